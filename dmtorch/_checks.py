@@ -1,0 +1,135 @@
+"""Checks of options and images. Every message says what was expected and what came."""
+
+import math
+from collections.abc import Sequence
+from numbers import Integral, Real
+from typing import Any
+from weakref import WeakSet
+
+import torch
+from torch import Tensor, nn
+from torch._subclasses.fake_tensor import is_fake
+
+# Noise augmentation and gradient steps leave [0, 1] a little; normalised and 0 to 255 images leave it far.
+_SLACK = 0.5
+_checked_on_device: WeakSet[nn.Module] = WeakSet()
+
+
+def whole(name: str, value: Any, low: int, high: float = math.inf) -> int:
+    """`value` as an int in [low, high]."""
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise TypeError(f"{name} must be a whole number, got {value!r}")
+    return int(number(name, value, low, high))
+
+
+def number(name: str, value: Any, low: float = -math.inf, high: float = math.inf, *, strict: bool = False) -> float:
+    """`value` as a finite float in [low, high], or in (low, high) if `strict`."""
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{name} must be a number, got {value!r}")
+    result = float(value)
+    if not math.isfinite(result) or not (low < result < high if strict else low <= result <= high):
+        bounds = [f"{'above' if strict else 'at least'} {low:g}"] if low > -math.inf else ["finite"]
+        bounds += [f"{'below' if strict else 'at most'} {high:g}"] if high < math.inf else []
+        raise ValueError(f"{name} must be {' and '.join(bounds)}, got {value!r}")
+    return result
+
+
+def learnable(name: str, value: Any, low: float, high: float = math.inf) -> float | nn.Parameter:
+    """A number in [low, high], or an nn.Parameter that holds one."""
+    if not isinstance(value, Tensor):
+        return number(name, value, low, high)
+    if not isinstance(value, nn.Parameter) or value.numel() != 1:
+        got = f"{type(value).__name__} of shape {tuple(value.shape)}"
+        raise TypeError(f"{name} must be a number or an nn.Parameter of one element, got a {got}")
+    if has_values(value):
+        number(name, value.item(), low, high)
+    return value
+
+
+def flag(name: str, value: Any) -> bool:
+    """`value`, which must be a bool."""
+    if not isinstance(value, bool):
+        raise TypeError(f"{name} must be True or False, got {value!r}")
+    return value
+
+
+def choice(name: str, value: Any, choices: Sequence[str]) -> str:
+    """`value`, which must be one of `choices`."""
+    if value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}")
+    return str(value)
+
+
+def has_values(tensor: Tensor) -> bool:
+    """False while tracing, when a tensor is only a shape."""
+    return not (torch.compiler.is_compiling() or tensor.is_meta or is_fake(tensor))
+
+
+def check_image(name: str, image: Tensor) -> None:
+    """Raise unless `image` is (B, 1 or 3, H, W), uint8 or floating point."""
+    if not isinstance(image, Tensor):
+        raise TypeError(f"{name} must be a torch.Tensor, got {type(image).__name__}")
+    if image.ndim != 4 or image.shape[1] not in (1, 3):
+        hint = "; add a batch axis with image[None]" if image.ndim == 3 else ""
+        hint += "; the channels come before H and W" if image.ndim >= 3 and image.shape[-1] in (1, 3) else ""
+        raise ValueError(f"{name} must have shape (B, C, H, W) with 1 or 3 channels, got {tuple(image.shape)}{hint}")
+    if image.dtype != torch.uint8 and not image.is_floating_point():
+        raise TypeError(f"{name} must be uint8 or floating point, got {image.dtype}")
+    if 0 in image.shape[2:]:
+        raise ValueError(f"{name} must have at least one pixel, got shape {tuple(image.shape)}")
+
+
+def check_pair(image0: Tensor, image1: Tensor) -> None:
+    """Raise unless both are batches of images, equally long and on one device."""
+    check_image("image0", image0)
+    check_image("image1", image1)
+    if len(image0) != len(image1):
+        raise ValueError(f"image0 and image1 must have the same batch size, got {len(image0)} and {len(image1)}")
+    if image0.device != image1.device:
+        raise ValueError(f"image0 and image1 must be on the same device, got {image0.device} and {image1.device}")
+
+
+def check_mask(name: str, mask: Tensor | None, image: Tensor) -> Tensor | None:
+    """A mask given as (B, H, W) or (B, 1, H, W) bool, as (B, 1, H, W)."""
+    if mask is None:
+        return None
+    if not isinstance(mask, Tensor) or mask.dtype != torch.bool:
+        raise TypeError(f"{name} must be a bool tensor, got {getattr(mask, 'dtype', type(mask).__name__)}")
+    batch, _, height, width = image.shape
+    if mask.shape not in ((batch, height, width), (batch, 1, height, width)):
+        expected = f"{(batch, height, width)} or {(batch, 1, height, width)}"
+        raise ValueError(f"{name} must have its image's size, {expected}, got {tuple(mask.shape)}")
+    if mask.device != image.device:
+        raise ValueError(f"{name} must be on its image's device, {image.device}, got {mask.device}")
+    return mask.reshape(batch, 1, height, width)
+
+
+def check_values(module: nn.Module, image0: Tensor, image1: Tensor) -> None:
+    """Raise if a floating-point image is not finite or not on a 0 to 1 scale.
+
+    Reading a value makes an accelerator wait, so there only a module's first call is checked.
+    """
+    if not has_values(image0) or not len(image0):
+        return
+    if not image0.is_cpu and (
+        module in _checked_on_device or (image0.is_cuda and torch.cuda.is_current_stream_capturing())
+    ):
+        return
+    for name, image in (("image0", image0), ("image1", image1)):
+        if image.is_floating_point():
+            low, high = (float(bound) for bound in image.detach().aminmax())
+            if not math.isfinite(low + high):
+                raise ValueError(f"{name} must be finite, but it holds NaN or infinity")
+            if low < -_SLACK or high > 1 + _SLACK:
+                raise ValueError(
+                    f"{name} is floating point and must lie in [0, 1], got values from {low:g} to {high:g}; "
+                    "divide a 0 to 255 image by 255, and undo any other normalisation"
+                )
+    if not image0.is_cpu:
+        _checked_on_device.add(module)
+
+
+def as_float(image: Tensor, dtype: torch.dtype = torch.float32) -> Tensor:
+    """A checked image as contiguous `dtype` in [0, 1]."""
+    converted = image.to(dtype, memory_format=torch.contiguous_format)
+    return converted.div_(255) if image.dtype == torch.uint8 else converted.contiguous()

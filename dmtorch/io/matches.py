@@ -1,0 +1,67 @@
+"""Reads and writes match files, in the format of the original programs.
+
+A line is `x1 y1 x2 y2 score index`. The origin is the corner of the top-left pixel, half a pixel before ours.
+"""
+
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from dmtorch._files import FilePath, write_whole
+from dmtorch.io.tables import numbers, numeric_rows
+from dmtorch.matching.matches import Matches, check_matches
+
+_CORNER = 0.5
+_HEADERS = (("x1", "y1", "x2", "y2"), ("x0", "y0", "x1", "y1"))
+
+
+def read_matches(path: FilePath) -> Matches:
+    """Read a match file as a batch of one. Scores are 1 if it has none; further columns are ignored.
+
+    Raises:
+        ValueError: naming the file and the line, if a line holds no match.
+    """
+    return parse_matches(Path(path).read_bytes(), path)
+
+
+def parse_matches(data: bytes, name: FilePath) -> Matches:
+    """`read_matches` for the content `data` of the file or stream `name`."""
+    header, rows = numeric_rows(data, name)
+    columns, table = _columns([word.lower() for word in header]), []
+    for line, fields in rows:
+        if len(fields) <= max(columns[:4]):
+            raise ValueError(f"{name}, line {line}: expected x1 y1 x2 y2, got only {len(fields)} of {max(columns[:4]) + 1} columns")
+        picked = [fields[column] for column in columns if column < len(fields)]
+        table.append([*numbers(picked if picked[-1] or len(picked) == 4 else picked[:4], name, line), 1.0][:5])
+    values = torch.tensor(table, dtype=torch.float64).view(1, -1, 5)
+    start, end = (values[..., :4] - _CORNER).float().split(2, dim=2)
+    return Matches(start, end, values[..., 4].float(), torch.ones(values.shape[:2], dtype=torch.bool))
+
+
+def _columns(header: list[str]) -> list[int]:
+    """Where the coordinates and the score are: first, unless a header names them elsewhere."""
+    for names in _HEADERS:
+        if set(names) <= set(header):
+            found = [header.index(name) for name in names]
+            return found + [i for i, name in enumerate(header) if name in ("score", "confidence")][:1]
+    return [0, 1, 2, 3, 4]
+
+
+def write_matches(path: FilePath, matches: Matches) -> None:
+    """Write the valid matches of a batch of one. `index` is each match's slot."""
+    write_whole(path, format_matches(matches).encode())
+
+
+def format_matches(matches: Matches) -> str:
+    """The text of `write_matches`. Every number has the fewest digits that read back to the same float32."""
+    check_matches(matches)
+    if len(matches) != 1:
+        raise ValueError(f"a file holds one pair's matches, got a batch of {len(matches)}")
+    rows = matches.detach().to_list()[0].float().cpu().numpy()
+    if not np.isfinite(rows).all():
+        raise ValueError("valid matches must be finite, but these hold NaN or infinity")
+    rows[:, :4] += _CORNER
+    slots = matches.valid[0].nonzero()[:, 0].tolist()
+    lines = ([str(value).removesuffix(".0") for value in row] for row in rows)
+    return "".join(f"{' '.join(line)} {slot}\n" for line, slot in zip(lines, slots, strict=True))

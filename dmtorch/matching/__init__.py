@@ -1,0 +1,26 @@
+"""DeepMatching: the matcher, its result, and one module for each stage of the paper."""
+
+from dmtorch.matching.layout import Level, plan_levels
+from dmtorch.matching.matcher import DeepMatching
+from dmtorch.matching.matches import Matches
+from dmtorch.matching.stages.aggregation import SparseAggregation
+from dmtorch.matching.stages.backtracking import Backtracking
+from dmtorch.matching.stages.correlation import Correlation
+from dmtorch.matching.stages.descriptor import OrientedGradients
+from dmtorch.matching.stages.pooling import MaxPooling
+from dmtorch.matching.stages.reciprocal import ReciprocalCheck
+from dmtorch.matching.stages.rectification import PowerRectification
+
+__all__ = [
+    "Backtracking",
+    "Correlation",
+    "DeepMatching",
+    "Level",
+    "Matches",
+    "MaxPooling",
+    "OrientedGradients",
+    "PowerRectification",
+    "ReciprocalCheck",
+    "SparseAggregation",
+    "plan_levels",
+]

@@ -1,0 +1,57 @@
+"""Coarse-to-fine search: the matches at half the resolution say where each tile should look."""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from dmtorch.matching.layout import MAX_LEVELS, TILE_SIDE, Windows, count_levels, tile_grid
+from dmtorch.matching.search import Found, Search
+from dmtorch.matching.views import View
+from dmtorch.ops.packing import CELL
+
+CANDIDATES = 2  # Windows a tile, so that it can follow both sides of a motion boundary.
+WINDOW_RADIUS = 8  # Working pixels.
+GUIDED_LEVELS = 5  # The windows already hold what larger patches would add.
+_MARGIN = 1  # Coarse patches around a tile that have a say in its windows.
+_DISTANCE_COST = 0.05  # Score that a coarse match loses for each patch between it and the tile's centre.
+
+
+def guided_search(search: Search, view0: View, view1: View, basis: Tensor, radius: float | None, halvings: int, depth: int | None = None) -> Found:
+    """Search everywhere at 1 / 2^halvings of the views' resolution, then in windows at each finer one.
+
+    `depth` fixes the levels of the last search.
+    """
+    fitting = count_levels(view0.size, CELL << MAX_LEVELS - 2)
+    if halvings == 0:
+        return search(view0, view1, basis, fitting, radius)
+    coarse0, coarse1 = view0.halved(), view1.halved()
+    with torch.no_grad():
+        coarse = guided_search(search, coarse0, coarse1, basis, radius and radius / 2, halvings - 1)
+    windows = Windows(_propose(coarse, coarse0.grid, tile_grid(view0.grid)), WINDOW_RADIUS)
+    return search(view0, view1, basis, depth or min(fitting, GUIDED_LEVELS), radius, windows)
+
+
+def _propose(coarse: Found, grid: tuple[int, int], tiles: tuple[int, int]) -> Tensor:
+    """(B, CANDIDATES, *tiles, 2) int32: distinct displacements from in and around each tile, best first."""
+    step = TILE_SIDE // 2
+    side = step + 2 * _MARGIN
+
+    def around(values: Tensor, outside: float) -> Tensor:
+        """(B, N) as (B, *tiles, side * side)."""
+        border = _MARGIN, step * tiles[1] - grid[1] + _MARGIN, _MARGIN, step * tiles[0] - grid[0] + _MARGIN
+        return F.pad(values.unflatten(1, grid), border, value=outside).unfold(1, side, step).unfold(2, side, step).flatten(3)
+
+    dy, dx = (around(move, 0) for move in (2 * (coarse.positions - coarse.centres)).int().unbind(2))
+    offsets = (torch.arange(side, device=dy.device) - (side - 1) / 2).abs()
+    merit = torch.where(coarse.scores > 0, coarse.scores + coarse.valid, -torch.inf)
+    merit = around(merit, -torch.inf) - _DISTANCE_COST * (offsets[:, None] + offsets).flatten()
+
+    shifts: list[Tensor] = []
+    for _ in range(CANDIDATES):
+        top, best = merit.max(3, keepdim=True)
+        shift = torch.cat([dy.gather(3, best), dx.gather(3, best)], dim=3)
+        # With nothing new to try, a tile repeats its best window, and so lends its neighbours context.
+        shifts.append(torch.where(top > -torch.inf, shift, shifts[0]) if shifts else shift)
+        distance = torch.maximum((dy - shift[..., :1]).abs(), (dx - shift[..., 1:]).abs())
+        merit = merit.masked_fill(distance < WINDOW_RADIUS, -torch.inf)
+    return torch.stack(shifts, dim=1)

@@ -1,0 +1,223 @@
+"""DeepMatching, from images to matches."""
+
+import os
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from dmtorch._checks import as_float, check_mask, check_pair, check_values, choice, flag, has_values, number, whole
+from dmtorch._memory import split_batch
+from dmtorch._presets import Preset
+from dmtorch.matching.guided import guided_search
+from dmtorch.matching.invariant import Picture, list_hypotheses, match_invariant
+from dmtorch.matching.matches import Matches
+from dmtorch.matching.plan import MAX_SIDE, Job
+from dmtorch.matching.projection import patch_basis
+from dmtorch.matching.refine import subpixel_offsets
+from dmtorch.matching.search import Found, Search
+from dmtorch.matching.stages.descriptor import OrientedGradients
+from dmtorch.matching.views import View, fill_masked, shrink_mask
+from dmtorch.ops.filters import shrink
+from dmtorch.ops.packing import CELL
+from dmtorch.ops.registry import BACKENDS, no_autocast, resolve_backend
+
+
+class DeepMatching(nn.Module):
+    """Quasi-dense matching through a pyramid of correlations (Revaud et al., 2016).
+
+    Args:
+        downscale: work at 1 / 2^downscale of the resolution (the paper's R).
+        rank: dimensions to which patches are projected; None is exact.
+        power: the rectification's exponent. Pass an nn.Parameter to learn it.
+        descriptor: any module from images (B, C, H, W) in [0, 1] to features (B, D, H, W). The default is
+            `OrientedGradients()`.
+        prototypes: replace image0's patches by a dictionary of this size (approximate DeepMatching).
+        radius: the largest displacement, in input pixels.
+        max_scale: the largest zoom, in or out, to try.
+        rotation: (from, to), the counter-clockwise turns of image1 to try, in degrees.
+        prune: try zooms and turns at a low resolution, and repeat only those that win somewhere.
+        search: "exhaustive", "guided" (coarse to fine), or "auto" to choose from the sizes.
+        refine: give sub-pixel, differentiable `keypoints1`.
+        backend: "numba" (CPU), "triton" (CUDA), "torch" (the stage modules) or "auto".
+    """
+
+    def __init__(
+        self,
+        *,
+        downscale: int = 1,
+        rank: int | None = 32,
+        power: float | nn.Parameter = 1.4,
+        descriptor: nn.Module | None = None,
+        prototypes: int | None = None,
+        radius: float | None = None,
+        max_scale: float = 1,
+        rotation: tuple[float, float] | None = None,
+        prune: bool = True,
+        search: str = "auto",
+        refine: bool = False,
+        backend: str = "auto",
+    ) -> None:
+        super().__init__()
+        self.downscale = whole("downscale", downscale, 0, 8)
+        self.rank = None if rank is None else whole("rank", rank, 1)
+        self.prototypes = None if prototypes is None else whole("prototypes", prototypes, 1)
+        self.radius = None if radius is None else number("radius", radius, 0, strict=True)
+        self.max_scale = number("max_scale", max_scale, 1, 16)
+        self.rotation = _check_rotation(rotation)
+        self.prune = flag("prune", prune)
+        self.search = choice("search", search, ("auto", "exhaustive", "guided"))
+        self.refine = flag("refine", refine)
+        self.backend = choice("backend", backend, BACKENDS)
+        if descriptor is not None and not isinstance(descriptor, nn.Module):
+            raise TypeError(f"descriptor must be an nn.Module, got {descriptor!r}")
+        if prototypes is not None and (radius is not None or search == "guided"):
+            other = "radius" if radius is not None else "search='guided'"
+            raise ValueError(f"prototypes cannot be combined with {other}: a shared map has no window of its own")
+        if radius is not None and self._invariant:
+            raise ValueError("radius cannot be combined with max_scale or rotation, which move pixels any distance")
+        self.descriptor = OrientedGradients(backend=backend) if descriptor is None else descriptor
+        self.stages = Search(power=power, prototypes=self.prototypes, backend=backend)
+
+    @classmethod
+    def from_preset(cls, preset: str | os.PathLike[str], **options: Any) -> "DeepMatching":
+        """Build from the [matching] table of a preset, given by name or path. `options` override the file's."""
+        loaded = Preset.load(preset)
+        settings = loaded.table("matching.descriptor")
+        if settings is not None and "descriptor" not in options:
+            backend = options.get("backend", (loaded.table("matching") or {}).get("backend"))
+            shared = {"backend": backend} if backend in BACKENDS else {}
+            options["descriptor"] = loaded.build("matching.descriptor", OrientedGradients, **shared)
+        return loaded.build("matching", cls, **options)
+
+    @property
+    def patch_size(self) -> int:
+        """Side of an atomic patch, and spacing of `keypoints0`, in input pixels."""
+        return CELL << self.downscale
+
+    def estimate_memory(self, size0: tuple[int, int], size1: tuple[int, int] | None = None) -> int:
+        """Peak bytes for one pair of images of these sizes (H, W), without a custom descriptor's own."""
+        return self._job(size0, size1 or size0, self.downscale, self.backend).memory()
+
+    def forward(self, image0: Tensor, image1: Tensor, mask0: Tensor | None = None, mask1: Tensor | None = None) -> Matches:
+        """Match each atomic patch of `image0` in `image1`.
+
+        Args:
+            image0, image1: (B, C, H, W) with 1 or 3 channels, uint8 or floating point in [0, 1]. Their sizes
+                may differ.
+            mask0, mask1: (B, H, W) or (B, 1, H, W) bool, True where a pixel may be used.
+
+        Returns:
+            One slot for each atomic patch of image0, in raster order.
+
+        Raises:
+            MemoryError: before any work, if one pair cannot fit.
+        """
+        check_pair(image0, image1)
+        mask0, mask1 = check_mask("mask0", mask0, image0), check_mask("mask1", mask1, image1)
+        self._check_size("image0", image0)
+        self._check_size("image1", image1)
+        backend = resolve_backend(self.backend, image0.device)
+        if not len(image0):
+            return self._no_matches(image0)
+        job = self._job(_size(image0), _size(image1), self.downscale, backend)
+        runs = split_batch(image0, job.memory(), job.advice)
+
+        picture0, picture1 = Picture(fill_masked(image0, mask0), mask0), Picture(fill_masked(image1, mask1), mask1)
+        check_values(self, picture0.image, picture1.image)
+        if self._invariant:
+            hypotheses = list_hypotheses(self.max_scale, self.rotation)
+            return match_invariant(self._match, picture0, picture1, hypotheses, self.downscale, self.prune)
+        found = self._match(picture0, picture1, self.downscale, runs=runs)
+        keypoints0, keypoints1 = (p.flip(2) * float(1 << self.downscale) - 0.5 for p in (found.centres, found.positions))
+        return Matches(keypoints0.float(), keypoints1.float(), found.scores, found.valid)
+
+    def _match(
+        self, picture0: Picture, picture1: Picture, downscale: int, depth: int | None = None, runs: list[slice] | None = None
+    ) -> Found:
+        """Describe and search, a run of pairs at a time."""
+        device = picture0.image.device
+        job = self._job(_size(picture0.image), _size(picture1.image), downscale, resolve_backend(self.backend, device))
+        runs = runs or split_batch(picture0.image, job.memory(), job.advice)
+        radius = self.radius and self.radius / (1 << downscale)
+        channels = max(picture0.image.shape[1], picture1.image.shape[1])
+        # Any other descriptor sees the whole batch at once, as its batch statistics would expect.
+        whole_batch = type(self.descriptor) is not OrientedGradients
+        views = [self._describe(picture, channels, downscale) for picture in (picture0, picture1) if whole_batch]
+        parts = []
+        for run in runs:
+            view0, view1 = [view.pairs(run) for view in views] or [
+                self._describe(picture.pairs(run), channels, downscale) for picture in (picture0, picture1)
+            ]
+            with no_autocast(device):
+                basis = patch_basis(self.descriptor, view0.features, self.rank)
+                if job.halvings:
+                    found = guided_search(self.stages, view0, view1, basis, radius, job.halvings, depth)
+                else:
+                    found = self.stages(view0, view1, basis, depth or job.depth, radius)
+                if self.refine:
+                    reached = found.scores[..., None] > 0
+                    offsets = subpixel_offsets(view0, view1, found.positions * reached)
+                    found = found._replace(positions=found.positions + offsets * reached)
+            parts.append(found)
+        return Found(*(torch.cat(fields) for fields in zip(*parts, strict=True)))
+
+    def _describe(self, picture: Picture, channels: int, downscale: int) -> View:
+        mask = shrink_mask(picture.mask, downscale)
+        if type(self.descriptor) is OrientedGradients:
+            return View(self.descriptor(picture.image, downscale=downscale), mask)
+        dtype = next((p.dtype for p in self.descriptor.parameters() if p.is_floating_point()), torch.float32)
+        images = as_float(picture.image, dtype).expand(-1, channels, -1, -1)
+        features = self.descriptor(images)
+        if not isinstance(features, Tensor) or features.shape[:1] + features.shape[2:] != (len(images), *_size(images)):
+            got = tuple(features.shape) if isinstance(features, Tensor) else type(features).__name__
+            expected = f"({len(images)}, D, {images.shape[2]}, {images.shape[3]})"
+            raise ValueError(f"descriptor must return features of its image's size, {expected}, got {got}")
+        if features.is_cpu and has_values(features) and not features.detach().float().sum().isfinite():
+            raise ValueError("descriptor must return finite features, but they hold NaN or infinity")
+        return View(shrink(features.float().contiguous(), downscale), mask)
+
+    @property
+    def _invariant(self) -> bool:
+        return self.max_scale > 1 or self.rotation is not None
+
+    def _job(self, size0: tuple[int, int], size1: tuple[int, int], downscale: int, backend: str) -> Job:
+        rank = min(self.rank or 144, 144)
+        return Job(size0, size1, downscale, self.search, self.radius, self.prototypes, rank, backend)
+
+    def _check_size(self, name: str, image: Tensor) -> None:
+        height, width = _size(image)
+        if min(height, width) < self.patch_size:
+            raise ValueError(
+                f"{name} must be at least one patch, {self.patch_size}x{self.patch_size} pixels at "
+                f"downscale={self.downscale}, got {width}x{height}"
+            )
+        if max(height, width) >> self.downscale > MAX_SIDE:
+            raise ValueError(
+                f"{name} must be at most {MAX_SIDE << self.downscale} pixels a side at downscale={self.downscale}, "
+                f"got {width}x{height}; raise downscale"
+            )
+
+    def _no_matches(self, image0: Tensor) -> Matches:
+        slots = (image0.shape[2] // self.patch_size) * (image0.shape[3] // self.patch_size)
+        points, values = (image0.new_zeros(0, slots, *tail, dtype=torch.float32) for tail in ((2,), ()))
+        return Matches(points, points, values, values.bool(), *([values, values] if self._invariant else []))
+
+    def extra_repr(self) -> str:
+        names = "downscale rank prototypes radius max_scale rotation prune search refine backend"
+        return ", ".join(f"{name}={getattr(self, name)!r}" for name in names.split())
+
+
+def _size(images: Tensor) -> tuple[int, int]:
+    return images.shape[2], images.shape[3]
+
+
+def _check_rotation(rotation: Any) -> tuple[float, float] | None:
+    if rotation is None:
+        return None
+    if not isinstance(rotation, tuple | list) or len(rotation) != 2:
+        raise TypeError(f"rotation must be a pair (from, to) in degrees, got {rotation!r}")
+    start, end = (number("rotation", angle) for angle in rotation)
+    if start > end:
+        raise ValueError(f"rotation must run from the smaller angle to the larger, such as (-45, 45), got {rotation!r}")
+    return start, end

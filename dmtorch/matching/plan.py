@@ -1,0 +1,101 @@
+"""Chooses how to search, and estimates the memory that it takes, from sizes and options alone."""
+
+import math
+from typing import NamedTuple
+
+from dmtorch.matching.guided import CANDIDATES, GUIDED_LEVELS, WINDOW_RADIUS
+from dmtorch.matching.layout import MAX_LEVELS, count_levels, map_size, tile_grid
+from dmtorch.ops.packing import CELL, TILE, pooled_size
+
+MAX_SIDE = 16384  # Working pixels. Beyond it, squared displacements and packed keys would overflow.
+LARGEST_PATCH = 512  # Input pixels.
+_EXHAUSTIVE_LIMIT = 2**28  # Bottom-level entries up to which "auto" searches everywhere.
+_CHEAP = 2**25  # Bottom-level entries at which a guided search starts,
+_CHEAP_PER_PATCH = 2**9  # or this many for each of the finest patches, if that is more.
+_TEMPORARIES = 4 * 10**8  # Bytes of the largest run of a torch definition.
+
+
+class Job(NamedTuple):
+    """What decides the cost of matching one pair. Sizes are (H, W) in input pixels."""
+
+    size0: tuple[int, int]
+    size1: tuple[int, int]
+    downscale: int
+    search: str
+    radius: float | None
+    prototypes: int | None
+    rank: int
+    backend: str
+
+    @property
+    def depth(self) -> int:
+        """Levels of an exhaustive search."""
+        return count_levels(self._working(0)[0], LARGEST_PATCH >> self.downscale)
+
+    @property
+    def halvings(self) -> int:
+        """How often a guided search halves the resolution before it starts; 0 for an exhaustive one."""
+        if self.search == "exhaustive" or self.prototypes is not None:
+            return 0
+        if self.search == "auto" and self._entries(0) <= _EXHAUSTIVE_LIMIT:
+            return 0
+        cheap = max(_CHEAP, _CHEAP_PER_PATCH * math.prod(self._working(0)[0]) // CELL**2)
+        count = 0
+        while min(min(size) for size in self._working(count + 1)) >= 2 * CELL:
+            count += 1
+            if self._entries(count) <= cheap:
+                break
+        return count
+
+    def memory(self) -> int:
+        """Peak bytes, slightly overestimated."""
+        halvings = self.halvings
+        if halvings:
+            first = self._pyramid(halvings, MAX_LEVELS, self._radius(halvings), 1)
+            pyramid = max(first, self._pyramid(0, GUIDED_LEVELS, WINDOW_RADIUS, CANDIDATES))
+        else:
+            pyramid = self._pyramid(0, self.depth, self._radius(0), 1)
+        pixels = math.prod(self.size0) + math.prod(self.size1)
+        # The images and their descriptors, then two copies of the target's vectors.
+        features = 16 * pixels + (120 * pixels + 4 * self.rank * math.prod(self.size1) >> 2 * self.downscale)
+        return pyramid + features + (min(_TEMPORARIES, 30 * pyramid) if self.backend == "torch" else 0)
+
+    def advice(self, available: int) -> str:
+        """The options with which the job would fit in `available` bytes."""
+        coarser = [{"downscale": self.downscale + step} for step in range(1, 5)]
+        groups: list[list[dict]] = [coarser]
+        if self.prototypes is None:
+            groups += [[{"search": "guided"}], [{"radius": radius} for radius in (256, 128, 64, 32)]]
+        fitting = [next((c for c in group if self._replace(**c).memory() <= available), None) for group in groups]
+        offers = [
+            f"{name}={value!r} ({self._replace(**change).memory() / 1e9:.2f} GB)"
+            for change in fitting
+            if change
+            for name, value in change.items()
+        ]
+        return f"it would fit with {' or '.join(offers)}" if offers else "use smaller images"
+
+    def _working(self, halvings: int) -> list[tuple[int, int]]:
+        shift = self.downscale + halvings
+        return [(height >> shift, width >> shift) for height, width in (self.size0, self.size1)]
+
+    def _radius(self, halvings: int) -> int | None:
+        return None if self.radius is None else math.ceil(self.radius / 2 ** (self.downscale + halvings))
+
+    def _entries(self, halvings: int) -> int:
+        (height, width), target = self._working(halvings)
+        rows, columns = map_size(target, 0, self._radius(halvings))
+        return (height // CELL) * (width // CELL) * pooled_size(rows) * pooled_size(columns)
+
+    def _pyramid(self, halvings: int, depth: int, radius: int | None, layers: int) -> int:
+        (height, width), target = self._working(halvings)
+        grid = height // CELL, width // CELL
+        total = 0
+        for level in range(depth):
+            entries = math.prod(pooled_size(side, 1 if level == depth - 1 else 2) for side in map_size(target, level, radius))
+            if level:  # Maps and scores of two bytes an entry, and the layout.
+                total += (grid[0] + 1) * (grid[1] + 1) * (4 * entries + 160)
+            else:
+                total += 2 * entries * min(TILE * math.prod(tile_grid(grid)), self.prototypes or math.inf)
+        # The torch definitions join their runs, and accumulate scores in 32 bits.
+        return layers * int(total) * (2 if self.backend == "torch" else 1)

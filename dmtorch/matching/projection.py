@@ -1,0 +1,36 @@
+"""Bases that shorten a patch of features before it is correlated."""
+
+import math
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from dmtorch.matching.stages.descriptor import OrientedGradients
+from dmtorch.ops.components import principal_components
+from dmtorch.ops.packing import CELL
+
+
+def patch_basis(descriptor: nn.Module, features: Tensor, rank: int | None) -> Tensor:
+    """An orthonormal basis (R, D, 4, 4) for patches of `features` (B, D, H, W), with zero rows up to 4 | R.
+
+    It never depends on the images: a pair's result must not depend on its batch, nor wait for the device.
+    """
+    channels, area = features.shape[1], CELL * CELL
+    if rank is None or rank >= channels * area:
+        basis = torch.eye(channels * area, dtype=torch.float32, device=features.device)
+    elif type(descriptor) is OrientedGradients:
+        basis = principal_components("torch", features.new_empty(0), descriptor.settings, rank)
+    else:
+        # Nothing is known about another descriptor's channels, but every image has mostly low frequencies.
+        frequencies = _cosines(features.device)[: max(math.ceil(rank / channels), 4)]
+        basis = torch.kron(torch.eye(channels, dtype=torch.float32, device=features.device), frequencies)
+    return F.pad(basis, (0, 0, 0, -len(basis) % 4)).view(-1, channels, CELL, CELL)
+
+
+def _cosines(device: torch.device) -> Tensor:
+    """(16, 16): the orthonormal cosine transform of a 4x4 block, lowest frequencies first."""
+    x = torch.arange(CELL, dtype=torch.float32, device=device)
+    waves = F.normalize(torch.cos(math.pi / CELL * x[:, None] * (x + 0.5)), dim=1)
+    order = sorted((i * i + j * j, i, j) for i in range(CELL) for j in range(CELL))
+    return torch.stack([torch.outer(waves[i], waves[j]).flatten() for _, i, j in order])

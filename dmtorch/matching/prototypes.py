@@ -1,0 +1,39 @@
+"""The dictionary of approximate DeepMatching (section 4.1)."""
+
+import torch
+from torch import Tensor
+
+from dmtorch.ops.packing import UNIT
+from dmtorch.ops.registry import spans
+
+_ITERATIONS = 3
+_SEED = 0x9E3779B1  # Multiplying by it shuffles indices evenly, without touching torch's generator.
+
+
+def cluster(patches: Tensor, usable: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """Spherical k-means. Its sums are of whole numbers, so the result does not depend on their order.
+
+    Args:
+        patches: (B, N, R) int16 unit vectors.
+        usable: (B, N) bool, the patches that shape the dictionary.
+        count: number of prototypes, below N.
+
+    Returns:
+        The prototypes (B, count, R) int16, and each patch's nearest one (B, N) int32.
+    """
+    shuffled = torch.arange(patches.shape[1], device=patches.device) * _SEED % 2**32
+    first = (shuffled + ~usable * 2**32).argsort(dim=1)[:, :count]
+    prototypes = patches.gather(1, first[..., None].expand(-1, -1, patches.shape[2]))
+    members = patches.long() * usable[..., None]
+    for _ in range(_ITERATIONS):
+        nearest = _nearest(patches, prototypes)[..., None].expand_as(members)
+        sums = members.new_zeros(prototypes.shape).scatter_add_(1, nearest, members)
+        length = sums.square().sum(2, keepdim=True).float().sqrt()
+        prototypes = torch.where(length > 0, (sums * UNIT / length.clamp(min=1)).round().short(), prototypes)
+    return prototypes, _nearest(patches, prototypes).int()
+
+
+def _nearest(patches: Tensor, prototypes: Tensor) -> Tensor:
+    dictionary = prototypes.float().transpose(1, 2)
+    runs = spans(patches.shape[1], len(patches) * prototypes.shape[1], 1 << 20 if patches.is_cpu else 1 << 26)
+    return torch.cat([(patches[:, span].float() @ dictionary).max(2).indices for span in runs], dim=1)

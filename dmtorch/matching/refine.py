@@ -1,0 +1,53 @@
+"""Sub-pixel target positions."""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from dmtorch.matching.views import View
+from dmtorch.ops.embed import TINY
+from dmtorch.ops.packing import CELL
+from dmtorch.ops.registry import spans
+
+_FLAT = 1e-4  # Curvature below which a peak stays where it is.
+
+
+def subpixel_offsets(view0: View, view1: View, positions: Tensor) -> Tensor:
+    """(B, N, 2) offsets (dy, dx) within one working pixel, from `positions` (B, N, 2) to each correlation peak.
+
+    The peak is that of a quadratic through the exact correlations at the 3x3 positions around the match. It is
+    differentiable with respect to both views' features.
+    """
+    batch, channels = view0.features.shape[:2]
+    patches = F.normalize(view0.patches().flatten(2), dim=1, eps=TINY).view(batch, channels, CELL, CELL, -1)
+    target = view1.bordered(1)
+    reach = torch.arange(CELL + 2, device=positions.device)
+    block = (reach[:, None] * target.shape[3] + reach)[..., None]
+    corners = positions[..., 0] * target.shape[3] + positions[..., 1]
+
+    parts = []
+    for span in spans(corners.shape[1], batch * channels * len(reach) ** 2):
+        index = (corners[:, None, None, span] + block).view(batch, 1, -1).expand(-1, channels, -1)
+        blocks = target.flatten(2).gather(2, index).view(batch, channels, len(reach), len(reach), -1)
+        energy = blocks.square().sum(1)
+        similarity = [
+            [
+                (patches[..., span] * blocks[:, :, i : i + CELL, j : j + CELL]).sum((1, 2, 3))
+                * (energy[:, i : i + CELL, j : j + CELL].sum((1, 2)) + TINY).rsqrt()
+                for j in range(3)
+            ]
+            for i in range(3)
+        ]
+        parts.append(_peak(similarity))
+    return torch.cat(parts, dim=1)
+
+
+def _peak(c: list[list[Tensor]]) -> Tensor:
+    slope_y, slope_x = (c[2][1] - c[0][1]) / 2, (c[1][2] - c[1][0]) / 2
+    yy = (2 * c[1][1] - c[2][1] - c[0][1]).clamp(min=0) + _FLAT
+    xx = (2 * c[1][1] - c[1][2] - c[1][0]).clamp(min=0) + _FLAT
+    # Along an edge the quadratic is a ridge; limiting the cross term keeps the step from sliding down it.
+    limit = 0.7 * (yy * xx).sqrt()
+    xy = ((c[0][2] + c[2][0] - c[0][0] - c[2][2]) / 4).clamp(-limit, limit)
+    step = torch.stack([xx * slope_y - xy * slope_x, yy * slope_x - xy * slope_y], dim=-1)
+    return (step / (yy * xx - xy * xy)[..., None]).clamp(-0.95, 0.95)

@@ -1,0 +1,24 @@
+"""The shifted average of four children (equation 12)."""
+
+from torch import Tensor, nn
+
+from dmtorch.matching.layout import Level
+from dmtorch.ops.aggregate import compensation, read_children
+from dmtorch.ops.packing import STORED_ONE, TOTAL_WEIGHT, values_of
+
+
+class SparseAggregation(nn.Module):
+    """Builds each patch's map from its children's pooled maps, weighted by the atomic patches they cover."""
+
+    def forward(self, maps: Tensor, below: Level, level: Level) -> Tensor:
+        """The unpooled maps (B, P, *level.size) of `level`, from the pooled `maps` (B, M, h, w) of `below`.
+
+        `maps` are floating point, or packed by `Backtracking.pack`. A child that falls outside its map,
+        or reads 0, is absent: the sum is then divided by the weight that remains, to the power 0.9.
+        """
+        children = read_children(maps, below.rows, level.links, *level.size)
+        if not children.is_floating_point():
+            children = values_of(children).float() / STORED_ONE
+        weights = level.links[..., 3, None, None]
+        remaining = (weights * (children > 0)).sum(2)
+        return (weights * children).sum(2) / TOTAL_WEIGHT * compensation(maps.device)[remaining]

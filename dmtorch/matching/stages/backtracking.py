@@ -1,0 +1,76 @@
+"""The top-down pass (section 3.3)."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from dmtorch._checks import choice
+from dmtorch.matching.layout import Level
+from dmtorch.ops.backtrack import descend, select
+from dmtorch.ops.packing import CENTRE, STORED_ONE, pack, quantize, values_of
+from dmtorch.ops.registry import BACKENDS, resolve_backend
+
+_ANY_DISPLACEMENT = 2**31 - 1
+
+
+class Paths(NamedTuple):
+    """The best atomic correspondences, seen from either image. A score of 0 means that none arrived.
+
+    Attributes:
+        scores: (B, N) float32, the mean similarity along each atomic patch's best path.
+        positions: (B, N, 2) int64, the (y, x) in the target's map at which that path ends.
+        cell_scores: (B, h, w) float32, the best score that ends in each 4x4 cell of the target's map.
+        cell_patches: (B, h, w) int64, the patch that has it.
+        reached: for each level above the bottom, the int16 score of every entry.
+    """
+
+    scores: Tensor
+    positions: Tensor
+    cell_scores: Tensor
+    cell_patches: Tensor
+    reached: list[Tensor]
+
+
+class Backtracking(nn.Module):
+    """Follows every entry of the top level down to atomic correspondences (equations 13 to 15).
+
+    It works on 12-bit similarities and has no gradient of its own.
+
+    Args:
+        backend: as in `DeepMatching`.
+    """
+
+    def __init__(self, *, backend: str = "auto") -> None:
+        super().__init__()
+        self.backend = choice("backend", backend, BACKENDS)
+
+    @staticmethod
+    def pack(maps: Tensor, moves: Tensor | None = None) -> Tensor:
+        """Rectified `maps` and their pooling `moves` as 16-bit entries. The top level has no moves."""
+        return pack(quantize(maps.detach()), CENTRE if moves is None else moves)
+
+    def forward(self, maps: Sequence[Tensor], levels: Sequence[Level], *, radius: float | None = None) -> Paths:
+        """Backtrack through the packed `maps` of all `levels`, bottom first.
+
+        Correspondences that move further than `radius` positions are dropped.
+        """
+        backend = resolve_backend(self.backend, maps[0].device)
+
+        def link(depth: int) -> tuple[Tensor | int, ...]:
+            level = levels[depth]
+            return maps[depth], level.rows, level.links, maps[depth - 1], levels[depth - 1].rows, level.stride
+
+        pair = torch.arange(len(maps[0]), device=maps[0].device)[:, None]
+        reached = [values_of(maps[-1][pair, levels[-1].rows]).short()]
+        for depth in range(len(levels) - 1, 1, -1):
+            reached.insert(0, descend(backend, reached[0], *link(depth)))
+        reach = _ANY_DISPLACEMENT if radius is None else min(int(radius * radius), _ANY_DISPLACEMENT)
+        places = torch.cat([levels[0].origins, levels[0].centres], dim=-1)
+        by_patch, by_cell = select(backend, reached[0], *link(1), places, *levels[0].extent, reach)
+
+        unit = 1 / (len(levels) * STORED_ONE)
+        positions = torch.stack([by_patch >> 16 & 0xFFFF, by_patch & 0xFFFF], dim=-1)
+        scores, cell_scores = (by_patch >> 32).float() * unit, (by_cell >> 32).float() * unit
+        return Paths(scores, positions, cell_scores, by_cell & 0xFFFFFFFF, reached)

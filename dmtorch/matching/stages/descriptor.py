@@ -1,0 +1,63 @@
+"""The pixel descriptor (section 3.2)."""
+
+from torch import Tensor, nn
+
+from dmtorch._checks import as_float, check_image, choice, number, whole
+from dmtorch.ops.describe import describe
+from dmtorch.ops.filters import gaussian
+from dmtorch.ops.registry import BACKENDS, resolve_backend
+
+
+class OrientedGradients(nn.Module):
+    """Eight smoothed and capped oriented gradients, and a constant.
+
+    The paper scales each pixel to unit length. Here, as in the authors' program, whole patches are, later on.
+    The defaults suit JPEG images; `image_sigma=0, bias=0.1` suits images without compression noise.
+
+    Args:
+        image_sigma: smoothing of the image, in pixels (ν1).
+        gradient_sigma: smoothing of the gradients (ν2).
+        output_sigma: smoothing after the sigmoid (ν3).
+        slope: of the sigmoid that caps gradients, which are on a 0 to 255 scale (ς).
+        bias: the ninth channel, which makes flat regions correlate (μ).
+        backend: as in `DeepMatching`.
+    """
+
+    def __init__(
+        self,
+        *,
+        image_sigma: float = 1.0,
+        gradient_sigma: float = 1.0,
+        output_sigma: float = 1.0,
+        slope: float = 0.2,
+        bias: float = 0.3,
+        backend: str = "auto",
+    ) -> None:
+        super().__init__()
+        self.image_sigma = number("image_sigma", image_sigma, 0, 32)
+        self.gradient_sigma = number("gradient_sigma", gradient_sigma, 0, 32)
+        self.output_sigma = number("output_sigma", output_sigma, 0, 32)
+        self.slope = number("slope", slope, 0, strict=True)
+        self.bias = number("bias", bias, 0)
+        self.backend = choice("backend", backend, BACKENDS)
+
+    @property
+    def settings(self) -> list[float]:
+        """ν1, ν2, ν3, ς and μ."""
+        return [self.image_sigma, self.gradient_sigma, self.output_sigma, self.slope, self.bias]
+
+    def forward(self, images: Tensor, *, downscale: int = 0) -> Tensor:
+        """(B, 9, H >> downscale, W >> downscale) descriptors of images (B, C, H, W), averaged over blocks."""
+        check_image("images", images)
+        grey = as_float(images)
+        if grey.shape[1] == 3:
+            # The mean, written so that three equal channels give exactly the grey image.
+            red, green, blue = grey.split(1, dim=1)
+            grey = green + ((red - green) + (blue - green)) / 3
+        taps = gaussian(self.image_sigma), gaussian(self.gradient_sigma), gaussian(self.output_sigma)
+        backend = resolve_backend(self.backend, images.device)
+        return describe(backend, grey * 255, *taps, self.slope, self.bias, whole("downscale", downscale, 0))
+
+    def extra_repr(self) -> str:
+        names = "image_sigma", "gradient_sigma", "output_sigma", "slope", "bias"
+        return ", ".join(f"{name}={getattr(self, name)}" for name in names)

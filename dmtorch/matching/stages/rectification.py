@@ -1,0 +1,32 @@
+"""The power rectification (equation 11)."""
+
+import torch
+from torch import Tensor, nn
+
+from dmtorch._checks import learnable
+
+
+class PowerRectification(nn.Module):
+    """Raises similarities to a power, which makes up for max-pooling's taste for high values.
+
+    Args:
+        power: the exponent λ. Pass an nn.Parameter to learn it.
+    """
+
+    def __init__(self, *, power: float | nn.Parameter = 1.4) -> None:
+        super().__init__()
+        self.power = learnable("power", power, 0.1, 8)
+
+    def exponent(self, device: torch.device) -> Tensor:
+        """λ as a float32 scalar on `device`. A learned one is held inside the option's range."""
+        if isinstance(self.power, Tensor):
+            return self.power.to(device, torch.float32).reshape(()).clamp(0.1, 8)
+        return torch.full((), self.power, dtype=torch.float32, device=device)
+
+    def forward(self, maps: Tensor) -> Tensor:
+        """`maps` of any shape to the power λ, and 0 where they are not positive."""
+        positive = maps > 0
+        return torch.where(positive, maps, 1) ** self.exponent(maps.device) * positive
+
+    def extra_repr(self) -> str:
+        return "power=learned" if isinstance(self.power, Tensor) else f"power={self.power}"

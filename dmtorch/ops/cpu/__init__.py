@@ -1,0 +1,1 @@
+"""What the Numba kernels share: compilation, memory, threads and SIMD vectors."""
