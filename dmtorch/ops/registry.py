@@ -46,7 +46,8 @@ def operator(
     """Turn a torch definition into the operator `dmtorch::<name>(backend, *arguments)`.
 
     `fake` gives the empty outputs. A back end in `kernels` runs the function of the same name in the
-    sibling module `cpu` or `cuda`, imported on first use; any other runs the definition.
+    sibling module `cpu` or `cuda` (`cpu_backward` for `<name>_backward`), imported on first use. Any other runs
+    the definition.
     """
 
     def declare(definition: Callable[..., Any]) -> Any:
@@ -55,7 +56,8 @@ def operator(
         def run(backend: str, *arguments: Any) -> Any:
             function = definition
             if backend in kernels:
-                function = getattr(import_module(f"{definition.__module__}.{_KERNEL_MODULES[backend]}"), name)
+                module = _KERNEL_MODULES[backend] + ("_backward" if name.endswith("_backward") else "")
+                function = getattr(import_module(f"{definition.__module__}.{module}"), name)
             device = next(a.device for a in arguments if isinstance(a, Tensor))
             with torch.no_grad(), no_autocast(device):
                 return function(*(a.contiguous() if isinstance(a, Tensor) else a for a in arguments))

@@ -6,7 +6,8 @@ from torch import Tensor
 
 from dmtorch.ops.aggregate import GAIN, compensation
 from dmtorch.ops.cpu.packing import entries, pool_across, pool_down
-from dmtorch.ops.cpu.runtime import array, inline, kernel, padded, parallel, zeros
+from dmtorch.ops.cpu.runtime import array, inline, kernel, padded, zeros
+from dmtorch.ops.cpu.threads import parallel
 from dmtorch.ops.cpu.simd import (
     LANES,
     Vector,
@@ -66,8 +67,8 @@ def _average(values: tuple, weights: tuple, factors: ndarray) -> tuple[Vector, V
         return even * (GAIN << 4), odd * (GAIN << 4)
     weight = (_present(a) >> 12 & 0x10001) * wa + (_present(b) >> 12 & 0x10001) * wb
     weight += (_present(c) >> 12 & 0x10001) * wc + (_present(d) >> 12 & 0x10001) * wd
-    even = to_int(to_float(even) * gather(factors, weight & 0xFFFF))
-    return even << 4, to_int(to_float(odd) * gather(factors, weight >> 16)) << 4
+    even = to_int(to_float(even, factors) * gather(factors, weight & 0xFFFF))
+    return even << 4, to_int(to_float(odd, factors) * gather(factors, weight >> 16)) << 4
 
 
 @kernel

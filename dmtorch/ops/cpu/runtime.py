@@ -1,11 +1,9 @@
-"""Compiles kernels, allocates their outputs and runs them on torch's number of threads."""
+"""Compiles kernels and allocates their outputs."""
 
 import hashlib
 import logging
 import math
-import os
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -28,7 +26,7 @@ _CACHE_LINE = 64
 def _fingerprint() -> str:
     digest = hashlib.sha256(f"{LANES} {numba.config.BOUNDSCHECK}".encode())
     for path in sorted(Path(__file__).parents[1].rglob("*.py")):
-        if "cpu" in (path.stem, path.parent.name) or path.stem in ("formulas", "packing"):
+        if path.stem.startswith("cpu") or path.parent.name == "cpu" or path.stem in ("__init__", "filters", "packing"):
             digest.update(path.read_bytes())
     return digest.hexdigest()
 
@@ -89,25 +87,3 @@ def array(tensor: Tensor) -> np.ndarray:
 def padded(count: int) -> int:
     """`count` rounded up to whole vectors."""
     return -(-count // LANES) * LANES
-
-
-@cache
-def _pool() -> ThreadPoolExecutor:
-    # Numba's own OpenMP layer aborts in a forked child, such as a DataLoader worker.
-    return ThreadPoolExecutor(max(os.cpu_count() or 1, 32), "dmtorch")
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_pool.cache_clear)
-
-
-def parallel(work: Callable[[int, int], Any], count: int, grain: int = 1) -> list[Any]:
-    """Call `work(start, stop)` on one part of `range(count)` a thread, each of at least `grain` items."""
-    threads = max(1, min(torch.get_num_threads(), count // max(grain, 1)))
-    edges = [count * i // threads for i in range(threads + 1)]
-    others = [_pool().submit(work, edges[i], edges[i + 1]) for i in range(1, threads)]
-    try:
-        first = work(edges[0], edges[1])
-    finally:
-        wait(others)
-    return [first, *(other.result() for other in others)]

@@ -5,6 +5,7 @@ kernel says what it means. A scalar operand takes the vector's element type, so 
 Loads and stores run along an array's last axis, and obey NUMBA_BOUNDSCHECK.
 """
 
+import math
 import operator
 import os
 from collections.abc import Callable
@@ -167,9 +168,6 @@ def _builtin(name: str) -> Any:
 
 sqrt, floor, rint = _builtin("sqrt"), _builtin("floor"), _builtin("rint")
 to_int = _unary(lambda a: INTS, lambda builder, a: builder.fptosi(a, ir.VectorType(_I32, LANES)))
-bits_to_float = _unary(
-    lambda a: Vector(types.float32), lambda builder, a: builder.bitcast(a, ir.VectorType(ir.FloatType(), LANES))
-)
 any_lane = _unary(
     lambda a: types.boolean, lambda builder, a: _call(builder, f"llvm.vector.reduce.or.v{LANES}i1", _I1, a)
 )
@@ -179,10 +177,40 @@ lane_bits = _unary(
 
 
 @intrinsic
-def to_float(_: Any, a: Any) -> Any:
-    """Integers as float32."""
-    result = Vector(types.float32)
-    return result(a), lambda context, builder, _, values: builder.sitofp(values[0], context.get_value_type(result))
+def to_float(_: Any, a: Any, like: Any) -> Any:
+    """Integers with the floating-point type of the vector or array `like`."""
+    result = _loaded(like)
+    return result(a, like), lambda context, builder, _, values: builder.sitofp(values[0], context.get_value_type(result))
+
+
+@intrinsic
+def _power_of_two(_: Any, whole: Any) -> Any:
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        fraction, bias = (23, 127) if whole.dtype.bitwidth == 32 else (52, 1023)
+        integers = ir.VectorType(ir.IntType(whole.dtype.bitwidth), LANES)
+        biased = builder.add(builder.fptosi(values[0], integers), integers([bias] * LANES))
+        return builder.bitcast(builder.shl(biased, integers([fraction] * LANES)), values[0].type)
+
+    return whole(whole), generate
+
+
+def exp(x: Any) -> Any:
+    """e^x, for x <= 0, to the precision of its type. Only for use inside kernels."""
+    raise TypeError("exp takes a SIMD vector")
+
+
+@overload(exp, jit_options={"forceinline": True})
+def _exp(x: Any) -> Any:
+    order = 6 if x.dtype.bitwidth == 32 else 12
+
+    def series(x: Any) -> Any:
+        power = max(x * math.log2(math.e), -100)
+        rest, total = (power - rint(power)) * math.log(2), full(x, 1)
+        for k in range(order):
+            total = 1 + total * (rest * (1 / (order - k)))
+        return total * _power_of_two(rint(power))
+
+    return series
 
 
 @intrinsic
@@ -214,6 +242,11 @@ def _loaded(array: Any) -> Vector:
     return Vector(array.dtype) if isinstance(array.dtype, types.Float) else INTS
 
 
+def _require_below(context: Any, builder: Any, position: Any, size: Any) -> None:
+    with cgutils.if_unlikely(builder, builder.icmp_unsigned(">=", position, size)):
+        context.call_conv.return_user_exc(builder, IndexError, ("vector access is out of bounds",))
+
+
 def _address(context: Any, builder: Any, signature: Any, values: Any, count: Any = LANES) -> Any:
     """Pointer to array[index], the first two arguments, from which `count` elements will be touched."""
     array_type, index_type = signature.args[:2]
@@ -227,8 +260,7 @@ def _address(context: Any, builder: Any, signature: Any, values: Any, count: Any
         shape = cgutils.unpack_tuple(builder, array.shape)
         last = builder.add(index[-1], index[-1].type(count - 1) if isinstance(count, int) else count)
         for position, size in [*zip(index, shape, strict=True), (last, shape[-1])]:
-            with cgutils.if_unlikely(builder, builder.icmp_unsigned(">=", position, size)):
-                context.call_conv.return_user_exc(builder, IndexError, ("vector access is out of bounds",))
+            _require_below(context, builder, position, size)
     return cgutils.get_item_pointer(context, builder, array_type, array, index)
 
 
@@ -350,21 +382,24 @@ def item(_: Any, array: Any, index: Any) -> Any:
 
 @intrinsic
 def gather(_: Any, array: Any, indices: Any) -> Any:
-    """`array[indices]` of a flat array."""
+    """The elements of a contiguous array at flat `indices`."""
     result = _loaded(array)
 
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
         vector = ir.Constant(context.get_value_type(result), None)
+        flat = context.make_array(array)(context, builder, values[0])
         if LANES == 8 and "+avx2" in _FEATURES and array.dtype.bitwidth == 32 and not context.enable_boundscheck:
             # Asked for by name: LLVM judges the instruction slow on processors where it still beats eight loads.
-            base = builder.bitcast(context.make_array(array)(context, builder, values[0]).data, cgutils.voidptr_t)
+            base = builder.bitcast(flat.data, cgutils.voidptr_t)
             every = _constants([-1] * LANES)
             zero = _constants([0] * LANES)
             found = _call(builder, "llvm.x86.avx2.gather.d.d.256", every.type, zero, base, values[1], every, ir.IntType(8)(4))
             return builder.bitcast(found, vector.type)
         for lane in range(LANES):
-            index = builder.extract_element(values[1], _I32(lane))
-            value = builder.load(_address(context, builder, types.none(array, types.uint32), (values[0], index), 1))
+            index = builder.sext(builder.extract_element(values[1], _I32(lane)), flat.nitems.type)
+            if context.enable_boundscheck:
+                _require_below(context, builder, index, flat.nitems)
+            value = builder.load(builder.gep(flat.data, [index]))
             vector = builder.insert_element(vector, context.cast(builder, value, array.dtype, result.dtype), _I32(lane))
         return vector
 

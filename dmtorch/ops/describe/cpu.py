@@ -7,9 +7,10 @@ from numpy import ndarray
 from torch import Tensor
 
 from dmtorch.ops.cpu.filters import blur_across, blur_down, clamp, replicate
-from dmtorch.ops.cpu.runtime import array, empty, inline, kernel, padded, parallel, zeros
-from dmtorch.ops.cpu.simd import LANES, Vector, bits_to_float, evens, load, load_inside, odds, rint, store, store_some, to_int
-from dmtorch.ops.smooth.cpu import smooth
+from dmtorch.ops.cpu.runtime import array, empty, inline, kernel, padded, zeros
+from dmtorch.ops.cpu.threads import parallel
+from dmtorch.ops.cpu.simd import LANES, Vector, evens, exp, load, load_inside, odds, store, store_some
+from dmtorch.ops.convolve.cpu import convolve
 
 _DIRECTIONS = np.array(
     [(round(math.cos(i * math.pi / 4), 9), round(math.sin(i * math.pi / 4), 9)) for i in range(8)], np.float32
@@ -18,12 +19,8 @@ _DIRECTIONS = np.array(
 
 @inline
 def _sigmoid(x: Vector) -> Vector:
-    """2 / (1 + exp(-x)) - 1 for x >= 0, to float32's precision."""
-    power = max(x * -math.log2(math.e), -40.0)
-    whole = rint(power)
-    t = (power - whole) * math.log(2.0)
-    series = 1 + t * (1 + t * (1 / 2 + t * (1 / 6 + t * (1 / 24 + t * (1 / 120 + t * (1 / 720))))))
-    decay = series * bits_to_float(to_int(whole) + 127 << 23)
+    """2 / (1 + exp(-x)) - 1."""
+    decay = exp(0 - x)
     return (1 - decay) / (1 + decay)
 
 
@@ -97,7 +94,7 @@ def describe(
     batch, _, height, width = grey.shape
     out = empty((batch, 9, height >> downscale, width >> downscale), np.float32)
     array(out)[:, 8] = bias
-    inputs = array(smooth(grey, taps1)[:, 0]), _DIRECTIONS, np.array(taps2, np.float32), np.array(taps3, np.float32)
+    inputs = array(convolve(grey, taps1, taps1)[:, 0]), _DIRECTIONS, np.array(taps2, np.float32), np.array(taps3, np.float32)
     longest = max(len(taps2), len(taps3))
 
     def work(start: int, stop: int) -> None:

@@ -1,0 +1,58 @@
+"""The matching term's weight φ (section 4.3): how far each match is to be trusted."""
+
+import math
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from dmtorch.matching.matches import Matches
+from dmtorch.ops.convolve import convolve
+from dmtorch.ops.filters import DERIVATIVE, gaussian
+
+_IMAGE_SIGMA, _TENSOR_SIGMA = 0.8, 3.0
+_SPREAD = 50.0  # σ_M, in grey levels.
+_FLAT = 1e-6  # Under each root, so that flat images have a derivative.
+
+
+def usable_matches(matches: Matches, size: tuple[int, int], dtype: torch.dtype) -> tuple[Tensor, Tensor, Tensor]:
+    """Both keypoints (B, N, 2), zero in unusable slots, and (B, N) bool: valid, with both ends inside the image."""
+    ends = torch.stack([matches.keypoints0, matches.keypoints1]).to(dtype)
+    usable = matches.valid & ((ends >= -0.5).all(3) & (ends[..., 0] <= size[1] - 0.5) & (ends[..., 1] <= size[0] - 0.5)).all(0)
+    start, end = torch.where(usable[..., None], ends, 0)
+    return start, end, usable
+
+
+def weigh_matches(pair: Tensor, matches: Matches, backend: str) -> Tensor:
+    """Rows (B, N, 5) of x, y, dx, dy and φ, for both images `pair` (B, 2 C, H, W) on a 0 to 255 scale.
+
+    φ is high where image0 has structure in two directions, and low where the two ends look different. It is the
+    authors' program's, 10 √λ / (σ √(2π)) exp(-Δ² / 2σ²), which differs from the printed formula.
+    """
+    channels, height, width = pair.shape[1] // 2, *pair.shape[2:]
+    start, end, usable = usable_matches(matches, (height, width), pair.dtype)
+    smooth = convolve(backend, pair, *2 * [gaussian(_IMAGE_SIGMA, 3)])
+    dx, dy = convolve(backend, smooth, list(DERIVATIVE), [1.0]), convolve(backend, smooth, [1.0], list(DERIVATIVE))
+    x, y = dx[:, :channels], dy[:, :channels]
+    products = torch.stack([(x * x).sum(1), (x * y).sum(1), (y * y).sum(1)], dim=1)
+    at_start, at_end = _grid(start, height, width), _grid(end, height, width)
+
+    # A grey image counts as three equal channels.
+    xx, xy, yy = (_sample(convolve(backend, products, *2 * [gaussian(_TENSOR_SIGMA, 3)]), at_start) * (3 / channels)).unbind(1)
+    smallest = (xx + yy) / 2 - (((xx - yy) / 2) ** 2 + xy**2 + _FLAT).sqrt()
+    first, second = (
+        torch.cat([_sample(planes[:, part], grid) for planes in (smooth, dx, dy)], dim=1)
+        for part, grid in ((slice(channels), at_start), (slice(channels, None), at_end))
+    )
+    difference = (first - second).abs().sum(1) * (3 / channels)
+    weight = 10 / (_SPREAD * math.sqrt(2 * math.pi)) * (smallest.clamp(min=0) + _FLAT).sqrt()
+    weight = weight * torch.exp(-(difference**2) / (2 * _SPREAD**2)) * usable
+    return torch.cat([start.clamp(min=0), end - start, weight[..., None]], dim=2)
+
+
+def _grid(points: Tensor, height: int, width: int) -> Tensor:
+    return torch.stack([(2 * points[..., 0] + 1) / width, (2 * points[..., 1] + 1) / height], dim=2)[:, None] - 1
+
+
+def _sample(planes: Tensor, grid: Tensor) -> Tensor:
+    return F.grid_sample(planes, grid, padding_mode="border", align_corners=False)[:, :, 0]

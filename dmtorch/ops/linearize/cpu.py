@@ -1,0 +1,168 @@
+"""Numba kernels of `linearize`: the image streams down through rings of eight rows."""
+
+import math
+from collections.abc import Callable
+
+from numpy import ndarray
+from torch import Tensor
+
+from dmtorch.ops.cpu.filters import clamp, replicate
+from dmtorch.ops.cpu.runtime import array, empty, inline, kernel, padded, zeros
+from dmtorch.ops.cpu.simd import (
+    LANES,
+    Vector,
+    exp,
+    floor,
+    full,
+    gather,
+    lanes,
+    load,
+    load_inside,
+    sqrt,
+    store,
+    store_some,
+    to_float,
+    to_int,
+    where,
+)
+from dmtorch.ops.cpu.threads import parallel
+from dmtorch.ops.filters import DERIVATIVE
+from dmtorch.ops.linearize import FLAT, KAPPA, LUMA, TERMS, ZETA2
+
+# A ring is (channel, field, row & 7, LANES + x). The channel after the last holds luma, as MEAN.
+MEAN, CHANGE, DX, DY = range(4)
+NEAR, FAR = DERIVATIVE[3:]
+
+
+@inline
+def _across(ring: ndarray, channel: int, field: int, y: int, x: int) -> Vector:
+    row, at = ring[channel, field, y & 7], LANES + x
+    return NEAR * (load(row, at + 1) - load(row, at - 1)) + FAR * (load(row, at + 2) - load(row, at - 2))
+
+
+@inline
+def _down(ring: ndarray, channel: int, field: int, rows: tuple, x: int) -> Vector:
+    plane, at = ring[channel, field], LANES + x
+    near = load(plane, (rows[2], at)) - load(plane, (rows[1], at))
+    return NEAR * near + FAR * (load(plane, (rows[3], at)) - load(plane, (rows[0], at)))
+
+
+@inline
+def _around(y: int, height: int) -> tuple[int, int, int, int]:
+    return clamp(y - 2, height) & 7, clamp(y - 1, height) & 7, clamp(y + 1, height) & 7, clamp(y + 2, height) & 7
+
+
+@inline
+def landing(flow: ndarray, y: int, x: int) -> tuple[Vector, Vector, Vector]:
+    """Where the flow (2, H, W) takes a vector of pixels, and which of them stay inside."""
+    _, height, width = flow.shape
+    u = load_inside(flow, y * width + x, False) + to_float(lanes() + x, flow)
+    v = load_inside(flow, (height + y) * width + x, False) + y
+    return u, v, (u >= 0) & (u <= width - 1) & (v >= 0) & (v <= height - 1)
+
+
+@inline
+def _warp_row(pair: ndarray, flow: ndarray, ring: ndarray, y: int) -> None:
+    channels, (_, height, width) = len(pair) // 2, pair.shape
+    for x in range(0, width, LANES):
+        u, v, _ = landing(flow, y, x)
+        u, v = min(max(u, 0), width - 1), min(max(v, 0), height - 1)
+        left, top = to_int(u), to_int(v)
+        right, upper, lower = min(left + 1, width - 1), top * width, min(top + 1, height - 1) * width
+        luma = full(pair, 0)
+        for c in range(channels):
+            plane = pair[channels + c]
+            a, b = gather(plane, upper + left), gather(plane, lower + left)
+            a += (gather(plane, upper + right) - a) * (u - floor(u))
+            b += (gather(plane, lower + right) - b) * (u - floor(u))
+            warped, first = a + (b - a) * (v - floor(v)), load_inside(pair, (c * height + y) * width + x, False)
+            store(ring, (c, MEAN, y & 7, LANES + x), (first + warped) * 0.5)
+            store(ring, (c, CHANGE, y & 7, LANES + x), warped - first)
+            luma += first * (LUMA[c] if channels == 3 else 1 / 255)
+        store(ring, (channels, MEAN, y & 7, LANES + x), luma)
+    for c in range(channels + 1):
+        replicate(ring[c, MEAN, y & 7, LANES - 2 :], 2, width)
+        replicate(ring[c, CHANGE, y & 7, LANES - 2 :], 2, width)
+
+
+@inline
+def advance(pair: ndarray, flow: ndarray, ring: ndarray, y: int, start: int) -> None:
+    """Bring into the ring what row y of the terms needs. Call it for each y from `start` - 8 on."""
+    _, height, width = pair.shape
+    if 0 <= y + 4 < height:
+        _warp_row(pair, flow, ring, y + 4)
+    if max(start - 2, 0) <= y + 2 < height:
+        rows = _around(y + 2, height)
+        for c in range(len(ring)):
+            for x in range(0, width, LANES):
+                store(ring, (c, DX, y + 2 & 7, LANES + x), _across(ring, c, MEAN, y + 2, x))
+                store(ring, (c, DY, y + 2 & 7, LANES + x), _down(ring, c, MEAN, rows, x))
+            replicate(ring[c, DX, y + 2 & 7, LANES - 2 :], 2, width)
+
+
+@inline
+def gradients(ring: ndarray, c: int, y: int, x: int, height: int) -> tuple:
+    """The three spatio-temporal gradients of a channel: of itself, and of its derivatives along x and y."""
+    rows, at = _around(y, height), LANES + x
+    xy = _down(ring, c, DX, rows, x)
+    return (
+        (load(ring, (c, DX, y & 7, at)), load(ring, (c, DY, y & 7, at)), load(ring, (c, CHANGE, y & 7, at))),
+        (_across(ring, c, DX, y, x), xy, _across(ring, c, CHANGE, y, x)),
+        (xy, _down(ring, c, DY, rows, x), _down(ring, c, CHANGE, rows, x)),
+    )
+
+
+@inline
+def luma_gradient(ring: ndarray, y: int, x: int) -> tuple[Vector, Vector, Vector]:
+    """Its two components, and its length."""
+    dx, dy = load(ring, (len(ring) - 1, DX, y & 7, LANES + x)), load(ring, (len(ring) - 1, DY, y & 7, LANES + x))
+    return dx, dy, sqrt(dx * dx + dy * dy + FLAT)
+
+
+@inline
+def _add_tensor(t: tuple, gradient: tuple) -> tuple:
+    x, y, z = gradient
+    norm = 1 / (x * x + y * y + ZETA2)
+    a, b = x * norm, y * norm
+    return t[0] + a * x, t[1] + a * y, t[2] + a * z, t[3] + b * y, t[4] + b * z, t[5] + z * norm * z
+
+
+@kernel
+def _linearize(pair: ndarray, flow: ndarray, out: ndarray, ring: ndarray, start: int, stop: int) -> None:
+    channels, (_, height, width) = len(pair) // 2, pair.shape
+    zero = full(pair, 0)
+    for y in range(start - 8, stop):
+        advance(pair, flow, ring, y, start)
+        for x in range(0, width if y >= start else 0, LANES):
+            colour = gradient = (zero, zero, zero, zero, zero, zero)
+            for c in range(channels):
+                plain, along_x, along_y = gradients(ring, c, y, x, height)
+                colour, gradient = _add_tensor(colour, plain), _add_tensor(_add_tensor(gradient, along_x), along_y)
+            weight = where(landing(flow, y, x)[2], zero + 3 / channels, 0)
+            for i in range(6):
+                store_some(out, (i, y, x), colour[i] * weight, width - x)
+                store_some(out, (6 + i, y, x), gradient[i] * weight, width - x)
+            store_some(out, (12, y, x), exp(-KAPPA * luma_gradient(ring, y, x)[2]), width - x)
+
+
+def new_ring(pair: ndarray) -> ndarray:
+    """A ring for one pair (2 C, H, W)."""
+    return array(zeros((len(pair) // 2 + 1, 4, 8, padded(pair.shape[2]) + 2 * LANES), pair.dtype))
+
+
+def by_rows(work: Callable[[int, int, int], None], batch: int, height: int) -> None:
+    """Call `work(pair, start, stop)` on bands of rows, in parallel."""
+
+    def bands(start: int, stop: int) -> None:
+        for b in range(start // height, math.ceil(stop / height)):
+            work(b, max(start - b * height, 0), min(stop - b * height, height))
+
+    parallel(bands, batch * height, 24)
+
+
+def linearize(pair: Tensor, flow: Tensor) -> Tensor:
+    pairs, flows = array(pair), array(flow)
+    out = empty((len(flow), TERMS, *flow.shape[2:]), flows.dtype)
+    terms = array(out)
+    by_rows(lambda b, *span: _linearize(pairs[b], flows[b], terms[b], new_ring(pairs[b]), *span), *flow.shape[::2])
+    return out

@@ -1,0 +1,163 @@
+"""Numba kernels of `linearize_backward`: the steps of `cpu.py`, transposed and in reverse."""
+
+import numpy as np
+from numba import uint64
+from numpy import ndarray
+from torch import Tensor
+
+from dmtorch.ops.cpu.runtime import array, empty, inline, kernel, padded, zeros
+from dmtorch.ops.cpu.simd import LANES, Vector, exp, full, item, load, load_inside, store, store_some, where
+from dmtorch.ops.cpu.threads import parallel
+from dmtorch.ops.filters import DERIVATIVE
+from dmtorch.ops.linearize import KAPPA, LUMA, ZETA2
+from dmtorch.ops.linearize.cpu import advance, by_rows, gradients, landing, luma_gradient, new_ring
+
+# Rings of adjoints, (channel, field, row & 7, LANES + x), are zero outside the image.
+X, Y, Z, XX, XY, YY, XZ, YZ = range(8)
+
+
+def _transposed(size: int, dtype: np.dtype) -> ndarray:
+    """(5, padded size): the weight of element i + k - 2 in element i of the derivative's transpose."""
+    weights, source = np.zeros((5, padded(size)), dtype), np.arange(size)
+    for offset, tap in enumerate(DERIVATIVE, -2):
+        target = (source + offset).clip(0, size - 1)
+        np.add.at(weights, (source - target + 2, target), tap)
+    return weights
+
+
+@inline
+def _back_across(ring: ndarray, field: int, y: int, x: int, weights: ndarray) -> Vector:
+    total = full(ring, 0)
+    for k in range(5):
+        total += load(weights, (k, x)) * load(ring, (field, y & 7, LANES + x + k - 2))
+    return total
+
+
+@inline
+def _back_down(ring: ndarray, field: int, y: int, x: int, weights: ndarray) -> Vector:
+    total = full(ring, 0)
+    for k in range(5):
+        total += item(weights, (k, y)) * load(ring, (field, y + k - 2 & 7, LANES + x))
+    return total
+
+
+@inline
+def _through_tensor(gradient: tuple, given: ndarray, first: int, at: int, weight: Vector) -> tuple:
+    """The adjoint of a spatio-temporal gradient, from that of its tensor: planes `first` on of `given`."""
+    size = given.shape[1] * given.shape[2]
+    at += first * size
+    xx, xy, xz = load_inside(given, at, False), load_inside(given, at + size, False), load_inside(given, at + 2 * size, False)
+    at += 3 * size
+    yy, yz, zz = load_inside(given, at, False), load_inside(given, at + size, False), load_inside(given, at + 2 * size, False)
+    x, y, z = gradient
+    norm = 1 / (x * x + y * y + ZETA2)
+    a, b, c = 2 * xx * x + xy * y + xz * z, xy * x + 2 * yy * y + yz * z, xz * x + yz * y + 2 * zz * z
+    shrink, scale = (a * x + b * y + c * z) * norm, weight * norm
+    return (a - shrink * x) * scale, (b - shrink * y) * scale, c * scale
+
+
+@inline
+def _pointwise(given: ndarray, flow: ndarray, ring: ndarray, adjoints: ndarray, y: int) -> None:
+    channels, (_, height, width) = len(ring) - 1, flow.shape
+    for x in range(0, width, LANES):
+        at, to = y * width + x, LANES + x
+        weight = where(landing(flow, y, x)[2], full(flow, 3 / channels), 0)
+        for c in range(channels):
+            plain, along_x, along_y = gradients(ring, c, y, x, height)
+            plain = _through_tensor(plain, given, 0, at, weight)
+            along_x, along_y = _through_tensor(along_x, given, 6, at, weight), _through_tensor(along_y, given, 6, at, weight)
+            fields = (*plain, along_x[0], along_x[1] + along_y[0], along_y[1], along_x[2], along_y[2])
+            for field in range(8):
+                store(adjoints, (c, field, y & 7, to), fields[field])
+        dx, dy, length = luma_gradient(ring, y, x)
+        scale = load_inside(given, 12 * height * width + at, False) * exp(-KAPPA * length) * -KAPPA / length
+        store(adjoints, (channels, X, y & 7, to), dx * scale)
+        store(adjoints, (channels, Y, y & 7, to), dy * scale)
+    # The last vector ran on into the next row, which may not even be finite.
+    for c in range(channels + 1):
+        for field in range(8):
+            store(adjoints, (c, field, y & 7, LANES + width), full(flow, 0))
+
+
+@kernel
+def _through_derivatives(
+    given: ndarray,
+    pair: ndarray,
+    flow: ndarray,
+    across: ndarray,
+    down: ndarray,
+    to_image0: ndarray,
+    to_warped: ndarray,
+    ring: ndarray,
+    adjoints: ndarray,
+    start: int,
+    stop: int,
+) -> None:
+    channels, (_, height, width) = len(ring) - 1, flow.shape
+    for lead in range(start - 12, stop + 4):
+        advance(pair, flow, ring, lead, start - 4)
+        if max(start - 4, 0) <= lead < height:
+            _pointwise(given, flow, ring, adjoints, lead)
+        y = lead - 2
+        for c in range(channels if max(start - 2, 0) <= y < height else 0):
+            own = adjoints[c]
+            for x in range(0, width, LANES):
+                to_x = _back_across(own, XX, y, x, across) + _back_down(own, XY, y, x, down)
+                store(own, (X, y & 7, LANES + x), load(own, (X, y & 7, LANES + x)) + to_x)
+                store(own, (Y, y & 7, LANES + x), load(own, (Y, y & 7, LANES + x)) + _back_down(own, YY, y, x, down))
+        y = lead - 4
+        for x in range(0, width if y >= start else 0, LANES):
+            luma = _back_across(adjoints[channels], X, y, x, across) + _back_down(adjoints[channels], Y, y, x, down)
+            for c in range(channels):
+                own = adjoints[c]
+                half_mean = 0.5 * (_back_across(own, X, y, x, across) + _back_down(own, Y, y, x, down))
+                change = load(own, (Z, y & 7, LANES + x)) + _back_across(own, XZ, y, x, across) + _back_down(own, YZ, y, x, down)
+                share = LUMA[c] if channels == 3 else 1 / 255
+                store_some(to_image0, (c, y, x), half_mean - change + luma * share, width - x)
+                store_some(to_warped, (c, y, x), half_mean + change, width - x)
+
+
+@kernel
+def _through_warp(to_warped: ndarray, image: ndarray, flow: ndarray, to_image: ndarray, to_flow: ndarray) -> None:
+    """One channel's share. It scatters, so one thread takes the whole plane, in a fixed order."""
+    height, width = image.shape
+    real = image.dtype.type
+    for y in range(height):
+        for x in range(width):
+            u, v = flow[0, y, x] + real(x), flow[1, y, x] + real(y)
+            free_u, free_v = 0 <= u <= width - 1, 0 <= v <= height - 1
+            u, v = u if free_u else real((width - 1) * (u > 0)), v if free_v else real((height - 1) * (v > 0))
+            left, top = uint64(u), uint64(v)
+            right, bottom = uint64(min(int(u) + 1, width - 1)), uint64(min(int(v) + 1, height - 1))
+            u, v = u - real(int(u)), v - real(int(v))
+            lower = to_warped[y, x] * v
+            upper = to_warped[y, x] - lower
+            to_image[top, left] += upper - upper * u
+            to_image[top, right] += upper * u
+            to_image[bottom, left] += lower - lower * u
+            to_image[bottom, right] += lower * u
+            rise_top, rise_bottom = image[top, right] - image[top, left], image[bottom, right] - image[bottom, left]
+            fall = image[bottom, left] - image[top, left] + (rise_bottom - rise_top) * u
+            to_flow[0, y, x] = upper * rise_top + lower * rise_bottom if free_u else 0
+            to_flow[1, y, x] = to_warped[y, x] * fall if free_v else 0
+
+
+def linearize_backward(gradient: Tensor, pair: Tensor, flow: Tensor) -> tuple[Tensor, Tensor]:
+    given, pairs, flows = array(gradient), array(pair), array(flow)
+    (batch, _, height, width), channels, dtype = flow.shape, pair.shape[1] // 2, flows.dtype
+    to_pair, to_flow = zeros(pair.shape, dtype), empty((batch, channels, 2, height, width), dtype)
+    to_pairs, to_flows, to_warped = array(to_pair), array(to_flow), array(empty((batch, channels, height, width), dtype))
+    weights = _transposed(width, dtype), _transposed(height, dtype)
+
+    def derivatives(b: int, start: int, stop: int) -> None:
+        ring = new_ring(pairs[b])
+        adjoints = array(zeros((channels + 1, 8, *ring.shape[2:]), dtype))
+        _through_derivatives(given[b], pairs[b], flows[b], *weights, to_pairs[b], to_warped[b], ring, adjoints, start, stop)
+
+    def warps(start: int, stop: int) -> None:
+        for b, c in (divmod(task, channels) for task in range(start, stop)):
+            _through_warp(to_warped[b, c], pairs[b, channels + c], flows[b], to_pairs[b, channels + c], to_flows[b, c])
+
+    by_rows(derivatives, batch, height)
+    parallel(warps, batch * channels)
+    return to_pair, to_flow.sum(1)
