@@ -1,14 +1,16 @@
 """Writes files whole or not at all, and refuses a wrong output path before any work is done."""
 
+import hashlib
 import os
 import secrets
 import shutil
 from collections.abc import Collection
 from contextlib import suppress
 from pathlib import Path
+from tempfile import TemporaryFile
 
 FilePath = str | os.PathLike[str]
-PARTIAL_SUFFIX = ".dmtorch-partial"
+_PARTIAL = ".dmtorch-partial"
 
 
 def check_output(path: FilePath, suffixes: Collection[str] | None = None) -> Path:
@@ -23,12 +25,10 @@ def check_output(path: FilePath, suffixes: Collection[str] | None = None) -> Pat
     folder = target.resolve().parent
     if not folder.is_dir():
         raise FileNotFoundError(f"{target}: the folder {target.parent} does not exist")
-    probe = _partial(folder)
     try:
-        probe.touch()
+        TemporaryFile(dir=folder).close()
     except OSError as error:
         raise PermissionError(f"{target}: cannot write in {target.parent} ({error.strerror})") from None
-    probe.unlink()
     return target
 
 
@@ -39,7 +39,7 @@ def write_whole(path: FilePath, data: bytes) -> None:
         target.write_bytes(data)
         return
     target = target.resolve()
-    partial = _partial(target.parent)
+    partial = target.with_name(f"{_partial_prefix(target)}{secrets.token_hex(6)}{_PARTIAL}")
     try:
         with partial.open("xb") as file:
             file.write(data)
@@ -54,10 +54,26 @@ def write_whole(path: FilePath, data: bytes) -> None:
         partial.unlink(missing_ok=True)
 
 
-def _partial(folder: Path) -> Path:
-    return folder / f".{secrets.token_hex(8)}{PARTIAL_SUFFIX}"
+class Leftovers:
+    """The partial files that killed writers left, found with one listing of each folder."""
+
+    def __init__(self) -> None:
+        self._found: dict[Path, list[Path]] = {}
+
+    def remove(self, path: Path) -> None:
+        """Delete those of `path`, which nobody else may be writing."""
+        target = path.resolve()
+        if target.parent not in self._found:
+            self._found[target.parent] = list(target.parent.glob(f".*{_PARTIAL}"))
+        for partial in self._found[target.parent]:
+            if partial.name.startswith(_partial_prefix(target)):
+                partial.unlink(missing_ok=True)
+
+
+def _partial_prefix(target: Path) -> str:
+    return f".{hashlib.sha256(os.fsencode(target.name)).hexdigest()[:12]}-"
 
 
 def _is_stream(path: Path) -> bool:
     """A pipe or a device, such as /dev/stdout, which a rename would destroy."""
-    return path.exists() and (not path.is_file() or path.parts[:2] == ("/", "dev") and path.is_symlink())
+    return path.exists() and (not path.is_file() or (path.parts[:2] == ("/", "dev") and path.is_symlink()))

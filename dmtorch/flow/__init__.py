@@ -2,5 +2,6 @@
 
 from dmtorch.flow.consistency import occlusion_mask, warp
 from dmtorch.flow.deepflow import DeepFlow
+from dmtorch.flow.interpolation import EdgeAwareInterpolation
 
-__all__ = ["DeepFlow", "occlusion_mask", "warp"]
+__all__ = ["DeepFlow", "EdgeAwareInterpolation", "occlusion_mask", "warp"]

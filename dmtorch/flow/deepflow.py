@@ -1,28 +1,51 @@
-"""DeepFlow, from images to flow (section 4.3)."""
+"""DeepFlow, from images to flow."""
 
+import math
 import os
+from dataclasses import replace
 from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
 
-from dmtorch._checks import as_float, check_pair, check_values, choice, has_values, learnable, number, whole
+from dmtorch._checks import as_float, check_pair, check_values, choice, flag, learnable, number, whole
 from dmtorch._memory import split_batch
 from dmtorch._presets import Preset
-from dmtorch.flow.matching_term import weigh_matches
-from dmtorch.flow.schedule import Size, level_sizes, resize, resize_flow, zoom
+from dmtorch.flow.consistency import cross_checked
+from dmtorch.flow.interpolation import EdgeAwareInterpolation
+from dmtorch.flow.matching_term import check_matches_for, weigh_matches
+from dmtorch.flow.planes import planar_motion
+from dmtorch.flow.schedule import Size, level_sizes
+from dmtorch.flow.solver import solve
 from dmtorch.matching.matcher import DeepMatching
-from dmtorch.matching.matches import Matches, check_matches
-from dmtorch.ops.convolve import convolve
-from dmtorch.ops.filters import gaussian
-from dmtorch.ops.linearize import linearize
+from dmtorch.matching.matches import Matches
 from dmtorch.ops.registry import BACKENDS, no_autocast, resolve_backend
-from dmtorch.ops.relax import relax
-from dmtorch.ops.splat import splat
 
 
 class DeepFlow(nn.Module):
-    """Variational optical flow, guided by matches (Weinzaepfel et al., 2013)."""
+    """Variational optical flow, guided by matches (section 4.3 of Revaud et al., 2016).
+
+    `alpha`, `beta`, `gamma` and `delta` may be nn.Parameters, to learn them.
+
+    Args:
+        matcher: any module from two images to `Matches`, or None for no matches. The default is `DeepMatching()`.
+        alpha, beta, gamma, delta: weights of smoothness, the matches, gradient constancy and colour constancy.
+        sigma: smoothing of the images, in pixels.
+        kappa: how much an edge in image0 weakens smoothness.
+        beta_decay: level k of K weighs the matches by beta · (k / K)^beta_decay. With 0, a last pass has none.
+        ratio: size of a level over that of the next finer one.
+        min_size: shorter side of the coarsest level.
+        reweightings: of the robust terms, at each level.
+        sweeps: of SOR, after each re-weighting.
+        omega: SOR's factor.
+        interpolation: an `EdgeAwareInterpolation`, to start from the interpolated matches instead of zero.
+        levels: after that start, run only this many of the finest levels.
+        cross_check: drop the matcher's matches that its backward ones miss by more than this many pixels.
+        planar: measure smoothness against homographies fitted to the matches, as suits roads and walls.
+        median_radius: samples on each side of a weighted median that follows every second level; 0 for none.
+        grad_levels: back-propagate through only this many of the finest levels.
+        backend: "numba" (CPU), "triton" (CUDA), "torch" (the definitions) or "auto".
+    """
 
     def __init__(
         self,
@@ -33,52 +56,154 @@ class DeepFlow(nn.Module):
         gamma: float | nn.Parameter = 0.7,
         delta: float | nn.Parameter = 0.1,
         sigma: float = 0.6,
+        kappa: float = 5.0,
         beta_decay: float = 0.5,
         ratio: float = 0.95,
         min_size: int = 25,
         reweightings: int = 5,
         sweeps: int = 25,
-        omega: float = 1.6,
+        omega: float = 1.8,
+        interpolation: nn.Module | None = None,
+        levels: int | None = None,
+        cross_check: float | None = None,
+        planar: bool = False,
+        median_radius: int = 0,
         grad_levels: int | None = None,
         backend: str = "auto",
     ) -> None:
         super().__init__()
         self.backend = choice("backend", backend, BACKENDS)
-        if not (matcher is None or matcher == "default" or isinstance(matcher, nn.Module)):
+        if matcher not in (None, "default") and not isinstance(matcher, nn.Module):
             raise TypeError(f"matcher must be an nn.Module or None, got {matcher!r}")
+        if interpolation is not None and not isinstance(interpolation, nn.Module):
+            raise TypeError(f"interpolation must be an nn.Module or None, got {interpolation!r}")
+        if levels is not None and interpolation is None:
+            raise ValueError("levels needs an interpolation to start from; without one, raise min_size instead")
         self.matcher = DeepMatching(backend=backend) if isinstance(matcher, str) else matcher
         self.alpha = learnable("alpha", alpha, 0)
         self.beta = learnable("beta", beta, 0)
         self.gamma = learnable("gamma", gamma, 0)
         self.delta = learnable("delta", delta, 0)
         self.sigma = number("sigma", sigma, 0, 32)
+        self.kappa = number("kappa", kappa, 0, 50)
         self.beta_decay = number("beta_decay", beta_decay, 0)
         self.ratio = number("ratio", ratio, 0.1, 0.995)
         self.min_size = whole("min_size", min_size, 2)
         self.reweightings = whole("reweightings", reweightings, 1)
         self.sweeps = whole("sweeps", sweeps, 1)
         self.omega = number("omega", omega, 0, 2, strict=True)
+        self.interpolation = interpolation
+        self.levels = None if levels is None else whole("levels", levels, 1)
+        self.cross_check = None if cross_check is None else number("cross_check", cross_check, 0, strict=True)
+        self.planar = flag("planar", planar)
+        self.median_radius = whole("median_radius", median_radius, 0, 8)
         self.grad_levels = None if grad_levels is None else whole("grad_levels", grad_levels, 1)
 
-    def forward(self, image0: Tensor, image1: Tensor, matches: Matches | None = None) -> Tensor:
-        backend = resolve_backend(self.backend, image0.device)
-        if matches is None and self.matcher is not None:
-            with torch.no_grad(): matches = self.matcher(image0, image1)
-        return self._solve(image0, image1, matches, backend, torch.float32)
+    @classmethod
+    def from_preset(cls, preset: str | os.PathLike[str], **options: Any) -> "DeepFlow":
+        """Build from a preset, given by name or path: its [flow] table, with the matcher of its [matching] table.
 
-    def _solve(self, image0: Tensor, image1: Tensor, matches: Matches | None, backend: str, dtype: torch.dtype) -> Tensor:
-        channels = max(image0.shape[1], image1.shape[1])
-        pair = 255 * torch.cat([as_float(image, dtype).expand(-1, channels, -1, -1) for image in (image0, image1)], dim=1)
-        rows = pair.new_zeros(len(pair), 0, 5) if matches is None else weigh_matches(pair, matches, backend)
-        sizes = level_sizes((pair.shape[2], pair.shape[3]), self.ratio, self.min_size)
-        pyramid = [convolve(backend, pair, *2 * [gaussian(self.sigma, 3)])]
-        for size in sizes[1:]:
-            pyramid.append(resize(pyramid[-1], size))
-        flow = pair.new_zeros(len(pair), 2, *sizes[-1])
-        for level in reversed(range(len(sizes))):
-            weights = torch.tensor([self.delta / 3, self.gamma / 3, self.beta * (level / (len(sizes) - 1)) ** self.beta_decay, self.alpha])
-            flow = resize_flow(flow, sizes[level])
-            terms = linearize(backend, pyramid.pop(), flow)
-            prior = splat(backend, rows, *zoom(sizes[0], sizes[level]), *sizes[level])
-            flow = relax(backend, terms, prior, flow, weights, self.reweightings, self.sweeps, self.omega, terms.requires_grad)[0]
-        return flow
+        `options` override the file's.
+        """
+        loaded = Preset.load(preset)
+        table = loaded.table("flow") or {}
+        if "matcher" not in options and table.get("matcher", "default") == "default":
+            backend = options.get("backend", table.get("backend"))
+            options["matcher"] = DeepMatching.from_preset(preset, **({"backend": backend} if backend in BACKENDS else {}))
+        if "interpolation" not in options and isinstance(table.get("interpolation"), dict):
+            options["interpolation"] = loaded.build("flow.interpolation", EdgeAwareInterpolation)
+        return loaded.build("flow", cls, **options)
+
+    def forward(self, image0: Tensor, image1: Tensor, matches: Matches | None = None) -> Tensor:
+        """The flow from `image0` to `image1`.
+
+        Args:
+            image0, image1: (B, C, H, W) of one size, with 1 or 3 channels, uint8 or floating point in [0, 1].
+            matches: anyone's, in place of the matcher's. Those with an end outside the image are ignored.
+
+        Returns:
+            (B, 2, H, W) of (dx, dy) in pixels. It is float32, or float64 if an image is.
+
+        Raises:
+            MemoryError: before any work, if one pair cannot fit.
+        """
+        runs = self._plan(image0, image1, matches)
+        if matches is None:
+            matches = self._match(image0, image1, both=False)[0]
+        return self._flow(image0, image1, matches, runs)
+
+    def bidirectional(self, image0: Tensor, image1: Tensor) -> tuple[Tensor, Tensor]:
+        """The flows from `image0` to `image1` and back, for `occlusion_mask`."""
+        runs = self._plan(image0, image1, None)
+        forward, backward = self._match(image0, image1, both=True)
+        return self._flow(image0, image1, forward, runs), self._flow(image1, image0, backward, runs)
+
+    def _plan(self, image0: Tensor, image1: Tensor, matches: Matches | None) -> list[slice]:
+        """Check the input, and split its batch to fit in memory."""
+        check_pair(image0, image1)
+        if image0.shape[2:] != image1.shape[2:]:
+            sizes = " and ".join(f"{image.shape[3]}x{image.shape[2]}" for image in (image0, image1))
+            raise ValueError(f"flow needs image0 and image1 of the same size, got {sizes}")
+        if matches is not None:
+            check_matches_for(matches, image0)
+        backend = resolve_backend(self.backend, image0.device)
+        sizes = self._sizes(image0, matches is not None or self.matcher is not None)
+        areas, channels = [math.prod(size) for size in sizes], 2 * max(image0.shape[1], image1.shape[1])
+        # In planes: the pyramid, or the finest level's working set; and for gradients, what each level keeps.
+        planes = max(channels * sum(areas), (100 if backend == "torch" else 60) * areas[0]) + 2 * channels * areas[0]
+        inputs = image0, image1, *self.parameters(), *([] if matches is None else [matches.keypoints0, matches.keypoints1])
+        if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs):
+            planes += (26 + 2 * self.reweightings) * sum(areas[: self.grad_levels]) + 100 * areas[0]
+        runs = split_batch(image0, _dtype(image0, image1).itemsize * planes, _advice)
+        check_values(self, image0, image1)
+        return runs
+
+    def _match(self, image0: Tensor, image1: Tensor, *, both: bool) -> tuple[Matches | None, Matches | None]:
+        ours = isinstance(self.matcher, DeepMatching)
+        if self.matcher is None or not len(image0) or (ours and min(image0.shape[2:]) < self.matcher.patch_size):
+            return None, None
+        # Only positions reach the flow, and whole-pixel ones have no gradient.
+        with torch.set_grad_enabled(torch.is_grad_enabled() and (not ours or self.matcher.refine)):
+            forward = self.matcher(image0, image1)
+            backward = self.matcher(image1, image0) if both or self.cross_check else None
+        if self.cross_check is None or backward is None:
+            return forward, backward
+        size, cell = (image0.shape[2], image0.shape[3]), self.matcher.patch_size if ours else 8
+        return (
+            replace(forward, valid=cross_checked(forward, backward, size, cell, self.cross_check)),
+            replace(backward, valid=cross_checked(backward, forward, size, cell, self.cross_check)),
+        )
+
+    def _flow(self, image0: Tensor, image1: Tensor, matches: Matches | None, runs: list[slice]) -> Tensor:
+        backend, dtype = resolve_backend(self.backend, image0.device), _dtype(image0, image1)
+        channels, sizes = max(image0.shape[1], image1.shape[1]), self._sizes(image0, matches is not None)
+        flows = [image0.new_zeros(0, 2, *image0.shape[2:], dtype=dtype)]
+        for run in runs:
+            with no_autocast(image0.device):
+                images = [as_float(image[run], dtype).expand(-1, channels, -1, -1) for image in (image0, image1)]
+                pair = torch.cat(images, dim=1).mul_(255)
+                rows, start, base = pair.new_zeros(len(pair), 0, 5), None, None
+                if matches is not None:
+                    rows = weigh_matches(pair, matches[run], backend)
+                    trust = (rows[..., 4] + 0.01).sqrt()
+                    start = None if self.interpolation is None else self.interpolation(images[0], matches[run], trust)
+                    base = planar_motion(pair[:, :channels], matches[run], trust) if self.planar else None
+                del images
+                flows.append(solve(self, backend, pair, rows, sizes, start, base))
+        return torch.cat(flows)
+
+    def _sizes(self, image: Tensor, matched: bool) -> list[Size]:
+        return level_sizes((image.shape[2], image.shape[3]), self.ratio, self.min_size, self.levels if matched else None)
+
+    def extra_repr(self) -> str:
+        names = "alpha beta gamma delta sigma kappa beta_decay ratio min_size reweightings sweeps omega levels cross_check planar median_radius grad_levels backend"
+        values = ((name, getattr(self, name)) for name in names.split())
+        return ", ".join(f"{name}={'learned' if isinstance(value, Tensor) else repr(value)}" for name, value in values)
+
+
+def _dtype(image0: Tensor, image1: Tensor) -> torch.dtype:
+    return torch.float64 if torch.float64 in (image0.dtype, image1.dtype) else torch.float32
+
+
+def _advice(available: int) -> str:
+    return "use smaller images, a lower ratio, or, with gradients, grad_levels"

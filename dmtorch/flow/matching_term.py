@@ -6,13 +6,27 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from dmtorch.matching.matches import Matches
+from dmtorch._checks import has_values
+from dmtorch.matching.matches import Matches, check_matches
 from dmtorch.ops.convolve import convolve
 from dmtorch.ops.filters import DERIVATIVE, gaussian
 
 _IMAGE_SIGMA, _TENSOR_SIGMA = 0.8, 3.0
 _SPREAD = 50.0  # σ_M, in grey levels.
 _FLAT = 1e-6  # Under each root, so that flat images have a derivative.
+
+
+def check_matches_for(matches: Matches, image: Tensor) -> None:
+    """Raise unless `matches` can belong to the batch `image`."""
+    check_matches(matches)
+    if len(matches) != len(image):
+        raise ValueError(f"matches must have the images' batch size, {len(image)}, got {len(matches)}")
+    if matches.valid.device != image.device:
+        raise ValueError(f"matches must be on the images' device, {image.device}, got {matches.valid.device}")
+    if image.is_cpu and has_values(image):
+        finite = matches.keypoints0.isfinite().all(2) & matches.keypoints1.isfinite().all(2)
+        if not (finite | ~matches.valid).all():
+            raise ValueError("valid matches must be finite, but these hold NaN or infinity")
 
 
 def usable_matches(matches: Matches, size: tuple[int, int], dtype: torch.dtype) -> tuple[Tensor, Tensor, Tensor]:

@@ -54,7 +54,11 @@ def write_flow(path: FilePath, flow: Tensor, valid: Tensor | None = None) -> Non
     Raises:
         ValueError: if the format cannot hold the flow. Nothing is written then.
     """
-    suffix = check_output(path, SUFFIXES).suffix.lower()
+    save_flow(path, flow, valid, check_output(path, SUFFIXES).suffix.lower())
+
+
+def save_flow(path: FilePath, flow: Tensor, valid: Tensor | None, suffix: str) -> None:
+    """`write_flow` in the format of `suffix`, whatever the file is called."""
     if not isinstance(flow, Tensor) or flow.ndim != 4 or flow.shape[:2] != (1, 2) or not flow.numel():
         raise ValueError(f"flow must be a tensor of shape (1, 2, H, W), got {tuple(getattr(flow, 'shape', ()))}")
     known = flow.isfinite().all(1, keepdim=True)

@@ -21,8 +21,7 @@ _ANGLE_STEP = 45
 _PROBE_AREA = 12_000  # Working pixels of the larger image, at most, when hypotheses are tried.
 _WINNER_SHARE = 0.03  # Of the leading hypothesis's matches, which another needs to be repeated.
 _MAX_WINNERS = 8
-_DEPTH = 5
-_BONUS = 1.0
+_DEPTH = 6
 
 
 class Picture(NamedTuple):
@@ -176,7 +175,7 @@ def _spread(
     index = cell[:, 1].clamp(max=rows - 1) * columns + cell[:, 0].clamp(max=columns - 1)
     moves = (found.positions - found.centres)[:, index].flip(2) * float(1 << downscale)
     scores = found.scores[:, index]
-    merits, cell_merits = ((s.detach().flatten(1) - _BONUS * chance).view_as(s) for s in (scores, found.cell_scores))
+    merits, cell_merits = ((s.detach().flatten(1) - chance).view_as(s) for s in (scores, found.cell_scores))
     return _Trial(frame1.to_input(points + moves), scores, found.valid[:, index], merits, cell_merits, frame1)
 
 

@@ -91,6 +91,11 @@ class DeepMatching(nn.Module):
         return loaded.build("matching", cls, **options)
 
     @property
+    def power(self) -> float | nn.Parameter:
+        """The rectification's exponent."""
+        return self.stages.pyramid.rectification.power
+
+    @property
     def patch_size(self) -> int:
         """Side of an atomic patch, and spacing of `keypoints0`, in input pixels."""
         return CELL << self.downscale

@@ -9,8 +9,8 @@ from dmtorch.ops.packing import CELL, TILE, pooled_size
 
 MAX_SIDE = 16384  # Working pixels. Beyond it, squared displacements and packed keys would overflow.
 LARGEST_PATCH = 512  # Input pixels.
-_EXHAUSTIVE_LIMIT = 2**28  # Bottom-level entries up to which "auto" searches everywhere.
-_CHEAP = 2**25  # Bottom-level entries at which a guided search starts,
+_EXHAUSTIVE_LIMIT = 2**28  # Bottom-level entries up to which "auto" searches everywhere, at the finest resolution that it can.
+_CHEAP = 2**25  # Bottom-level entries at which "guided" starts,
 _CHEAP_PER_PATCH = 2**9  # or this many for each of the finest patches, if that is more.
 _TEMPORARIES = 4 * 10**8  # Bytes of the largest run of a torch definition.
 
@@ -40,6 +40,8 @@ class Job(NamedTuple):
         if self.search == "auto" and self._entries(0) <= _EXHAUSTIVE_LIMIT:
             return 0
         cheap = max(_CHEAP, _CHEAP_PER_PATCH * math.prod(self._working(0)[0]) // CELL**2)
+        if self.search == "auto":
+            cheap = max(cheap, _EXHAUSTIVE_LIMIT)
         count = 0
         while min(min(size) for size in self._working(count + 1)) >= 2 * CELL:
             count += 1

@@ -55,11 +55,12 @@ def operator(
 
         def run(backend: str, *arguments: Any) -> Any:
             function = definition
-            if backend in kernels:
+            first = next(a for a in arguments if isinstance(a, Tensor))
+            # The Triton kernels are float32.
+            if backend in kernels and not (backend == "triton" and first.dtype == torch.float64):
                 module = _KERNEL_MODULES[backend] + ("_backward" if name.endswith("_backward") else "")
                 function = getattr(import_module(f"{definition.__module__}.{module}"), name)
-            device = next(a.device for a in arguments if isinstance(a, Tensor))
-            with torch.no_grad(), no_autocast(device):
+            with torch.no_grad(), no_autocast(first.device):
                 return function(*(a.contiguous() if isinstance(a, Tensor) else a for a in arguments))
 
         # `torch.library.custom_op` would import torch._dynamo, which takes seconds.

@@ -121,7 +121,7 @@ _define(_binary(ir.IRBuilder.and_, None), [operator.and_])
 _define(_binary(ir.IRBuilder.or_, None), [operator.or_])
 _define(_binary(ir.IRBuilder.shl, None), [operator.lshift])
 _define(_binary(ir.IRBuilder.lshr, None), [operator.rshift])  # Shifts zeros in.
-for _name, _symbol in {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "=="}.items():
+for _name, _symbol in {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="}.items():
     _define(_comparison(_symbol), [getattr(operator, _name)])
 _define(_extreme(">"), [max])  # Of a NaN and a number, both give their second argument.
 _define(_extreme("<"), [min])
@@ -168,6 +168,7 @@ def _builtin(name: str) -> Any:
 
 sqrt, floor, rint = _builtin("sqrt"), _builtin("floor"), _builtin("rint")
 to_int = _unary(lambda a: INTS, lambda builder, a: builder.fptosi(a, ir.VectorType(_I32, LANES)))
+first_lane = _unary(lambda a: a.dtype, lambda builder, a: builder.extract_element(a, _I32(0)))
 any_lane = _unary(
     lambda a: types.boolean, lambda builder, a: _call(builder, f"llvm.vector.reduce.or.v{LANES}i1", _I1, a)
 )
@@ -380,6 +381,25 @@ def item(_: Any, array: Any, index: Any) -> Any:
     return result(array, index), generate
 
 
+def _lane_addresses(context: Any, builder: Any, flat: Any, indices: Any) -> list[Any]:
+    positions = [builder.sext(builder.extract_element(indices, _I32(i)), flat.nitems.type) for i in range(LANES)]
+    for position in positions if context.enable_boundscheck else ():
+        _require_below(context, builder, position, flat.nitems)
+    return [builder.gep(flat.data, [position]) for position in positions]
+
+
+@intrinsic
+def scatter_add(_: Any, array: Any, indices: Any, vector: Any) -> Any:
+    """Add to the floats of a contiguous array at flat `indices`, one lane after another."""
+
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> None:
+        flat = context.make_array(array)(context, builder, values[0])
+        for lane, pointer in enumerate(_lane_addresses(context, builder, flat, values[1])):
+            builder.store(builder.fadd(builder.load(pointer), builder.extract_element(values[2], _I32(lane))), pointer)
+
+    return types.none(array, indices, vector), generate
+
+
 @intrinsic
 def gather(_: Any, array: Any, indices: Any) -> Any:
     """The elements of a contiguous array at flat `indices`."""
@@ -395,12 +415,8 @@ def gather(_: Any, array: Any, indices: Any) -> Any:
             zero = _constants([0] * LANES)
             found = _call(builder, "llvm.x86.avx2.gather.d.d.256", every.type, zero, base, values[1], every, ir.IntType(8)(4))
             return builder.bitcast(found, vector.type)
-        for lane in range(LANES):
-            index = builder.sext(builder.extract_element(values[1], _I32(lane)), flat.nitems.type)
-            if context.enable_boundscheck:
-                _require_below(context, builder, index, flat.nitems)
-            value = builder.load(builder.gep(flat.data, [index]))
-            vector = builder.insert_element(vector, context.cast(builder, value, array.dtype, result.dtype), _I32(lane))
+        for lane, pointer in enumerate(_lane_addresses(context, builder, flat, values[1])):
+            vector = builder.insert_element(vector, builder.load(pointer), _I32(lane))
         return vector
 
     return result(array, indices), generate

@@ -33,7 +33,7 @@ def _empty(grey: Tensor, *options: Any) -> Tensor:
     return grey.new_empty(grey.shape[0], 9, grey.shape[2] // factor, grey.shape[3] // factor)
 
 
-@operator(_empty, kernels=["numba"])
+@operator(_empty)
 def describe(
     grey: Tensor, taps1: list[float], taps2: list[float], taps3: list[float], slope: float, bias: float, downscale: int
 ) -> Tensor:

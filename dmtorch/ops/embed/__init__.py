@@ -22,7 +22,7 @@ def embed(features: Tensor, basis: Tensor) -> Tensor:
 
     Args:
         features: (B, D, H, W) float32.
-        basis: (R, D, k, k) float32, with R a multiple of 4.
+        basis: (R, D, k, k) float32, with R a multiple of 4 and D k² one of 16.
 
     Returns:
         (B, R, H - k + 1, W - k + 1) int16; zero where a window is not finite.

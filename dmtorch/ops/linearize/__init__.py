@@ -15,21 +15,31 @@ FLAT = 1e-10  # Under the root of a squared gradient, so that flat images have a
 LUMA = (0.299 / 255, 0.587 / 255, 0.114 / 255)  # Rec. 601, to a 0 to 1 scale.
 
 
-def warp_bilinearly(images: Tensor, flow: Tensor) -> tuple[Tensor, Tensor]:
-    """`images` (B, C, H', W') at x + `flow` (B, 2, H, W), clamped to the border, and (B, 1, H, W) bool where inside."""
+def cubic_weights(t: Any) -> tuple[Any, Any, Any, Any]:
+    """Keys' weights of the samples at -1, 0, 1 and 2, for a position t in [0, 1). Numba compiles it too."""
+    s = 1 - t
+    first, last = -0.75 * t * s * s, -0.75 * t * t * s
+    ease = t * t * (3 - 2 * t)
+    return first, 1 - ease - last, ease - first, last
+
+
+def warp_cubically(images: Tensor, flow: Tensor) -> tuple[Tensor, Tensor]:
+    """`images` (B, C, H, W) at x + `flow` (B, 2, H, W), and (B, 1, H, W) bool where that is inside them.
+
+    Bilinear weights would blur image1 by an amount that depends on the flow, and so pull it to whole pixels.
+    """
     height, width = images.shape[2:]
-    x = flow[:, :1] + torch.arange(flow.shape[3], dtype=flow.dtype, device=flow.device)
-    y = flow[:, 1:] + torch.arange(flow.shape[2], dtype=flow.dtype, device=flow.device)[:, None]
-    inside = (x >= 0) & (x <= width - 1) & (y >= 0) & (y <= height - 1)
-    x, y = x.nan_to_num().clamp(0, width - 1), y.nan_to_num().clamp(0, height - 1)
-    left, top = x.long(), y.long()
-
-    def at(row: Tensor, column: Tensor) -> Tensor:
-        index = row.clamp(max=height - 1) * width + column.clamp(max=width - 1)
-        return images.flatten(2).gather(2, index.flatten(2).expand(-1, images.shape[1], -1)).unflatten(2, x.shape[2:])
-
-    upper, lower = (at(row, left).lerp(at(row, left + 1), x - left) for row in (top, top + 1))
-    return upper.lerp(lower, y - top), inside
+    x = flow[:, :1] + torch.arange(width, dtype=flow.dtype, device=flow.device)
+    y = flow[:, 1:] + torch.arange(height, dtype=flow.dtype, device=flow.device)[:, None]
+    inside = (x >= -0.5) & (x <= width - 0.5) & (y >= -0.5) & (y <= height - 0.5)
+    x, y = x.nan_to_num().clamp(-1, width), y.nan_to_num().clamp(-1, height)
+    left, top = x.floor().long(), y.floor().long()
+    across, warped = cubic_weights(x - left), torch.zeros_like(images)
+    for i, down in enumerate(cubic_weights(y - top), -1):
+        index = [(top + i).clamp(0, height - 1) * width + (left + j).clamp(0, width - 1) for j in range(-1, 3)]
+        taps = (images.flatten(2).gather(2, at.expand_as(images).flatten(2)).view_as(images) for at in index)
+        warped = warped + down * sum(weight * tap for weight, tap in zip(across, taps, strict=True))
+    return warped, inside
 
 
 def motion_tensor(x: Tensor, y: Tensor, z: Tensor) -> Tensor:
@@ -51,7 +61,7 @@ def smoothness_weight(image: Tensor) -> Tensor:
 def energy_terms(pair: Tensor, flow: Tensor) -> Tensor:
     """See `linearize`."""
     image0, image1 = pair.chunk(2, dim=1)
-    warped, inside = warp_bilinearly(image1, flow)
+    warped, inside = warp_cubically(image1, flow)
     mean, z = (image0 + warped) / 2, warped - image0
     x, y = along(mean, DERIVATIVE, -1), along(mean, DERIVATIVE, -2)
     xx, xy, yy = along(x, DERIVATIVE, -1), along(x, DERIVATIVE, -2), along(y, DERIVATIVE, -2)

@@ -11,7 +11,9 @@ from dmtorch.ops.cpu.runtime import array, empty, inline, kernel, padded, zeros
 from dmtorch.ops.cpu.simd import (
     LANES,
     Vector,
+    any_lane,
     exp,
+    first_lane,
     floor,
     full,
     gather,
@@ -27,11 +29,12 @@ from dmtorch.ops.cpu.simd import (
 )
 from dmtorch.ops.cpu.threads import parallel
 from dmtorch.ops.filters import DERIVATIVE
-from dmtorch.ops.linearize import FLAT, KAPPA, LUMA, TERMS, ZETA2
+from dmtorch.ops.linearize import FLAT, KAPPA, LUMA, TERMS, ZETA2, cubic_weights
 
 # A ring is (channel, field, row & 7, LANES + x). The channel after the last holds luma, as MEAN.
 MEAN, CHANGE, DX, DY = range(4)
 NEAR, FAR = DERIVATIVE[3:]
+cubic = inline(cubic_weights)
 
 
 @inline
@@ -58,7 +61,51 @@ def landing(flow: ndarray, y: int, x: int) -> tuple[Vector, Vector, Vector]:
     _, height, width = flow.shape
     u = load_inside(flow, y * width + x, False) + to_float(lanes() + x, flow)
     v = load_inside(flow, (height + y) * width + x, False) + y
-    return u, v, (u >= 0) & (u <= width - 1) & (v >= 0) & (v <= height - 1)
+    return u, v, (u >= -0.5) & (u <= width - 0.5) & (v >= -0.5) & (v <= height - 0.5)
+
+
+@inline
+def footprint(u: Vector, v: Vector, height: int, width: int) -> tuple:
+    """The first of the 4x4 samples around each position, the position's fractions, and a shortcut.
+
+    Where the flow is smooth, the lanes' samples lie side by side. The shortcut is then the first one's flat
+    index, and otherwise -1.
+    """
+    u, v = min(max(u, -1), width), min(max(v, -1), height)
+    left, top = to_int(floor(u)) - 1, to_int(floor(v)) - 1
+    x, y = first_lane(left), first_lane(top)
+    regular = not any_lane((left - lanes() != x) | (top != y)) and 0 <= x <= width - LANES - 3 and 0 <= y <= height - 4
+    return left, top, u - floor(u), v - floor(v), y * width + x if regular else -1
+
+
+@inline
+def sample_index(left: Vector, top: Vector, i: int, j: int, height: int, width: int) -> Vector:
+    return min(max(top + i, 0), height - 1) * width + min(max(left + j, 0), width - 1)
+
+
+@inline
+def sample_row(plane: ndarray, left: Vector, top: Vector, shortcut: int, i: int) -> tuple:
+    """Row i of the 4x4 samples."""
+    height, width = plane.shape
+    if shortcut >= 0:
+        at = shortcut + i * width
+        return (
+            load_inside(plane, at, False),
+            load_inside(plane, at + 1, False),
+            load_inside(plane, at + 2, False),
+            load_inside(plane, at + 3, False),
+        )
+    return (
+        gather(plane, sample_index(left, top, i, 0, height, width)),
+        gather(plane, sample_index(left, top, i, 1, height, width)),
+        gather(plane, sample_index(left, top, i, 2, height, width)),
+        gather(plane, sample_index(left, top, i, 3, height, width)),
+    )
+
+
+@inline
+def mix(weights: tuple, values: tuple) -> Vector:
+    return weights[0] * values[0] + weights[1] * values[1] + weights[2] * values[2] + weights[3] * values[3]
 
 
 @inline
@@ -66,16 +113,12 @@ def _warp_row(pair: ndarray, flow: ndarray, ring: ndarray, y: int) -> None:
     channels, (_, height, width) = len(pair) // 2, pair.shape
     for x in range(0, width, LANES):
         u, v, _ = landing(flow, y, x)
-        u, v = min(max(u, 0), width - 1), min(max(v, 0), height - 1)
-        left, top = to_int(u), to_int(v)
-        right, upper, lower = min(left + 1, width - 1), top * width, min(top + 1, height - 1) * width
-        luma = full(pair, 0)
+        left, top, u, v, shortcut = footprint(u, v, height, width)
+        across, down, luma = cubic(u), cubic(v), full(pair, 0)
         for c in range(channels):
-            plane = pair[channels + c]
-            a, b = gather(plane, upper + left), gather(plane, lower + left)
-            a += (gather(plane, upper + right) - a) * (u - floor(u))
-            b += (gather(plane, lower + right) - b) * (u - floor(u))
-            warped, first = a + (b - a) * (v - floor(v)), load_inside(pair, (c * height + y) * width + x, False)
+            warped, first = full(pair, 0), load_inside(pair, (c * height + y) * width + x, False)
+            for i in range(4):
+                warped += down[i] * mix(across, sample_row(pair[channels + c], left, top, shortcut, i))
             store(ring, (c, MEAN, y & 7, LANES + x), (first + warped) * 0.5)
             store(ring, (c, CHANGE, y & 7, LANES + x), warped - first)
             luma += first * (LUMA[c] if channels == 3 else 1 / 255)

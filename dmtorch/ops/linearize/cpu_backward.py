@@ -1,16 +1,15 @@
 """Numba kernels of `linearize_backward`: the steps of `cpu.py`, transposed and in reverse."""
 
 import numpy as np
-from numba import uint64
 from numpy import ndarray
 from torch import Tensor
 
 from dmtorch.ops.cpu.runtime import array, empty, inline, kernel, padded, zeros
-from dmtorch.ops.cpu.simd import LANES, Vector, exp, full, item, load, load_inside, store, store_some, where
+from dmtorch.ops.cpu.simd import LANES, Vector, exp, full, item, lanes, load, load_inside, scatter_add, store, store_some, where
 from dmtorch.ops.cpu.threads import parallel
 from dmtorch.ops.filters import DERIVATIVE
 from dmtorch.ops.linearize import KAPPA, LUMA, ZETA2
-from dmtorch.ops.linearize.cpu import advance, by_rows, gradients, landing, luma_gradient, new_ring
+from dmtorch.ops.linearize.cpu import advance, by_rows, cubic, footprint, gradients, landing, luma_gradient, mix, new_ring, sample_index, sample_row
 
 # Rings of adjoints, (channel, field, row & 7, LANES + x), are zero outside the image.
 X, Y, Z, XX, XY, YY, XZ, YZ = range(8)
@@ -117,29 +116,41 @@ def _through_derivatives(
                 store_some(to_warped, (c, y, x), half_mean + change, width - x)
 
 
+@inline
+def _cubic_slopes(t: Vector) -> tuple:
+    """Derivatives of `cubic_weights`."""
+    s = 1 - t
+    first, last, ease = -0.75 * s * (s - 2 * t), -0.75 * t * (2 * s - t), 6 * t * s
+    return first, 0 - ease - last, ease - first, last
+
+
 @kernel
 def _through_warp(to_warped: ndarray, image: ndarray, flow: ndarray, to_image: ndarray, to_flow: ndarray) -> None:
     """One channel's share. It scatters, so one thread takes the whole plane, in a fixed order."""
     height, width = image.shape
-    real = image.dtype.type
     for y in range(height):
-        for x in range(width):
-            u, v = flow[0, y, x] + real(x), flow[1, y, x] + real(y)
-            free_u, free_v = 0 <= u <= width - 1, 0 <= v <= height - 1
-            u, v = u if free_u else real((width - 1) * (u > 0)), v if free_v else real((height - 1) * (v > 0))
-            left, top = uint64(u), uint64(v)
-            right, bottom = uint64(min(int(u) + 1, width - 1)), uint64(min(int(v) + 1, height - 1))
-            u, v = u - real(int(u)), v - real(int(v))
-            lower = to_warped[y, x] * v
-            upper = to_warped[y, x] - lower
-            to_image[top, left] += upper - upper * u
-            to_image[top, right] += upper * u
-            to_image[bottom, left] += lower - lower * u
-            to_image[bottom, right] += lower * u
-            rise_top, rise_bottom = image[top, right] - image[top, left], image[bottom, right] - image[bottom, left]
-            fall = image[bottom, left] - image[top, left] + (rise_bottom - rise_top) * u
-            to_flow[0, y, x] = upper * rise_top + lower * rise_bottom if free_u else 0
-            to_flow[1, y, x] = to_warped[y, x] * fall if free_v else 0
+        for x in range(0, width, LANES):
+            given = where(lanes() < width - x, load_inside(to_warped, y * width + x, False), 0)
+            u, v, _ = landing(flow, y, x)
+            left, top, u, v, shortcut = footprint(u, v, height, width)
+            across, down, slope_across, slope_down = cubic(u), cubic(v), _cubic_slopes(u), _cubic_slopes(v)
+            to_u = to_v = full(image, 0)
+            for i in range(4):
+                samples = sample_row(image, left, top, shortcut, i)
+                to_u += down[i] * mix(slope_across, samples)
+                to_v += slope_down[i] * mix(across, samples)
+            for j in range(4):
+                for i in range(4):
+                    share = given * across[j] * down[i]
+                    if shortcut >= 0:
+                        at = shortcut + i * width + j
+                        store(to_image, at, load(to_image, at) + share)
+                    else:
+                        scatter_add(to_image, sample_index(left, top, i, j, height, width), share)
+            u, v, _ = landing(flow, y, x)
+            to_u, to_v = where((u >= -1) & (u <= width), to_u, 0), where((v >= -1) & (v <= height), to_v, 0)
+            store_some(to_flow, (0, y, x), to_u * given, width - x)
+            store_some(to_flow, (1, y, x), to_v * given, width - x)
 
 
 def linearize_backward(gradient: Tensor, pair: Tensor, flow: Tensor) -> tuple[Tensor, Tensor]:
@@ -156,7 +167,7 @@ def linearize_backward(gradient: Tensor, pair: Tensor, flow: Tensor) -> tuple[Te
 
     def warps(start: int, stop: int) -> None:
         for b, c in (divmod(task, channels) for task in range(start, stop)):
-            _through_warp(to_warped[b, c], pairs[b, channels + c], flows[b], to_pairs[b, channels + c], to_flows[b, c])
+            _through_warp(to_warped[b, c], pairs[b, channels + c], flows[b], to_pairs[b, channels + c].ravel(), to_flows[b, c])
 
     by_rows(derivatives, batch, height)
     parallel(warps, batch * channels)

@@ -1,0 +1,38 @@
+"""What decides a module's results, as plain data, for the keys of caches and of batch folders."""
+
+import hashlib
+import inspect
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+
+def digest(tensor: Tensor) -> str:
+    """Tells tensors apart by type, shape and content."""
+    data = tensor.detach().cpu().contiguous().flatten().view(torch.uint8).numpy()
+    return f"{tensor.dtype} {tuple(tensor.shape)} {hashlib.sha256(data).hexdigest()}"
+
+
+def options_of(value: Any) -> Any:
+    """A module's options and weights as JSON data.
+
+    For dmtorch's modules these are the options that differ from their defaults, so that an option added later
+    does not change the description. The back end is left out: all compute the same thing.
+    """
+    if isinstance(value, Tensor):
+        return digest(value)
+    if isinstance(value, tuple | list):
+        return [options_of(item) for item in value]
+    if not isinstance(value, nn.Module):
+        return value
+    kind = type(value)
+    if not kind.__module__.startswith("dmtorch."):
+        plain = {k: v for k, v in vars(value).items() if isinstance(v, bool | int | float | str) and not k.startswith("_")}
+        weights = {name: digest(tensor) for name, tensor in value.state_dict().items() if isinstance(tensor, Tensor)}
+        return {"class": kind.__qualname__, "layers": repr(value), "attributes": plain, "weights": weights}
+    options = {"class": kind.__name__}
+    for name, parameter in inspect.signature(kind).parameters.items():
+        if name != "backend" and (option := options_of(getattr(value, name))) != parameter.default:
+            options[name] = option
+    return options

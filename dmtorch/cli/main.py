@@ -1,0 +1,112 @@
+"""The `dmtorch` command."""
+
+import argparse
+from collections.abc import Sequence
+
+from dmtorch import __version__
+from dmtorch._presets import preset_names
+from dmtorch.cli.runner import Parser, run
+
+_MATCHING = "downscale", "rank", "prototypes", "radius", "max_scale", "rotation", "search", "refine"
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit status."""
+    options = _parser().parse_args(arguments)
+    return run("dmtorch", lambda: _dispatch(options))
+
+
+def _dispatch(options: argparse.Namespace) -> int | None:
+    from dmtorch.jobs import batch, check, demo, evaluate, pair
+    from dmtorch.jobs.results import Outputs
+    from dmtorch.jobs.setup import Setup
+
+    matching = {name: getattr(options, name) for name in _MATCHING if name in options}
+    setup = Setup(options.preset, matching, options.backend, options.device, options.threads)
+    match options.command:
+        case "demo":
+            demo.demo(setup, options.output)
+        case "match":
+            pair.match(setup, [options.image0, options.image1], options.output, options.viz)
+        case "flow":
+            images = [options.image0, options.image1]
+            pair.flow(setup, images, options.output, options.viz, options.matches, not options.no_matches)
+        case "batch":
+            pattern = options.pattern or ("{name}.flo" if options.task == "flow" else "{name}.txt")
+            outputs = Outputs(options.task, pattern, options.backward, options.occlusion, options.viz)
+            return batch.batch(setup, options.frames, options.output, outputs, options.step, options.overwrite)
+        case "eval":
+            evaluate.evaluate(setup, options.root, options.task, options.dataset, options.matches, options.json)
+        case "check":
+            return check.check(setup)
+    return None
+
+
+def _parser() -> Parser:
+    parser = Parser(prog="dmtorch", description="DeepMatching and DeepFlow.", allow_abbrev=False)
+    parser.add_argument("--version", action="version", version=f"dmtorch {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, summary: str, *, pair: bool = False) -> argparse.ArgumentParser:
+        subparser = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        if pair:
+            subparser.add_argument("image0", metavar="A", help="the first image")
+            subparser.add_argument("image1", metavar="B", help="the second image")
+            subparser.add_argument("--viz", metavar="PICTURE", help="also draw the result in this image file")
+        _add_shared(subparser)
+        return subparser
+
+    demo = command("demo", "match a generated scene, print the accuracy and draw the result")
+    demo.add_argument("-o", "--output", default="demo.png", metavar="PICTURE", help="default: demo.png")
+
+    match = command("match", "match two images", pair=True)
+    match.add_argument("-o", "--output", metavar="FILE", help="default: standard output")
+
+    flow = command("flow", "compute the flow from A to B", pair=True)
+    flow.add_argument("-o", "--output", required=True, metavar="FILE", help=".flo, .png (KITTI) or .pfm")
+    guide = flow.add_mutually_exclusive_group()
+    guide.add_argument("--matches", metavar="FILE", help="use these matches; - is standard input")
+    guide.add_argument("--no-matches", action="store_true", help="use none")
+
+    batch = command("batch", "process a sequence; run it again to resume")
+    batch.add_argument("frames", nargs="+", metavar="FRAMES", help="a folder, a glob, images, a video or a list of pairs")
+    batch.add_argument("-o", "--output", required=True, metavar="FOLDER")
+    batch.add_argument("--task", choices=("flow", "matches"), default="flow", help="default: flow")
+    batch.add_argument("--step", type=int, default=1, metavar="N", help="pair each frame with the one N later")
+    batch.add_argument("--pattern", help="output name from {name}, {next} and {index}; default: {name}.flo or {name}.txt")
+    batch.add_argument("--backward", action="store_true", help="also write the opposite direction")
+    batch.add_argument("--occlusion", action="store_true", help="also write occlusion masks")
+    batch.add_argument("--viz", action="store_true", help="also write pictures")
+    batch.add_argument("--overwrite", action="store_true", help="replace files that these options did not make")
+
+    evaluate = command("eval", "score on data sets with ground truth")
+    evaluate.add_argument("root", metavar="FOLDER", help="a data set, or a folder of data sets")
+    evaluate.add_argument("--task", choices=("both", "matches", "flow"), default="both", help="default: both")
+    evaluate.add_argument("--dataset", action="append", default=[], metavar="NAME", help="only those whose name starts so")
+    evaluate.add_argument("--matches", metavar="FOLDER", help="use the match files <pair>.txt in this folder")
+    evaluate.add_argument("--json", metavar="FILE", help="also write every pair's scores; - prints them instead")
+
+    command("check", "test the kernels on this machine, and time a pair")
+    return parser
+
+
+def _add_shared(parser: argparse.ArgumentParser) -> None:
+    running = parser.add_argument_group("running")
+    running.add_argument("--preset", default="default", help=f"a TOML file, or one of {', '.join(preset_names())}")
+    running.add_argument("--device", help="default: cuda if there is one, else cpu")
+    running.add_argument("--backend", choices=("auto", "torch", "numba", "triton"))
+    running.add_argument("--threads", type=int, default=0, metavar="N", help="default: torch's")
+    matching = parser.add_argument_group("matching, in place of the preset's", argument_default=argparse.SUPPRESS)
+    matching.add_argument("--downscale", type=int, metavar="N", help="work at 1 / 2^N of the resolution")
+    matching.add_argument("--rank", type=rank, metavar="N", help="dimensions of a patch, or none for all")
+    matching.add_argument("--prototypes", type=int, metavar="N", help="approximate patches by N prototypes")
+    matching.add_argument("--radius", type=float, metavar="PIXELS", help="the largest displacement")
+    matching.add_argument("--max-scale", type=float, metavar="ZOOM", help="the largest zoom, in or out")
+    matching.add_argument("--rotation", type=float, nargs=2, metavar=("FROM", "TO"), help="in degrees")
+    matching.add_argument("--search", choices=("auto", "exhaustive", "guided"))
+    matching.add_argument("--refine", action="store_true", help="sub-pixel positions")
+
+
+def rank(text: str) -> int | None:
+    """Argparse shows this function's name when it fails."""
+    return None if text.lower() == "none" else int(text)

@@ -1,0 +1,39 @@
+"""Runs a command as a shell expects: one line for an error, and silence for a closed pipe or Ctrl-C."""
+
+import argparse
+import logging
+import os
+import sys
+from collections.abc import Callable
+from typing import NoReturn
+
+from dmtorch._errors import USER_ERRORS, one_line
+
+
+class Parser(argparse.ArgumentParser):
+    """Reports a wrong argument in one line."""
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {message} (see {self.prog} -h)\n")
+
+
+def run(program: str, job: Callable[[], int | None], *, verbose: bool = False) -> int:
+    """The exit status of `job`. Messages go to standard error, so that standard output holds only results."""
+    log, handler = logging.getLogger("dmtorch"), logging.StreamHandler()
+    handler.setFormatter(logging.Formatter(f"{program}: %(message)s"))
+    log.handlers = [handler]
+    log.setLevel(logging.DEBUG if verbose else logging.INFO)
+    try:
+        status = job()
+        sys.stdout.flush()
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # Python flushes once more as it exits.
+        return 141
+    except KeyboardInterrupt:
+        return 130
+    except USER_ERRORS as error:
+        if os.environ.get("DMTORCH_TRACEBACK"):
+            raise
+        log.error("error: %s", one_line(error))
+        return 1
+    return status or 0

@@ -1,0 +1,57 @@
+"""Scores cases, and sums the scores up by data set."""
+
+import math
+from collections.abc import Mapping, Sequence
+from statistics import fmean
+
+from torch import Tensor
+
+from dmtorch.evaluation.datasets import Loaded
+from dmtorch.evaluation.metrics import flow_errors, homography_coverage, match_accuracy, match_coverage
+from dmtorch.matching.matches import Matches
+
+Scores = dict[str, float]
+
+
+def score_matches(matches: Matches, case: Loaded, patch_size: int) -> Scores:
+    """The matching metrics of one pair, on the CPU."""
+    size0, size1 = ((image.shape[2], image.shape[3]) for image in (case.image0, case.image1))
+    scores = {
+        "matches": matches.valid.sum(),
+        "coverage": match_coverage(matches, size0),
+        **{f"accuracy@{t}": match_accuracy(matches, case.flow, case.valid, threshold=t, patch_size=patch_size) for t in (10, 3)},
+    }
+    if case.homography is not None:
+        scores["covered@10"] = homography_coverage(matches, case.homography, size0, size1)
+    return _defined(scores)
+
+
+def score_flow(flow: Tensor, case: Loaded) -> Scores:
+    """The flow metrics of one pair, on the CPU."""
+    scores = flow_errors(flow, case.flow, case.valid)
+    if case.occluded is not None:
+        visible = flow_errors(flow, case.flow, case.valid & ~case.occluded)
+        scores["epe-noc"], scores["out3-noc"] = visible["epe"], visible["out3"]
+        scores["epe-occ"] = flow_errors(flow, case.flow, case.valid & case.occluded)["epe"]
+    return _defined(scores)
+
+
+def _defined(scores: dict[str, Tensor]) -> Scores:
+    return {name: float(value) for name, value in scores.items() if not math.isnan(value)}
+
+
+def average(pairs: Sequence[Scores]) -> Scores:
+    """Each metric's mean over the pairs that have it."""
+    names = dict.fromkeys(name for scores in pairs for name in scores)
+    return {"pairs": len(pairs), **{name: fmean(scores[name] for scores in pairs if name in scores) for name in names}}
+
+
+def format_table(columns: Mapping[str, Scores]) -> str:
+    """Metrics down, and data sets across."""
+    names = dict.fromkeys(name for scores in columns.values() for name in scores)
+    rows = [["", *columns]]
+    for name in names:
+        digits = 0 if name in ("pairs", "matches") else 4
+        rows.append([name, *(f"{scores[name]:.{digits}f}" if name in scores else "-" for scores in columns.values())])
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join("  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows)

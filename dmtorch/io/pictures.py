@@ -1,0 +1,69 @@
+"""Pictures of matches and flow, each (1, 3, H, W) uint8 on the CPU."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from PIL import Image, ImageDraw, ImageFont
+from torch import Tensor
+
+from dmtorch._checks import as_float
+from dmtorch.matching.matches import Matches
+
+_GAP = 8
+_SMOOTHING = 3  # Dots are drawn this many times as large, and then shrunk.
+
+
+def draw_matches(image0: Tensor, image1: Tensor, matches: Matches, spacing: int) -> tuple[Tensor, Tensor]:
+    """Both images of one pair, with a dot for each match, coloured by its position in image0.
+
+    `spacing` is the distance between neighbouring matches, in pixels.
+    """
+    rows = matches.detach().to_list()[0].cpu()
+    height, width = image0.shape[2:]
+    x, y = 2 * rows[:, 0] / width - 1, 2 * rows[:, 1] / height - 1
+    # Hue turns twice across the image and once down it, so that a match far from its place stands out.
+    phase = math.pi * (1.25 * x + 0.5 * y)[:, None] + torch.tensor([0, 2, 4]) * math.pi / 3
+    colours = (150 + 105 * phase.cos()).round().int().tolist()
+    return _dotted(image0, rows[:, :2], colours, spacing), _dotted(image1, rows[:, 2:4], colours, spacing)
+
+
+def _dotted(image: Tensor, points: Tensor, colours: list[list[int]], spacing: int) -> Tensor:
+    pixels = as_float(image.detach()).cpu().expand(1, 3, -1, -1)
+    faded = _to_pillow((255 * (0.2 * pixels + 0.6 * pixels.mean(1, keepdim=True))).clamp(0, 255).byte())
+    zoom = _SMOOTHING if faded.width * faded.height < 2**22 else 1
+    canvas, radius = faded.resize((faded.width * zoom, faded.height * zoom)), max(0.27 * spacing, 1) * zoom
+    pen = ImageDraw.Draw(canvas)
+    for (x, y), colour in zip(((points + 0.5) * zoom).tolist(), colours, strict=True):
+        pen.ellipse((x - radius, y - radius, x + radius, y + radius), fill=tuple(colour))
+    return _to_tensor(canvas.reduce(zoom))
+
+
+def draw_flow(flow: Tensor) -> Tensor:
+    """Flows (B, 2, H, W) on one colour wheel: hue is direction, and saturation is speed."""
+    from torchvision.utils import flow_to_image  # Importing torchvision takes seconds.
+
+    return flow_to_image(flow.detach().float().cpu())
+
+
+def arrange(pictures: Sequence[Tensor], columns: int, captions: Sequence[str] = ()) -> Tensor:
+    """Lay `pictures` out in rows of `columns` on white, each with its caption in the corner."""
+    height, width = (max(picture.shape[axis] for picture in pictures) + _GAP for axis in (2, 3))
+    sheet = Image.new("RGB", (columns * width - _GAP, -(-len(pictures) // columns) * height - _GAP), "white")
+    pen, font = ImageDraw.Draw(sheet, "RGBA"), ImageFont.load_default(18)
+    for i, picture in enumerate(pictures):
+        x, y = i % columns * width, i // columns * height
+        sheet.paste(_to_pillow(picture), (x, y))
+        if i < len(captions):
+            pen.rounded_rectangle((x + 10, y + 10, x + 30 + pen.textlength(captions[i], font), y + 42), 8, (0, 0, 0, 170))
+            pen.text((x + 20, y + 26), captions[i], "white", font, "lm")
+    return _to_tensor(sheet)
+
+
+def _to_pillow(picture: Tensor) -> Image.Image:
+    return Image.fromarray(picture[0].permute(1, 2, 0).numpy())
+
+
+def _to_tensor(picture: Image.Image) -> Tensor:
+    return torch.from_numpy(np.array(picture)).permute(2, 0, 1)[None]

@@ -1,0 +1,71 @@
+"""`dmtorch match` and `dmtorch flow`."""
+
+import logging
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from torch import Tensor
+
+from dmtorch._files import check_output
+from dmtorch.io import flow as flow_files
+from dmtorch.io.images import WRITABLE, write_image
+from dmtorch.io.matches import format_matches, parse_matches, write_matches
+from dmtorch.io.pictures import arrange, draw_flow, draw_matches
+from dmtorch.jobs.setup import Setup
+from dmtorch.matching import Matches
+
+
+def match(setup: Setup, images: Sequence[str], output: str | None, picture: str | None) -> None:
+    """Write the matches to `output`, or to standard output."""
+    check_outputs(images, (output, None), (picture, WRITABLE))
+    matcher = setup.matcher()
+    image0, image1 = setup.read(images)
+    matches = matcher(image0, image1)
+    emit_matches(matches, output)
+    if picture:
+        write_image(picture, picture_of_matches(image0, image1, matches, matcher.patch_size))
+
+
+def flow(setup: Setup, images: Sequence[str], output: str, picture: str | None, matches_file: str | None, matching: bool) -> None:
+    """Write the flow, guided by the matches in `matches_file` if there is one."""
+    check_outputs([*images, *filter(None, [matches_file])], (output, flow_files.SUFFIXES), (picture, WRITABLE))
+    model = setup.flow(matches=matching and matches_file is None)
+    image0, image1 = setup.read(images)
+    result = model(image0, image1, None if matches_file is None else load_matches(matches_file).to(setup.device))
+    flow_files.write_flow(output, result)
+    if picture:
+        write_image(picture, draw_flow(result))
+
+
+def check_outputs(inputs: Sequence[str], *outputs: tuple[str | None, Sequence[str] | set[str] | None]) -> None:
+    """Refuse outputs, each with its allowed extensions, that cannot be written or would replace another file in use."""
+    used = {Path(path).resolve() for path in inputs}
+    for path, suffixes in outputs:
+        if path is not None:
+            target = check_output(path, suffixes).resolve()
+            if target in used:
+                raise ValueError(f"{path}: is already an input or another output of this command")
+            used.add(target)
+
+
+def emit_matches(matches: Matches, output: str | None) -> None:
+    """Write to a file, or to standard output."""
+    if output is None:
+        sys.stdout.write(format_matches(matches))
+    else:
+        write_matches(output, matches)
+
+
+def load_matches(source: str) -> Matches:
+    """Read a file, or standard input for "-"; warn if there is nothing in it."""
+    name = "standard input" if source == "-" else source
+    matches = parse_matches(sys.stdin.buffer.read() if source == "-" else Path(source).read_bytes(), name)
+    if not matches.valid.any():
+        logging.getLogger("dmtorch").warning("warning: %s holds no matches; computing the flow without any", name)
+    return matches
+
+
+def picture_of_matches(image0: Tensor, image1: Tensor, matches: Matches, spacing: int) -> Tensor:
+    """Wide images one above the other, and others side by side."""
+    return arrange(draw_matches(image0, image1, matches, spacing), 1 if image0.shape[3] > 1.5 * image0.shape[2] else 2)

@@ -1,0 +1,119 @@
+"""The folder that `dmtorch batch` fills, and its record of what is done.
+
+Each pair has a record, `.dmtorch/<output name>.json`. It is written before the pair's files, with no digests,
+and again after them, with the digests of both frames. So a kill at any moment leaves a folder in which every file
+is either known to be finished, known to be ours to replace, or somebody else's.
+"""
+
+import json
+from pathlib import Path, PurePath
+from typing import Any, NamedTuple
+
+from dmtorch._files import Leftovers, check_output, write_whole
+from dmtorch.io.flow import SUFFIXES
+
+FORMAT = 1
+
+
+class Outputs(NamedTuple):
+    """What to write for each pair. `task` is "flow" or "matches"."""
+
+    task: str
+    pattern: str
+    backward: bool
+    occlusion: bool
+    pictures: bool
+
+
+class Results:
+    """Names, checks and records the files of one run."""
+
+    def __init__(self, folder: Path, outputs: Outputs, options: dict[str, Any], overwrite: bool) -> None:
+        if outputs.occlusion and outputs.task != "flow":
+            raise ValueError("occlusion masks come from flow, so they cannot be combined with --task matches")
+        if folder.exists() and not folder.is_dir():
+            raise NotADirectoryError(f"{folder}: is a file, but the output must be a folder")
+        self.folder, self.outputs, self.overwrite = folder, outputs, overwrite
+        self.options = json.loads(json.dumps(options))
+        self._leftovers = Leftovers()
+        self.name(0, "a", "b")
+
+    def name(self, index: int, name0: str, name1: str) -> str:
+        """The main output of pair number `index`, relative to the folder."""
+        pattern = self.outputs.pattern
+        try:
+            name = PurePath(pattern.format(index=index, name=name0, next=name1))
+        except (KeyError, IndexError, ValueError, AttributeError, TypeError):
+            raise ValueError(f"the pattern may hold {{name}}, {{next}} and {{index}}, got {pattern!r}") from None
+        if name.is_absolute() or ".." in name.parts or not name.name:
+            raise ValueError(f"the pattern must name a file inside the output folder, got {pattern!r}")
+        if self.outputs.task == "flow" and name.suffix.lower() not in SUFFIXES:
+            raise ValueError(f"the pattern of a flow must end in one of {', '.join(SUFFIXES)}, got {pattern!r}")
+        return name.as_posix()
+
+    def files(self, name: str) -> dict[str, Path]:
+        """The files of the pair whose main output is `name`."""
+        main = self.folder / name
+        extras = {
+            "backward": self.outputs.backward and main.suffix,
+            "occlusion": self.outputs.occlusion and ".png",
+            "viz": self.outputs.pictures and ".png",
+        }
+        return {"main": main} | {kind: main.with_name(f"{main.stem}_{kind}{end}") for kind, end in extras.items() if end}
+
+    def prepare(self, names: list[str]) -> None:
+        """Create the folder, after refusing names that collide and files that are not this run's to replace."""
+        seen: set[Path] = set()
+        for name in names:
+            for path in self.files(name).values():
+                if path in seen:
+                    raise ValueError(f"{path}: two pairs would have this name; add {{next}} or {{index}} to --pattern")
+                seen.add(path)
+            self._record(name)
+        (self.folder / ".dmtorch").mkdir(parents=True, exist_ok=True)
+        check_output(self.folder / "output")
+
+    def is_done(self, name: str, digests: list[str]) -> bool:
+        """Whether this run's options have already turned these frames into all of the pair's files."""
+        record, files = self._record(name), self.files(name)
+        return (
+            record.get("options") == self.options
+            and record.get("frames") == digests
+            and all(kind in record["files"] and path.is_file() for kind, path in files.items())
+        )
+
+    def begin(self, name: str, digests: list[str]) -> list[str]:
+        """Claim the pair's files. Returns the kinds that it then owns, for `finish`."""
+        record, files = self._record(name), self.files(name)
+        for path in (self._record_path(name), *files.values()):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            self._leftovers.remove(path)
+        # Files of kinds that this run does not write stay ours only while they fit the new ones.
+        current = record.get("options") == self.options and record.get("frames") == digests
+        kinds = sorted({*files, *(record["files"] if current else ())})
+        self.finish(name, None, kinds)
+        return kinds
+
+    def finish(self, name: str, digests: list[str] | None, kinds: list[str]) -> None:
+        """Record that the files of these `kinds` were made from frames with these `digests`."""
+        record = {"format": FORMAT, "options": self.options, "frames": digests, "files": kinds}
+        write_whole(self._record_path(name), json.dumps(record, sort_keys=True).encode() + b"\n")
+
+    def _record_path(self, name: str) -> Path:
+        return self.folder / ".dmtorch" / f"{name}.json"
+
+    def _record(self, name: str) -> dict[str, Any]:
+        """The pair's record, or an empty one. Raises if its files may not be replaced."""
+        path = self._record_path(name)
+        try:
+            record = dict(json.loads(path.read_bytes()))
+        except (FileNotFoundError, ValueError, TypeError):
+            record = {}
+        if record.get("format", FORMAT) != FORMAT:
+            raise ValueError(f"{path}: this version of dmtorch reads format {FORMAT}, got {record['format']!r}")
+        for kind, file in self.files(name).items():
+            ours = kind in record.get("files", ())
+            if file.exists() and not self.overwrite and not (ours and record.get("options") == self.options):
+                cause = "was made with other options" if ours else "exists and was not made by this job"
+                raise FileExistsError(f"{file}: {cause}; choose another folder, or pass --overwrite")
+        return record

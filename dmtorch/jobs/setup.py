@@ -1,0 +1,60 @@
+"""Builds the modules that a command asks for, on its device."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from dmtorch._checks import whole
+from dmtorch._files import FilePath
+from dmtorch.flow import DeepFlow
+from dmtorch.io.images import read_image
+from dmtorch.matching import DeepMatching
+
+
+@dataclass
+class Setup:
+    """A preset, the matching options that override it, and where to run. `threads` of 0 keeps torch's number."""
+
+    preset: str = "default"
+    matching: dict[str, Any] = field(default_factory=dict)
+    backend: str | None = None
+    device_name: str | None = None
+    threads: int = 0
+
+    def __post_init__(self) -> None:
+        if whole("threads", self.threads, 0):
+            torch.set_num_threads(self.threads)
+        self.device = _choose_device(self.device_name)
+        self._shared = {"backend": self.backend} if self.backend else {}
+
+    def matcher(self) -> DeepMatching:
+        return DeepMatching.from_preset(self.preset, **self.matching, **self._shared).to(self.device)
+
+    def flow(self, *, matches: bool = True) -> DeepFlow:
+        """Without `matches`, the module does not match by itself."""
+        options: dict[str, Any] = {} if matches and not self.matching else {"matcher": self.matcher() if matches else None}
+        return DeepFlow.from_preset(self.preset, **options, **self._shared).to(self.device)
+
+    def read(self, paths: Sequence[FilePath]) -> list[Tensor]:
+        return [read_image(path).to(self.device) for path in paths]
+
+
+def _choose_device(name: str | None) -> torch.device:
+    """The named device, or CUDA if there is one. Under torchrun, each rank takes a GPU of its own."""
+    try:
+        device = torch.device(name or ("cuda" if torch.cuda.is_available() else "cpu"))
+    except RuntimeError:
+        raise ValueError(f"device must be like cpu, cuda, cuda:1 or mps, got {name!r}") from None
+    if device.type == "cpu":
+        return device
+    accelerator = torch.accelerator.current_accelerator(check_available=True)
+    count = torch.accelerator.device_count() if accelerator is not None and accelerator.type == device.type else 0
+    if (device.index or 0) >= count:
+        raise ValueError(f"device {name!r} is not available: this machine has {count} of type {device.type}")
+    if device.index is None and "LOCAL_RANK" in os.environ:
+        return torch.device(device.type, int(os.environ["LOCAL_RANK"]) % count)
+    return device
