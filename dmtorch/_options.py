@@ -11,7 +11,7 @@ from torch import Tensor, nn
 def digest(tensor: Tensor) -> str:
     """Tells tensors apart by type, shape and content."""
     data = tensor.detach().cpu().contiguous().flatten().view(torch.uint8).numpy()
-    return f"{tensor.dtype} {tuple(tensor.shape)} {hashlib.sha256(data).hexdigest()}"
+    return f"{tensor.dtype} {tuple(tensor.shape)} {hashlib.sha256(data.data).hexdigest()}"
 
 
 def options_of(value: Any) -> Any:
@@ -28,7 +28,9 @@ def options_of(value: Any) -> Any:
         return value
     kind = type(value)
     if not kind.__module__.startswith("dmtorch."):
-        plain = {k: v for k, v in vars(value).items() if isinstance(v, bool | int | float | str) and not k.startswith("_")}
+        plain = {
+            k: v for k, v in vars(value).items() if isinstance(v, bool | int | float | str) and not k.startswith("_")
+        }
         weights = {name: digest(tensor) for name, tensor in value.state_dict().items() if isinstance(tensor, Tensor)}
         return {"class": kind.__qualname__, "layers": repr(value), "attributes": plain, "weights": weights}
     options = {"class": kind.__name__}
@@ -36,3 +38,16 @@ def options_of(value: Any) -> Any:
         if name != "backend" and (option := options_of(getattr(value, name))) != parameter.default:
             options[name] = option
     return options
+
+
+def describe_options(module: nn.Module) -> str:
+    """The `extra_repr` of a module that keeps each option as an attribute. Sub-modules print themselves."""
+    options = {
+        name: getattr(module, name) for name in inspect.signature(type(module)).parameters if hasattr(module, name)
+    }
+    shown = {
+        name: "learned" if isinstance(value, Tensor) else repr(value)
+        for name, value in options.items()
+        if not isinstance(value, nn.Module)
+    }
+    return ", ".join(f"{name}={value}" for name, value in shown.items())

@@ -38,7 +38,10 @@ def main() -> None:
         labelled = GuidedDataset(frames, labeler=dmtorch.DeepFlow.from_preset("fast"), cache=cache)
         for _ in range(options.epochs):
             for item in DataLoader(labelled, batch_size=4, shuffle=True):
-                errors = [(flow - item["pseudo_flow"]).abs() * item["pseudo_valid"] for flow in predict(item["image0"], item["image1"])]
+                errors = [
+                    (flow - item["pseudo_flow"]).abs() * item["pseudo_valid"]
+                    for flow in predict(item["image0"], item["image1"])
+                ]
                 optimizer.zero_grad()
                 sum(0.8 ** (UPDATES - 1 - i) * error.mean() for i, error in enumerate(errors)).backward()
                 torch.nn.utils.clip_grad_norm_(raft.parameters(), 1)

@@ -8,15 +8,26 @@ from dmtorch.cli.runner import Parser, run
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Match two images, and return the exit status."""
-    parser = Parser(prog="deepmatching", description="Prints one match a line: x1 y1 x2 y2 score index.", allow_abbrev=False)
+    parser = Parser(
+        prog="deepmatching", description="Prints one match a line: x1 y1 x2 y2 score index.", allow_abbrev=False
+    )
     add = parser.add_argument
     add("image0", metavar="image1")
     add("image1", metavar="image2")
-    add("-R", "-downscale", dest="downscale", type=int, default=1, metavar="n", help="work at 1 / 2^n of the resolution")
+    add(
+        "-R", "-downscale", dest="downscale", type=int, default=1, metavar="n", help="work at 1 / 2^n of the resolution"
+    )
     add("-ngh_rad", type=int, default=0, metavar="n", help="search n pixels each way; 0 is everywhere")
     add("-nlpow", type=float, default=1.4, metavar="f", help="the rectification's exponent")
     add("-max_scale", "-scale", type=float, metavar="f", help="the largest zoom; 5 if only -rot_range is given")
-    add("-rot_range", "-rot", type=float, nargs=2, metavar=("from", "to"), help="degrees; 0 360 if only -max_scale is given")
+    add(
+        "-rot_range",
+        "-rot",
+        type=float,
+        nargs=2,
+        metavar=("from", "to"),
+        help="degrees; 0 360 if only -max_scale is given",
+    )
     add("-resize", type=int, nargs=2, metavar=("w", "h"), help="resize both images first")
     add("-nt", type=int, metavar="n", help="threads; 0 is all")
     add("-out", metavar="file", help="default: standard output")

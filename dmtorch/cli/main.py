@@ -69,11 +69,15 @@ def _parser() -> Parser:
     guide.add_argument("--no-matches", action="store_true", help="use none")
 
     batch = command("batch", "process a sequence; run it again to resume")
-    batch.add_argument("frames", nargs="+", metavar="FRAMES", help="a folder, a glob, images, a video or a list of pairs")
+    batch.add_argument(
+        "frames", nargs="+", metavar="FRAMES", help="a folder, a glob, images, a video or a list of pairs"
+    )
     batch.add_argument("-o", "--output", required=True, metavar="FOLDER")
     batch.add_argument("--task", choices=("flow", "matches"), default="flow", help="default: flow")
     batch.add_argument("--step", type=int, default=1, metavar="N", help="pair each frame with the one N later")
-    batch.add_argument("--pattern", help="output name from {name}, {next} and {index}; default: {name}.flo or {name}.txt")
+    batch.add_argument(
+        "--pattern", help="output name from {name}, {next} and {index}; default: {name}.flo or {name}.txt"
+    )
     batch.add_argument("--backward", action="store_true", help="also write the opposite direction")
     batch.add_argument("--occlusion", action="store_true", help="also write occlusion masks")
     batch.add_argument("--viz", action="store_true", help="also write pictures")
@@ -82,7 +86,9 @@ def _parser() -> Parser:
     evaluate = command("eval", "score on data sets with ground truth")
     evaluate.add_argument("root", metavar="FOLDER", help="a data set, or a folder of data sets")
     evaluate.add_argument("--task", choices=("both", "matches", "flow"), default="both", help="default: both")
-    evaluate.add_argument("--dataset", action="append", default=[], metavar="NAME", help="only those whose name starts so")
+    evaluate.add_argument(
+        "--dataset", action="append", default=[], metavar="NAME", help="only those whose name starts so"
+    )
     evaluate.add_argument("--matches", metavar="FOLDER", help="use the match files <pair>.txt in this folder")
     evaluate.add_argument("--json", metavar="FILE", help="also write every pair's scores; - prints them instead")
 

@@ -19,7 +19,11 @@ def balloons() -> Scene:
     generator = torch.Generator().manual_seed(3)
     centre = _SIZE[1] / 2, _SIZE[0] / 2
     layers = [Layer(_sky(generator), centre, (-6, 2))]
-    for height, colour, shift in ((0.6, (0.52, 0.47, 0.66), -14), (0.7, (0.3, 0.35, 0.52), -26), (0.81, (0.13, 0.25, 0.3), -44)):
+    for height, colour, shift in (
+        (0.6, (0.52, 0.47, 0.66), -14),
+        (0.7, (0.3, 0.35, 0.52), -26),
+        (0.81, (0.13, 0.25, 0.3), -44),
+    ):
         layers.append(Layer(_ridge(generator, height, colour), centre, (shift, 3)))
     layers += [
         Layer(_balloon(generator, 46, (_PLUM, _CREAM, _GOLD)), (668, 232), (-22, -112), 6, 1.05),
@@ -50,8 +54,12 @@ def _ridge(generator: torch.Generator, height: float, colour: _Colour) -> Tensor
 
 def _balloon(generator: torch.Generator, radius: int, colours: tuple[_Colour, ...]) -> Tensor:
     """Drawn at twice the size, in units of the envelope's radius."""
-    x, y = torch.meshgrid(torch.linspace(-1.1, 1.1, round(4.4 * radius)), torch.linspace(-1.1, 1.8, round(5.8 * radius)), indexing="xy")
-    half_width = torch.where(y < 0.55, (1 - y * y).clamp(min=1e-6).sqrt(), 0.835 - 0.66 * (y - 0.55) - 0.2 * (y - 0.55) ** 2)
+    x, y = torch.meshgrid(
+        torch.linspace(-1.1, 1.1, round(4.4 * radius)), torch.linspace(-1.1, 1.8, round(5.8 * radius)), indexing="xy"
+    )
+    half_width = torch.where(
+        y < 0.55, (1 - y * y).clamp(min=1e-6).sqrt(), 0.835 - 0.66 * (y - 0.55) - 0.2 * (y - 0.55) ** 2
+    )
     across = (x / half_width.clamp(min=1e-3)).clamp(-1, 1)
     gore = across.asin() * 12 / math.pi + 6
     band = (4.5 * (y + 1) + 0.9 * (gore % 2 - 1).abs()).long().clamp(min=0)
@@ -62,5 +70,7 @@ def _balloon(generator: torch.Generator, radius: int, colours: tuple[_Colour, ..
     envelope = (x.abs() < half_width) & (y > -1) & (y < 1.3)
     ropes = (y >= 1.3) & (y < 1.5) & ((x.abs() - 0.21 + 0.45 * (y - 1.3)).abs() < 0.014)
     basket = (y >= 1.5) & (y < 1.72) & (x.abs() < 0.14)
-    colour = torch.where(envelope | (y < 1.28), colour, _rgb((0.42, 0.26, 0.13)) * (1 + 0.3 * (70 * x).sin() * (70 * y).sin()))
+    colour = torch.where(
+        envelope | (y < 1.28), colour, _rgb((0.42, 0.26, 0.13)) * (1 + 0.3 * (70 * x).sin() * (70 * y).sin())
+    )
     return torch.nn.functional.avg_pool2d(torch.cat([colour, (envelope | ropes | basket)[None]]), 2)

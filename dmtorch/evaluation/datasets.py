@@ -41,7 +41,9 @@ def find_cases(root: Path) -> list[Case]:
     if not root.is_dir():
         raise FileNotFoundError(f"{root}: no such folder")
     folders = [path for path in (root, *sorted(root.glob("*/")), *sorted(root.glob("*/*/"))) if path.is_dir()]
-    cases = [case for find in (_sintel, _kitti, _middlebury, _chairs, _oxford) for path in folders for case in find(path)]
+    cases = [
+        case for find in (_sintel, _kitti, _middlebury, _chairs, _oxford) for path in folders for case in find(path)
+    ]
     cases = [case for case in cases if case.image0.is_file() and case.image1.is_file()]
     if not cases:
         raise ValueError(f"{root}: found no pair of MPI-Sintel, KITTI, Middlebury, FlyingChairs or an Oxford sequence")
@@ -75,7 +77,9 @@ def read_homography(path: Path) -> Tensor:
             raise ValueError(f"{path}, line {line}: a homography has 3 numbers a row, got {len(fields)}")
     matrix = torch.tensor([numbers(fields[:3], path, line) for line, fields in rows], dtype=torch.float64)
     if len(rows) != 3:
-        raise ValueError(f"{path}, line {rows[min(len(rows) - 1, 3)][0] if rows else 1}: a homography has 3 rows, got {len(rows)}")
+        raise ValueError(
+            f"{path}, line {rows[min(len(rows) - 1, 3)][0] if rows else 1}: a homography has 3 rows, got {len(rows)}"
+        )
     if matrix.det() == 0:
         raise ValueError(f"{path}, line {rows[0][0]}: the homography is singular")
     return matrix
@@ -99,7 +103,9 @@ def _sintel(folder: Path) -> Iterator[Case]:
         for name in ("clean", "final"):
             images = (folder / name / scene / f"frame_{n:04d}.png" for n in (number, number + 1))
             occlusions = folder / "occlusions" / scene / f"{truth.stem}.png"
-            yield Case(f"sintel-{name}", f"sintel-{name}_{scene}_{number}", next(images), next(images), truth, occlusions)
+            yield Case(
+                f"sintel-{name}", f"sintel-{name}_{scene}_{number}", next(images), next(images), truth, occlusions
+            )
 
 
 def _kitti(folder: Path) -> Iterator[Case]:

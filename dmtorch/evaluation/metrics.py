@@ -32,7 +32,9 @@ def match_accuracy(
         for span in spans(len(rows), len(offsets) ** 2):
             x, y = corners[span, 0, None, None] + offsets, corners[span, 1, None, None] + offsets[:, None]
             inside = (x >= 0) & (x < width) & (y >= 0) & (y < height)
-            winner.scatter_reduce_(0, ((y * width + x) * inside).flatten(), (ranks[span, None, None] * inside).flatten(), "amax")
+            winner.scatter_reduce_(
+                0, ((y * width + x) * inside).flatten(), (ranks[span, None, None] * inside).flatten(), "amax"
+            )
         moves = torch.cat([rows.new_full((1, 2), torch.inf), rows[:, 2:4] - rows[:, :2]])
         correct.append(_length(moves[winner].T.view(1, 2, height, width) - flow) < threshold)
     return _mean(torch.cat(correct), valid)

@@ -19,7 +19,10 @@ def score_matches(matches: Matches, case: Loaded, patch_size: int) -> Scores:
     scores = {
         "matches": matches.valid.sum(),
         "coverage": match_coverage(matches, size0),
-        **{f"accuracy@{t}": match_accuracy(matches, case.flow, case.valid, threshold=t, patch_size=patch_size) for t in (10, 3)},
+        **{
+            f"accuracy@{t}": match_accuracy(matches, case.flow, case.valid, threshold=t, patch_size=patch_size)
+            for t in (10, 3)
+        },
     }
     if case.homography is not None:
         scores["covered@10"] = homography_coverage(matches, case.homography, size0, size1)

@@ -43,14 +43,16 @@ def render(layers: Sequence[Layer], size: tuple[int, int]) -> Scene:
         samples = F.grid_sample(layer.texture.expand(3, -1, -1, -1), grid, align_corners=False)
         images = images.lerp(samples[:2, :3], samples[:2, 3:])
         owned, covering = samples[0, 3] > 0.5, samples[2, 3] > 0.5
-        landing, visible = torch.where(owned, (pixels - start) * motion + end, landing), owned | (visible & ~covering)
+        landing, visible = (torch.where(owned, (pixels - start) * motion + end, landing), owned | (visible & ~covering))
     visible &= (landing.real >= 0) & (landing.real <= size[1] - 1) & (landing.imag >= 0) & (landing.imag <= size[0] - 1)
     flow = torch.view_as_real(landing - pixels).permute(2, 0, 1)
     return Scene(images[:1].clamp(0, 1), images[1:].clamp(0, 1), flow[None].contiguous(), visible[None, None])
 
 
-def fractal_noise(generator: torch.Generator, channels: int, size: Sequence[int], largest: int, decay: float = 0.7) -> Tensor:
-    """(channels, *size) of unit deviation, with detail from `largest` pixels down to 2, each octave `decay` as strong."""
+def fractal_noise(
+    generator: torch.Generator, channels: int, size: Sequence[int], largest: int, decay: float = 0.7
+) -> Tensor:
+    """(channels, *size) of unit deviation, in octaves from `largest` pixels down, each `decay` times as strong."""
     total, strength = torch.zeros(1, channels, *size), 1.0
     while largest >= 2:
         grid = torch.randn(1, channels, *(side // largest + 2 for side in size), generator=generator)
@@ -65,7 +67,10 @@ def random_scenes(count: int, size: tuple[int, int] = (256, 256), *, motion: flo
     The same arguments give the same scenes, and torch's global generator is left alone.
     """
     generator = torch.Generator().manual_seed(seed)
-    scenes = [render(_random_layers(generator, size, number("motion", motion, 0)), size) for _ in range(whole("count", count, 1))]
+    scenes = [
+        render(_random_layers(generator, size, number("motion", motion, 0)), size)
+        for _ in range(whole("count", count, 1))
+    ]
     return Scene(*(torch.cat(fields) for fields in zip(*scenes, strict=True)))
 
 
@@ -78,7 +83,9 @@ def _random_layers(generator: torch.Generator, size: tuple[int, int], motion: fl
         colour = 0.25 + 0.5 * torch.rand(3, 1, 1, generator=generator) + 0.12 * noise[:1] + 0.05 * noise[1:]
         angle, distance = between(0, 2 * math.pi), reach * math.sqrt(between(0, 1))
         shift = distance * math.cos(angle), distance * math.sin(angle)
-        return Layer(torch.cat([colour, opacity[None]]), centre, shift, between(-turn, turn), 1 + between(-turn, turn) / 100)
+        return Layer(
+            torch.cat([colour, opacity[None]]), centre, shift, between(-turn, turn), 1 + between(-turn, turn) / 100
+        )
 
     margin = math.ceil(motion + 0.15 * max(size)) + 4
     layers = [layer(torch.ones(size[0] + margin, size[1] + margin), (size[1] / 2, size[0] / 2), motion / 2, 2)]

@@ -1,12 +1,9 @@
-"""Warping by a flow, and forward-backward checks."""
-
-from dataclasses import replace
+"""Warping by a flow, and the forward-backward check."""
 
 import torch
 from torch import Tensor
 
 from dmtorch._checks import number
-from dmtorch.matching.matches import Matches
 
 
 def check_flow(name: str, flow: Tensor) -> None:
@@ -27,7 +24,7 @@ def warp(image: Tensor, flow: Tensor) -> Tensor:
     if not isinstance(image, Tensor) or image.ndim != 4 or len(image) != len(flow):
         raise ValueError(f"image must have shape ({len(flow)}, C, H, W), got {tuple(getattr(image, 'shape', ()))}")
     dtype = torch.promote_types(torch.promote_types(image.dtype, flow.dtype), torch.float32)
-    warped = _sample(image.to(dtype), flow.to(dtype))[0]
+    warped = sample_along(image.to(dtype), flow.to(dtype))[0]
     return (warped if image.is_floating_point() else warped.round()).to(image.dtype)
 
 
@@ -42,23 +39,14 @@ def occlusion_mask(forward: Tensor, backward: Tensor, *, relative: float = 0.01,
     if forward.shape != backward.shape:
         raise ValueError(f"the flows must have the same shape, got {tuple(forward.shape)} and {tuple(backward.shape)}")
     forward = forward.detach().float()
-    back, inside = _sample(backward.detach().float(), forward)
-    tolerance = number("relative", relative, 0) * (forward**2 + back**2).sum(1, keepdim=True) + number("absolute", absolute, 0)
+    back, inside = sample_along(backward.detach().float(), forward)
+    tolerance = number("relative", relative, 0) * (forward**2 + back**2).sum(1, keepdim=True) + number(
+        "absolute", absolute, 0
+    )
     return ~(inside & (((forward + back) ** 2).sum(1, keepdim=True) <= tolerance))
 
 
-def cross_checked(forward: Matches, backward: Matches, size: tuple[int, int], cell: int, tolerance: float) -> Tensor:
-    """(B, N) bool: the valid matches whose target, in cells of `cell` pixels, is matched back within `tolerance`."""
-    # A backward match that lost its own reciprocal check is still a second opinion.
-    back, found = replace(backward.detach(), valid=backward.scores > 0).to_sparse_flow(size, stride=cell)
-    x, y = ((forward.keypoints1.detach().nan_to_num() + 0.5) // cell).long().unbind(2)
-    index = y.clamp(0, back.shape[2] - 1) * back.shape[3] + x.clamp(0, back.shape[3] - 1)
-    opinion = torch.cat([back, found], dim=1).flatten(2).gather(2, index[:, None].expand(-1, 3, -1)).mT
-    miss = (forward.keypoints1 - forward.keypoints0).detach() + opinion[..., :2]
-    return forward.valid & ((opinion[..., 2] == 0) | ((miss**2).sum(2) < tolerance**2))
-
-
-def _sample(images: Tensor, flow: Tensor) -> tuple[Tensor, Tensor]:
+def sample_along(images: Tensor, flow: Tensor) -> tuple[Tensor, Tensor]:
     """`images` at x + `flow`, and (B, 1, H, W) bool where that is inside them.
 
     `grid_sample` rounds as it normalises coordinates; here a whole-pixel flow gives the pixels exactly.

@@ -2,7 +2,6 @@
 
 import math
 import os
-from dataclasses import replace
 from typing import Any, Literal
 
 import torch
@@ -10,10 +9,11 @@ from torch import Tensor, nn
 
 from dmtorch._checks import as_float, check_pair, check_values, choice, flag, learnable, number, whole
 from dmtorch._memory import split_batch
+from dmtorch._options import describe_options
 from dmtorch._presets import Preset
-from dmtorch.flow.consistency import cross_checked
+from dmtorch.flow.guidance import cross_checked, rematched, staying_in_view
 from dmtorch.flow.interpolation import EdgeAwareInterpolation
-from dmtorch.flow.matching_term import check_matches_for, weigh_matches
+from dmtorch.flow.matching_term import check_matches_for, trust_of, weigh_matches
 from dmtorch.flow.planes import planar_motion
 from dmtorch.flow.schedule import Size, level_sizes
 from dmtorch.flow.solver import solve
@@ -42,6 +42,7 @@ class DeepFlow(nn.Module):
         levels: after that start, run only this many of the finest levels.
         cross_check: drop the matcher's matches that its backward ones miss by more than this many pixels.
         planar: measure smoothness against homographies fitted to the matches, as suits roads and walls.
+        rematch: with `planar` and a DeepMatching, match again within this many pixels of that motion.
         median_radius: samples on each side of a weighted median that follows every second level; 0 for none.
         grad_levels: back-propagate through only this many of the finest levels.
         backend: "numba" (CPU), "triton" (CUDA), "torch" (the definitions) or "auto".
@@ -67,6 +68,7 @@ class DeepFlow(nn.Module):
         levels: int | None = None,
         cross_check: float | None = None,
         planar: bool = False,
+        rematch: float | None = None,
         median_radius: int = 0,
         grad_levels: int | None = None,
         backend: str = "auto",
@@ -79,6 +81,8 @@ class DeepFlow(nn.Module):
             raise TypeError(f"interpolation must be an nn.Module or None, got {interpolation!r}")
         if levels is not None and interpolation is None:
             raise ValueError("levels needs an interpolation to start from; without one, raise min_size instead")
+        if rematch is not None and not planar:
+            raise ValueError("rematch needs planar=True, whose motion it searches around")
         self.matcher = DeepMatching(backend=backend) if isinstance(matcher, str) else matcher
         self.alpha = learnable("alpha", alpha, 0)
         self.beta = learnable("beta", beta, 0)
@@ -96,6 +100,7 @@ class DeepFlow(nn.Module):
         self.levels = None if levels is None else whole("levels", levels, 1)
         self.cross_check = None if cross_check is None else number("cross_check", cross_check, 0, strict=True)
         self.planar = flag("planar", planar)
+        self.rematch = None if rematch is None else number("rematch", rematch, 0, strict=True)
         self.median_radius = whole("median_radius", median_radius, 0, 8)
         self.grad_levels = None if grad_levels is None else whole("grad_levels", grad_levels, 1)
 
@@ -109,7 +114,9 @@ class DeepFlow(nn.Module):
         table = loaded.table("flow") or {}
         if "matcher" not in options and table.get("matcher", "default") == "default":
             backend = options.get("backend", table.get("backend"))
-            options["matcher"] = DeepMatching.from_preset(preset, **({"backend": backend} if backend in BACKENDS else {}))
+            options["matcher"] = DeepMatching.from_preset(
+                preset, **({"backend": backend} if backend in BACKENDS else {})
+            )
         if "interpolation" not in options and isinstance(table.get("interpolation"), dict):
             options["interpolation"] = loaded.build("flow.interpolation", EdgeAwareInterpolation)
         return loaded.build("flow", cls, **options)
@@ -128,22 +135,22 @@ class DeepFlow(nn.Module):
             MemoryError: before any work, if one pair cannot fit.
         """
         runs = self._plan(image0, image1, matches)
-        if matches is None:
-            matches = self._match(image0, image1, both=False)[0]
-        return self._flow(image0, image1, matches, runs)
+        if matches is not None:
+            return self._flow(image0, image1, matches, runs, own=False)
+        return self._flow(image0, image1, self._match(image0, image1, both=False)[0], runs, own=True)
 
     def bidirectional(self, image0: Tensor, image1: Tensor) -> tuple[Tensor, Tensor]:
         """The flows from `image0` to `image1` and back, for `occlusion_mask`."""
         runs = self._plan(image0, image1, None)
         forward, backward = self._match(image0, image1, both=True)
-        return self._flow(image0, image1, forward, runs), self._flow(image1, image0, backward, runs)
+        return self._flow(image0, image1, forward, runs, own=True), self._flow(image1, image0, backward, runs, own=True)
 
     def _plan(self, image0: Tensor, image1: Tensor, matches: Matches | None) -> list[slice]:
         """Check the input, and split its batch to fit in memory."""
         check_pair(image0, image1)
         if image0.shape[2:] != image1.shape[2:]:
-            sizes = " and ".join(f"{image.shape[3]}x{image.shape[2]}" for image in (image0, image1))
-            raise ValueError(f"flow needs image0 and image1 of the same size, got {sizes}")
+            got = " and ".join(f"{image.shape[3]}x{image.shape[2]}" for image in (image0, image1))
+            raise ValueError(f"flow needs image0 and image1 of the same size, got {got}")
         if matches is not None:
             check_matches_for(matches, image0)
         backend = resolve_backend(self.backend, image0.device)
@@ -151,7 +158,12 @@ class DeepFlow(nn.Module):
         areas, channels = [math.prod(size) for size in sizes], 2 * max(image0.shape[1], image1.shape[1])
         # In planes: the pyramid, or the finest level's working set; and for gradients, what each level keeps.
         planes = max(channels * sum(areas), (100 if backend == "torch" else 60) * areas[0]) + 2 * channels * areas[0]
-        inputs = image0, image1, *self.parameters(), *([] if matches is None else [matches.keypoints0, matches.keypoints1])
+        inputs = (
+            image0,
+            image1,
+            *self.parameters(),
+            *([] if matches is None else [matches.keypoints0, matches.keypoints1]),
+        )
         if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs):
             planes += (26 + 2 * self.reweightings) * sum(areas[: self.grad_levels]) + 100 * areas[0]
         runs = split_batch(image0, _dtype(image0, image1).itemsize * planes, _advice)
@@ -159,46 +171,65 @@ class DeepFlow(nn.Module):
         return runs
 
     def _match(self, image0: Tensor, image1: Tensor, *, both: bool) -> tuple[Matches | None, Matches | None]:
-        ours = isinstance(self.matcher, DeepMatching)
-        if self.matcher is None or not len(image0) or (ours and min(image0.shape[2:]) < self.matcher.patch_size):
+        ours = self.matcher if isinstance(self.matcher, DeepMatching) else None
+        if self.matcher is None or not len(image0) or (ours is not None and min(image0.shape[2:]) < ours.patch_size):
             return None, None
         # Only positions reach the flow, and whole-pixel ones have no gradient.
-        with torch.set_grad_enabled(torch.is_grad_enabled() and (not ours or self.matcher.refine)):
+        with torch.set_grad_enabled(torch.is_grad_enabled() and (ours is None or ours.refine)):
             forward = self.matcher(image0, image1)
             backward = self.matcher(image1, image0) if both or self.cross_check else None
         if self.cross_check is None or backward is None:
             return forward, backward
-        size, cell = (image0.shape[2], image0.shape[3]), self.matcher.patch_size if ours else 8
-        return (
-            replace(forward, valid=cross_checked(forward, backward, size, cell, self.cross_check)),
-            replace(backward, valid=cross_checked(backward, forward, size, cell, self.cross_check)),
+        size, cell = (image0.shape[2], image0.shape[3]), 8 if ours is None else ours.patch_size
+        return cross_checked(forward, backward, size, cell, self.cross_check), cross_checked(
+            backward, forward, size, cell, self.cross_check
         )
 
-    def _flow(self, image0: Tensor, image1: Tensor, matches: Matches | None, runs: list[slice]) -> Tensor:
+    def _flow(self, image0: Tensor, image1: Tensor, matches: Matches | None, runs: list[slice], *, own: bool) -> Tensor:
         backend, dtype = resolve_backend(self.backend, image0.device), _dtype(image0, image1)
         channels, sizes = max(image0.shape[1], image1.shape[1]), self._sizes(image0, matches is not None)
         flows = [image0.new_zeros(0, 2, *image0.shape[2:], dtype=dtype)]
         for run in runs:
             with no_autocast(image0.device):
-                images = [as_float(image[run], dtype).expand(-1, channels, -1, -1) for image in (image0, image1)]
-                pair = torch.cat(images, dim=1).mul_(255)
-                rows, start, base = pair.new_zeros(len(pair), 0, 5), None, None
-                if matches is not None:
-                    rows = weigh_matches(pair, matches[run], backend)
-                    trust = (rows[..., 4] + 0.01).sqrt()
-                    start = None if self.interpolation is None else self.interpolation(images[0], matches[run], trust)
-                    base = planar_motion(pair[:, :channels], matches[run], trust) if self.planar else None
-                del images
-                flows.append(solve(self, backend, pair, rows, sizes, start, base))
+                pair = torch.cat(
+                    [as_float(image[run], dtype).expand(-1, channels, -1, -1) for image in (image0, image1)], dim=1
+                ).mul_(255)
+                guides = (
+                    (pair.new_zeros(len(pair), 0, 5), None, None)
+                    if matches is None
+                    else self._guide(pair, matches[run], backend, own)
+                )
+                flows.append(solve(self, backend, pair, sizes, *guides))
         return torch.cat(flows)
 
+    def _guide(
+        self, pair: Tensor, matches: Matches, backend: str, own: bool
+    ) -> tuple[Tensor, Tensor | None, Tensor | None]:
+        """The weighted matches, the first flow and the base flow, for `solve`."""
+        image0, image1 = pair.chunk(2, dim=1)
+        rows, base = weigh_matches(pair, matches, backend), None
+        if self.planar:
+            base = planar_motion(image0, matches, trust_of(rows))
+            if own and self.rematch and isinstance(self.matcher, DeepMatching):
+                matches = rematched(
+                    self.matcher, image0 / 255, image1 / 255, matches, base, self.rematch, self.cross_check
+                )
+            matches = staying_in_view(matches, base)
+            rows = weigh_matches(pair, matches, backend)
+            base = planar_motion(image0, matches, trust_of(rows))
+        return (
+            rows,
+            None if self.interpolation is None else self.interpolation(image0 / 255, matches, trust_of(rows)),
+            base,
+        )
+
     def _sizes(self, image: Tensor, matched: bool) -> list[Size]:
-        return level_sizes((image.shape[2], image.shape[3]), self.ratio, self.min_size, self.levels if matched else None)
+        return level_sizes(
+            (image.shape[2], image.shape[3]), self.ratio, self.min_size, self.levels if matched else None
+        )
 
     def extra_repr(self) -> str:
-        names = "alpha beta gamma delta sigma kappa beta_decay ratio min_size reweightings sweeps omega levels cross_check planar median_radius grad_levels backend"
-        values = ((name, getattr(self, name)) for name in names.split())
-        return ", ".join(f"{name}={'learned' if isinstance(value, Tensor) else repr(value)}" for name, value in values)
+        return describe_options(self)
 
 
 def _dtype(image0: Tensor, image1: Tensor) -> torch.dtype:

@@ -21,10 +21,12 @@ class Cells(NamedTuple):
     def over(cls, image: Tensor, stride: int) -> "Cells":
         """For images (B, C, H, W) on a 0 to 255 scale. Apple's GPUs aside, all that follows is float64."""
         means = F.avg_pool2d(image, stride, ceil_mode=True).to(torch.float32 if image.is_mps else torch.float64)
-        across, down = (((means.diff(dim=dim) ** 2).mean(1, keepdim=True).clamp(min=_NOISE**2).sqrt() - _NOISE) for dim in (3, 2))
+        across, down = (
+            ((means.diff(dim=dim) ** 2).mean(1, keepdim=True).clamp(min=_NOISE**2).sqrt() - _NOISE) for dim in (3, 2)
+        )
         return cls(stride, (means.shape[2], means.shape[3]), across, down)
 
-    def index(self, points: Tensor) -> Tensor:
+    def locate(self, points: Tensor) -> Tensor:
         """(B, N) flat cells of `points` (B, N, 2) inside the image."""
         x, y = ((points.detach() + 0.5) // self.stride).long().unbind(2)
         return y.clamp(max=self.size[0] - 1) * self.size[1] + x.clamp(max=self.size[1] - 1)
@@ -56,7 +58,10 @@ def _scan(values: Tensor, links: Tensor, dim: int) -> Tensor:
         rest = length - gap
         ahead = forward.narrow(dim, gap, rest) + links * forward.narrow(dim, 0, rest)
         behind = backward.narrow(dim, 0, rest) + links * backward.narrow(dim, gap, rest)
-        forward, backward = torch.cat([forward.narrow(dim, 0, gap), ahead], dim), torch.cat([behind, backward.narrow(dim, rest, gap)], dim)
+        forward, backward = (
+            torch.cat([forward.narrow(dim, 0, gap), ahead], dim),
+            torch.cat([behind, backward.narrow(dim, rest, gap)], dim),
+        )
         if 2 * gap < length:
             links = links.narrow(dim, 0, rest - gap) * links.narrow(dim, gap, rest - gap)
         gap *= 2

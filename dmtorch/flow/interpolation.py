@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from dmtorch._checks import as_float, check_image, number, whole
+from dmtorch._options import describe_options
 from dmtorch.flow.geodesic import Cells, agreement
 from dmtorch.flow.matching_term import check_matches_for, usable_matches
 from dmtorch.matching.matches import Matches
@@ -48,27 +49,48 @@ class EdgeAwareInterpolation(nn.Module):
         with no_autocast(image0.device):
             cells = Cells.over(255 * as_float(image0, dtype), self.stride)
             start, end, usable = usable_matches(matches, size, cells.across.dtype)
-            index, moves = cells.index(start), end - start
+            index, moves = cells.locate(start), end - start
             # Coordinates from the image's centre keep the second moments small.
             x, y = start[..., 0] - size[1] / 2, start[..., 1] - size[0] / 2
             place = torch.stack([torch.ones_like(x), x, y], dim=2)
-            moments = torch.cat([place, place[..., 1:] * x[..., None], (y * y)[..., None], (moves[..., None] * place[:, :, None]).flatten(2)], dim=2)
+            moments = torch.cat(
+                [
+                    place,
+                    place[..., 1:] * x[..., None],
+                    (y * y)[..., None],
+                    (moves[..., None] * place[:, :, None]).flatten(2),
+                ],
+                dim=2,
+            )
             trust = given = usable.to(x.dtype) if weights is None else torch.where(usable, weights.to(x.dtype), 0)
             for remaining in reversed(range(self.rounds + 1)):
                 sums = cells.collect(moments * trust[..., None], index)
-                near, wide = cells.spread(sums, self.reach, self.contrast), cells.spread(sums, _WIDE_REACH, _WIDE_CONTRAST)
+                near, wide = (
+                    cells.spread(sums, self.reach, self.contrast),
+                    cells.spread(sums, _WIDE_REACH, _WIDE_CONTRAST),
+                )
                 models = _fit(near + _WIDE_SHARE * wide)
                 if remaining:
-                    own = models.flatten(1, 2).flatten(2).gather(2, index[:, None].expand(-1, 6, -1)).mT.unflatten(2, (2, 3))
+                    own = (
+                        models.flatten(1, 2)
+                        .flatten(2)
+                        .gather(2, index[:, None].expand(-1, 6, -1))
+                        .mT.unflatten(2, (2, 3))
+                    )
                     slack = 2 ** (remaining - 1)
-                    trust = given * agreement((own * place[:, :, None]).sum(3), moves, slack * _TOLERANCE, slack * _RELATIVE)
+                    trust = given * agreement(
+                        (own * place[:, :, None]).sum(3), moves, slack * _TOLERANCE, slack * _RELATIVE
+                    )
 
-            y, x = ((torch.arange(n, device=x.device) + 0.5) * self.stride - 0.5 - side / 2 for n, side in zip(cells.size, size, strict=True))
+            y, x = (
+                (torch.arange(n, device=x.device) + 0.5) * self.stride - 0.5 - side / 2
+                for n, side in zip(cells.size, size, strict=True)
+            )
             flow = models[:, :, 0] + models[:, :, 1] * x + models[:, :, 2] * y[:, None]
             return cells.expand(flow.to(dtype), size).contiguous()
 
     def extra_repr(self) -> str:
-        return f"stride={self.stride}, reach={self.reach}, contrast={self.contrast}, rounds={self.rounds}"
+        return describe_options(self)
 
 
 def _fit(sums: Tensor) -> Tensor:

@@ -32,7 +32,9 @@ def check_matches_for(matches: Matches, image: Tensor) -> None:
 def usable_matches(matches: Matches, size: tuple[int, int], dtype: torch.dtype) -> tuple[Tensor, Tensor, Tensor]:
     """Both keypoints (B, N, 2), zero in unusable slots, and (B, N) bool: valid, with both ends inside the image."""
     ends = torch.stack([matches.keypoints0, matches.keypoints1]).to(dtype)
-    usable = matches.valid & ((ends >= -0.5).all(3) & (ends[..., 0] <= size[1] - 0.5) & (ends[..., 1] <= size[0] - 0.5)).all(0)
+    usable = matches.valid & (
+        (ends >= -0.5).all(3) & (ends[..., 0] <= size[1] - 0.5) & (ends[..., 1] <= size[0] - 0.5)
+    ).all(0)
     start, end = torch.where(usable[..., None], ends, 0)
     return start, end, usable
 
@@ -46,17 +48,18 @@ def weigh_matches(pair: Tensor, matches: Matches, backend: str) -> Tensor:
     channels, height, width = pair.shape[1] // 2, *pair.shape[2:]
     start, end, usable = usable_matches(matches, (height, width), pair.dtype)
     smooth = convolve(backend, pair, *2 * [gaussian(_IMAGE_SIGMA, 3)])
-    dx, dy = convolve(backend, smooth, list(DERIVATIVE), [1.0]), convolve(backend, smooth, [1.0], list(DERIVATIVE))
+    dx, dy = (convolve(backend, smooth, list(DERIVATIVE), [1.0]), convolve(backend, smooth, [1.0], list(DERIVATIVE)))
     x, y = dx[:, :channels], dy[:, :channels]
     products = torch.stack([(x * x).sum(1), (x * y).sum(1), (y * y).sum(1)], dim=1)
-    at_start, at_end = _grid(start, height, width), _grid(end, height, width)
 
     # A grey image counts as three equal channels.
-    xx, xy, yy = (_sample(convolve(backend, products, *2 * [gaussian(_TENSOR_SIGMA, 3)]), at_start) * (3 / channels)).unbind(1)
+    xx, xy, yy = (
+        sample_at(convolve(backend, products, *2 * [gaussian(_TENSOR_SIGMA, 3)]), start) * (3 / channels)
+    ).unbind(1)
     smallest = (xx + yy) / 2 - (((xx - yy) / 2) ** 2 + xy**2 + _FLAT).sqrt()
     first, second = (
-        torch.cat([_sample(planes[:, part], grid) for planes in (smooth, dx, dy)], dim=1)
-        for part, grid in ((slice(channels), at_start), (slice(channels, None), at_end))
+        torch.cat([sample_at(planes[:, part], points) for planes in (smooth, dx, dy)], dim=1)
+        for part, points in ((slice(channels), start), (slice(channels, None), end))
     )
     difference = (first - second).abs().sum(1) * (3 / channels)
     weight = 10 / (_SPREAD * math.sqrt(2 * math.pi)) * (smallest.clamp(min=0) + _FLAT).sqrt()
@@ -64,9 +67,13 @@ def weigh_matches(pair: Tensor, matches: Matches, backend: str) -> Tensor:
     return torch.cat([start.clamp(min=0), end - start, weight[..., None]], dim=2)
 
 
-def _grid(points: Tensor, height: int, width: int) -> Tensor:
-    return torch.stack([(2 * points[..., 0] + 1) / width, (2 * points[..., 1] + 1) / height], dim=2)[:, None] - 1
+def trust_of(rows: Tensor) -> Tensor:
+    """(B, N) weights for fitting motions to the `rows` of `weigh_matches`: milder than φ, and never zero."""
+    return (rows[..., 4] + 0.01).sqrt()
 
 
-def _sample(planes: Tensor, grid: Tensor) -> Tensor:
+def sample_at(planes: Tensor, points: Tensor) -> Tensor:
+    """`planes` (B, C, H, W) at `points` (B, N, 2), bilinearly, as (B, C, N)."""
+    x, y = points.to(planes.dtype).unbind(2)
+    grid = torch.stack([(2 * x + 1) / planes.shape[3], (2 * y + 1) / planes.shape[2]], dim=2)[:, None] - 1
     return F.grid_sample(planes, grid, padding_mode="border", align_corners=False)[:, :, 0]

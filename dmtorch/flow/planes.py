@@ -11,8 +11,12 @@ from dmtorch.flow.geodesic import Cells, agreement
 from dmtorch.flow.matching_term import usable_matches
 from dmtorch.matching.matches import Matches
 
-_STRIDE, _REACH, _CONTRAST = 32, 100.0, 200.0
+_STRIDE = 32
+# Reach and contrast of two neighbourhoods. The wide one takes over where few of the near matches lie on a plane.
+_NEAR, _WIDE = (60.0, 60.0), (150.0, 1000.0)
+_SHARPNESS, _WIDE_SHARE = 8, 1e-3
 _TOLERANCE, _RELATIVE, _ROUNDS = 2.0, 0.1, 3
+_TRUST = 2 * 9 + 2  # The entry of the normal equations that is the sum of the weights.
 _RIDGE = 1e-5  # On every parameter but the shift, in units of half the image's longer side.
 
 
@@ -20,7 +24,7 @@ def planar_motion(image: Tensor, matches: Matches, weights: Tensor) -> Tensor:
     """A smooth flow (B, 2, H, W), for images (B, C, H, W) on a 0 to 255 scale and matches with `weights` (B, N)."""
     size, cells = (image.shape[2], image.shape[3]), Cells.over(image, _STRIDE)
     start, end, usable = usable_matches(matches, size, cells.across.dtype)
-    index, unit = cells.index(start), max(size) / 2
+    index, unit = cells.locate(start), max(size) / 2
     (x, y), (u, v) = (((p[..., 0] - size[1] / 2) / unit, (p[..., 1] - size[0] / 2) / unit) for p in (start, end))
     # Two linear equations a match, in the homography less the identity; the last column is the right-hand side.
     one, zero = torch.ones_like(x), torch.zeros_like(x)
@@ -31,9 +35,14 @@ def planar_motion(image: Tensor, matches: Matches, weights: Tensor) -> Tensor:
     ridge = torch.diag(torch.where(parameter % 3 == 2, _RIDGE**2, _RIDGE)).to(x.dtype)
 
     trust = given = usable * weights.to(x.dtype)
+    tiny = torch.finfo(x.dtype).tiny ** 0.4
     for remaining in reversed(range(_ROUNDS + 1)):
-        sums = cells.spread(cells.collect(products * trust[..., None], index), _REACH, _CONTRAST).flatten(2).mT.unflatten(2, (8, 9))
-        sums = sums / (sums[..., 2:3, 2:3] + torch.finfo(x.dtype).tiny ** 0.4)
+        collected = cells.collect(torch.cat([products * trust[..., None], given[..., None]], dim=2), index)
+        near, wide = (cells.spread(collected, *scale) for scale in (_NEAR, _WIDE))
+        near_trust, wide_trust = near[:, _TRUST, None] + tiny, wide[:, _TRUST, None] + tiny
+        share = (near_trust / (near[:, -1:] + tiny)) ** _SHARPNESS
+        sums = (share * near / near_trust + _WIDE_SHARE * wide / wide_trust) / (share + _WIDE_SHARE)
+        sums = sums[:, :-1].flatten(2).mT.unflatten(2, (8, 9))
         models = torch.linalg.solve_ex(sums[..., :8] + ridge, sums[..., 8:]).result[..., 0]
         if remaining:
             own, slack = models.gather(1, index[..., None].expand(-1, -1, 8)), 2 ** (remaining - 1)

@@ -21,7 +21,13 @@ _MISMATCH = 5.0  # Grey levels of warping error that halve a pixel's say in the 
 
 
 def solve(
-    options: "DeepFlow", backend: str, pair: Tensor, matches: Tensor, sizes: list[Size], start: Tensor | None, base: Tensor | None
+    options: "DeepFlow",
+    backend: str,
+    pair: Tensor,
+    sizes: list[Size],
+    matches: Tensor,
+    start: Tensor | None,
+    base: Tensor | None,
 ) -> Tensor:
     """The flow (B, 2, H, W).
 
@@ -29,8 +35,8 @@ def solve(
         options: the energy's weights and the schedule.
         backend: the one that runs.
         pair: (B, 2 C, H, W), both images on a 0 to 255 scale.
-        matches: (B, N, 5) from `weigh_matches`.
         sizes: of the levels, finest first.
+        matches: (B, N, 5) from `weigh_matches`.
         start: the first flow, at any size; zero if None.
         base: (B, 2, H, W), the motion against which smoothness is measured; zero if None.
     """
@@ -61,12 +67,20 @@ def _weights(options: "DeepFlow", like: Tensor, levels: int) -> Tensor:
         value.to(like).reshape(1).clamp(min=0) if isinstance(value, Tensor) else like.new_full((1,), value)
         for value in (options.delta, options.gamma, options.beta, options.alpha)
     )
-    depth = torch.arange(levels, dtype=like.dtype, device=like.device) / (levels - 1) if levels > 1 else like.new_ones(1)
+    depth = (
+        torch.arange(levels, dtype=like.dtype, device=like.device) / (levels - 1) if levels > 1 else like.new_ones(1)
+    )
     return torch.stack(torch.broadcast_tensors(delta / 3, gamma / 3, beta * depth**options.beta_decay, alpha), dim=1)
 
 
 def _improve(
-    options: "DeepFlow", backend: str, images: Tensor, prior: Tensor, flow: Tensor, offset: Tensor | None, weights: Tensor
+    options: "DeepFlow",
+    backend: str,
+    images: Tensor,
+    prior: Tensor,
+    flow: Tensor,
+    offset: Tensor | None,
+    weights: Tensor,
 ) -> Tensor:
     """Warp once, and minimise the linearised energy."""
     terms = linearize(backend, images, flow)

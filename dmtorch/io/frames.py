@@ -49,7 +49,7 @@ class _VideoFrame(Frame):
 
     @cached_property
     def digest(self) -> str:
-        return hashlib.sha256(self.image.numpy()).hexdigest()
+        return hashlib.sha256(self.image.numpy().data).hexdigest()
 
 
 class Source(NamedTuple):

@@ -31,7 +31,9 @@ def parse_matches(data: bytes, name: FilePath) -> Matches:
     columns, table = _columns([word.lower() for word in header]), []
     for line, fields in rows:
         if len(fields) <= max(columns[:4]):
-            raise ValueError(f"{name}, line {line}: expected x1 y1 x2 y2, got only {len(fields)} of {max(columns[:4]) + 1} columns")
+            raise ValueError(
+                f"{name}, line {line}: expected x1 y1 x2 y2, got only {len(fields)} of {max(columns[:4]) + 1} columns"
+            )
         picked = [fields[column] for column in columns if column < len(fields)]
         table.append([*numbers(picked if picked[-1] or len(picked) == 4 else picked[:4], name, line), 1.0][:5])
     values = torch.tensor(table, dtype=torch.float64).view(1, -1, 5)

@@ -56,7 +56,9 @@ def arrange(pictures: Sequence[Tensor], columns: int, captions: Sequence[str] = 
         x, y = i % columns * width, i // columns * height
         sheet.paste(_to_pillow(picture), (x, y))
         if i < len(captions):
-            pen.rounded_rectangle((x + 10, y + 10, x + 30 + pen.textlength(captions[i], font), y + 42), 8, (0, 0, 0, 170))
+            pen.rounded_rectangle(
+                (x + 10, y + 10, x + 30 + pen.textlength(captions[i], font), y + 42), 8, (0, 0, 0, 170)
+            )
             pen.text((x + 20, y + 26), captions[i], "white", font, "lm")
     return _to_tensor(sheet)
 

@@ -47,7 +47,9 @@ def batch(setup: Setup, inputs: Sequence[str], folder: str, outputs: Outputs, st
     names = [results.name(i, *pair) for i, pair in enumerate(source.names)]
     for path in results.files(results.name(0, "a", "b")).values():
         if path.suffix.lower() == ".png" and path.parent.resolve() in source.folders:
-            raise ValueError(f"{folder}: pictures written among the frames would be read as frames; choose another folder")
+            raise ValueError(
+                f"{folder}: pictures written among the frames would be read as frames; choose another folder"
+            )
     results.prepare(names)
 
     with _ranks() as (rank, ranks):
@@ -65,7 +67,7 @@ def batch(setup: Setup, inputs: Sequence[str], folder: str, outputs: Outputs, st
 
 @contextmanager
 def _ranks() -> Iterator[tuple[int, int]]:
-    """This process's rank and their number. Under torchrun all leave together: one that failed early would kill the rest."""
+    """This process's rank, and their number. All leave together, since torchrun kills the rest when one fails."""
     rank, ranks = int(os.environ.get("RANK", 0)), int(os.environ.get("WORLD_SIZE", 1))
     together = ranks > 1 and "TORCHELASTIC_RUN_ID" in os.environ
     if together:
@@ -87,7 +89,9 @@ def _read(source: Source, results: Results, rank: int, ranks: int) -> Iterator[_
                 yield _Pair(name, [], [], error)
 
 
-def _process(pairs: Iterator[_Pair], model: nn.Module, results: Results, device: torch.device) -> Iterator[tuple[str, Any]]:
+def _process(
+    pairs: Iterator[_Pair], model: nn.Module, results: Results, device: torch.device
+) -> Iterator[tuple[str, Any]]:
     """Yields each pair's name, and how it ended or the error that stopped it."""
     with ThreadPoolExecutor(1) as reader, ThreadPoolExecutor(1) as writer:
         reading = deque(reader.submit(next, pairs, None) for _ in range(_AHEAD))
@@ -112,7 +116,9 @@ def _compute(model: Any, images: list[Tensor], outputs: Outputs) -> dict[str, An
     if not (outputs.backward or outputs.occlusion):
         return {"main": model(*images).to("cpu")}
     both = model.bidirectional(*images) if outputs.task == "flow" else (model(*images), model(*images[::-1]))
-    computed = {"main": both[0], "backward": both[1]} | ({"occlusion": occlusion_mask(*both)} if outputs.occlusion else {})
+    computed = {"main": both[0], "backward": both[1]} | (
+        {"occlusion": occlusion_mask(*both)} if outputs.occlusion else {}
+    )
     return {kind: value.to("cpu") for kind, value in computed.items()}
 
 
@@ -126,7 +132,9 @@ def _write(pair: _Pair, computed: dict[str, Any], model: Any, results: Results) 
             elif kind == "viz" and is_flow:
                 write_image(path, draw_flow(computed["main"]))
             elif kind == "viz":
-                write_image(path, picture_of_matches(pair.images[0], pair.images[1], computed["main"], model.patch_size))
+                write_image(
+                    path, picture_of_matches(pair.images[0], pair.images[1], computed["main"], model.patch_size)
+                )
             else:
                 (write_flow if is_flow else write_matches)(path, computed[kind])
     except ValueError as error:

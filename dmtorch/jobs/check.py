@@ -19,7 +19,8 @@ def check(setup: Setup) -> int:
     """Compare the kernels with their definitions on this device, and time a pair. Returns the exit status."""
     device, matcher, model = setup.device, setup.matcher(), setup.flow(matches=False)
     backend = resolve_backend(matcher.backend, device)
-    print(f"dmtorch {dmtorch.__version__}, Python {platform.python_version()}, {', '.join(map(_version, ('torch', 'numba', 'triton')))}")
+    libraries = ", ".join(map(_version, ("torch", "numba", "triton")))
+    print(f"dmtorch {dmtorch.__version__}, Python {platform.python_version()}, {libraries}")
     print(f"device: {describe_device(device)}\nback end: {backend}")
 
     worst: dict[str, tuple[float, float]] = {}
@@ -36,8 +37,9 @@ def check(setup: Setup) -> int:
         matches = matcher(*images)
         accuracy = match_accuracy(matches.to("cpu"), scene.flow, scene.visible, patch_size=matcher.patch_size)
         error = float(flow_errors(model(*images, matches).cpu(), scene.flow, scene.visible)["epe"])
-        print(f"1024x436 matching: {seconds(lambda: matcher(*images), device):.3f} s, accuracy@10 {float(accuracy):.3f}")
-        print(f"1024x436 flow from those matches: {seconds(lambda: model(*images, matches), device):.3f} s, error {error:.2f} px")
+        matching, solving = seconds(lambda: matcher(*images), device), seconds(lambda: model(*images, matches), device)
+        print(f"1024x436 matching: {matching:.3f} s, accuracy@10 {float(accuracy):.3f}")
+        print(f"1024x436 flow from those matches: {solving:.3f} s, error {error:.2f} px")
     return int(any(error > tolerance for error, tolerance in worst.values()))
 
 
@@ -46,7 +48,9 @@ def describe_device(device: torch.device) -> str:
     if device.type == "cuda":
         return f"{device} ({torch.cuda.get_device_name(device)})"
     if device.type == "cpu":
-        return f"cpu ({platform.machine()}, {torch.backends.cpu.get_cpu_capability()}, {torch.get_num_threads()} threads)"
+        return (
+            f"cpu ({platform.machine()}, {torch.backends.cpu.get_cpu_capability()}, {torch.get_num_threads()} threads)"
+        )
     return str(device)
 
 

@@ -28,6 +28,6 @@ def demo(setup: Setup, output: str) -> None:
     colours = draw_flow(torch.cat([flow, scene.flow]))
     dots = draw_matches(*images, matches, matcher.patch_size)
     photos = [(255 * image).round().byte() for image in (scene.image0, scene.image1)]
-    captions = "image0", f"DeepMatching: {count} matches", "DeepFlow", "image1", "where they went", "true flow"
+    captions = ("image0", f"DeepMatching: {count} matches", "DeepFlow", "image1", "where they went", "true flow")
     write_image(output, arrange([photos[0], dots[0], colours[:1], photos[1], dots[1], colours[1:]], 3, captions))
     print(f"picture: {output}")

@@ -23,9 +23,13 @@ def evaluate(setup: Setup, root: str, task: str, datasets: list[str], stored: st
         check_output(str(output))
     found = find_cases(Path(root))
     # The Oxford sequences are far apart, and are no test of flow.
-    cases = [c for c in found if c.dataset.startswith(tuple(datasets or [""])) and (task, c.dataset) != ("flow", "oxford")]
+    cases = [
+        c for c in found if c.dataset.startswith(tuple(datasets or [""])) and (task, c.dataset) != ("flow", "oxford")
+    ]
     if not cases:
-        raise ValueError(f"{root}: no pair to score for this task; it holds {', '.join(sorted({c.dataset for c in found}))}")
+        raise ValueError(
+            f"{root}: no pair to score for this task; it holds {', '.join(sorted({c.dataset for c in found}))}"
+        )
     if stored is not None:
         example, cases = cases[0], [case for case in cases if Path(stored, f"{case.name}.txt").is_file()]
         if not cases:
@@ -41,7 +45,7 @@ def evaluate(setup: Setup, root: str, task: str, datasets: list[str], stored: st
         if task != "flow":
             scored = matcher(*images) if matches is None else matches
             scores |= score_matches(scored.to("cpu"), loaded, matcher.patch_size)
-            if model.matcher is not None and not model.cross_check:
+            if model.matcher is not None and not (model.cross_check or model.rematch):
                 matches = scored
         if task != "matches" and case.dataset != "oxford":
             scores |= score_flow(model(*images, matches).cpu(), loaded)

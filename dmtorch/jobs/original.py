@@ -35,16 +35,25 @@ def deepmatching(setup: Setup, paths: Sequence[str], size: Sequence[int] | None,
     matches = matcher(*images).to("cpu")
     logging.getLogger("dmtorch").debug("%d matches in %.2f s", matches.valid.sum(), time.perf_counter() - start)
 
-    zoom0, zoom1 = (torch.tensor(a.shape[:1:-1]) / torch.tensor(b.shape[:1:-1]) for a, b in zip(originals, images, strict=True))
+    zoom0, zoom1 = (
+        torch.tensor(a.shape[:1:-1]) / torch.tensor(b.shape[:1:-1]) for a, b in zip(originals, images, strict=True)
+    )
     first, second = (matches.keypoints0 + 0.5) * zoom0, (matches.keypoints1 + 0.5) * zoom1
     # The original solver misplaces a fractional start, so both ends move to where it is whole.
     second = second + (first.round() - first)
     # The original's score is the sum over the levels, of which ours is the mean.
-    levels = count_levels([side >> matcher.downscale for side in images[0].shape[2:]], LARGEST_PATCH >> matcher.downscale)
-    emit_matches(replace(matches, keypoints0=first.round() - 0.5, keypoints1=second - 0.5, scores=matches.scores * levels), output)
+    levels = count_levels(
+        [side >> matcher.downscale for side in images[0].shape[2:]], LARGEST_PATCH >> matcher.downscale
+    )
+    emit_matches(
+        replace(matches, keypoints0=first.round() - 0.5, keypoints1=second - 0.5, scores=matches.scores * levels),
+        output,
+    )
 
 
-def deepflow2(paths: Sequence[str], output: str, settings: Sequence[tuple[str, Any]], matches_source: str | None) -> None:
+def deepflow2(
+    paths: Sequence[str], output: str, settings: Sequence[tuple[str, Any]], matches_source: str | None
+) -> None:
     """Apply `settings`, each an option and its value or ("preset", name), from left to right."""
     check_outputs([*paths, *filter(None, [matches_source])], (output, None))
     options: dict[str, Any] = {"omega": 1.6}

@@ -27,7 +27,9 @@ def match(setup: Setup, images: Sequence[str], output: str | None, picture: str 
         write_image(picture, picture_of_matches(image0, image1, matches, matcher.patch_size))
 
 
-def flow(setup: Setup, images: Sequence[str], output: str, picture: str | None, matches_file: str | None, matching: bool) -> None:
+def flow(
+    setup: Setup, images: Sequence[str], output: str, picture: str | None, matches_file: str | None, matching: bool
+) -> None:
     """Write the flow, guided by the matches in `matches_file` if there is one."""
     check_outputs([*images, *filter(None, [matches_file])], (output, flow_files.SUFFIXES), (picture, WRITABLE))
     model = setup.flow(matches=matching and matches_file is None)

@@ -59,7 +59,9 @@ class Results:
             "occlusion": self.outputs.occlusion and ".png",
             "viz": self.outputs.pictures and ".png",
         }
-        return {"main": main} | {kind: main.with_name(f"{main.stem}_{kind}{end}") for kind, end in extras.items() if end}
+        return {"main": main} | {
+            kind: main.with_name(f"{main.stem}_{kind}{end}") for kind, end in extras.items() if end
+        }
 
     def prepare(self, names: list[str]) -> None:
         """Create the folder, after refusing names that collide and files that are not this run's to replace."""

@@ -16,7 +16,15 @@ _MARGIN = 1  # Coarse patches around a tile that have a say in its windows.
 _DISTANCE_COST = 0.05  # Score that a coarse match loses for each patch between it and the tile's centre.
 
 
-def guided_search(search: Search, view0: View, view1: View, basis: Tensor, radius: float | None, halvings: int, depth: int | None = None) -> Found:
+def guided_search(
+    search: Search,
+    view0: View,
+    view1: View,
+    basis: Tensor,
+    radius: float | None,
+    halvings: int,
+    depth: int | None = None,
+) -> Found:
     """Search everywhere at 1 / 2^halvings of the views' resolution, then in windows at each finer one.
 
     `depth` fixes the levels of the last search.
@@ -39,7 +47,12 @@ def _propose(coarse: Found, grid: tuple[int, int], tiles: tuple[int, int]) -> Te
     def around(values: Tensor, outside: float) -> Tensor:
         """(B, N) as (B, *tiles, side * side)."""
         border = _MARGIN, step * tiles[1] - grid[1] + _MARGIN, _MARGIN, step * tiles[0] - grid[0] + _MARGIN
-        return F.pad(values.unflatten(1, grid), border, value=outside).unfold(1, side, step).unfold(2, side, step).flatten(3)
+        return (
+            F.pad(values.unflatten(1, grid), border, value=outside)
+            .unfold(1, side, step)
+            .unfold(2, side, step)
+            .flatten(3)
+        )
 
     dy, dx = (around(move, 0) for move in (2 * (coarse.positions - coarse.centres)).int().unbind(2))
     offsets = (torch.arange(side, device=dy.device) - (side - 1) / 2).abs()

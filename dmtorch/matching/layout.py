@@ -68,12 +68,7 @@ def map_size(target: Sequence[int], depth: int, radius: int | None = None) -> tu
 
 
 def plan_levels(
-    usable: Tensor,
-    target: Sequence[int],
-    count: int,
-    *,
-    windows: Windows | None = None,
-    rows: Tensor | None = None,
+    usable: Tensor, target: Sequence[int], count: int, *, windows: Windows | None = None, rows: Tensor | None = None
 ) -> list[Level]:
     """Lay out a pyramid, bottom level first.
 

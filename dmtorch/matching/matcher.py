@@ -8,16 +8,18 @@ from torch import Tensor, nn
 
 from dmtorch._checks import as_float, check_mask, check_pair, check_values, choice, flag, has_values, number, whole
 from dmtorch._memory import split_batch
+from dmtorch._options import describe_options
 from dmtorch._presets import Preset
 from dmtorch.matching.guided import guided_search
-from dmtorch.matching.invariant import Picture, list_hypotheses, match_invariant
+from dmtorch.matching.invariant import list_hypotheses, match_invariant
 from dmtorch.matching.matches import Matches
 from dmtorch.matching.plan import MAX_SIDE, Job
 from dmtorch.matching.projection import patch_basis
-from dmtorch.matching.refine import subpixel_offsets
+from dmtorch.matching.refine import refined
 from dmtorch.matching.search import Found, Search
 from dmtorch.matching.stages.descriptor import OrientedGradients
 from dmtorch.matching.views import View, fill_masked, shrink_mask
+from dmtorch.matching.warps import Picture
 from dmtorch.ops.filters import shrink
 from dmtorch.ops.packing import CELL
 from dmtorch.ops.registry import BACKENDS, no_autocast, resolve_backend
@@ -102,9 +104,11 @@ class DeepMatching(nn.Module):
 
     def estimate_memory(self, size0: tuple[int, int], size1: tuple[int, int] | None = None) -> int:
         """Peak bytes for one pair of images of these sizes (H, W), without a custom descriptor's own."""
-        return self._job(size0, size1 or size0, self.downscale, self.backend).memory()
+        return self._job(size0, size1 or size0, self.downscale, self.backend, self.radius).memory()
 
-    def forward(self, image0: Tensor, image1: Tensor, mask0: Tensor | None = None, mask1: Tensor | None = None) -> Matches:
+    def forward(
+        self, image0: Tensor, image1: Tensor, mask0: Tensor | None = None, mask1: Tensor | None = None
+    ) -> Matches:
         """Match each atomic patch of `image0` in `image1`.
 
         Args:
@@ -122,49 +126,55 @@ class DeepMatching(nn.Module):
         mask0, mask1 = check_mask("mask0", mask0, image0), check_mask("mask1", mask1, image1)
         self._check_size("image0", image0)
         self._check_size("image1", image1)
-        backend = resolve_backend(self.backend, image0.device)
+        job = self._job(
+            _size(image0), _size(image1), self.downscale, resolve_backend(self.backend, image0.device), self.radius
+        )
         if not len(image0):
             return self._no_matches(image0)
-        job = self._job(_size(image0), _size(image1), self.downscale, backend)
-        runs = split_batch(image0, job.memory(), job.advice)
+        split_batch(image0, job.memory(), job.advice)  # Refuses before any memory is taken.
 
-        picture0, picture1 = Picture(fill_masked(image0, mask0), mask0), Picture(fill_masked(image1, mask1), mask1)
+        picture0, picture1 = (Picture(fill_masked(image0, mask0), mask0), Picture(fill_masked(image1, mask1), mask1))
         check_values(self, picture0.image, picture1.image)
         if self._invariant:
             hypotheses = list_hypotheses(self.max_scale, self.rotation)
             return match_invariant(self._match, picture0, picture1, hypotheses, self.downscale, self.prune)
-        found = self._match(picture0, picture1, self.downscale, runs=runs)
-        keypoints0, keypoints1 = (p.flip(2) * float(1 << self.downscale) - 0.5 for p in (found.centres, found.positions))
-        return Matches(keypoints0.float(), keypoints1.float(), found.scores, found.valid)
+        return self._match_within(picture0, picture1, self.radius)
+
+    def _match_within(self, picture0: Picture, picture1: Picture, radius: float | None) -> Matches:
+        found = self._match(picture0, picture1, self.downscale, radius=radius)
+        keypoints0, keypoints1 = (
+            p.flip(2).float() * (1 << self.downscale) - 0.5 for p in (found.centres, found.positions)
+        )
+        return Matches(keypoints0, keypoints1, found.scores, found.valid)
 
     def _match(
-        self, picture0: Picture, picture1: Picture, downscale: int, depth: int | None = None, runs: list[slice] | None = None
+        self,
+        picture0: Picture,
+        picture1: Picture,
+        downscale: int,
+        depth: int | None = None,
+        radius: float | None = None,
     ) -> Found:
         """Describe and search, a run of pairs at a time."""
         device = picture0.image.device
-        job = self._job(_size(picture0.image), _size(picture1.image), downscale, resolve_backend(self.backend, device))
-        runs = runs or split_batch(picture0.image, job.memory(), job.advice)
-        radius = self.radius and self.radius / (1 << downscale)
+        job = self._job(picture0.size, picture1.size, downscale, resolve_backend(self.backend, device), radius)
+        reach = radius and radius / (1 << downscale)
         channels = max(picture0.image.shape[1], picture1.image.shape[1])
         # Any other descriptor sees the whole batch at once, as its batch statistics would expect.
         whole_batch = type(self.descriptor) is not OrientedGradients
         views = [self._describe(picture, channels, downscale) for picture in (picture0, picture1) if whole_batch]
         parts = []
-        for run in runs:
+        for run in split_batch(picture0.image, job.memory(), job.advice):
             view0, view1 = [view.pairs(run) for view in views] or [
                 self._describe(picture.pairs(run), channels, downscale) for picture in (picture0, picture1)
             ]
             with no_autocast(device):
                 basis = patch_basis(self.descriptor, view0.features, self.rank)
                 if job.halvings:
-                    found = guided_search(self.stages, view0, view1, basis, radius, job.halvings, depth)
+                    found = guided_search(self.stages, view0, view1, basis, reach, job.halvings, depth)
                 else:
-                    found = self.stages(view0, view1, basis, depth or job.depth, radius)
-                if self.refine:
-                    reached = found.scores[..., None] > 0
-                    offsets = subpixel_offsets(view0, view1, found.positions * reached)
-                    found = found._replace(positions=found.positions + offsets * reached)
-            parts.append(found)
+                    found = self.stages(view0, view1, basis, depth or job.depth, reach)
+                parts.append(refined(found, view0, view1) if self.refine else found)
         return Found(*(torch.cat(fields) for fields in zip(*parts, strict=True)))
 
     def _describe(self, picture: Picture, channels: int, downscale: int) -> View:
@@ -186,9 +196,11 @@ class DeepMatching(nn.Module):
     def _invariant(self) -> bool:
         return self.max_scale > 1 or self.rotation is not None
 
-    def _job(self, size0: tuple[int, int], size1: tuple[int, int], downscale: int, backend: str) -> Job:
+    def _job(
+        self, size0: tuple[int, int], size1: tuple[int, int], downscale: int, backend: str, radius: float | None
+    ) -> Job:
         rank = min(self.rank or 144, 144)
-        return Job(size0, size1, downscale, self.search, self.radius, self.prototypes, rank, backend)
+        return Job(size0, size1, downscale, self.search, radius, None if radius else self.prototypes, rank, backend)
 
     def _check_size(self, name: str, image: Tensor) -> None:
         height, width = _size(image)
@@ -209,8 +221,7 @@ class DeepMatching(nn.Module):
         return Matches(points, points, values, values.bool(), *([values, values] if self._invariant else []))
 
     def extra_repr(self) -> str:
-        names = "downscale rank prototypes radius max_scale rotation prune search refine backend"
-        return ", ".join(f"{name}={getattr(self, name)!r}" for name in names.split())
+        return describe_options(self)
 
 
 def _size(images: Tensor) -> tuple[int, int]:

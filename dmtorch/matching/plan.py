@@ -1,6 +1,7 @@
 """Chooses how to search, and estimates the memory that it takes, from sizes and options alone."""
 
 import math
+import sys
 from typing import NamedTuple
 
 from dmtorch.matching.guided import CANDIDATES, GUIDED_LEVELS, WINDOW_RADIUS
@@ -9,7 +10,9 @@ from dmtorch.ops.packing import CELL, TILE, pooled_size
 
 MAX_SIDE = 16384  # Working pixels. Beyond it, squared displacements and packed keys would overflow.
 LARGEST_PATCH = 512  # Input pixels.
-_EXHAUSTIVE_LIMIT = 2**28  # Bottom-level entries up to which "auto" searches everywhere, at the finest resolution that it can.
+_EXHAUSTIVE_LIMIT = (
+    2**28
+)  # Bottom-level entries up to which "auto" searches everywhere, at the finest resolution that it can.
 _CHEAP = 2**25  # Bottom-level entries at which "guided" starts,
 _CHEAP_PER_PATCH = 2**9  # or this many for each of the finest patches, if that is more.
 _TEMPORARIES = 4 * 10**8  # Bytes of the largest run of a torch definition.
@@ -94,10 +97,12 @@ class Job(NamedTuple):
         grid = height // CELL, width // CELL
         total = 0
         for level in range(depth):
-            entries = math.prod(pooled_size(side, 1 if level == depth - 1 else 2) for side in map_size(target, level, radius))
+            entries = math.prod(
+                pooled_size(side, 1 if level == depth - 1 else 2) for side in map_size(target, level, radius)
+            )
             if level:  # Maps and scores of two bytes an entry, and the layout.
                 total += (grid[0] + 1) * (grid[1] + 1) * (4 * entries + 160)
             else:
-                total += 2 * entries * min(TILE * math.prod(tile_grid(grid)), self.prototypes or math.inf)
+                total += 2 * entries * min(TILE * math.prod(tile_grid(grid)), self.prototypes or sys.maxsize)
         # The torch definitions join their runs, and accumulate scores in 32 bits.
-        return layers * int(total) * (2 if self.backend == "torch" else 1)
+        return layers * total * (2 if self.backend == "torch" else 1)

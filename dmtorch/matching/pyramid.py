@@ -1,6 +1,7 @@
 """The correlation pyramid (algorithm 1), from the stage modules or from the fused operators."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 import torch
 from torch import Tensor, nn
@@ -36,14 +37,14 @@ class Pyramid(nn.Module):
         backend = resolve_backend(self.backend, patches.device)
         if backend == "torch":
             maps = [self._correlate(patches, origins, targets, usable, levels[0])]
-            for below, level in zip(levels, levels[1:], strict=False):
+            for below, level in pairwise(levels):
                 maps.append(self._aggregate(maps[-1], below, level))
             return maps
 
         steps = torch.arange(TABLE_STEPS + 1, dtype=torch.float32, device=patches.device)
         table = quantize(self.rectification(steps / TABLE_STEPS))
         maps = [correlate(backend, patches, targets, usable, origins, table, *levels[0].size)]
-        for below, level in zip(levels, levels[1:], strict=False):
+        for below, level in pairwise(levels):
             inputs = maps[-1], below.rows, level.links, level.rows, table
             maps.append(aggregate(backend, *inputs, *level.size, level.stride))
         return maps

@@ -4,6 +4,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from dmtorch.matching.search import Found
 from dmtorch.matching.views import View
 from dmtorch.ops.embed import TINY
 from dmtorch.ops.packing import CELL
@@ -12,8 +13,8 @@ from dmtorch.ops.registry import spans
 _FLAT = 1e-4  # Curvature below which a peak stays where it is.
 
 
-def subpixel_offsets(view0: View, view1: View, positions: Tensor) -> Tensor:
-    """(B, N, 2) offsets (dy, dx) within one working pixel, from `positions` (B, N, 2) to each correlation peak.
+def refined(found: Found, view0: View, view1: View) -> Found:
+    """Move each position, by less than one working pixel, to its correlation's peak.
 
     The peak is that of a quadratic through the exact correlations at the 3x3 positions around the match. It is
     differentiable with respect to both views' features.
@@ -21,9 +22,10 @@ def subpixel_offsets(view0: View, view1: View, positions: Tensor) -> Tensor:
     batch, channels = view0.features.shape[:2]
     patches = F.normalize(view0.patches().flatten(2), dim=1, eps=TINY).view(batch, channels, CELL, CELL, -1)
     target = view1.bordered(1)
-    reach = torch.arange(CELL + 2, device=positions.device)
+    reach = torch.arange(CELL + 2, device=target.device)
     block = (reach[:, None] * target.shape[3] + reach)[..., None]
-    corners = positions[..., 0] * target.shape[3] + positions[..., 1]
+    reached = found.scores > 0
+    corners = (found.positions[..., 0] * target.shape[3] + found.positions[..., 1]) * reached
 
     parts = []
     for span in spans(corners.shape[1], batch * channels * len(reach) ** 2):
@@ -39,7 +41,7 @@ def subpixel_offsets(view0: View, view1: View, positions: Tensor) -> Tensor:
             for i in range(3)
         ]
         parts.append(_peak(similarity))
-    return torch.cat(parts, dim=1)
+    return found._replace(positions=found.positions + torch.cat(parts, dim=1) * reached[..., None])
 
 
 def _peak(c: list[list[Tensor]]) -> Tensor:

@@ -54,7 +54,7 @@ class Search(nn.Module):
         backend = resolve_backend(self.backend, basis.device)
         patches, usable, rows = view0.embed_patches(basis, backend), view0.usable_patches(), None
         count = patches.shape[1]
-        if self.prototypes is not None and self.prototypes < count:
+        if self.prototypes is not None and self.prototypes < count and radius is None:
             patches, rows = cluster(patches, usable.flatten(1), self.prototypes)
         if windows is None and radius is not None:
             still = usable.new_zeros(len(usable), 1, *tile_grid(view0.grid), 2, dtype=torch.int32)

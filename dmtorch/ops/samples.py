@@ -40,9 +40,13 @@ class Sample(NamedTuple):
         return [output.cpu() for output in (outputs if isinstance(outputs, tuple) else [outputs])]
 
     def error(self, backend: str, device: torch.device | str = "cpu") -> float:
-        """How far `backend` is from the definition on the same device, in the units of `tolerance`. NaN counts as infinite."""
+        """How far `backend` is from the definition on the same device; infinite if either gives NaN."""
         pairs = zip(self.run(backend, device), self.run("torch", device), strict=True)
-        errors = [(got - true).double().abs().max() / true.double().abs().max().clamp(min=1e-30) for got, true in pairs if true.numel()]
+        errors = [
+            (got - true).double().abs().max() / true.double().abs().max().clamp(min=1e-30)
+            for got, true in pairs
+            if true.numel()
+        ]
         return float(torch.stack(errors).nan_to_num(torch.inf).max())
 
 
@@ -75,7 +79,9 @@ def _pyramid_samples(generator: torch.Generator, height: int, width: int) -> Ite
         words = (F.normalize(torch.randn(5, rank, generator=generator) + 0.4) * UNIT).round().short()
         size = height + margin, width + margin
         targets, origins = words[integers(5, *size)].permute(0, 3, 1, 2), integers(margin // 2 + 1, 5, 2)
-        yield Sample(correlate, (words[integers(5, 5 * TILE)], targets, integers(5, *size) > 0, origins, table, height, width), 0)
+        yield Sample(
+            correlate, (words[integers(5, 5 * TILE)], targets, integers(5, *size) > 0, origins, table, height, width), 0
+        )
 
     count, map_count = 7, 5
     shape = map_count, height, width
@@ -92,7 +98,9 @@ def _pyramid_samples(generator: torch.Generator, height: int, width: int) -> Ite
         arguments = maps, child_rows, links, rows, table, height, width, stride
         yield Sample(aggregate, arguments, 0)
         parents = aggregate("torch", *arguments)
-        scores = (values_of(parents) * (integers(3, count, pooled_size(height, stride), pooled_size(width, stride)) > 0)).short()
+        scores = (
+            values_of(parents) * (integers(3, count, pooled_size(height, stride), pooled_size(width, stride)) > 0)
+        ).short()
         step = scores, parents, rows, links, maps, child_rows, stride
         yield Sample(descend, step, 0)
         yield Sample(select, (*step, integers(4, count, 4), 2 * height + 7, 2 * width + 7, height**2 + width**2), 0)
@@ -107,7 +115,10 @@ def _flow_samples(generator: torch.Generator, height: int, width: int) -> Iterat
     prior, weights = splat("torch", matches, 1.0, 1.0, height, width), torch.tensor([0.1, 0.3, 2.0, 1.0])
     # One rough flow and one smooth one, since the warp has a path for each.
     for channels, roughness, sweeps, omega in ((3, 1.0, 7, 1.6), (1, 0.05, 2, 1.0)):
-        pair, flow = blur(128 + 100 * noise(2 * channels, height, width), gaussian(1)), 0.4 + roughness * noise(2, height, width)
+        pair, flow = (
+            blur(128 + 100 * noise(2 * channels, height, width), gaussian(1)),
+            0.4 + roughness * noise(2, height, width),
+        )
         yield Sample(median, (torch.cat([flow, noise(1, height, width).exp(), pair[:, :channels]], dim=1), 1), 1e-4)
         yield Sample(linearize, (pair, flow), 1e-3)
         terms = linearize("torch", pair, flow)

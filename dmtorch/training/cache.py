@@ -21,7 +21,9 @@ from dmtorch._files import FilePath, write_whole
 FORMAT = 1
 
 
-def cached(folder: FilePath, key: Any, names: Collection[str], compute: Callable[[], dict[str, Tensor]]) -> dict[str, Tensor]:
+def cached(
+    folder: FilePath, key: Any, names: Collection[str], compute: Callable[[], dict[str, Tensor]]
+) -> dict[str, Tensor]:
     """The tensors `names` stored under the JSON data `key`; computed and stored if missing or damaged."""
     digest = hashlib.sha256(json.dumps(key, sort_keys=True).encode()).hexdigest()
     path = Path(folder, f"v{FORMAT}", digest[:2], f"{digest}.npz")

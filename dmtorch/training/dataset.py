@@ -73,10 +73,14 @@ class GuidedDataset(Dataset[dict[str, Tensor]]):
             return [getattr(found, name) for name in _MATCH_FIELDS]
 
         matches = Matches(**self._fetch(self.matcher, images, _MATCH_FIELDS, match))
-        item["match_channels"] = match_channels(matches, (images[0].shape[2], images[0].shape[3]), stride=self.stride)[0]
+        item["match_channels"] = match_channels(matches, (images[0].shape[2], images[0].shape[3]), stride=self.stride)[
+            0
+        ]
         item["initial_flow"] = initial_flow(images[0], matches)[0]
         if (labeler := self.labeler) is not None:
-            labels = self._fetch(labeler, images, ("pseudo_flow", "pseudo_valid"), lambda: pseudo_labels(labeler, *images))
+            labels = self._fetch(
+                labeler, images, ("pseudo_flow", "pseudo_valid"), lambda: pseudo_labels(labeler, *images)
+            )
             item |= {name: planes[0] for name, planes in labels.items()}
         return item
 
@@ -86,7 +90,11 @@ class GuidedDataset(Dataset[dict[str, Tensor]]):
         def named() -> dict[str, Tensor]:
             return dict(zip(names, compute(), strict=True))
 
-        return named() if self.cache is None else cached(self.cache, [options_of(module), *map(digest, images)], names, named)
+        return (
+            named()
+            if self.cache is None
+            else cached(self.cache, [options_of(module), *map(digest, images)], names, named)
+        )
 
 
 def _as_tensor(image: Any) -> Tensor:

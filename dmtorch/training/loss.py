@@ -40,7 +40,9 @@ def descriptor_loss(
     """
     check_flow("flow", flow)
     if features0.ndim != 4 or features1.ndim != 4 or features0.shape[:2] != features1.shape[:2]:
-        raise ValueError(f"features must both be (B, D, H, W), got {tuple(features0.shape)} and {tuple(features1.shape)}")
+        raise ValueError(
+            f"features must both be (B, D, H, W), got {tuple(features0.shape)} and {tuple(features1.shape)}"
+        )
     for name, planes, count in (("flow", flow, 2), ("valid", valid, 1)):
         if planes is not None and planes.shape != (expected := (len(features0), count, *features0.shape[2:])):
             raise ValueError(f"{name} must have shape {expected}, like features0, got {tuple(planes.shape)}")

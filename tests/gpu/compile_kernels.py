@@ -44,13 +44,15 @@ def main(capability):
             binary.write_bytes(compiled.asm["cubin"])
             usage = subprocess.check_output([triton.knobs.nvidia.cuobjdump.path, "-res-usage", binary], text=True)
         used = {key: int(value) for key, value in re.findall(r"(REG|STACK|LOCAL):(\d+)", usage)}
-        report.append({
-            "name": f"{module.removeprefix('dmtorch.ops.')}.{name}",
-            "registers": used["REG"],
-            "spilled": used["STACK"] + used["LOCAL"],
-            "shared": compiled.metadata.shared,
-            "tensor_cores": bool(re.search(r"\b(mma\.sync|wgmma\.mma_async|tcgen05\.mma)", compiled.asm["ptx"])),
-        })
+        report.append(
+            {
+                "name": f"{module.removeprefix('dmtorch.ops.')}.{name}",
+                "registers": used["REG"],
+                "spilled": used["STACK"] + used["LOCAL"],
+                "shared": compiled.metadata.shared,
+                "tensor_cores": bool(re.search(r"\b(mma\.sync|wgmma\.mma_async|tcgen05\.mma)", compiled.asm["ptx"])),
+            }
+        )
     print(json.dumps(report))
 
 

@@ -3,6 +3,7 @@
 from torch import Tensor, nn
 
 from dmtorch._checks import as_float, check_image, choice, number, whole
+from dmtorch._options import describe_options
 from dmtorch.ops.describe import describe
 from dmtorch.ops.filters import gaussian
 from dmtorch.ops.registry import BACKENDS, resolve_backend
@@ -59,5 +60,4 @@ class OrientedGradients(nn.Module):
         return describe(backend, grey * 255, *taps, self.slope, self.bias, whole("downscale", downscale, 0))
 
     def extra_repr(self) -> str:
-        names = "image_sigma", "gradient_sigma", "output_sigma", "slope", "bias"
-        return ", ".join(f"{name}={getattr(self, name)}" for name in names)
+        return describe_options(self)

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from dmtorch._checks import learnable
+from dmtorch._options import describe_options
 
 
 class PowerRectification(nn.Module):
@@ -29,4 +30,4 @@ class PowerRectification(nn.Module):
         return torch.where(positive, maps, 1) ** self.exponent(maps.device) * positive
 
     def extra_repr(self) -> str:
-        return "power=learned" if isinstance(self.power, Tensor) else f"power={self.power}"
+        return describe_options(self)

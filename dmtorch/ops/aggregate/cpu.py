@@ -7,7 +7,6 @@ from torch import Tensor
 from dmtorch.ops.aggregate import GAIN, compensation
 from dmtorch.ops.cpu.packing import entries, pool_across, pool_down
 from dmtorch.ops.cpu.runtime import array, inline, kernel, padded, zeros
-from dmtorch.ops.cpu.threads import parallel
 from dmtorch.ops.cpu.simd import (
     LANES,
     Vector,
@@ -26,6 +25,7 @@ from dmtorch.ops.cpu.simd import (
     zip_high,
     zip_low,
 )
+from dmtorch.ops.cpu.threads import parallel
 from dmtorch.ops.packing import CENTRE, pooled_size
 
 

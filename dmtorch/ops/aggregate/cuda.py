@@ -43,13 +43,13 @@ def _aggregate(
 ) -> None:
     columns = tl.cdiv(width, STRIDE)
     cells = tl.cdiv(height, STRIDE) * columns
-    b, element = block_of(patches.to(tl.int64) * cells, BLOCK)
+    b, element = block_of(tl.cast(patches, tl.int64) * cells, BLOCK)
     patch, cell = (element // cells).to(tl.int32), (element % cells).to(tl.int32)
     inside = patch < patches
     own = tl.load(rows + b * patches + patch, mask=inside, other=-1) == patch
 
     link, first_row, first_map = links + (b * patches + patch) * 16, child_rows + b * children, b * child_maps
-    size = child_height.to(tl.int64) * child_width
+    size = tl.cast(child_height, tl.int64) * child_width
     quadrants = (
         _child(maps, link, own, first_row, first_map, size),
         _child(maps, link + 4, own, first_row, first_map, size),

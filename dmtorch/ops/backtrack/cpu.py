@@ -3,13 +3,12 @@
 import numpy as np
 import torch
 from numba import uint64
-from numba.cpython.unsafe.numbers import trailing_zeros
 from numpy import ndarray
 from torch import Tensor
 
 from dmtorch.ops.cpu.runtime import array, inline, kernel, zeros
+from dmtorch.ops.cpu.simd import LANES, lane_bits, load_inside, trailing_zeros
 from dmtorch.ops.cpu.threads import parallel
-from dmtorch.ops.cpu.simd import LANES, lane_bits, load_inside
 from dmtorch.ops.packing import CELL, pooled_size
 
 

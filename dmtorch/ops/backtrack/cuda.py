@@ -21,7 +21,7 @@ _BLOCK = 256
 @triton.jit
 def _entries(patches: tl.tensor, height: tl.tensor, width: tl.tensor, BLOCK: tl.constexpr) -> tl.tuple:
     """This program's pair, and the patch, y, x and flat index of its entries."""
-    b, element = block_of(patches.to(tl.int64) * height * width, BLOCK)
+    b, element = block_of(tl.cast(patches, tl.int64) * height * width, BLOCK)
     patch, cell = (element // (height * width)).to(tl.int32), (element % (height * width)).to(tl.int32)
     return b, patch, cell // width, cell % width, b * patches * height * width + element
 
@@ -52,19 +52,23 @@ def _descend(
     for quadrant in range(4):
         parent = tl.load(parents + (b * children + child) * 4 + quadrant, mask=inside, other=-1)
         link = links + ((b * patches + parent) * 4 + quadrant) * 4
-        v, u = y - tl.load(link + 1, mask=parent >= 0, other=0), x - tl.load(link + 2, mask=parent >= 0, other=0)
+        v, u = (y - tl.load(link + 1, mask=parent >= 0, other=0), x - tl.load(link + 2, mask=parent >= 0, other=0))
         row = tl.load(rows + b * patches + parent, mask=parent >= 0, other=0)
         exists = (parent >= 0) & (v >= 0) & (u >= 0)
         for corner in tl.static_range(4):
             # An even position lies in one pooling window along its axis, and an odd one in two.
             cell_y, cell_x = v // stride + corner // 2, u // stride + corner % 2
-            near = exists & (v % stride >= corner // 2) & (u % stride >= corner % 2) & (cell_y < height) & (cell_x < width)
+            near = (
+                exists & (v % stride >= corner // 2) & (u % stride >= corner % 2) & (cell_y < height) & (cell_x < width)
+            )
             cell = cell_y * width + cell_x
             score = tl.load(scores + (b * patches + parent) * height * width + cell, mask=near, other=0).to(tl.int32)
             dy, dx = move_of(tl.load(maps + (b * patches + row) * height * width + cell, mask=score > 0, other=0))
             best = tl.maximum(best, tl.where((stride * cell_y + dy == v) & (stride * cell_x + dx == u), score, 0))
     row = tl.load(child_rows + b * children + child, mask=inside, other=0)
-    value = value_of(tl.load(child_maps + ((b * map_count + row) * child_height + y) * child_width + x, mask=best > 0, other=0))
+    value = value_of(
+        tl.load(child_maps + ((b * map_count + row) * child_height + y) * child_width + x, mask=best > 0, other=0)
+    )
     tl.store(out + index, tl.where(value > 0, best + value, 0).to(tl.int16), mask=inside)
 
 
@@ -108,9 +112,17 @@ def _select(
         child = tl.load(link, mask=above > 0, other=0)
         v = stride * cell_y + dy + tl.load(link + 1, mask=above > 0, other=0)
         u = stride * cell_x + dx + tl.load(link + 2, mask=above > 0, other=0)
-        live = (tl.load(link + 3, mask=above > 0, other=0) > 0) & (v >= 0) & (v < child_height) & (u >= 0) & (u < child_width)
+        live = (
+            (tl.load(link + 3, mask=above > 0, other=0) > 0)
+            & (v >= 0)
+            & (v < child_height)
+            & (u >= 0)
+            & (u < child_width)
+        )
         child_row = tl.load(child_rows + b * children + child, mask=live, other=0)
-        entry = tl.load(child_maps + ((b * map_count + child_row) * child_height + v) * child_width + u, mask=live, other=0)
+        entry = tl.load(
+            child_maps + ((b * map_count + child_row) * child_height + v) * child_width + u, mask=live, other=0
+        )
 
         place = places + (b * children + child) * 4
         move_y, move_x = move_of(entry)
@@ -148,7 +160,10 @@ def select(
     reach: int,
 ) -> tuple[Tensor, Tensor]:
     cells = pooled_size(height, CELL), pooled_size(width, CELL)
-    keys = scores.new_zeros(child_rows.shape, dtype=torch.long), scores.new_zeros(len(scores), *cells, dtype=torch.long)
+    keys = (
+        scores.new_zeros(child_rows.shape, dtype=torch.long),
+        scores.new_zeros(len(scores), *cells, dtype=torch.long),
+    )
     tensors = scores, maps, rows, links, child_maps, child_rows, places, *keys
     sizes = *scores.shape[1:], child_rows.shape[1], *child_maps.shape[1:], stride, *cells, reach
     launch(_select, len(scores) * blocks(scores[0].numel(), _BLOCK), *tensors, *sizes, CELL, _BLOCK)

@@ -11,7 +11,9 @@ from dmtorch.ops.cpu.threads import parallel
 
 
 @kernel
-def _convolve(planes: ndarray, across: ndarray, down: ndarray, out: ndarray, row: ndarray, start: int, stop: int) -> None:
+def _convolve(
+    planes: ndarray, across: ndarray, down: ndarray, out: ndarray, row: ndarray, start: int, stop: int
+) -> None:
     _, height, width = planes.shape
     margin = len(across) // 2
     for task in range(start, stop):

@@ -1,4 +1,4 @@
-"""Triton kernel of `convolve`: one launch an axis."""
+"""Triton kernel of `convolve`: both axes in one launch, from cached loads."""
 
 from functools import cache
 
@@ -11,14 +11,24 @@ from dmtorch.ops.cuda.planes import clamped, pixels, programs
 
 
 @kernel
-def _along(
-    images: tl.tensor, taps: tl.tensor, out: tl.tensor, radius: int, down: int, across: int, height: int, width: int
+def _convolve(
+    images: tl.tensor,
+    across: tl.tensor,
+    down: tl.tensor,
+    out: tl.tensor,
+    reach_x: int,
+    reach_y: int,
+    height: int,
+    width: int,
 ) -> None:
     plane, y, x, live = pixels(height, width)
     start = plane * height * width
     total = tl.zeros(y.shape, tl.float32)
-    for i in range(-radius, radius + 1):
-        total += tl.load(taps + radius + i) * clamped(images + start, y + i * down, x + i * across, height, width)
+    for j in range(-reach_x, reach_x + 1):
+        column = tl.zeros(y.shape, tl.float32)
+        for i in range(-reach_y, reach_y + 1):
+            column += tl.load(down + reach_y + i) * clamped(images + start, y + i, x + j, height, width)
+        total += tl.load(across + reach_x + j) * column
     tl.store(out + start + y * width + x, total, mask=live)
 
 
@@ -30,11 +40,16 @@ def _on_device(taps: tuple[float, ...], device: torch.device) -> Tensor:
 
 def convolve(images: Tensor, across: list[float], down: list[float]) -> Tensor:
     batch, channels, height, width = images.shape
-    for taps, direction in ((down, (1, 0)), (across, (0, 1))):
-        if taps == [1.0] and direction == (1, 0):
-            continue
-        out = torch.empty_like(images)
-        arguments = images, _on_device(tuple(taps), images.device), out, len(taps) // 2, *direction, height, width
-        launch(_along, programs(images, batch * channels), *arguments)
-        images = out
-    return images
+    out, taps = torch.empty_like(images), (_on_device(tuple(axis), images.device) for axis in (across, down))
+    launch(
+        _convolve,
+        programs(images, batch * channels),
+        images,
+        *taps,
+        out,
+        len(across) // 2,
+        len(down) // 2,
+        height,
+        width,
+    )
+    return out

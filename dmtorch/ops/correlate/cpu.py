@@ -6,8 +6,8 @@ from torch import Tensor
 
 from dmtorch.ops.cpu.packing import pool_across, pool_down
 from dmtorch.ops.cpu.runtime import array, empty, inline, kernel, padded
-from dmtorch.ops.cpu.threads import parallel
 from dmtorch.ops.cpu.simd import LANES, Vector, dot_pairs, full, item, lanes, load, load_inside, prefetch, store, where
+from dmtorch.ops.cpu.threads import parallel
 from dmtorch.ops.packing import TILE, pooled_size
 
 

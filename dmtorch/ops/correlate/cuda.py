@@ -86,7 +86,9 @@ def _correlate(
         at += target_width
         # Past the last row there are no columns, so nothing is loaded.
         remaining = tl.where(2 * row + 1 < height, width, 0)
-        below = _pooled_row(patches + patch * rank, present, targets + at * rank, usable + at, 2 * column, remaining, rank)
+        below = _pooled_row(
+            patches + patch * rank, present, targets + at * rank, usable + at, 2 * column, remaining, rank
+        )
         keys = tl.maximum(tl.maximum(keys | 4 * _STAY, above | 4 * _BACK), below | 4 * _AHEAD)
         above = below
         cells = out + ((patch * rows + row) * columns)[:, None] + column[None, :]
@@ -95,7 +97,9 @@ def _correlate(
 
 def _halves(vectors: Tensor) -> Tensor:
     """Float16, which holds the components exactly, with the last axis filled up to a multiple of 32."""
-    return torch.nn.functional.pad(vectors, (0, -vectors.shape[-1] % 32)).to(torch.float16, memory_format=torch.contiguous_format)
+    return torch.nn.functional.pad(vectors, (0, -vectors.shape[-1] % 32)).to(
+        torch.float16, memory_format=torch.contiguous_format
+    )
 
 
 def correlate(

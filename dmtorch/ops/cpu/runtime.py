@@ -15,7 +15,7 @@ import torch
 from numba.core.caching import FunctionCache
 from torch import Tensor
 
-from dmtorch.ops.cpu.simd import LANES
+from dmtorch.ops.cpu.simd import LANES, config
 
 # Kernels allocate nothing, so they need no reference counts, whose atomics would be shared by all threads.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
@@ -24,7 +24,7 @@ _CACHE_LINE = 64
 
 @cache
 def _fingerprint() -> str:
-    digest = hashlib.sha256(f"{LANES} {numba.config.BOUNDSCHECK}".encode())
+    digest = hashlib.sha256(f"{LANES} {config.BOUNDSCHECK}".encode())
     for path in sorted(Path(__file__).parents[1].rglob("*.py")):
         if path.stem.startswith("cpu") or path.parent.name == "cpu" or path.stem in ("__init__", "filters", "packing"):
             digest.update(path.read_bytes())

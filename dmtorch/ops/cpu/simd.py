@@ -9,21 +9,26 @@ import math
 import operator
 import os
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import numba
 from llvmlite import ir
 from numba.core import cgutils, types
 from numba.core.codegen import get_host_cpu_features
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import models, overload, register_model
 
-_FEATURES = (get_host_cpu_features() if numba.config.CPU_FEATURES is None else numba.config.CPU_FEATURES).split(",")
+config: Any = numba.config
+_FEATURES = (get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES).split(",")
 # The variable exists so that both widths can be tested on one machine.
 LANES = int(os.environ.get("DMTORCH_LANES", 16 if "+avx512bw" in _FEATURES else 8))
 _I1, _I16, _I32 = ir.IntType(1), ir.IntType(16), ir.IntType(32)
 
+# For annotations. A vector exists only in compiled code, where an intrinsic also loses its first parameter.
+Vector: TypeAlias = Any
+intrinsic: Any = numba.extending.intrinsic
 
-class Vector(types.Type):
+
+class _Vector(types.Type):
     """LANES values of one element type."""
 
     def __init__(self, dtype: types.Type) -> None:
@@ -31,14 +36,14 @@ class Vector(types.Type):
         super().__init__(f"Vector({dtype})")
 
 
-@register_model(Vector)
+@register_model(_Vector)
 class _VectorModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, vector: Vector) -> None:
+    def __init__(self, manager: Any, vector: _Vector) -> None:
         element = _I1 if vector.dtype == types.boolean else manager.lookup(vector.dtype).get_value_type()
         super().__init__(manager, vector, ir.VectorType(element, LANES))
 
 
-INTS, MASK = Vector(types.int32), Vector(types.boolean)
+INTS, MASK = _Vector(types.int32), _Vector(types.boolean)
 
 
 def _constants(values: Any) -> ir.Constant:
@@ -54,17 +59,17 @@ def _suffix(vector: ir.VectorType) -> str:
     return f"v{vector.count}{vector.element.intrinsic_name}"
 
 
-def _spread(context: Any, builder: Any, value: Any, source: types.Type, target: Vector) -> Any:
+def _spread(context: Any, builder: Any, value: Any, source: types.Type, target: _Vector) -> Any:
     """`value` as a vector of type `target`, repeating it if it is a scalar."""
-    if isinstance(source, Vector):
+    if isinstance(source, _Vector):
         return value
     blank = ir.Constant(context.get_value_type(target), None)
     first = builder.insert_element(blank, context.cast(builder, value, source, target.dtype), _I32(0))
     return builder.shuffle_vector(first, blank, _constants([0] * LANES))
 
 
-def _common(*operands: types.Type) -> Vector | None:
-    vectors = {operand for operand in operands if isinstance(operand, Vector)}
+def _common(*operands: types.Type) -> _Vector | None:
+    vectors = {operand for operand in operands if isinstance(operand, _Vector)}
     return vectors.pop() if len(vectors) == 1 else None
 
 
@@ -154,7 +159,7 @@ zip_high = _shuffle(_ZIPPED[LANES:])
 shift_in = _shuffle(list(range(LANES - 1, 2 * LANES - 1)))  # The last lane of a, then b without its last.
 
 
-def _unary(result: Callable[[Vector], types.Type], emit: Callable[..., Any]) -> Any:
+def _unary(result: Callable[[_Vector], types.Type], emit: Callable[..., Any]) -> Any:
     @intrinsic
     def apply(_: Any, a: Any) -> Any:
         return result(a)(a), lambda context, builder, signature, values: emit(builder, values[0])
@@ -168,6 +173,7 @@ def _builtin(name: str) -> Any:
 
 sqrt, floor, rint = _builtin("sqrt"), _builtin("floor"), _builtin("rint")
 to_int = _unary(lambda a: INTS, lambda builder, a: builder.fptosi(a, ir.VectorType(_I32, LANES)))
+trailing_zeros = _unary(lambda a: a, lambda builder, a: builder.cttz(a, _I1(1)))  # Of a scalar that is not 0.
 first_lane = _unary(lambda a: a.dtype, lambda builder, a: builder.extract_element(a, _I32(0)))
 any_lane = _unary(
     lambda a: types.boolean, lambda builder, a: _call(builder, f"llvm.vector.reduce.or.v{LANES}i1", _I1, a)
@@ -181,7 +187,9 @@ lane_bits = _unary(
 def to_float(_: Any, a: Any, like: Any) -> Any:
     """Integers with the floating-point type of the vector or array `like`."""
     result = _loaded(like)
-    return result(a, like), lambda context, builder, _, values: builder.sitofp(values[0], context.get_value_type(result))
+    return result(a, like), lambda context, builder, _, values: builder.sitofp(
+        values[0], context.get_value_type(result)
+    )
 
 
 @intrinsic
@@ -233,14 +241,14 @@ def where(_: Any, mask: Any, a: Any, b: Any) -> Any:
     vector: Any = _common(a, b)
 
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        choices = _spread(context, builder, values[1], a, vector), _spread(context, builder, values[2], b, vector)
+        choices = (_spread(context, builder, values[1], a, vector), _spread(context, builder, values[2], b, vector))
         return builder.select(values[0], *choices)
 
     return vector(mask, a, b), generate
 
 
-def _loaded(array: Any) -> Vector:
-    return Vector(array.dtype) if isinstance(array.dtype, types.Float) else INTS
+def _loaded(array: Any) -> _Vector:
+    return _Vector(array.dtype) if isinstance(array.dtype, types.Float) else INTS
 
 
 def _require_below(context: Any, builder: Any, position: Any, size: Any) -> None:
@@ -252,8 +260,8 @@ def _address(context: Any, builder: Any, signature: Any, values: Any, count: Any
     """Pointer to array[index], the first two arguments, from which `count` elements will be touched."""
     array_type, index_type = signature.args[:2]
     array = context.make_array(array_type)(context, builder, values[0])
-    if isinstance(index_type, types.BaseTuple):
-        parts = list(zip(cgutils.unpack_tuple(builder, values[1]), index_type, strict=True))
+    if hasattr(index_type, "types"):
+        parts = list(zip(cgutils.unpack_tuple(builder, values[1]), index_type.types, strict=True))
     else:
         parts = [(values[1], index_type)]
     index = [context.cast(builder, value, kind, types.intp) for value, kind in parts]
@@ -413,7 +421,9 @@ def gather(_: Any, array: Any, indices: Any) -> Any:
             base = builder.bitcast(flat.data, cgutils.voidptr_t)
             every = _constants([-1] * LANES)
             zero = _constants([0] * LANES)
-            found = _call(builder, "llvm.x86.avx2.gather.d.d.256", every.type, zero, base, values[1], every, ir.IntType(8)(4))
+            found = _call(
+                builder, "llvm.x86.avx2.gather.d.d.256", every.type, zero, base, values[1], every, ir.IntType(8)(4)
+            )
             return builder.bitcast(found, vector.type)
         for lane, pointer in enumerate(_lane_addresses(context, builder, flat, values[1])):
             vector = builder.insert_element(vector, builder.load(pointer), _I32(lane))
@@ -428,7 +438,9 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         data = context.make_array(array)(context, builder, values[0]).data
-        pointer = builder.bitcast(builder.gep(data, [context.cast(builder, values[1], index, types.intp)]), cgutils.voidptr_t)
+        pointer = builder.bitcast(
+            builder.gep(data, [context.cast(builder, values[1], index, types.intp)]), cgutils.voidptr_t
+        )
         _call(builder, "llvm.prefetch.p0", ir.VoidType(), pointer, _I32(0), _I32(3), _I32(1))
 
     return types.none(array, index), generate

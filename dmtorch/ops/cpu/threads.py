@@ -12,7 +12,8 @@ from typing import Any
 import torch
 from llvmlite import ir
 from numba.core import cgutils, types
-from numba.extending import intrinsic
+
+from dmtorch.ops.cpu.simd import intrinsic
 
 _Body = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 _start_team: Any = None
@@ -20,7 +21,7 @@ if sys.platform == "linux":
     # After each operation, torch's OpenMP threads spin for a while on the cores that a pool would need.
     with suppress(OSError, AttributeError):
         _start_team = ctypes.CDLL("libgomp.so.1", mode=os.RTLD_NOLOAD).GOMP_parallel
-        _start_team.argtypes, _start_team.restype = (_Body, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint), None
+        _start_team.argtypes, _start_team.restype = ((_Body, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint), None)
 
 
 @cache
@@ -74,7 +75,7 @@ def claim(_: Any, counters: Any, index: Any, value: Any) -> Any:
     """Atomically add 1 to `counters[index]`, of int64, if it equals `value`. Tells whether it did."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        pointer, following = _counter(context, builder, signature, values), builder.add(values[2], values[2].type(1))
+        pointer, following = (_counter(context, builder, signature, values), builder.add(values[2], values[2].type(1)))
         return builder.extract_value(builder.cmpxchg(pointer, values[2], following, "acq_rel", "acquire"), 1)
 
     return types.boolean(counters, types.intp, types.int64), generate

@@ -6,11 +6,11 @@ import numpy as np
 from numpy import ndarray
 from torch import Tensor
 
+from dmtorch.ops.convolve.cpu import convolve
 from dmtorch.ops.cpu.filters import blur_across, blur_down, clamp, replicate
 from dmtorch.ops.cpu.runtime import array, empty, inline, kernel, padded, zeros
-from dmtorch.ops.cpu.threads import parallel
 from dmtorch.ops.cpu.simd import LANES, Vector, evens, exp, load, load_inside, odds, store, store_some
-from dmtorch.ops.convolve.cpu import convolve
+from dmtorch.ops.cpu.threads import parallel
 
 _DIRECTIONS = np.array(
     [(round(math.cos(i * math.pi / 4), 9), round(math.sin(i * math.pi / 4), 9)) for i in range(8)], np.float32
@@ -94,7 +94,12 @@ def describe(
     batch, _, height, width = grey.shape
     out = empty((batch, 9, height >> downscale, width >> downscale), np.float32)
     array(out)[:, 8] = bias
-    inputs = array(convolve(grey, taps1, taps1)[:, 0]), _DIRECTIONS, np.array(taps2, np.float32), np.array(taps3, np.float32)
+    inputs = (
+        array(convolve(grey, taps1, taps1)[:, 0]),
+        _DIRECTIONS,
+        np.array(taps2, np.float32),
+        np.array(taps3, np.float32),
+    )
     longest = max(len(taps2), len(taps3))
 
     def work(start: int, stop: int) -> None:

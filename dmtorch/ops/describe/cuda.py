@@ -9,7 +9,6 @@ from torch import Tensor
 from dmtorch.ops.convolve.cuda import convolve
 from dmtorch.ops.cuda.launch import kernel, launch
 from dmtorch.ops.cuda.planes import clamped, pixels, programs
-from dmtorch.ops.filters import shrink
 
 _DIAGONAL = tl.constexpr(math.sqrt(0.5))
 
@@ -17,7 +16,7 @@ _DIAGONAL = tl.constexpr(math.sqrt(0.5))
 @kernel
 def _project(grey: tl.tensor, out: tl.tensor, height: int, width: int) -> None:
     b, y, x, live = pixels(height, width)
-    image, size = grey + b * height * width, height.to(tl.int64) * width
+    image, size = grey + b * height * width, tl.cast(height, tl.int64) * width
     dx = clamped(image, y, x + 1, height, width) - clamped(image, y, x - 1, height, width)
     dy = clamped(image, y + 1, x, height, width) - clamped(image, y - 1, x, height, width)
     half_turn = dx, (dx + dy) * _DIAGONAL, dy, (dy - dx) * _DIAGONAL
@@ -33,4 +32,4 @@ def describe(
     planes = grey.new_empty(batch, 8, height, width)
     launch(_project, programs(grey), convolve(grey, taps1, taps1), planes, height, width)
     capped = convolve(planes, [tap * slope / 2 for tap in taps2], taps2).tanh_()
-    return F.pad(shrink(convolve(capped, taps3, taps3), downscale), (0, 0, 0, 0, 0, 1), value=bias)
+    return F.pad(F.avg_pool2d(convolve(capped, taps3, taps3), 2**downscale), (0, 0, 0, 0, 0, 1), value=bias)

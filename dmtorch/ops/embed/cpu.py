@@ -5,8 +5,8 @@ from numpy import ndarray
 from torch import Tensor
 
 from dmtorch.ops.cpu.runtime import array, empty, inline, kernel
-from dmtorch.ops.cpu.threads import parallel
 from dmtorch.ops.cpu.simd import LANES, full, item, load, load_inside, rint, sqrt, store, store_some, to_int, where
+from dmtorch.ops.cpu.threads import parallel
 from dmtorch.ops.embed import TINY
 from dmtorch.ops.packing import UNIT
 

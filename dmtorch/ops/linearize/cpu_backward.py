@@ -5,11 +5,36 @@ from numpy import ndarray
 from torch import Tensor
 
 from dmtorch.ops.cpu.runtime import array, empty, inline, kernel, padded, zeros
-from dmtorch.ops.cpu.simd import LANES, Vector, exp, full, item, lanes, load, load_inside, scatter_add, store, store_some, where
+from dmtorch.ops.cpu.simd import (
+    LANES,
+    Vector,
+    exp,
+    full,
+    item,
+    lanes,
+    load,
+    load_inside,
+    scatter_add,
+    store,
+    store_some,
+    where,
+)
 from dmtorch.ops.cpu.threads import parallel
 from dmtorch.ops.filters import DERIVATIVE
 from dmtorch.ops.linearize import KAPPA, LUMA, ZETA2
-from dmtorch.ops.linearize.cpu import advance, by_rows, cubic, footprint, gradients, landing, luma_gradient, mix, new_ring, sample_index, sample_row
+from dmtorch.ops.linearize.cpu import (
+    advance,
+    by_rows,
+    cubic,
+    footprint,
+    gradients,
+    landing,
+    luma_gradient,
+    mix,
+    new_ring,
+    sample_index,
+    sample_row,
+)
 
 # Rings of adjoints, (channel, field, row & 7, LANES + x), are zero outside the image.
 X, Y, Z, XX, XY, YY, XZ, YZ = range(8)
@@ -45,9 +70,17 @@ def _through_tensor(gradient: tuple, given: ndarray, first: int, at: int, weight
     """The adjoint of a spatio-temporal gradient, from that of its tensor: planes `first` on of `given`."""
     size = given.shape[1] * given.shape[2]
     at += first * size
-    xx, xy, xz = load_inside(given, at, False), load_inside(given, at + size, False), load_inside(given, at + 2 * size, False)
+    xx, xy, xz = (
+        load_inside(given, at, False),
+        load_inside(given, at + size, False),
+        load_inside(given, at + 2 * size, False),
+    )
     at += 3 * size
-    yy, yz, zz = load_inside(given, at, False), load_inside(given, at + size, False), load_inside(given, at + 2 * size, False)
+    yy, yz, zz = (
+        load_inside(given, at, False),
+        load_inside(given, at + size, False),
+        load_inside(given, at + 2 * size, False),
+    )
     x, y, z = gradient
     norm = 1 / (x * x + y * y + ZETA2)
     a, b, c = 2 * xx * x + xy * y + xz * z, xy * x + 2 * yy * y + yz * z, xz * x + yz * y + 2 * zz * z
@@ -64,7 +97,10 @@ def _pointwise(given: ndarray, flow: ndarray, ring: ndarray, adjoints: ndarray, 
         for c in range(channels):
             plain, along_x, along_y = gradients(ring, c, y, x, height)
             plain = _through_tensor(plain, given, 0, at, weight)
-            along_x, along_y = _through_tensor(along_x, given, 6, at, weight), _through_tensor(along_y, given, 6, at, weight)
+            along_x, along_y = (
+                _through_tensor(along_x, given, 6, at, weight),
+                _through_tensor(along_y, given, 6, at, weight),
+            )
             fields = (*plain, along_x[0], along_x[1] + along_y[0], along_y[1], along_x[2], along_y[2])
             for field in range(8):
                 store(adjoints, (c, field, y & 7, to), fields[field])
@@ -110,7 +146,11 @@ def _through_derivatives(
             for c in range(channels):
                 own = adjoints[c]
                 half_mean = 0.5 * (_back_across(own, X, y, x, across) + _back_down(own, Y, y, x, down))
-                change = load(own, (Z, y & 7, LANES + x)) + _back_across(own, XZ, y, x, across) + _back_down(own, YZ, y, x, down)
+                change = (
+                    load(own, (Z, y & 7, LANES + x))
+                    + _back_across(own, XZ, y, x, across)
+                    + _back_down(own, YZ, y, x, down)
+                )
                 share = LUMA[c] if channels == 3 else 1 / 255
                 store_some(to_image0, (c, y, x), half_mean - change + luma * share, width - x)
                 store_some(to_warped, (c, y, x), half_mean + change, width - x)
@@ -157,17 +197,25 @@ def linearize_backward(gradient: Tensor, pair: Tensor, flow: Tensor) -> tuple[Te
     given, pairs, flows = array(gradient), array(pair), array(flow)
     (batch, _, height, width), channels, dtype = flow.shape, pair.shape[1] // 2, flows.dtype
     to_pair, to_flow = zeros(pair.shape, dtype), empty((batch, channels, 2, height, width), dtype)
-    to_pairs, to_flows, to_warped = array(to_pair), array(to_flow), array(empty((batch, channels, height, width), dtype))
+    to_pairs, to_flows, to_warped = (
+        array(to_pair),
+        array(to_flow),
+        array(empty((batch, channels, height, width), dtype)),
+    )
     weights = _transposed(width, dtype), _transposed(height, dtype)
 
     def derivatives(b: int, start: int, stop: int) -> None:
         ring = new_ring(pairs[b])
         adjoints = array(zeros((channels + 1, 8, *ring.shape[2:]), dtype))
-        _through_derivatives(given[b], pairs[b], flows[b], *weights, to_pairs[b], to_warped[b], ring, adjoints, start, stop)
+        _through_derivatives(
+            given[b], pairs[b], flows[b], *weights, to_pairs[b], to_warped[b], ring, adjoints, start, stop
+        )
 
     def warps(start: int, stop: int) -> None:
         for b, c in (divmod(task, channels) for task in range(start, stop)):
-            _through_warp(to_warped[b, c], pairs[b, channels + c], flows[b], to_pairs[b, channels + c].ravel(), to_flows[b, c])
+            _through_warp(
+                to_warped[b, c], pairs[b, channels + c], flows[b], to_pairs[b, channels + c].ravel(), to_flows[b, c]
+            )
 
     by_rows(derivatives, batch, height)
     parallel(warps, batch * channels)

@@ -29,7 +29,7 @@ def _landing(flow: tl.tensor, y: tl.tensor, x: tl.tensor, height: tl.tensor, wid
 def _warp(pair: tl.tensor, flow: tl.tensor, out: tl.tensor, channels: int, height: int, width: int) -> None:
     """Writes each channel's mean and change, then luma."""
     b, y, x, live = pixels(height, width)
-    size, at = height.to(tl.int64) * width, y * width + x
+    size, at = tl.cast(height, tl.int64) * width, y * width + x
     u, v = _landing(flow + 2 * b * size, y, x, height, width)
     u, v = tl.minimum(tl.where(u > -1, u, -1), width), tl.minimum(tl.where(v > -1, v, -1), height)
     left, top = tl.floor(u).to(tl.int32) - 1, tl.floor(v).to(tl.int32) - 1
@@ -42,12 +42,16 @@ def _warp(pair: tl.tensor, flow: tl.tensor, out: tl.tensor, channels: int, heigh
             warped += down[tap // 4] * across[tap % 4] * sample
         tl.store(planes + 2 * c * size + at, (first + warped) / 2, mask=live)
         tl.store(planes + (2 * c + 1) * size + at, warped - first, mask=live)
-        luma += first * tl.where(channels == 1, _RED + _GREEN + _BLUE, tl.where(c == 0, _RED, tl.where(c == 1, _GREEN, _BLUE)))
+        luma += first * tl.where(
+            channels == 1, _RED + _GREEN + _BLUE, tl.where(c == 0, _RED, tl.where(c == 1, _GREEN, _BLUE))
+        )
     tl.store(planes + 2 * channels * size + at, luma, mask=live)
 
 
 @triton.jit
-def _first(plane: tl.tensor, y: tl.tensor, x: tl.tensor, height: tl.tensor, width: tl.tensor, DOWN: tl.constexpr) -> tl.tensor:
+def _first(
+    plane: tl.tensor, y: tl.tensor, x: tl.tensor, height: tl.tensor, width: tl.tensor, DOWN: tl.constexpr
+) -> tl.tensor:
     """The derivative along y if DOWN is 1, or along x if it is 0, at the nearest pixel of the image."""
     y, x = tl.minimum(tl.maximum(y, 0), height - 1), tl.minimum(tl.maximum(x, 0), width - 1)
     total = tl.zeros(y.shape, tl.float32)
@@ -59,12 +63,20 @@ def _first(plane: tl.tensor, y: tl.tensor, x: tl.tensor, height: tl.tensor, widt
 
 @triton.jit
 def _second(
-    plane: tl.tensor, y: tl.tensor, x: tl.tensor, height: tl.tensor, width: tl.tensor, INNER: tl.constexpr, DOWN: tl.constexpr
+    plane: tl.tensor,
+    y: tl.tensor,
+    x: tl.tensor,
+    height: tl.tensor,
+    width: tl.tensor,
+    INNER: tl.constexpr,
+    DOWN: tl.constexpr,
 ) -> tl.tensor:
     total = tl.zeros(y.shape, tl.float32)
     for i in range(1, 3):
         ahead = _first(plane, y + i * DOWN, x + i * (1 - DOWN), height, width, INNER)
-        total += tl.where(i == 1, _NEAR, _FAR) * (ahead - _first(plane, y - i * DOWN, x - i * (1 - DOWN), height, width, INNER))
+        total += tl.where(i == 1, _NEAR, _FAR) * (
+            ahead - _first(plane, y - i * DOWN, x - i * (1 - DOWN), height, width, INNER)
+        )
     return total
 
 
@@ -78,7 +90,7 @@ def _add_tensor(t: tl.tuple, x: tl.tensor, y: tl.tensor, z: tl.tensor) -> tl.tup
 @kernel
 def _terms(warped: tl.tensor, flow: tl.tensor, out: tl.tensor, channels: int, height: int, width: int) -> None:
     b, y, x, live = pixels(height, width)
-    size, at, zero = height.to(tl.int64) * width, y * width + x, tl.zeros(y.shape, tl.float32)
+    size, at, zero = tl.cast(height, tl.int64) * width, y * width + x, tl.zeros(y.shape, tl.float32)
     planes = warped + b * (2 * channels + 1) * size
     colour, gradient = (zero, zero, zero, zero, zero, zero), (zero, zero, zero, zero, zero, zero)
     for c in range(channels):
@@ -86,8 +98,12 @@ def _terms(warped: tl.tensor, flow: tl.tensor, out: tl.tensor, channels: int, he
         dx, dy = _first(mean, y, x, height, width, 0), _first(mean, y, x, height, width, 1)
         colour = _add_tensor(colour, dx, dy, tl.load(change + at))
         xy = _second(mean, y, x, height, width, 0, 1)
-        gradient = _add_tensor(gradient, _second(mean, y, x, height, width, 0, 0), xy, _first(change, y, x, height, width, 0))
-        gradient = _add_tensor(gradient, xy, _second(mean, y, x, height, width, 1, 1), _first(change, y, x, height, width, 1))
+        gradient = _add_tensor(
+            gradient, _second(mean, y, x, height, width, 0, 0), xy, _first(change, y, x, height, width, 0)
+        )
+        gradient = _add_tensor(
+            gradient, xy, _second(mean, y, x, height, width, 1, 1), _first(change, y, x, height, width, 1)
+        )
     u, v = _landing(flow + 2 * b * size, y, x, height, width)
     weight = tl.where((u >= -0.5) & (u <= width - 0.5) & (v >= -0.5) & (v <= height - 0.5), 3.0 / channels, 0)
     terms, luma = out + b * _TERMS * size + at, planes + 2 * channels * size
@@ -100,7 +116,7 @@ def _terms(warped: tl.tensor, flow: tl.tensor, out: tl.tensor, channels: int, he
 
 def linearize(pair: Tensor, flow: Tensor) -> Tensor:
     batch, planes, height, width = pair.shape
-    warped, out = pair.new_empty(batch, planes + 1, height, width), pair.new_empty(batch, TERMS, height, width)
+    warped, out = (pair.new_empty(batch, planes + 1, height, width), pair.new_empty(batch, TERMS, height, width))
     launch(_warp, programs(pair), pair, flow, warped, planes // 2, height, width)
     launch(_terms, programs(pair), warped, flow, out, planes // 2, height, width)
     return out

@@ -23,10 +23,16 @@ def _median(bordered: ndarray, out: ndarray, samples: ndarray, radius: int, star
                 for j in range(side):
                     row, column, difference = y + SPACING * i, x + SPACING * j, zero
                     for c in range(3, 3 + channels):
-                        change = load(planes, (c, row, column)) - load(planes, (c, y + SPACING * radius, x + SPACING * radius))
+                        change = load(planes, (c, row, column)) - load(
+                            planes, (c, y + SPACING * radius, x + SPACING * radius)
+                        )
                         difference += change * change
                     falloff = 1 + difference * (1 / (channels * CONTRAST**2))
-                    sample = load(planes, (0, row, column)), load(planes, (1, row, column)), load(planes, (2, row, column)) / (falloff * falloff)
+                    sample = (
+                        load(planes, (0, row, column)),
+                        load(planes, (1, row, column)),
+                        load(planes, (2, row, column)) / (falloff * falloff),
+                    )
                     for k in range(3):
                         store(samples, (i * side + j, k * LANES), sample[k])
                     total, u, v = total + sample[2], u + sample[2] * sample[0], v + sample[2] * sample[1]
@@ -49,7 +55,9 @@ def median(planes: Tensor, radius: int) -> Tensor:
     out = empty((batch, 2, height, width), bordered.dtype)
 
     def work(start: int, stop: int) -> None:
-        _median(bordered, array(out), array(empty(((2 * radius + 1) ** 2, 3 * LANES), bordered.dtype)), radius, start, stop)
+        _median(
+            bordered, array(out), array(empty(((2 * radius + 1) ** 2, 3 * LANES), bordered.dtype)), radius, start, stop
+        )
 
     parallel(work, batch * height, 4)
     return out

@@ -13,11 +13,15 @@ _SPACING, _STEPS, _SOFTNESS, _CONTRAST2 = (tl.constexpr(value) for value in (SPA
 @kernel
 def _median(planes: tl.tensor, out: tl.tensor, radius: int, channels: int, height: int, width: int) -> None:
     b, y, x, live = pixels(height, width)
-    size, at = height.to(tl.int64) * width, y * width + x
+    size, at = tl.cast(height, tl.int64) * width, y * width + x
     planes += b * (3 + channels) * size
     u, v = tl.zeros(y.shape, tl.float32), tl.zeros(y.shape, tl.float32)
     for step in range(_STEPS + 1):
-        total, step_u, step_v = tl.zeros(y.shape, tl.float32), tl.zeros(y.shape, tl.float32), tl.zeros(y.shape, tl.float32)
+        total, step_u, step_v = (
+            tl.zeros(y.shape, tl.float32),
+            tl.zeros(y.shape, tl.float32),
+            tl.zeros(y.shape, tl.float32),
+        )
         for i in range(-radius, radius + 1):
             for j in range(-radius, radius + 1):
                 sample = planes + nearest(y + i * _SPACING, x + j * _SPACING, height, width)
@@ -25,7 +29,11 @@ def _median(planes: tl.tensor, out: tl.tensor, radius: int, channels: int, heigh
                 for c in range(3, 3 + channels):
                     change = tl.load(sample + c * size) - tl.load(planes + c * size + at)
                     difference += change * change
-                falloff, du, dv = 1 + difference / channels / _CONTRAST2, tl.load(sample) - u, tl.load(sample + size) - v
+                falloff, du, dv = (
+                    1 + difference / channels / _CONTRAST2,
+                    tl.load(sample) - u,
+                    tl.load(sample + size) - v,
+                )
                 weight = tl.load(sample + 2 * size) / (falloff * falloff)
                 if step > 0:
                     weight *= tl.rsqrt(du * du + dv * dv + _SOFTNESS)

@@ -74,14 +74,28 @@ def segments(sweeps: int) -> list[tuple[int, int]]:
 
 
 def _empty(
-    terms: Tensor, prior: Tensor, flow: Tensor, weights: Tensor, reweightings: int, sweeps: int, omega: float, keep: bool
+    terms: Tensor,
+    prior: Tensor,
+    flow: Tensor,
+    weights: Tensor,
+    reweightings: int,
+    sweeps: int,
+    omega: float,
+    keep: bool,
 ) -> tuple[Tensor, Tensor]:
     return flow.new_empty(flow.shape), flow.new_empty(len(flow), reweightings if keep else 0, *flow.shape[1:])
 
 
 @operator(_empty)
 def relax(
-    terms: Tensor, prior: Tensor, flow: Tensor, weights: Tensor, reweightings: int, sweeps: int, omega: float, keep: bool
+    terms: Tensor,
+    prior: Tensor,
+    flow: Tensor,
+    weights: Tensor,
+    reweightings: int,
+    sweeps: int,
+    omega: float,
+    keep: bool,
 ) -> tuple[Tensor, Tensor]:
     """Improve `flow` (B, 2, H, W).
 
@@ -96,7 +110,7 @@ def relax(
     Returns:
         The new flow, and the step at the start of each re-weighting, (B, reweightings or 0, 2, H, W).
     """
-    step, starts = torch.zeros_like(flow), _empty(terms, prior, flow, weights, reweightings, sweeps, omega, keep)[1]
+    step, starts = (torch.zeros_like(flow), _empty(terms, prior, flow, weights, reweightings, sweeps, omega, keep)[1])
     for i in range(reweightings):
         if keep:
             starts[:, i] = step
@@ -112,7 +126,14 @@ def _like_inputs(gradient: Tensor, *inputs: Any) -> tuple[Tensor, ...]:
 
 @operator(_like_inputs)
 def relax_backward(
-    gradient: Tensor, terms: Tensor, prior: Tensor, flow: Tensor, weights: Tensor, starts: Tensor, sweeps: int, omega: float
+    gradient: Tensor,
+    terms: Tensor,
+    prior: Tensor,
+    flow: Tensor,
+    weights: Tensor,
+    starts: Tensor,
+    sweeps: int,
+    omega: float,
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """Gradients of `terms`, `prior`, `flow` and `weights`: those of the sweeps as they ran, not of their limit."""
     inputs = terms, prior, flow, weights
@@ -150,7 +171,9 @@ def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> N
 def _backward(ctx: Any, gradient: Tensor | None, _: Any) -> tuple[Tensor | None, ...]:
     if not ctx.kept:
         raise RuntimeError("relax needs keep=True to be differentiated")
-    gradients = (None,) * 4 if gradient is None else relax_backward(ctx.backend, gradient, *ctx.saved_tensors, *ctx.schedule)
+    gradients = (
+        (None,) * 4 if gradient is None else relax_backward(ctx.backend, gradient, *ctx.saved_tensors, *ctx.schedule)
+    )
     return None, *gradients, None, None, None, None
 
 

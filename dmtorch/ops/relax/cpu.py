@@ -8,7 +8,17 @@ from torch import Tensor
 from dmtorch.ops.cpu.runtime import array, empty, kernel
 from dmtorch.ops.relax import cpu_rows as rows
 from dmtorch.ops.relax.cpu_rows import FIELDS, FLOW, STEP, SYSTEM
-from dmtorch.ops.relax.cpu_wavefront import chunks, finish_row, finish_task, leads, new_records, new_state, next_task, run, wait_for_row
+from dmtorch.ops.relax.cpu_wavefront import (
+    chunks,
+    finish_row,
+    finish_task,
+    leads,
+    new_records,
+    new_state,
+    next_task,
+    run,
+    wait_for_row,
+)
 
 READ, ASSEMBLE, SWEEP, WRITE = range(4)
 FUSED_SWEEPS = 5  # Their rows fit a core's second-level cache at a width of 1024.
@@ -55,11 +65,18 @@ def _relax(
 
 
 def relax(
-    terms: Tensor, prior: Tensor, flow: Tensor, weights: Tensor, reweightings: int, sweeps: int, omega: float, keep: bool
+    terms: Tensor,
+    prior: Tensor,
+    flow: Tensor,
+    weights: Tensor,
+    reweightings: int,
+    sweeps: int,
+    omega: float,
+    keep: bool,
 ) -> tuple[Tensor, Tensor]:
     batch, _, height, width = flow.shape
     dtype = array(flow).dtype
-    out, starts = empty(flow.shape, dtype), empty((batch, reweightings if keep else 0, 2, height, width), dtype)
+    out, starts = (empty(flow.shape, dtype), empty((batch, reweightings if keep else 0, 2, height, width), dtype))
     passes = [(READ, 0)]
     for i in range(reweightings):
         passes += [(ASSEMBLE, i), *((SWEEP, len(chunk)) for chunk in chunks(sweeps, FUSED_SWEEPS))]

@@ -16,8 +16,32 @@ from dmtorch.ops.cpu.runtime import array, empty, inline, kernel
 from dmtorch.ops.cpu.simd import LANES, Vector, load, store, where
 from dmtorch.ops.relax import cpu_rows as rows
 from dmtorch.ops.relax.cpu import FUSED_SWEEPS
-from dmtorch.ops.relax.cpu_rows import CONSTANT, EDGES, FIELDS, FLOW, INVERSE, LOCAL, PRIOR, STEP, SYSTEM, TERMS, add, around, columns
-from dmtorch.ops.relax.cpu_wavefront import chunks, finish_row, finish_task, leads, new_records, new_state, next_task, run, wait_for_row
+from dmtorch.ops.relax.cpu_rows import (
+    CONSTANT,
+    EDGES,
+    FIELDS,
+    FLOW,
+    INVERSE,
+    LOCAL,
+    PRIOR,
+    STEP,
+    SYSTEM,
+    TERMS,
+    add,
+    around,
+    columns,
+)
+from dmtorch.ops.relax.cpu_wavefront import (
+    chunks,
+    finish_row,
+    finish_task,
+    leads,
+    new_records,
+    new_state,
+    next_task,
+    run,
+    wait_for_row,
+)
 
 READ, RESTORE, ASSEMBLE, SWEEP, UNSWEEP, UNASSEMBLE, WRITE = range(7)
 _CHECKPOINTS = 5  # Kept at a time; more sweeps than they span are replayed again.
@@ -44,8 +68,12 @@ def _unsweep(
     undo, exact = real(1 / (1 - omega) if omega != 1 else 0), real(-1 / omega)
     for j in columns(width):
         edges = rows.edges_of(system, row, parity, j)
-        to_u = rows.weighted(edges, around(state, row, SOLVED, parity, j), load(state, (row, TO_STEP, parity, j)) * keep)
-        to_v = rows.weighted(edges, around(state, row, SOLVED + 1, parity, j), load(state, (row, TO_STEP + 1, parity, j)) * keep)
+        to_u = rows.weighted(
+            edges, around(state, row, SOLVED, parity, j), load(state, (row, TO_STEP, parity, j)) * keep
+        )
+        to_v = rows.weighted(
+            edges, around(state, row, SOLVED + 1, parity, j), load(state, (row, TO_STEP + 1, parity, j)) * keep
+        )
         gu, gv = rows.solve_block(system, row, parity, j, to_u, to_v)
         us, vs = around(state, row, STEP, parity, j), around(state, row, STEP + 1, parity, j)
         u, v = rows.solve_pixel(system, row, parity, j, us, vs)
@@ -75,7 +103,9 @@ def _expose_constants(state: ndarray, sums: ndarray, row: int, width: int) -> No
 
 
 @inline
-def _through_data(state: ndarray, row: int, term: int, parity: int, j: int, weight: float, step: tuple, given: tuple) -> tuple:
+def _through_data(
+    state: ndarray, row: int, term: int, parity: int, j: int, weight: float, step: tuple, given: tuple
+) -> tuple:
     """Add to the gradients of a motion tensor and its weight, and return that of the step."""
     (du, dv), (to_xx, to_xy, to_yy, to_u, to_v), field = step, given, TERMS + 6 * term
     (xx, xy, xz, yy, yz), residual, slope = rows.data_term(state, row, field, parity, j, du, dv)
@@ -92,13 +122,18 @@ def _through_data(state: ndarray, row: int, term: int, parity: int, j: int, weig
 
 
 @inline
-def _through_pixels(state: ndarray, system: ndarray, sums: ndarray, weights: ndarray, omega: float, row: int, width: int) -> None:
+def _through_pixels(
+    state: ndarray, system: ndarray, sums: ndarray, weights: ndarray, omega: float, row: int, width: int
+) -> None:
     """Finish the sweeps' adjoint, and pass it through the data and matching terms."""
     for parity in range(2):
         for j in columns(width):
             step = load(state, (row, STEP, parity, j)), load(state, (row, STEP + 1, parity, j))
-            to_xx, to_yy = rows.equation(sums, row, parity, j, INVERSE), rows.equation(sums, row, parity, j, INVERSE + 2)
-            to_constant = load(state, (row, TO_CONSTANT, parity, j)), load(state, (row, TO_CONSTANT + 1, parity, j))
+            to_xx, to_yy = (
+                rows.equation(sums, row, parity, j, INVERSE),
+                rows.equation(sums, row, parity, j, INVERSE + 2),
+            )
+            to_constant = (load(state, (row, TO_CONSTANT, parity, j)), load(state, (row, TO_CONSTANT + 1, parity, j)))
             given = (to_xx, rows.equation(sums, row, parity, j, INVERSE + 1), to_yy, *to_constant)
             colour = _through_data(state, row, 0, parity, j, weights[0], step, given)
             gradient = _through_data(state, row, 1, parity, j, weights[1], step, given)
@@ -120,8 +155,17 @@ def _through_pixels(state: ndarray, system: ndarray, sums: ndarray, weights: nda
                 to_error = (0 - to_pull) * pull * slope * slope * ((offset_u, offset_v)[axis] + step[axis])
                 to_offset = to_error - pull * to_constant[axis]
                 add(state, (row, TO + PRIOR + 1 + axis, parity, j), 0 - to_offset)
-                add(state, (row, TO + FLOW + axis, parity, j), to_offset + rows.tension(state, row, TO_CONSTANT + axis, parity, j, edges))
-                to_step = load(state, (row, TO_STEP + axis, parity, j)) * (1 - omega) + colour[axis] + gradient[axis] + to_error
+                add(
+                    state,
+                    (row, TO + FLOW + axis, parity, j),
+                    to_offset + rows.tension(state, row, TO_CONSTANT + axis, parity, j, edges),
+                )
+                to_step = (
+                    load(state, (row, TO_STEP + axis, parity, j)) * (1 - omega)
+                    + colour[axis]
+                    + gradient[axis]
+                    + to_error
+                )
                 if row - 1 + parity & 1:  # The first red half-sweep read the black steps as they came.
                     to_step = rows.weighted(edges, around(state, row, SOLVED + axis, parity, j), to_step)
                 store(state, (row, TO_STEP + axis, parity, j), to_step)
@@ -131,7 +175,10 @@ def _through_pixels(state: ndarray, system: ndarray, sums: ndarray, weights: nda
 def _through_edges(state: ndarray, alpha: float, row: int, width: int) -> None:
     for parity in range(2):
         for j in columns(width):
-            u, v = rows.differences(state, row, 0, parity, j, width), rows.differences(state, row, 1, parity, j, width)
+            u, v = (
+                rows.differences(state, row, 0, parity, j, width),
+                rows.differences(state, row, 1, parity, j, width),
+            )
             factors = rows.edge_factors(state, row, parity, j, width, u, v)
             to_edges = (
                 load(state, (row, TO_EDGES + 1, parity, j)) + load(state, (row, TO_EDGES, 1 - parity, j + parity)),
@@ -165,14 +212,18 @@ def _through_differences(state: ndarray, row: int, width: int) -> None:
     for parity in range(2):
         for j in columns(width):
             x = rows.column_of(parity, j)
-            local = _with_left(state, row, TO_DIFFERENCES + 8, parity, j) + _with_above(state, row, TO_DIFFERENCES + 9, parity, j)
+            local = _with_left(state, row, TO_DIFFERENCES + 8, parity, j) + _with_above(
+                state, row, TO_DIFFERENCES + 9, parity, j
+            )
             add(state, (row, TO + LOCAL, parity, j), local)
             for axis in range(2):
                 field = TO_DIFFERENCES + 4 * axis
                 total = load(state, (row, field, 1 - parity, j + parity - 1)) - load(state, (row, field, parity, j))
                 total += load(state, (row - 1, field + 2, parity, j)) - load(state, (row, field + 2, parity, j))
                 above = _with_left(state, max(row - 1, 1), field + 1, parity, j) * (0.25 if row > 1 else -0.25)
-                below = _with_left(state, min(row + 1, height), field + 1, parity, j) * (0.25 if row < height else -0.25)
+                below = _with_left(state, min(row + 1, height), field + 1, parity, j) * (
+                    0.25 if row < height else -0.25
+                )
                 own = 0 - _with_above(state, row, field + 3, parity, j)
                 left = where(x > 0, _with_above(state, row, field + 3, 1 - parity, j + parity - 1), own)
                 right = where(x < width - 1, _with_above(state, row, field + 3, 1 - parity, j + parity), own)
@@ -268,7 +319,14 @@ def _passes(reweightings: int, sweeps: int, omega: float) -> list[tuple[int, int
 
 
 def relax_backward(
-    gradient: Tensor, terms: Tensor, prior: Tensor, flow: Tensor, weights: Tensor, starts: Tensor, sweeps: int, omega: float
+    gradient: Tensor,
+    terms: Tensor,
+    prior: Tensor,
+    flow: Tensor,
+    weights: Tensor,
+    starts: Tensor,
+    sweeps: int,
+    omega: float,
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     batch, _, height, width = flow.shape
     dtype = array(flow).dtype

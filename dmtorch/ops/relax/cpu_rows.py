@@ -64,7 +64,7 @@ def write_planes(state: ndarray, field: int, planes: ndarray, row: int) -> None:
     count, _, width = planes.shape
     for i in range(count):
         for j in columns(width):
-            even, odd, x = load(state, (row, field + i, 0, j)), load(state, (row, field + i, 1, j)), 2 * (j - LANES)
+            even, odd, x = (load(state, (row, field + i, 0, j)), load(state, (row, field + i, 1, j)), 2 * (j - LANES))
             store_some(planes, (i, row - 1, x), zip_low(even, odd), width - x)
             store_some(planes, (i, row - 1, x + LANES), zip_high(even, odd), width - x - LANES)
 
@@ -89,7 +89,11 @@ def copy_pair(state: ndarray, source: int, target: int, row: int, width: int, ke
         for parity in range(2):
             for j in columns(width):
                 value = load(state, (row, source + i, parity, j))
-                store(state, (row, target + i, parity, j), value + load(state, (row, target + i, parity, j)) if keep else value)
+                store(
+                    state,
+                    (row, target + i, parity, j),
+                    value + load(state, (row, target + i, parity, j)) if keep else value,
+                )
 
 
 @inline
@@ -136,7 +140,7 @@ def weighted(edges: tuple, values: tuple, start: Vector) -> Vector:
 @inline
 def tension(state: ndarray, row: int, field: int, parity: int, j: int, edges: tuple) -> Vector:
     """The weighted sum of a field's differences to the four neighbours."""
-    own, (left, right, above, below) = load(state, (row, field, parity, j)), around(state, row, field, parity, j)
+    own, (left, right, above, below) = (load(state, (row, field, parity, j)), around(state, row, field, parity, j))
     return weighted(edges, (left - own, right - own, above - own, below - own), full(own, 0))
 
 
@@ -150,7 +154,7 @@ def differences(state: ndarray, row: int, axis: int, parity: int, j: int, width:
     """Of one component of flow + step: along and across the right edge, then along and across the lower one."""
     above, below, other, x = max(row - 1, 1), min(row + 1, len(state) - 2), 1 - parity, column_of(parity, j)
     own, under = _moved(state, row, axis, parity, j), _moved(state, below, axis, parity, j)
-    right, under_right = _moved(state, row, axis, other, j + parity), _moved(state, below, axis, other, j + parity)
+    right, under_right = (_moved(state, row, axis, other, j + parity), _moved(state, below, axis, other, j + parity))
     over = _moved(state, above, axis, parity, j) + _moved(state, above, axis, other, j + parity)
     left = _moved(state, row, axis, other, j + parity - 1) + _moved(state, below, axis, other, j + parity - 1)
     sideways = where(x < width - 1, right + under_right, own + under) - where(x > 0, left, own + under)
@@ -219,7 +223,14 @@ def assemble(state: ndarray, system: ndarray, weights: ndarray, omega: float, ro
             diagonal = pull + edges[0] + edges[1] + edges[2] + edges[3] + RIDGE
             scale = omega / (max(xx * yy - xy * xy, 0) + diagonal * (xx + yy + diagonal))
             scale = where(column_of(parity, j) < width, scale, 0)
-            record = (*edges, constant_u, constant_v, (yy + diagonal) * scale, (0 - xy) * scale, (xx + diagonal) * scale)
+            record = (
+                *edges,
+                constant_u,
+                constant_v,
+                (yy + diagonal) * scale,
+                (0 - xy) * scale,
+                (xx + diagonal) * scale,
+            )
             for field in range(SYSTEM):
                 store(system, (row, parity, SYSTEM * j + field * LANES), record[field])
 

@@ -92,10 +92,14 @@ def run(start: Callable[[int], Callable[..., None]], passes: Sequence[tuple], ba
         counters = tuple(np.zeros(count * _SPACING, np.int64) for count in (bands, bands, len(table)))
         parallel(lambda band, _: kernel(table, counters, band), bands)
 
+    def solve_alone(first: int, stop: int) -> None:
+        for b in range(first, stop):
+            solve(b, 1)
+
     # Whole pairs a thread need no waiting; the pairs left over are shared.
     threads = torch.get_num_threads()
     apart = batch - batch % threads if height >= 2 * _ROWS_A_THREAD else batch
     if apart:
-        parallel(lambda first, stop: [solve(b, 1) for b in range(first, stop)], apart)
+        parallel(solve_alone, apart)
     for b in range(apart, batch):
         solve(b, min(threads, height // _ROWS_A_THREAD))

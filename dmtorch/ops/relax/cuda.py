@@ -18,22 +18,32 @@ _SYSTEM, _EPSILON2, _RIDGE = tl.constexpr(SYSTEM), tl.constexpr(EPSILON2), tl.co
 
 
 @triton.jit
-def _moved(flow: tl.tensor, step: tl.tensor, y: tl.tensor, x: tl.tensor, height: tl.tensor, width: tl.tensor) -> tl.tensor:
+def _moved(
+    flow: tl.tensor, step: tl.tensor, y: tl.tensor, x: tl.tensor, height: tl.tensor, width: tl.tensor
+) -> tl.tensor:
     return clamped(flow, y, x, height, width) + clamped(step, y, x, height, width)
 
 
 @triton.jit
-def _differences(flow: tl.tensor, step: tl.tensor, y: tl.tensor, x: tl.tensor, shape: tl.tuple, DOWN: tl.constexpr) -> tl.tuple:
+def _differences(
+    flow: tl.tensor, step: tl.tensor, y: tl.tensor, x: tl.tensor, shape: tl.tuple, DOWN: tl.constexpr
+) -> tl.tuple:
     """Of one component of flow + step, along and across the lower edge if DOWN is 1, or the right one if it is 0."""
     height, width = shape
     v, u = y + DOWN, x + 1 - DOWN
-    across = _moved(flow, step, y + 1 - DOWN, x + DOWN, height, width) + _moved(flow, step, v + 1 - DOWN, u + DOWN, height, width)
-    across -= _moved(flow, step, y - 1 + DOWN, x - DOWN, height, width) + _moved(flow, step, v - 1 + DOWN, u - DOWN, height, width)
+    across = _moved(flow, step, y + 1 - DOWN, x + DOWN, height, width) + _moved(
+        flow, step, v + 1 - DOWN, u + DOWN, height, width
+    )
+    across -= _moved(flow, step, y - 1 + DOWN, x - DOWN, height, width) + _moved(
+        flow, step, v - 1 + DOWN, u - DOWN, height, width
+    )
     return _moved(flow, step, v, u, height, width) - _moved(flow, step, y, x, height, width), across / 4
 
 
 @triton.jit
-def edge(local: tl.tensor, flow: tl.tensor, step: tl.tensor, y: tl.tensor, x: tl.tensor, shape: tl.tuple, DOWN: tl.constexpr) -> tl.tuple:
+def edge(
+    local: tl.tensor, flow: tl.tensor, step: tl.tensor, y: tl.tensor, x: tl.tensor, shape: tl.tuple, DOWN: tl.constexpr
+) -> tl.tuple:
     """An edge's Ψ', 0 where there is no edge; its local weight; and its four differences."""
     height, width = shape
     along_u, across_u = _differences(flow, step, y, x, shape, DOWN)
@@ -102,25 +112,30 @@ def _assemble(
     width: int,
 ) -> None:
     b, y, x, live = pixels(height, width)
-    size, at, shape = height.to(tl.int64) * width, y * width + x, (height, width)
-    terms, prior, flow, step = terms + 13 * b * size, prior + 3 * b * size, flow + 2 * b * size, step + 2 * b * size
+    size, at, shape = tl.cast(height, tl.int64) * width, y * width + x, (height, width)
+    terms, prior, flow, step = (terms + 13 * b * size, prior + 3 * b * size, flow + 2 * b * size, step + 2 * b * size)
     local, alpha = terms + 12 * size, tl.load(weights + 3)
     left, right = edge(local, flow, step, y, x - 1, shape, 0), edge(local, flow, step, y, x, shape, 0)
     above, below = edge(local, flow, step, y - 1, x, shape, 1), edge(local, flow, step, y, x, shape, 1)
-    edges = left[0] * left[1] * alpha, right[0] * right[1] * alpha, above[0] * above[1] * alpha, below[0] * below[1] * alpha
+    edges = (
+        left[0] * left[1] * alpha,
+        right[0] * right[1] * alpha,
+        above[0] * above[1] * alpha,
+        below[0] * below[1] * alpha,
+    )
 
     du, dv = tl.load(step + at), tl.load(step + size + at)
     colour, _, p = data_term(terms + at, size, du, dv)
     gradient, _, q = data_term(terms + 6 * size + at, size, du, dv)
     p, q = p * tl.load(weights), q * tl.load(weights + 1)
-    xx, xy, yy = p * colour[0] + q * gradient[0], p * colour[1] + q * gradient[1], p * colour[3] + q * gradient[3]
+    xx, xy, yy = (p * colour[0] + q * gradient[0], p * colour[1] + q * gradient[1], p * colour[3] + q * gradient[3])
     offset_u, offset_v, pull = match_term(prior + at, flow + at, size, du, dv)
     pull *= tl.load(prior + at) * tl.load(weights + 2)
     constant_u = tension(flow, y, x, shape, edges) - pull * offset_u - p * colour[2] - q * gradient[2]
     constant_v = tension(flow + size, y, x, shape, edges) - pull * offset_v - p * colour[4] - q * gradient[4]
     diagonal = pull + edges[0] + edges[1] + edges[2] + edges[3] + _RIDGE
     scale = omega / (tl.maximum(xx * yy - xy * xy, 0) + diagonal * (xx + yy + diagonal))
-    planes = edges[1], edges[3], constant_u, constant_v, (yy + diagonal) * scale, -xy * scale, (xx + diagonal) * scale
+    planes = (edges[1], edges[3], constant_u, constant_v, (yy + diagonal) * scale, -xy * scale, (xx + diagonal) * scale)
     for i in tl.static_range(_SYSTEM):
         tl.store(system + (b * _SYSTEM + i) * size + at, planes[i], mask=live)
 
@@ -129,18 +144,29 @@ def _assemble(
 def solve_block(system: tl.tensor, y: tl.tensor, x: tl.tensor, shape: tl.tuple, u: tl.tensor, v: tl.tensor) -> tl.tuple:
     """ω times the inverse block, applied to (u, v); 0 outside the image."""
     height, width = shape
-    size = height.to(tl.int64) * width
+    size = tl.cast(height, tl.int64) * width
     xx, xy = or_zero(system + 4 * size, y, x, height, width), or_zero(system + 5 * size, y, x, height, width)
     return xx * u + xy * v, xy * u + or_zero(system + 6 * size, y, x, height, width) * v
 
 
 @triton.jit
-def _over_relax(system: tl.tensor, step: tl.tensor, omega: tl.tensor, y: tl.tensor, x: tl.tensor, shape: tl.tuple, us: tl.tuple, vs: tl.tuple) -> tl.tuple:
+def _over_relax(
+    system: tl.tensor,
+    step: tl.tensor,
+    omega: tl.tensor,
+    y: tl.tensor,
+    x: tl.tensor,
+    shape: tl.tuple,
+    us: tl.tuple,
+    vs: tl.tuple,
+) -> tl.tuple:
     height, width = shape
-    size, edges = height.to(tl.int64) * width, edges_of(system, y, x, shape)
+    size, edges = tl.cast(height, tl.int64) * width, edges_of(system, y, x, shape)
     u = or_zero(system + 2 * size, y, x, height, width) + weighted(edges, us)
     u, v = solve_block(system, y, x, shape, u, or_zero(system + 3 * size, y, x, height, width) + weighted(edges, vs))
-    return u + (1 - omega) * or_zero(step, y, x, height, width), v + (1 - omega) * or_zero(step + size, y, x, height, width)
+    return u + (1 - omega) * or_zero(step, y, x, height, width), v + (1 - omega) * or_zero(
+        step + size, y, x, height, width
+    )
 
 
 @triton.jit
@@ -150,17 +176,22 @@ def _red(system: tl.tensor, step: tl.tensor, omega: tl.tensor, y: tl.tensor, x: 
 
 
 @kernel
-def _sweep(system: tl.tensor, step: tl.tensor, out: tl.tensor, omega: float, height: int, width: int) -> None:
+def _sweep(
+    system: tl.tensor, step: tl.tensor, flow: tl.tensor, out: tl.tensor, omega: float, add: int, height: int, width: int
+) -> None:
     b, y, column, live = pixels(height, (width + 1) // 2)
-    size, shape, x = height.to(tl.int64) * width, (height, width), 2 * column + 1 - y % 2
-    system, step, out = system + b * _SYSTEM * size, step + 2 * b * size, out + 2 * b * size + y * width
+    size, shape, x = tl.cast(height, tl.int64) * width, (height, width), 2 * column + 1 - y % 2
+    system, step, row = system + b * _SYSTEM * size, step + 2 * b * size, 2 * b * size + y * width
     left, right = _red(system, step, omega, y, x - 1, shape), _red(system, step, omega, y, x + 1, shape)
     above, below = _red(system, step, omega, y - 1, x, shape), _red(system, step, omega, y + 1, x, shape)
     us, vs = (left[0], right[0], above[0], below[0]), (left[1], right[1], above[1], below[1])
     black, partner = _over_relax(system, step, omega, y, x, shape, us, vs), x ^ 1
     for axis in tl.static_range(2):
-        tl.store(out + axis * size + x, black[axis], mask=live & (x < width))
-        tl.store(out + axis * size + partner, tl.where(partner < x, left[axis], right[axis]), mask=live & (partner < width))
+        for member in tl.static_range(2):
+            at = partner if member else x
+            value = tl.where(partner < x, left[axis], right[axis]) if member else black[axis]
+            value += tl.load(flow + row + axis * size + at, mask=(add > 0) & (at < width), other=0)
+            tl.store(out + row + axis * size + at, value, mask=live & (at < width))
 
 
 def assemble(terms: Tensor, prior: Tensor, flow: Tensor, weights: Tensor, step: Tensor, omega: float) -> Tensor:
@@ -170,22 +201,30 @@ def assemble(terms: Tensor, prior: Tensor, flow: Tensor, weights: Tensor, step: 
     return system
 
 
-def sweep(step: Tensor, system: Tensor, omega: float) -> Tensor:
-    """The step after one more sweep."""
+def sweep(step: Tensor, system: Tensor, omega: float, flow: Tensor | None = None) -> Tensor:
+    """The step after one more sweep, plus `flow` if given."""
     batch, _, height, width = step.shape
     out = torch.empty_like(step)
-    launch(_sweep, batch * blocks(height * blocks(width, 2), PIXELS), system, step, out, omega, height, width)
+    arguments = system, step, step if flow is None else flow, out, omega, int(flow is not None), height, width
+    launch(_sweep, batch * blocks(height * blocks(width, 2), PIXELS), *arguments)
     return out
 
 
 def relax(
-    terms: Tensor, prior: Tensor, flow: Tensor, weights: Tensor, reweightings: int, sweeps: int, omega: float, keep: bool
+    terms: Tensor,
+    prior: Tensor,
+    flow: Tensor,
+    weights: Tensor,
+    reweightings: int,
+    sweeps: int,
+    omega: float,
+    keep: bool,
 ) -> tuple[Tensor, Tensor]:
-    step, starts = torch.zeros_like(flow), flow.new_empty(len(flow), reweightings if keep else 0, *flow.shape[1:])
+    step, starts = (torch.zeros_like(flow), flow.new_empty(len(flow), reweightings if keep else 0, *flow.shape[1:]))
     for i in range(reweightings):
         if keep:
             starts[:, i] = step
         system = assemble(terms, prior, flow, weights, step, omega)
-        for _ in range(sweeps):
-            step = sweep(step, system, omega)
-    return step.add_(flow), starts
+        for j in range(sweeps):
+            step = sweep(step, system, omega, flow if (i + 1, j + 1) == (reweightings, sweeps) else None)
+    return step, starts

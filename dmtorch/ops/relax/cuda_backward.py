@@ -46,7 +46,7 @@ def _unsweep(
 ) -> None:
     """The adjoint of one colour's half of a sweep. It writes that colour and reads the other."""
     b, y, column, live = pixels(height, (width + 1) // 2)
-    size, shape, x = height.to(tl.int64) * width, (height, width), 2 * column + (y + colour) % 2
+    size, shape, x = tl.cast(height, tl.int64) * width, (height, width), 2 * column + (y + colour) % 2
     live, x = live & (x < width), tl.minimum(x, width - 1)
     system, sums, at = system + b * _SYSTEM * size, sums + b * _SUMS * size, y * width + x
     pair, edges = 2 * b * size + at, edges_of(system, y, x, shape)
@@ -69,7 +69,14 @@ def _unsweep(
 
 @triton.jit
 def _through_data(
-    tensor: tl.tensor, to_tensor: tl.tensor, to_weight: tl.tensor, weight: tl.tensor, size: tl.tensor, step: tl.tuple, given: tl.tuple, live: tl.tensor
+    tensor: tl.tensor,
+    to_tensor: tl.tensor,
+    to_weight: tl.tensor,
+    weight: tl.tensor,
+    size: tl.tensor,
+    step: tl.tuple,
+    given: tl.tuple,
+    live: tl.tensor,
 ) -> tl.tuple:
     du, dv = step
     to_u, to_v, to_xx, to_xy, to_yy = given
@@ -105,7 +112,7 @@ def _through_pixels(
     width: int,
 ) -> None:
     b, y, x, live = pixels(height, width)
-    size, at, shape = height.to(tl.int64) * width, y * width + x, (height, width)
+    size, at, shape = tl.cast(height, tl.int64) * width, y * width + x, (height, width)
     sums, to_weights = sums + b * _SUMS * size, to_weights + 4 * b * size + at
     pair, triple, tensor = 2 * b * size + at, 3 * b * size + at, 13 * b * size + at
     steps = tl.load(step + pair), tl.load(step + pair + size)
@@ -114,9 +121,15 @@ def _through_pixels(
     given = to_constant[0], to_constant[1], tl.load(block), tl.load(block + size), tl.load(block + 2 * size)
     colour = _through_data(terms + tensor, to_terms + tensor, to_weights, tl.load(weights), size, steps, given, live)
     tensor += 6 * size
-    gradient = _through_data(terms + tensor, to_terms + tensor, to_weights + size, tl.load(weights + 1), size, steps, given, live)
+    gradient = _through_data(
+        terms + tensor, to_terms + tensor, to_weights + size, tl.load(weights + 1), size, steps, given, live
+    )
 
-    match, beta, to_diagonal = match_term(prior + triple, flow + pair, size, steps[0], steps[1]), tl.load(weights + 2), given[2] + given[4]
+    match, beta, to_diagonal = (
+        match_term(prior + triple, flow + pair, size, steps[0], steps[1]),
+        tl.load(weights + 2),
+        given[2] + given[4],
+    )
     strength = tl.load(prior + triple) * match[2]
     to_pull = to_diagonal - to_constant[0] * match[0] - to_constant[1] * match[1]
     accumulate(to_weights + 2 * size, to_pull * strength, live)
@@ -126,12 +139,20 @@ def _through_pixels(
     us, vs = around(flow + 2 * b * size, y, x, shape), around(flow + (2 * b + 1) * size, y, x, shape)
     u, v = tl.load(flow + pair), tl.load(flow + pair + size)
     for side in tl.static_range(4):
-        accumulate(sums + side * size + at, to_diagonal + to_constant[0] * (us[side] - u) + to_constant[1] * (vs[side] - v), live)
+        accumulate(
+            sums + side * size + at,
+            to_diagonal + to_constant[0] * (us[side] - u) + to_constant[1] * (vs[side] - v),
+            live,
+        )
     for axis in tl.static_range(2):
         to_error = -to_pull * strength * beta * match[2] * match[2] * (match[axis] + steps[axis])
         to_offset = to_error - strength * beta * to_constant[axis]
         accumulate(to_prior + triple + (1 + axis) * size, -to_offset, live)
-        accumulate(to_flow + pair + axis * size, to_offset + tension(sums + (_CONSTANT + axis) * size, y, x, shape, edges), live)
+        accumulate(
+            to_flow + pair + axis * size,
+            to_offset + tension(sums + (_CONSTANT + axis) * size, y, x, shape, edges),
+            live,
+        )
         total = tl.load(to_step + pair + axis * size) * (1 - omega) + colour[axis] + gradient[axis] + to_error
         total += tl.where((y + x) % 2 == 1, weighted(edges, around(sums + (_SOLVED + axis) * size, y, x, shape)), 0)
         tl.store(to_step + pair + axis * size, total, mask=live)
@@ -151,10 +172,12 @@ def _through_edges(
 ) -> None:
     """Writes, for the right and then the lower edge, the gradients of its four differences and its local weight."""
     b, y, x, live = pixels(height, width)
-    size, at, alpha = height.to(tl.int64) * width, y * width + x, tl.load(weights + 3)
+    size, at, alpha = tl.cast(height, tl.int64) * width, y * width + x, tl.load(weights + 3)
     sums, to_alpha = sums + b * _SUMS * size, tl.zeros(y.shape, tl.float32)
     for down in tl.static_range(2):
-        slope, local, differences = edge(terms + (13 * b + 12) * size, flow + 2 * b * size, step + 2 * b * size, y, x, (height, width), down)
+        slope, local, differences = edge(
+            terms + (13 * b + 12) * size, flow + 2 * b * size, step + 2 * b * size, y, x, (height, width), down
+        )
         other = or_zero(sums + 2 * down * size, y + down, x + 1 - down, height, width)
         to_weight = (tl.load(sums + (2 * down + 1) * size + at) + other) * slope
         to_alpha += to_weight * local
@@ -167,7 +190,7 @@ def _through_edges(
 
 @triton.jit
 def _both_ends(plane: tl.tensor, y: tl.tensor, x: tl.tensor, shape: tl.tuple, DOWN: tl.constexpr) -> tl.tensor:
-    """The sum over the two edges of one direction that meet at a pixel. A replicated border transposes to a negated one."""
+    """The sum over a pixel's two edges of one direction. A replicated border transposes to a negated one."""
     height, width = shape
     v, u = tl.minimum(tl.maximum(y, 0), height - 1), tl.minimum(tl.maximum(x, 0), width - 1)
     total = tl.load(plane + v * width + u) + or_zero(plane, v - DOWN, u - 1 + DOWN, height, width)
@@ -179,7 +202,7 @@ def _through_differences(
     to_differences: tl.tensor, to_terms: tl.tensor, to_flow: tl.tensor, to_step: tl.tensor, height: int, width: int
 ) -> None:
     b, y, x, live = pixels(height, width)
-    size, at, shape = height.to(tl.int64) * width, y * width + x, (height, width)
+    size, at, shape = tl.cast(height, tl.int64) * width, y * width + x, (height, width)
     right, lower = to_differences + 10 * b * size, to_differences + (10 * b + 5) * size
     local = _both_ends(right + 4 * size, y, x, shape, 0) + _both_ends(lower + 4 * size, y, x, shape, 1)
     accumulate(to_terms + (13 * b + 12) * size + at, local, live)
@@ -194,15 +217,31 @@ def _through_differences(
 
 
 def relax_backward(
-    gradient: Tensor, terms: Tensor, prior: Tensor, flow: Tensor, weights: Tensor, starts: Tensor, sweeps: int, omega: float
+    gradient: Tensor,
+    terms: Tensor,
+    prior: Tensor,
+    flow: Tensor,
+    weights: Tensor,
+    starts: Tensor,
+    sweeps: int,
+    omega: float,
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     batch, _, *shape = flow.shape
-    to_terms, to_prior, to_flow, to_step = torch.zeros_like(terms), torch.zeros_like(prior), gradient.clone(), gradient.clone()
+    to_terms, to_prior, to_flow, to_step = (
+        torch.zeros_like(terms),
+        torch.zeros_like(prior),
+        gradient.clone(),
+        gradient.clone(),
+    )
     to_weights, to_differences = flow.new_zeros(batch, 4, *shape), flow.new_empty(batch, 10, *shape)
     one_colour, everywhere = batch * blocks(shape[0] * blocks(shape[1], 2), PIXELS), programs(flow)
     for i in reversed(range(starts.shape[1])):
         step = starts[:, i].contiguous()
-        system, sums, keep = assemble(terms, prior, flow, weights, step, omega), flow.new_zeros(batch, _SUMS.value, *shape), 1.0
+        system, sums, keep = (
+            assemble(terms, prior, flow, weights, step, omega),
+            flow.new_zeros(batch, _SUMS.value, *shape),
+            1.0,
+        )
         for first, count in segments(sweeps):
             history = deque([step], maxlen=count + 1)
             for _ in range(first + count):
@@ -210,7 +249,9 @@ def relax_backward(
             for _ in range(count):
                 after, before = history.pop(), history[-1]
                 for colour, seen in ((1, after), (0, before)):
-                    launch(_unsweep, one_colour, system, before, after, seen, to_step, sums, omega, keep, colour, *shape)
+                    launch(
+                        _unsweep, one_colour, system, before, after, seen, to_step, sums, omega, keep, colour, *shape
+                    )
                 keep = 1 - omega
         outputs = to_terms, to_prior, to_flow, to_weights, to_step
         launch(_through_pixels, everywhere, terms, prior, flow, weights, step, system, sums, *outputs, omega, *shape)

@@ -70,7 +70,7 @@ def _merge(first: _Entries, second: _Entries, maps: Tensor, patches: int) -> _En
     distinct, index = key.unique(return_inverse=True)
     source = torch.empty_like(distinct).scatter_(0, index, torch.arange(len(key), device=key.device))
     gradient = joined.gradient.new_zeros(len(distinct)).index_add_(0, index, joined.gradient)
-    return _Entries(*(field[source] for field in joined[:-1]), gradient)
+    return _Entries(*(field[source] for field in joined))._replace(gradient=gradient)
 
 
 def _children(entries: _Entries, maps: Tensor, rows: Tensor, links: Tensor) -> _Entries:
@@ -125,7 +125,7 @@ def retrace(
     top, left = (2 * origins[entries.pair, entries.patch]).unbind(1)
     in_patches = entries.pair * patches.shape[1] + entries.patch % patches.shape[1]
     in_targets = (entries.pair * height + top + entries.y) * width + left + entries.x
-    patch_rows, target_rows = patches.flatten(0, 1), targets.permute(0, 2, 3, 1).reshape(-1, rank).contiguous()
+    patch_rows, target_rows = (patches.flatten(0, 1), targets.permute(0, 2, 3, 1).reshape(-1, rank).contiguous())
     to_patches, to_targets = torch.zeros_like(patch_rows), torch.zeros_like(target_rows)
     for span in spans(len(in_patches), rank):
         to_patches.index_add_(0, in_patches[span], target_rows[in_targets[span]] * entries.gradient[span, None])

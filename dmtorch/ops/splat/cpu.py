@@ -34,12 +34,14 @@ def _splat(matches: ndarray, out: ndarray, scale_x: float, scale_y: float, start
             at = (3 * b * height + row) * width + x
             total = max(load_inside(out, at, False), FAINT)
             for axis in range(1, 3):
-                store_some(out, (b, axis, row, x), load_inside(out, at + axis * height * width, False) / total, width - x)
+                store_some(
+                    out, (b, axis, row, x), load_inside(out, at + axis * height * width, False) / total, width - x
+                )
 
 
 def splat(matches: Tensor, scale_x: float, scale_y: float, height: int, width: int) -> Tensor:
     rows = array(matches)
-    out, scales = zeros((len(rows), 3, height, width), rows.dtype), (rows.dtype.type(s) for s in (scale_x, scale_y))
+    out, scales = (zeros((len(rows), 3, height, width), rows.dtype), (rows.dtype.type(s) for s in (scale_x, scale_y)))
     inputs = rows, array(out), *scales
     parallel(lambda *span: _splat(*inputs, *span), len(rows) * height, 32)
     return out

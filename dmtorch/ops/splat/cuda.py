@@ -14,7 +14,14 @@ _ONE, _FAINT = tl.constexpr(2.0**36), tl.constexpr(FAINT)
 
 @kernel
 def _spread(
-    matches: tl.tensor, sums: tl.tensor, scale_x: float, scale_y: float, count: int, height: int, width: int, BLOCK: tl.constexpr
+    matches: tl.tensor,
+    sums: tl.tensor,
+    scale_x: float,
+    scale_y: float,
+    count: int,
+    height: int,
+    width: int,
+    BLOCK: tl.constexpr,
 ) -> None:
     b, n = block_of(count, BLOCK)
     row = matches + (b * count + tl.minimum(n, count - 1)) * 5
@@ -23,16 +30,20 @@ def _spread(
     for corner in tl.static_range(4):
         share_y = y - tl.floor(y) if corner // 2 else 1 - (y - tl.floor(y))
         share_x = x - tl.floor(x) if corner % 2 else 1 - (x - tl.floor(x))
-        pixel = tl.minimum(y.to(tl.int32) + corner // 2, height - 1) * width + tl.minimum(x.to(tl.int32) + corner % 2, width - 1)
+        pixel = tl.minimum(y.to(tl.int32) + corner // 2, height - 1) * width + tl.minimum(
+            x.to(tl.int32) + corner % 2, width - 1
+        )
         for plane in tl.static_range(3):
             part = (values[plane] * (share_y * share_x)).to(tl.int64)
-            tl.atomic_add(sums + (3 * b + plane) * height * width + pixel, part, mask=(n < count) & (weight > 0), sem="relaxed")
+            tl.atomic_add(
+                sums + (3 * b + plane) * height * width + pixel, part, mask=(n < count) & (weight > 0), sem="relaxed"
+            )
 
 
 @kernel
 def _normalize(sums: tl.tensor, out: tl.tensor, height: int, width: int) -> None:
     b, y, x, live = pixels(height, width)
-    at, size = (3 * b * height + y) * width + x, height.to(tl.int64) * width
+    at, size = (3 * b * height + y) * width + x, tl.cast(height, tl.int64) * width
     weight = tl.load(sums + at).to(tl.float32) * (1 / _ONE)
     tl.store(out + at, weight, mask=live)
     for axis in tl.static_range(1, 3):

@@ -1,0 +1,99 @@
+"""Error against time for our presets, the original and OpenCV, in one run. Draws docs/presets.png."""
+
+import argparse
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import cv2
+import matplotlib.pyplot as plt
+import torch
+from common import TIMED_PAIR, as_ppm, load_pairs, parse, relative_errors, row, run_program, timed
+from skimage.data import stereo_motorcycle
+from torch import Tensor
+
+from dmtorch import DeepFlow
+from dmtorch.evaluation import flow_errors, random_scenes
+from dmtorch.evaluation.datasets import find_cases, load_case
+
+PRESETS = "fast", "default", "accurate"
+
+
+def opencv(create: Callable[[], cv2.DenseOpticalFlow], image0: Tensor, image1: Tensor) -> Tensor:
+    rgb = (image[0].expand(3, -1, -1).permute(1, 2, 0).contiguous().cpu().numpy() for image in (image0, image1))
+    flow = create().calc(*(cv2.cvtColor(pixels, cv2.COLOR_RGB2GRAY) for pixels in rgb), None)
+    return torch.from_numpy(flow).permute(2, 0, 1)[None].to(image0.device)
+
+
+def other_sets(options: argparse.Namespace) -> dict[str, list[Tensor]]:
+    """Images, flow and mask of FlyingChairs, the motorcycle pair, and generated scenes."""
+    chairs = [load_case(case)[:4] for case in find_cases(options.data) if case.dataset == "chairs"]
+    left, right, disparity = map(torch.from_numpy, stereo_motorcycle())
+    flow = torch.stack([-disparity.nan_to_num(posinf=0), torch.zeros_like(disparity)])[None]
+    scene = random_scenes(8, (384, 512), motion=64, seed=7)
+    return {
+        "chairs": [torch.cat(field) for field in zip(*chairs, strict=True)],
+        "motorcycle": [
+            left.permute(2, 0, 1)[None],
+            right.permute(2, 0, 1)[None],
+            flow,
+            disparity.isfinite()[None, None],
+        ],
+        "generated": [*scene[:3], torch.ones_like(scene.visible)],
+    }
+
+
+def draw(results: dict[str, tuple[float, list[float]]], path: Path) -> None:
+    figure, axes = plt.subplots(1, 2, figsize=(10, 3.6), sharey=True, layout="constrained")
+    for family, (axis, title) in enumerate(zip(axes, ("MPI-Sintel", "KITTI"), strict=True)):
+        axis.plot(
+            *zip(*((results[name][0], results[name][1][family]) for name in PRESETS), strict=True), "-", color="#d9363a"
+        )
+        for name, (spent, errors) in results.items():
+            colour = "#d9363a" if name in PRESETS else "#44506b"
+            axis.plot(spent, errors[family], "o", color=colour)
+            axis.annotate(name, (spent, errors[family]), (0, 7), textcoords="offset points", ha="center", color=colour)
+        axis.set(xscale="log", title=title, xlabel="seconds for a 1024x436 pair")
+        axis.xaxis.set_major_formatter("{x:g}")
+        axis.margins(0.14)
+        axis.grid(alpha=0.25)
+        axis.spines[["top", "right"]].set_visible(False)
+    axes[0].set_ylabel("end-point error, over the original's")
+    figure.savefig(path, dpi=110)
+
+
+def main() -> None:
+    options = parse(__doc__, "deepmatching", "deepflow2")
+    cv2.setNumThreads(options.threads)
+    pairs, results, original = load_pairs(options), {}, float("nan")
+    images = pairs[TIMED_PAIR].images
+    row("method", "seconds", "speed-up", "Sintel", "KITTI", "Middlebury")
+    if options.deepmatching and options.deepflow2:
+        with as_ppm(images) as files:
+            matches, flow = files[0].with_name("m.txt"), files[0].with_name("f.flo")
+            original = run_program(options.deepmatching, *files, "-nt", options.threads, "-out", matches, repeats=2)[0]
+            original += run_program(options.deepflow2, *files, flow, "-match", matches, repeats=2)[0]
+        results["the original"] = original, [1.0, 1.0, 1.0]
+        row("the original", original, "1", 1.0, 1.0, 1.0)
+
+    methods = {name: DeepFlow.from_preset(name) for name in PRESETS} | {
+        "OpenCV DeepFlow": partial(opencv, cv2.optflow.createOptFlow_DeepFlow),
+        "OpenCV DIS": partial(opencv, partial(cv2.DISOpticalFlow_create, cv2.DISOPTICAL_FLOW_PRESET_MEDIUM)),
+    }
+    for name, method in methods.items():
+        spent = timed(partial(method, *images), options.device, 5)
+        results[name] = (spent, relative_errors(pairs.values(), lambda pair, method=method: method(*pair.images)))
+        row(name, spent, f"{original / spent:.1f}", *results[name][1])
+    draw(results, Path(__file__).parents[1] / "docs" / "presets.png")
+
+    sets = {name: [field.to(options.device) for field in fields] for name, fields in other_sets(options).items()}
+    row("EPE", *sets)
+    for name in PRESETS:
+        row(
+            name,
+            *(float(flow_errors(methods[name](*fields[:2]), *fields[2:])["epe"].mean()) for fields in sets.values()),
+        )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,66 @@
+"""Pairs a second by batch size, the memory of a training step, and the example's descriptor on the real pairs."""
+
+import argparse
+import runpy
+import subprocess
+import sys
+import tempfile
+from functools import partial
+from pathlib import Path
+from statistics import median
+
+import torch
+from accuracy import accuracies
+from common import generated, load_pairs, parse, peak_memory, row
+
+from dmtorch import DeepFlow, DeepMatching
+from dmtorch.jobs.check import seconds
+
+EXAMPLE = Path(__file__).parents[1] / "examples" / "train_descriptor.py"
+
+
+def throughput(options: argparse.Namespace) -> None:
+    """Every batch size works through the same 32 pairs, and they take turns, so that drift hits all alike."""
+    row("pairs a second", "size", 1, 8, 32)
+    for name, model in (("DeepMatching", DeepMatching()), ("DeepFlow, fast", DeepFlow.from_preset("fast"))):
+        for size in ((256, 256), (368, 496)):
+            images = [batch.to(options.device) for batch in generated(size, 32)]
+
+            def epoch(batch: int, model: torch.nn.Module = model, images: list[torch.Tensor] = images) -> None:
+                for pair in zip(*(stack.split(batch) for stack in images), strict=True):
+                    model(*pair)
+
+            epoch(32)
+            rounds = [[seconds(partial(epoch, batch), options.device) for batch in (1, 8, 32)] for _ in range(3)]
+            row(name, f"{size[0]}x{size[1]}", *(f"{32 / median(times):.1f}" for times in zip(*rounds, strict=True)))
+
+
+def memory(options: argparse.Namespace) -> None:
+    step = f"""
+descriptor = __import__("runpy").run_path({str(EXAMPLE)!r})["build_descriptor"]().to(image0.device)
+matches = DeepMatching(descriptor=descriptor, refine=True)((image0 / 255).requires_grad_(), image1)
+(matches.scores.sum() + matches.keypoints1.sum()).backward()
+"""
+    print(f"a step on eight 256x256 pairs: {peak_memory(options, (256, 256), step, 8):.2f} GB")
+
+
+def descriptor(options: argparse.Namespace) -> None:
+    torch.manual_seed(0)
+    network, pairs = (
+        runpy.run_path(str(EXAMPLE))["build_descriptor"]().to(options.device),
+        list(load_pairs(options).values()),
+    )
+    row("descriptor", "Sintel @10", "Sintel @3", "KITTI @10", "KITTI @3")
+    pairs = [pair._replace(images=tuple(image.expand(-1, 3, -1, -1) for image in pair.images)) for pair in pairs]
+    with tempfile.TemporaryDirectory() as folder, torch.no_grad():
+        row("untrained", *accuracies(pairs, DeepMatching(descriptor=network)))
+        subprocess.run([sys.executable, EXAMPLE, "--save", Path(folder, "weights.pt")], check=True)
+        network.load_state_dict(torch.load(Path(folder, "weights.pt")))
+        row("trained", *accuracies(pairs, DeepMatching(descriptor=network)))
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (throughput, memory, descriptor)}
+    arguments = parse(__doc__, parts=tuple(parts))
+    for part in arguments.only:
+        parts[part](arguments)

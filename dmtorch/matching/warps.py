@@ -1,0 +1,100 @@
+"""Shrunk and straightened copies of images, and the way from a copy's coordinates back to its image's.
+
+Coordinates here are (x, y) from the image's corner, half a pixel before the public ones.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+
+class Picture(NamedTuple):
+    """Images (B, C, H, W), and a mask (B, 1, H, W) that is True where usable, or None."""
+
+    image: Tensor
+    mask: Tensor | None
+
+    @property
+    def size(self) -> tuple[int, int]:
+        return self.image.shape[2], self.image.shape[3]
+
+    def pairs(self, span: slice) -> "Picture":
+        return Picture(self.image[span], None if self.mask is None else self.mask[span])
+
+
+class Linear(NamedTuple):
+    """The matrix [[a, b], [c, d]], as Python numbers, so that applying it copies nothing to the device."""
+
+    a: float = 1.0
+    b: float = 0.0
+    c: float = 0.0
+    d: float = 1.0
+
+    @classmethod
+    def turn(cls, degrees: float) -> "Linear":
+        """Counter-clockwise as seen on a screen, where y points down."""
+        cosine, sine = round(math.cos(math.radians(degrees)), 12), round(math.sin(math.radians(degrees)), 12)
+        return cls(cosine, sine, -sine, cosine)
+
+    def after(self, other: "Linear") -> "Linear":
+        a, b, c, d = self
+        return Linear(
+            a * other.a + b * other.c, a * other.b + b * other.d, c * other.a + d * other.c, c * other.b + d * other.d
+        )
+
+    def inverse(self) -> "Linear":
+        a, b, c, d = self
+        return Linear(*(value / (a * d - b * c) for value in (d, -b, -c, a)))
+
+    def apply(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        return self.a * x + self.b * y, self.c * x + self.d * y
+
+
+class Frame(NamedTuple):
+    """Relates an image of `input_size` to its copy of `copy_size`, both (H, W); `matrix` acts about their centres."""
+
+    matrix: Linear
+    input_size: tuple[int, int]
+    copy_size: tuple[int, int]
+
+    def to_input(self, points: Tensor) -> Tensor:
+        x, y = self.matrix.apply(points[..., 0] - self.copy_size[1] / 2, points[..., 1] - self.copy_size[0] / 2)
+        return torch.stack([x + self.input_size[1] / 2, y + self.input_size[0] / 2], dim=-1)
+
+    def to_copy(self, points: Tensor) -> Tensor:
+        return Frame(self.matrix.inverse(), self.copy_size, self.input_size).to_input(points)
+
+
+def shrunk(picture: Picture, factor: float, smallest: int) -> Picture:
+    """A float picture made `factor` times smaller, but with no side below `smallest`."""
+    size = [max(round(side / factor), min(smallest, side)) for side in picture.size]
+    if tuple(size) == picture.size:
+        return picture
+    image = F.interpolate(picture.image, size, mode="bilinear", antialias=True)
+    return Picture(image, None if picture.mask is None else F.interpolate(picture.mask.float(), size, mode="area") == 1)
+
+
+def straightened(
+    picture: Picture, input_size: tuple[int, int], distortion: Linear, smallest: int
+) -> tuple[Picture, Frame]:
+    """Undo `distortion` on a picture shrunk from `input_size`. The canvas holds all of it; the rest is masked."""
+    (height, width), undo = picture.size, distortion.inverse()
+    size = (
+        max(math.ceil(abs(undo.c) * width + abs(undo.d) * height), smallest),
+        max(math.ceil(abs(undo.a) * width + abs(undo.b) * height), smallest),
+    )
+    frame = Frame(Linear(input_size[1] / width, 0, 0, input_size[0] / height).after(distortion), input_size, size)
+    for quarters in range(4):
+        if distortion == Linear.turn(90 * quarters):
+            mask = None if picture.mask is None else picture.mask.rot90(-quarters, (2, 3))
+            return Picture(picture.image.rot90(-quarters, (2, 3)), mask), frame
+
+    y, x = (torch.arange(side, device=picture.image.device).float() + (1 - side) / 2 for side in size)
+    x, y = distortion.apply(x, y[:, None])
+    grid = torch.stack([2 * x / width, 2 * y / height], dim=-1).expand(len(picture.image), -1, -1, -1)
+    image = F.grid_sample(picture.image, grid, padding_mode="border", align_corners=False)
+    mask = torch.ones_like(picture.image[:, :1]) if picture.mask is None else picture.mask.float()
+    return Picture(image, F.grid_sample(mask, grid, mode="nearest", align_corners=False) > 0), frame

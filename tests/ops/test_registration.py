@@ -1,0 +1,37 @@
+"""Every operator is declared as torch.library requires."""
+
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_map_only
+
+import dmtorch
+
+DIFFERENTIABLE = {"describe", "convolve", "splat", "linearize", "relax", "median", "attach_gradients"}
+
+
+class Recorder(TorchDispatchMode):
+    def __init__(self):
+        super().__init__()
+        self.calls = {}
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        if func.namespace == "dmtorch":
+            self.calls[func] = tree_map_only(torch.Tensor, lambda tensor: tensor.detach().clone(), args)
+        return func(*args, **(kwargs or {}))
+
+
+def test_opcheck(shifted):
+    image0, image1 = (image.clone().requires_grad_() for image in shifted(32, 40, 2, 0))
+    with Recorder() as recorder:
+        matches = dmtorch.DeepMatching()(image0, image1)
+        flow = dmtorch.DeepFlow(min_size=32, reweightings=1, sweeps=2, median_radius=1)(image0, image1, matches)
+        (flow.sum() + matches.scores.sum()).backward()
+
+    declared = {name for name in torch._C._dispatch_get_all_op_names() if name.startswith("dmtorch::")}
+    assert {operator.name() for operator in recorder.calls} == declared
+    for operator, arguments in recorder.calls.items():
+        tracked = operator.name().removeprefix("dmtorch::") in DIFFERENTIABLE
+        for argument in arguments:
+            if isinstance(argument, torch.Tensor) and argument.is_floating_point():
+                argument.requires_grad_(tracked)
+        torch.library.opcheck(operator, arguments)

@@ -1,0 +1,37 @@
+"""Each example runs at a tiny size."""
+
+import math
+import runpy
+import sys
+
+import pytest
+
+
+@pytest.fixture
+def figures(root, monkeypatch, capsys):
+    def run(name, *arguments):
+        monkeypatch.setattr(sys, "argv", [name, *arguments])
+        runpy.run_path(str(root / "examples" / name), run_name="__main__")
+        return [float(line.split()[-1]) for line in capsys.readouterr().out.splitlines()]
+
+    return run
+
+
+def test_train_descriptor(figures):
+    _, untrained, trained = figures("train_descriptor.py", "--steps", "40", "--size", "48")
+    assert trained > untrained + 0.1
+
+
+def test_train_flow_network(figures):
+    without, guided = figures("train_flow_network.py", "--steps", "30", "--size", "64")
+    assert guided < without
+
+
+def test_raft_pseudo_labels(figures):
+    before, after = figures("raft_pseudo_labels.py", "--epochs", "2", "--pairs", "4")
+    assert math.isfinite(after)
+    assert after != before
+
+
+def test_homography(figures):
+    assert figures("homography.py", "--size", "192")[-1] < 1
