@@ -105,7 +105,7 @@ def main() -> None:
         )
         rest = whole - imports - times["{}"]
         print(
-            f"dmtorch match: {whole:.2f} s; importing torch: {imports:.2f} s; neither that nor matching: {rest:.2f} s"
+            f"dmtorch match: {whole:.2f} s; importing torch: {imports:.2f} s; the rest, less matching: {rest:.2f} s"
         )
 
 

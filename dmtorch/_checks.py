@@ -75,6 +75,8 @@ def check_image(name: str, image: Tensor) -> None:
         raise ValueError(f"{name} must have shape (B, C, H, W) with 1 or 3 channels, got {tuple(image.shape)}{hint}")
     if image.dtype != torch.uint8 and not image.is_floating_point():
         raise TypeError(f"{name} must be uint8 or floating point, got {image.dtype}")
+    if torch.compiler.is_dynamo_compiling():
+        torch._dynamo.mark_static(image)  # The number of levels follows from the size, so each size is its own graph.
     if 0 in image.shape[2:]:
         raise ValueError(f"{name} must have at least one pixel, got shape {tuple(image.shape)}")
 

@@ -124,20 +124,18 @@ def _compute(model: Any, images: list[Tensor], outputs: Outputs) -> dict[str, An
 
 def _write(pair: _Pair, computed: dict[str, Any], model: Any, results: Results) -> tuple[str, Any]:
     """A result that its format cannot hold skips the pair; a failing disk ends the run."""
-    kinds, is_flow = results.begin(pair.name, pair.digests), results.outputs.task == "flow"
+    is_flow = results.outputs.task == "flow"
     try:
-        for kind, path in results.files(pair.name).items():
-            if kind == "occlusion":
-                write_image(path, computed[kind].float())
-            elif kind == "viz" and is_flow:
-                write_image(path, draw_flow(computed["main"]))
-            elif kind == "viz":
-                write_image(
-                    path, picture_of_matches(pair.images[0], pair.images[1], computed["main"], model.patch_size)
-                )
-            else:
-                (write_flow if is_flow else write_matches)(path, computed[kind])
+        with results.writing(pair.name, pair.digests) as files:
+            for kind, path in files.items():
+                if kind == "occlusion":
+                    write_image(path, computed[kind].float())
+                elif kind == "viz" and is_flow:
+                    write_image(path, draw_flow(computed["main"]))
+                elif kind == "viz":
+                    write_image(path, picture_of_matches(pair.images[0], pair.images[1], computed["main"], model.patch_size))
+                else:
+                    (write_flow if is_flow else write_matches)(path, computed[kind])
     except ValueError as error:
         return pair.name, error
-    results.finish(pair.name, pair.digests, kinds)
     return pair.name, "computed"

@@ -1,11 +1,13 @@
 """The folder that `dmtorch batch` fills, and its record of what is done.
 
-Each pair has a record, `.dmtorch/<output name>.json`. It is written before the pair's files, with no digests,
-and again after them, with the digests of both frames. So a kill at any moment leaves a folder in which every file
-is either known to be finished, known to be ours to replace, or somebody else's.
+Each pair has a record, `.dmtorch/<output name>.json`. It is written before the pair's files, to claim them, and
+again after them. So a kill at any moment leaves a folder in which every file is either known to be finished,
+known to be ours to replace, or somebody else's.
 """
 
 import json
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path, PurePath
 from typing import Any, NamedTuple
 
@@ -77,29 +79,29 @@ class Results:
 
     def is_done(self, name: str, digests: list[str]) -> bool:
         """Whether this run's options have already turned these frames into all of the pair's files."""
-        record, files = self._record(name), self.files(name)
-        return (
-            record.get("options") == self.options
-            and record.get("frames") == digests
-            and all(kind in record["files"] and path.is_file() for kind, path in files.items())
-        )
+        finished = self._finished(self._record(name), digests)
+        return all(kind in finished and path.is_file() for kind, path in self.files(name).items())
 
-    def begin(self, name: str, digests: list[str]) -> list[str]:
-        """Claim the pair's files. Returns the kinds that it then owns, for `finish`."""
-        record, files = self._record(name), self.files(name)
+    @contextmanager
+    def writing(self, name: str, digests: list[str]) -> Iterator[dict[str, Path]]:
+        """Claim the pair's files, hand them out to be written, and then record them as finished."""
+        old, files = self._record(name), self.files(name)
         for path in (self._record_path(name), *files.values()):
             path.parent.mkdir(parents=True, exist_ok=True)
             self._leftovers.remove(path)
-        # Files of kinds that this run does not write stay ours only while they fit the new ones.
-        current = record.get("options") == self.options and record.get("frames") == digests
-        kinds = sorted({*files, *(record["files"] if current else ())})
-        self.finish(name, None, kinds)
-        return kinds
+        record = {"format": FORMAT, "options": self.options, "frames": digests}
+        record["files"] = sorted({*files, *old.get("files", ())})
 
-    def finish(self, name: str, digests: list[str] | None, kinds: list[str]) -> None:
-        """Record that the files of these `kinds` were made from frames with these `digests`."""
-        record = {"format": FORMAT, "options": self.options, "frames": digests, "files": kinds}
-        write_whole(self._record_path(name), json.dumps(record, sort_keys=True).encode() + b"\n")
+        def save(finished: set[str]) -> None:
+            write_whole(self._record_path(name), json.dumps(record | {"finished": sorted(finished)}).encode() + b"\n")
+
+        save(self._finished(old, digests) - set(files))
+        yield files
+        save(self._finished(old, digests) | set(files))
+
+    def _finished(self, record: dict[str, Any], digests: list[str]) -> set[str]:
+        current = record.get("options") == self.options and record.get("frames") == digests
+        return set(record.get("finished", ()) if current else ())
 
     def _record_path(self, name: str) -> Path:
         return self.folder / ".dmtorch" / f"{name}.json"

@@ -11,7 +11,7 @@ from dmtorch.ops.packing import CELL
 
 CANDIDATES = 2  # Windows a tile, so that it can follow both sides of a motion boundary.
 WINDOW_RADIUS = 8  # Working pixels.
-GUIDED_LEVELS = 5  # The windows already hold what larger patches would add.
+GUIDED_LEVELS = 4  # The windows already hold what larger patches would add.
 _MARGIN = 1  # Coarse patches around a tile that have a say in its windows.
 _DISTANCE_COST = 0.05  # Score that a coarse match loses for each patch between it and the tile's centre.
 

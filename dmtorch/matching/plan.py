@@ -97,9 +97,8 @@ class Job(NamedTuple):
         grid = height // CELL, width // CELL
         total = 0
         for level in range(depth):
-            entries = math.prod(
-                pooled_size(side, 1 if level == depth - 1 else 2) for side in map_size(target, level, radius)
-            )
+            rows, columns = map_size(target, level, radius)
+            entries = rows * columns if level == depth - 1 else pooled_size(rows) * pooled_size(columns)
             if level:  # Maps and scores of two bytes an entry, and the layout.
                 total += (grid[0] + 1) * (grid[1] + 1) * (4 * entries + 160)
             else:

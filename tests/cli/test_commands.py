@@ -32,7 +32,7 @@ from dmtorch.cli.main import main
 assert main(["match", *{frames}, "-o", "m.txt", "--device", "cpu"]) == 0
 assert not {{"torch._dynamo", "torchvision", "kornia"}} & set(sys.modules)
 """
-    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache"), "NUMBA_OPT": "0"}
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
     first, second = (
         subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True, text=True, check=True)
         for _ in range(2)

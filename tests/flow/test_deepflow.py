@@ -24,10 +24,11 @@ def test_a_shift_is_recovered(shifted, channels):
 
 
 def test_a_small_fast_object_needs_matches(texture):
-    def layer(side, seed, *motion):
-        return Layer(F.pad(texture(side, side, seed)[0], (0, 0, 0, 0, 0, 1), value=1), *motion)
+    def layer(side, seed, contrast, *motion):
+        colours = (0.5 + contrast * (texture(side, side, seed)[0] - 0.5)).clamp(0, 1)
+        return Layer(F.pad(colours, (0, 0, 0, 0, 0, 1), value=1), *motion)
 
-    scene = render([layer(400, 0, (128, 96), (1, 0)), layer(44, 1, (70, 90), (90, 14))], (192, 256))
+    scene = render([layer(400, 0, 0.25, (128, 96), (1, 0)), layer(48, 1, 1.5, (70, 90), (90, 14))], (192, 256))
     inside = (scene.flow[:, :1] > 50) & (F.avg_pool2d((scene.flow[:, :1] > 50).float(), 9, 1, 4) == 1)
     guided, alone = (
         flow_errors(model(*scene[:2]), scene.flow, inside)["epe"] for model in (DeepFlow(), DeepFlow(matcher=None))

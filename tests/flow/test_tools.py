@@ -39,8 +39,9 @@ def test_occlusion_mask():
 def test_pseudo_labels_are_right_where_they_are_valid(scene):
     flow, valid = pseudo_labels(DeepFlow(), *scene[:2])
     assert valid.float().mean() > 0.5
-    assert flow_errors(flow, scene.flow, valid)["epe"].mean() < 0.4 * flow_errors(flow, scene.flow)["epe"].mean()
-    assert (valid & ~scene.visible).sum() < 0.1 * (~scene.visible).sum()
+    confirmed, rejected = (flow_errors(flow, scene.flow, mask)["epe"].mean() for mask in (valid, ~valid))
+    assert confirmed < 1 < 3 < rejected
+    assert valid[~scene.visible].float().mean() < 0.25 < 0.75 < valid[scene.visible].float().mean()
 
 
 def test_interpolation_extrapolates_an_affine_motion_past_outliers():

@@ -35,11 +35,12 @@ def test_radius(shifted):
         assert bool((moves == torch.tensor([18, -12])).all(1).float().mean() > 0.9) == found
 
 
-def test_memory_follows_the_window():
-    small, large = (
-        DeepMatching(radius=32, search="exhaustive").estimate_memory((1000, 1000), (n, n)) for n in (1000, 2000)
-    )
-    assert large < 2 * small < DeepMatching(search="exhaustive").estimate_memory((1000, 1000)) / 2
+def test_the_maps_follow_the_window_and_not_image1(texture):
+    matcher, sizes = DeepMatching(radius=16), []
+    matcher.stages.pyramid.register_forward_hook(lambda module, inputs, maps: sizes.append([m.shape for m in maps[:3]]))
+    for side in (200, 600):
+        matcher(texture(64, 64), texture(side, side))
+    assert sizes[0] == sizes[1]
 
 
 def test_prototypes_stay_accurate(scene):

@@ -40,7 +40,7 @@ def test_scores_carry_gradients(images, options, assert_same):
         assert tensor.grad.isfinite().all()
         assert tensor.grad.abs().max() > 0
 
-    torch.optim.Adam(matcher.descriptor.parameters(), 2e-3).step()
+    torch.optim.Adam(matcher.descriptor.parameters(), 2e-3, maximize=True).step()
     with torch.no_grad():
         assert matcher(*images).scores.mean() > matches.scores.mean()
         assert_same(learned_matcher(**options)(*images), matches)
