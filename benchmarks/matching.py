@@ -104,9 +104,7 @@ def main() -> None:
             for words in (("-m", "dmtorch", *command), ("-c", "import torch"))
         )
         rest = whole - imports - times["{}"]
-        print(
-            f"dmtorch match: {whole:.2f} s; importing torch: {imports:.2f} s; the rest, less matching: {rest:.2f} s"
-        )
+        print(f"dmtorch match: {whole:.2f} s; importing torch: {imports:.2f} s; the rest, less matching: {rest:.2f} s")
 
 
 if __name__ == "__main__":

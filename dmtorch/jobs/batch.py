@@ -133,7 +133,9 @@ def _write(pair: _Pair, computed: dict[str, Any], model: Any, results: Results) 
                 elif kind == "viz" and is_flow:
                     write_image(path, draw_flow(computed["main"]))
                 elif kind == "viz":
-                    write_image(path, picture_of_matches(pair.images[0], pair.images[1], computed["main"], model.patch_size))
+                    write_image(
+                        path, picture_of_matches(pair.images[0], pair.images[1], computed["main"], model.patch_size)
+                    )
                 else:
                     (write_flow if is_flow else write_matches)(path, computed[kind])
     except ValueError as error:

@@ -59,10 +59,10 @@ def samples(height: int = 13, width: int = 37, seed: int = 0) -> Iterator[Sample
 
 
 def _feature_samples(generator: torch.Generator, height: int, width: int) -> Iterator[Sample]:
-    grey = 255 * torch.rand(_BATCH, 1, 2 * height + 1, 2 * width + 1, generator=generator)
+    grey = 255 * torch.rand(_BATCH, 1, height + 2, width + 2, generator=generator)
     yield Sample(convolve, (grey.view(1, _BATCH, *grey.shape[2:]), list(DERIVATIVE), gaussian(1.5)), 1e-5)
-    yield Sample(describe, (grey, gaussian(1), gaussian(1), gaussian(1), 0.2, 0.3, 1), 1e-5)
-    yield Sample(describe, (grey, gaussian(0), gaussian(2), gaussian(0.4), 0.1, 0.1, 0), 1e-5)
+    yield Sample(describe, (grey, gaussian(1), gaussian(0.5), gaussian(1), 0.2, 0.3, 1), 1e-5)
+    yield Sample(describe, (grey, gaussian(0), gaussian(1.5), gaussian(0), 0.1, 0.1, 0), 1e-5)
     for rank, channels, side in ((32, 3, 4), (36, 32, 1)):
         features = torch.randn(_BATCH, channels, height + 3, width + 3, generator=generator)
         # A component may round the other way: one step in a largest value of at least 500.
