@@ -104,7 +104,7 @@ def as_ppm(images: Sequence[Tensor]) -> Iterator[tuple[Path, Path]]:
 
 
 def run_program(*command: object, repeats: int = 1) -> tuple[float, float]:
-    """A program's best time in seconds, and its peak memory in GB."""
+    """A program's best time in seconds, and its peak memory in GB, which is never below this process's own."""
     # The original shares patches among its threads; BLAS threads inside those only slow it down.
     environment, times = os.environ | {"OPENBLAS_NUM_THREADS": "1"}, []
     for _ in range(repeats):

@@ -20,10 +20,10 @@ def main() -> None:
     row("ours", ours, 1.0, peak_memory(options, (436, 1024), setup + "DeepFlow()(image0, image1, matches)"))
     if options.deepflow2:
         with as_ppm(images) as files:
-            original, memory = run_program(
+            original, _ = run_program(
                 options.deepflow2, *files, files[0].with_name("f.flo"), "-match", stored, repeats=2
             )
-        row("deepflow2", original, original / ours, memory)
+        row("deepflow2", original, original / ours, "-")
     cv2.setNumThreads(options.threads)
     grey = [image[0].float().mean(0).byte().cpu().numpy() for image in images]
     opencv = timed(lambda: cv2.optflow.createOptFlow_DeepFlow().calc(*grey, None), torch.device("cpu"), 3)
