@@ -53,7 +53,7 @@ class Job(NamedTuple):
         return count
 
     def memory(self) -> int:
-        """Peak bytes, slightly overestimated."""
+        """Peak bytes, without the kernels themselves."""
         halvings = self.halvings
         if halvings:
             first = self._pyramid(halvings, MAX_LEVELS, self._radius(halvings), 1)
