@@ -181,9 +181,8 @@ class DeepFlow(nn.Module):
         if self.cross_check is None or backward is None:
             return forward, backward
         size, cell = (image0.shape[2], image0.shape[3]), 8 if ours is None else ours.patch_size
-        return cross_checked(forward, backward, size, cell, self.cross_check), cross_checked(
-            backward, forward, size, cell, self.cross_check
-        )
+        checked = cross_checked(forward, backward, size, cell, self.cross_check)
+        return checked, cross_checked(backward, forward, size, cell, self.cross_check) if both else None
 
     def _flow(self, image0: Tensor, image1: Tensor, matches: Matches | None, runs: list[slice], *, own: bool) -> Tensor:
         backend, dtype = resolve_backend(self.backend, image0.device), _dtype(image0, image1)
