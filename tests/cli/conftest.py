@@ -4,8 +4,15 @@ from pathlib import Path
 
 import pytest
 
+from dmtorch import DeepFlow
 from dmtorch.cli.main import main
 from dmtorch.io import write_image
+
+
+@pytest.fixture(scope="session", autouse=True)
+def compiled_kernels(shifted):
+    """Otherwise whichever command runs first on a new machine also says that it is compiling."""
+    DeepFlow.from_preset("accurate")(*shifted(64, 80, 4, 2))
 
 
 @pytest.fixture
