@@ -18,7 +18,7 @@ from dmtorch.ops.linearize import linearize, linearize_backward
 from dmtorch.ops.median import median
 from dmtorch.ops.packing import CENTRE, TABLE_STEPS, TILE, UNIT, pack, pooled_size, quantize, values_of
 from dmtorch.ops.relax import relax, relax_backward
-from dmtorch.ops.splat import splat
+from dmtorch.ops.splat import splat, splat_backward
 
 _BATCH = 2
 
@@ -112,6 +112,8 @@ def _flow_samples(generator: torch.Generator, height: int, width: int) -> Iterat
 
     matches = torch.rand(_BATCH, 150, 5, generator=generator) * torch.tensor([width - 1, height - 1, 3, -2, 1])
     yield Sample(splat, (matches, 0.9, 0.8, height, width), 1e-4)
+    field = splat("torch", matches, 0.9, 0.8, height, width)
+    yield Sample(splat_backward, (noise(3, height, width), matches, field, 0.9, 0.8), 1e-4)
     prior, weights = splat("torch", matches, 1.0, 1.0, height, width), torch.tensor([0.1, 0.3, 2.0, 1.0])
     # One rough flow and one smooth one, since the warp has a path for each.
     for channels, roughness, sweeps, omega in ((3, 1.0, 7, 1.6), (1, 0.05, 2, 1.0)):

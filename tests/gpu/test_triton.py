@@ -18,7 +18,7 @@ HAS_GPU = torch.cuda.is_available()
 needs_gpu = pytest.mark.skipif(not HAS_GPU, reason="no CUDA device")
 interpreted = pytest.mark.skipif(HAS_GPU, reason="the kernels run on the GPU instead")
 # Two blocks and a bit a pair. The interpreter takes about a second a block for the larger kernels.
-SAMPLES = [sample for sample in samples(5, 27) if sample.name != "linearize_backward"]
+SAMPLES = [sample for sample in samples(5, 27) if sample.name not in ("linearize_backward", "splat_backward")]
 
 
 @pytest.fixture(params=[pytest.param("cpu", marks=interpreted), pytest.param("cuda", marks=needs_gpu)])

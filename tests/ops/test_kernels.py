@@ -67,7 +67,8 @@ def test_no_kernel_leaves_its_arrays(tmp_path):
     script = f"""
 import numpy as np, pytest
 from dmtorch.ops.cpu.runtime import kernel
-from dmtorch.ops.cpu.simd import any_lane, load
+from dmtorch.ops.cpu.access import load
+from dmtorch.ops.cpu.simd import any_lane
 from dmtorch.ops.samples import samples
 with pytest.raises(IndexError):
     kernel(lambda array: any_lane(load(array, 1) > 0))(np.zeros(16, np.float32))

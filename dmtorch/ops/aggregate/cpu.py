@@ -5,27 +5,12 @@ from numpy import ndarray
 from torch import Tensor
 
 from dmtorch.ops.aggregate import GAIN, compensation
+from dmtorch.ops.cpu.access import gather, load, load_inside, store, store_some
 from dmtorch.ops.cpu.packing import entries, pool_across, pool_down
 from dmtorch.ops.cpu.runtime import array, inline, kernel, padded, zeros
-from dmtorch.ops.cpu.simd import (
-    LANES,
-    Vector,
-    any_lane,
-    dot_pairs,
-    full,
-    gather,
-    lanes,
-    load,
-    load_inside,
-    store,
-    store_some,
-    to_float,
-    to_int,
-    where,
-    zip_high,
-    zip_low,
-)
+from dmtorch.ops.cpu.simd import any_lane, dot_pairs, full, lanes, to_float, to_int, where, zip_high, zip_low
 from dmtorch.ops.cpu.threads import parallel
+from dmtorch.ops.cpu.vector import LANES, Vector
 from dmtorch.ops.packing import CENTRE, pooled_size
 
 

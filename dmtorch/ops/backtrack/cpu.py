@@ -6,9 +6,11 @@ from numba import uint64
 from numpy import ndarray
 from torch import Tensor
 
+from dmtorch.ops.cpu.access import load_inside
 from dmtorch.ops.cpu.runtime import array, inline, kernel, zeros
-from dmtorch.ops.cpu.simd import LANES, lane_bits, load_inside, trailing_zeros
+from dmtorch.ops.cpu.simd import lane_bits, trailing_zeros
 from dmtorch.ops.cpu.threads import parallel
+from dmtorch.ops.cpu.vector import LANES
 from dmtorch.ops.packing import CELL, pooled_size
 
 

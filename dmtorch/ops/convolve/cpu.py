@@ -4,10 +4,12 @@ import numpy as np
 from numpy import ndarray
 from torch import Tensor
 
+from dmtorch.ops.cpu.access import item, load, load_inside, store, store_some
 from dmtorch.ops.cpu.filters import clamp, replicate
 from dmtorch.ops.cpu.runtime import array, empty, kernel, padded
-from dmtorch.ops.cpu.simd import LANES, full, item, load, load_inside, store, store_some
+from dmtorch.ops.cpu.simd import full
 from dmtorch.ops.cpu.threads import parallel
+from dmtorch.ops.cpu.vector import LANES
 
 
 @kernel

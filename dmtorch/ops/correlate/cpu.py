@@ -4,10 +4,12 @@ import numpy as np
 from numpy import ndarray
 from torch import Tensor
 
+from dmtorch.ops.cpu.access import item, load, load_inside, prefetch, store
 from dmtorch.ops.cpu.packing import pool_across, pool_down
 from dmtorch.ops.cpu.runtime import array, empty, inline, kernel, padded
-from dmtorch.ops.cpu.simd import LANES, Vector, dot_pairs, full, item, lanes, load, load_inside, prefetch, store, where
+from dmtorch.ops.cpu.simd import dot_pairs, full, lanes, where
 from dmtorch.ops.cpu.threads import parallel
+from dmtorch.ops.cpu.vector import LANES, Vector
 from dmtorch.ops.packing import TILE, pooled_size
 
 

@@ -2,8 +2,9 @@
 
 from numpy import ndarray
 
+from dmtorch.ops.cpu.access import item, load, store
 from dmtorch.ops.cpu.runtime import inline
-from dmtorch.ops.cpu.simd import LANES, Vector, item, load, store
+from dmtorch.ops.cpu.vector import LANES, Vector
 
 
 @inline

@@ -6,8 +6,10 @@ integer maximum also finds the argmax.
 
 from numpy import ndarray
 
+from dmtorch.ops.cpu.access import gather, load, store_some
 from dmtorch.ops.cpu.runtime import inline
-from dmtorch.ops.cpu.simd import LANES, Vector, gather, load, shift_in, store_some
+from dmtorch.ops.cpu.simd import shift_in
+from dmtorch.ops.cpu.vector import LANES, Vector
 from dmtorch.ops.packing import AHEAD, BACK, STAY, TABLE_SHIFT, TABLE_STEPS
 
 

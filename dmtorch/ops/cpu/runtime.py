@@ -15,7 +15,7 @@ import torch
 from numba.core.caching import FunctionCache
 from torch import Tensor
 
-from dmtorch.ops.cpu.simd import LANES, config
+from dmtorch.ops.cpu.vector import LANES, config
 
 # Kernels allocate nothing, so they need no reference counts, whose atomics would be shared by all threads.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}

@@ -1,75 +1,38 @@
-"""Explicit SIMD for Numba: a vector type with arithmetic, loads and stores.
+"""Explicit SIMD for Numba: arithmetic on vectors.
 
-LLVM's loop vectoriser gives up on kernels that touch many arrays or hold many accumulators. With this type a
-kernel says what it means. A scalar operand takes the vector's element type, so literals never widen float32.
-Loads and stores run along an array's last axis, and obey NUMBA_BOUNDSCHECK.
+LLVM's loop vectoriser gives up on kernels that touch many arrays or hold many accumulators. With vectors a kernel
+says what it means. A scalar operand takes the vector's element type, so literals never widen float32.
 """
 
 import math
 import operator
-import os
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any
 
-import numba
 from llvmlite import ir
-from numba.core import cgutils, types
-from numba.core.codegen import get_host_cpu_features
-from numba.extending import models, overload, register_model
+from numba.core import types
+from numba.extending import overload
 
-config: Any = numba.config
-_FEATURES = (get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES).split(",")
-# The variable exists so that both widths can be tested on one machine.
-LANES = int(os.environ.get("DMTORCH_LANES", 16 if "+avx512bw" in _FEATURES else 8))
-_I1, _I16, _I32 = ir.IntType(1), ir.IntType(16), ir.IntType(32)
-
-# For annotations. A vector exists only in compiled code, where an intrinsic also loses its first parameter.
-Vector: TypeAlias = Any
-intrinsic: Any = numba.extending.intrinsic
-
-
-class _Vector(types.Type):
-    """LANES values of one element type."""
-
-    def __init__(self, dtype: types.Type) -> None:
-        self.dtype = dtype
-        super().__init__(f"Vector({dtype})")
+from dmtorch.ops.cpu.vector import (
+    FEATURES,
+    I1,
+    I16,
+    I32,
+    INTS,
+    LANES,
+    MASK,
+    VectorType,
+    call,
+    constants,
+    intrinsic,
+    spread,
+    suffix,
+    vector_of,
+)
 
 
-@register_model(_Vector)
-class _VectorModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, vector: _Vector) -> None:
-        element = _I1 if vector.dtype == types.boolean else manager.lookup(vector.dtype).get_value_type()
-        super().__init__(manager, vector, ir.VectorType(element, LANES))
-
-
-INTS, MASK = _Vector(types.int32), _Vector(types.boolean)
-
-
-def _constants(values: Any) -> ir.Constant:
-    return ir.Constant(ir.VectorType(_I32, len(values)), list(values))
-
-
-def _call(builder: Any, name: str, result: ir.Type, *arguments: Any) -> Any:
-    signature = ir.FunctionType(result, [argument.type for argument in arguments])
-    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), arguments)
-
-
-def _suffix(vector: ir.VectorType) -> str:
-    return f"v{vector.count}{vector.element.intrinsic_name}"
-
-
-def _spread(context: Any, builder: Any, value: Any, source: types.Type, target: _Vector) -> Any:
-    """`value` as a vector of type `target`, repeating it if it is a scalar."""
-    if isinstance(source, _Vector):
-        return value
-    blank = ir.Constant(context.get_value_type(target), None)
-    first = builder.insert_element(blank, context.cast(builder, value, source, target.dtype), _I32(0))
-    return builder.shuffle_vector(first, blank, _constants([0] * LANES))
-
-
-def _common(*operands: types.Type) -> _Vector | None:
-    vectors = {operand for operand in operands if isinstance(operand, _Vector)}
+def _common(*operands: types.Type) -> VectorType | None:
+    vectors = {operand for operand in operands if isinstance(operand, VectorType)}
     return vectors.pop() if len(vectors) == 1 else None
 
 
@@ -85,7 +48,7 @@ def _binary(on_ints: Callable[..., Any] | None, on_floats: Callable[..., Any] | 
 
         def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
             operands = zip(values, signature.args, strict=True)
-            return emit(builder, *(_spread(context, builder, v, t, vector) for v, t in operands))
+            return emit(builder, *(spread(context, builder, v, t, vector) for v, t in operands))
 
         return (MASK if mask else vector)(a, b), generate
 
@@ -134,10 +97,10 @@ _define(_extreme("<"), [min])
 
 def _dot_pairs(builder: Any, a: Any, b: Any) -> Any:
     for lanes, feature, name in ((8, "+avx2", "avx2.pmadd.wd"), (16, "+avx512bw", "avx512.pmaddw.d.512")):
-        if lanes == LANES and feature in _FEATURES:
-            halves = ir.VectorType(_I16, 2 * LANES)
-            return _call(builder, f"llvm.x86.{name}", a.type, builder.bitcast(a, halves), builder.bitcast(b, halves))
-    sixteen = _constants([16] * LANES)
+        if lanes == LANES and feature in FEATURES:
+            halves = ir.VectorType(I16, 2 * LANES)
+            return call(builder, f"llvm.x86.{name}", a.type, builder.bitcast(a, halves), builder.bitcast(b, halves))
+    sixteen = constants([16] * LANES)
     low = [builder.ashr(builder.shl(v, sixteen), sixteen) for v in (a, b)]
     high = [builder.ashr(v, sixteen) for v in (a, b)]
     return builder.add(builder.mul(*low), builder.mul(*high))
@@ -145,7 +108,7 @@ def _dot_pairs(builder: Any, a: Any, b: Any) -> Any:
 
 def _shuffle(order: list[int]) -> Any:
     def emit(builder: Any, a: Any, b: Any) -> Any:
-        return builder.shuffle_vector(a, b, _constants(order))
+        return builder.shuffle_vector(a, b, constants(order))
 
     return _binary(emit, emit)
 
@@ -159,7 +122,7 @@ zip_high = _shuffle(_ZIPPED[LANES:])
 shift_in = _shuffle(list(range(LANES - 1, 2 * LANES - 1)))  # The last lane of a, then b without its last.
 
 
-def _unary(result: Callable[[_Vector], types.Type], emit: Callable[..., Any]) -> Any:
+def _unary(result: Callable[[VectorType], types.Type], emit: Callable[..., Any]) -> Any:
     @intrinsic
     def apply(_: Any, a: Any) -> Any:
         return result(a)(a), lambda context, builder, signature, values: emit(builder, values[0])
@@ -168,16 +131,14 @@ def _unary(result: Callable[[_Vector], types.Type], emit: Callable[..., Any]) ->
 
 
 def _builtin(name: str) -> Any:
-    return _unary(lambda a: a, lambda builder, a: _call(builder, f"llvm.{name}.{_suffix(a.type)}", a.type, a))
+    return _unary(lambda a: a, lambda builder, a: call(builder, f"llvm.{name}.{suffix(a.type)}", a.type, a))
 
 
 sqrt, floor, rint = _builtin("sqrt"), _builtin("floor"), _builtin("rint")
-to_int = _unary(lambda a: INTS, lambda builder, a: builder.fptosi(a, ir.VectorType(_I32, LANES)))
-trailing_zeros = _unary(lambda a: a, lambda builder, a: builder.cttz(a, _I1(1)))  # Of a scalar that is not 0.
-first_lane = _unary(lambda a: a.dtype, lambda builder, a: builder.extract_element(a, _I32(0)))
-any_lane = _unary(
-    lambda a: types.boolean, lambda builder, a: _call(builder, f"llvm.vector.reduce.or.v{LANES}i1", _I1, a)
-)
+to_int = _unary(lambda a: INTS, lambda builder, a: builder.fptosi(a, ir.VectorType(I32, LANES)))
+trailing_zeros = _unary(lambda a: a, lambda builder, a: builder.cttz(a, I1(1)))  # Of a scalar that is not 0.
+first_lane = _unary(lambda a: a.dtype, lambda builder, a: builder.extract_element(a, I32(0)))
+any_lane = _unary(lambda a: types.boolean, lambda builder, a: call(builder, f"llvm.vector.reduce.or.v{LANES}i1", I1, a))
 lane_bits = _unary(
     lambda a: types.int64, lambda builder, a: builder.zext(builder.bitcast(a, ir.IntType(LANES)), ir.IntType(64))
 )
@@ -186,7 +147,7 @@ lane_bits = _unary(
 @intrinsic
 def to_float(_: Any, a: Any, like: Any) -> Any:
     """Integers with the floating-point type of the vector or array `like`."""
-    result = _loaded(like)
+    result = vector_of(like)
     return result(a, like), lambda context, builder, _, values: builder.sitofp(
         values[0], context.get_value_type(result)
     )
@@ -225,14 +186,14 @@ def _exp(x: Any) -> Any:
 @intrinsic
 def lanes(_: Any) -> Any:
     """0, 1, ..., LANES - 1."""
-    return INTS(), lambda *_: _constants(range(LANES))
+    return INTS(), lambda *_: constants(range(LANES))
 
 
 @intrinsic
 def full(_: Any, like: Any, value: Any) -> Any:
     """`value` in every lane, with the element type of the vector or array `like`."""
-    result = _loaded(like)
-    return result(like, value), lambda context, builder, _, values: _spread(context, builder, values[1], value, result)
+    result = vector_of(like)
+    return result(like, value), lambda context, builder, _, values: spread(context, builder, values[1], value, result)
 
 
 @intrinsic
@@ -241,206 +202,7 @@ def where(_: Any, mask: Any, a: Any, b: Any) -> Any:
     vector: Any = _common(a, b)
 
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        choices = (_spread(context, builder, values[1], a, vector), _spread(context, builder, values[2], b, vector))
+        choices = (spread(context, builder, values[1], a, vector), spread(context, builder, values[2], b, vector))
         return builder.select(values[0], *choices)
 
     return vector(mask, a, b), generate
-
-
-def _loaded(array: Any) -> _Vector:
-    return _Vector(array.dtype) if isinstance(array.dtype, types.Float) else INTS
-
-
-def _require_below(context: Any, builder: Any, position: Any, size: Any) -> None:
-    with cgutils.if_unlikely(builder, builder.icmp_unsigned(">=", position, size)):
-        context.call_conv.return_user_exc(builder, IndexError, ("vector access is out of bounds",))
-
-
-def _address(context: Any, builder: Any, signature: Any, values: Any, count: Any = LANES) -> Any:
-    """Pointer to array[index], the first two arguments, from which `count` elements will be touched."""
-    array_type, index_type = signature.args[:2]
-    array = context.make_array(array_type)(context, builder, values[0])
-    if hasattr(index_type, "types"):
-        parts = list(zip(cgutils.unpack_tuple(builder, values[1]), index_type.types, strict=True))
-    else:
-        parts = [(values[1], index_type)]
-    index = [context.cast(builder, value, kind, types.intp) for value, kind in parts]
-    if context.enable_boundscheck:
-        shape = cgutils.unpack_tuple(builder, array.shape)
-        last = builder.add(index[-1], index[-1].type(count - 1) if isinstance(count, int) else count)
-        for position, size in [*zip(index, shape, strict=True), (last, shape[-1])]:
-            _require_below(context, builder, position, size)
-    return cgutils.get_item_pointer(context, builder, array_type, array, index)
-
-
-def _load(builder: Any, pointer: Any, element: ir.Type) -> Any:
-    vector = ir.VectorType(element, LANES)
-    return builder.load(builder.bitcast(pointer, vector.as_pointer()), align=1, typ=vector)
-
-
-@intrinsic
-def load(_: Any, array: Any, index: Any) -> Any:
-    """LANES elements from `array[index]` on. Integers narrower than 32 bits are read as unsigned."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        vector = _load(builder, _address(context, builder, signature, values), context.get_data_type(array.dtype))
-        return builder.zext(vector, ir.VectorType(_I32, LANES)) if array.dtype.bitwidth < 32 else vector
-
-    return _loaded(array)(array, index), generate
-
-
-@intrinsic
-def load_pairs(_: Any, array: Any, index: Any) -> Any:
-    """2 * LANES 16-bit elements, two a lane."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return _load(builder, _address(context, builder, signature, values, 2 * LANES), _I32)
-
-    return INTS(array, index), generate
-
-
-@intrinsic
-def load_inside(_: Any, array: Any, index: Any, pairs: Any) -> Any:
-    """`load`, or `load_pairs` if the constant `pairs` holds, at a flat index; zero beyond either end."""
-    if not isinstance(pairs, types.BooleanLiteral):
-        return None
-    count, result = LANES * (1 + pairs.literal_value), _loaded(array)
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        flat = context.make_array(array)(context, builder, values[0])
-        start = context.cast(builder, values[1], index, types.intp)
-        vector = ir.VectorType(context.get_data_type(array.dtype), count)
-        slot = cgutils.alloca_once(builder, vector)
-        spare = cgutils.alloca_once(builder, vector.element, size=count)
-        inside = builder.and_(
-            builder.icmp_signed(">=", start, start.type(0)),
-            builder.icmp_signed("<=", builder.add(start, start.type(count)), flat.nitems),
-        )
-
-        def fill_slot(pointer: Any) -> None:
-            builder.store(builder.load(builder.bitcast(pointer, vector.as_pointer()), align=1, typ=vector), slot)
-
-        with builder.if_else(inside, likely=True) as (whole, part):
-            with whole:
-                fill_slot(builder.gep(flat.data, [start]))
-            with part:
-                with cgutils.for_range(builder, start.type(count)) as loop:
-                    position, target = builder.add(start, loop.index), builder.gep(spare, [loop.index])
-                    builder.store(vector.element(0), target)
-                    with builder.if_then(builder.icmp_unsigned("<", position, flat.nitems)):
-                        builder.store(builder.load(builder.gep(flat.data, [position])), target)
-                fill_slot(spare)
-        loaded, wanted = builder.load(slot), context.get_value_type(result)
-        narrow = array.dtype.bitwidth < 32 and not pairs.literal_value
-        return builder.zext(loaded, wanted) if narrow else builder.bitcast(loaded, wanted)
-
-    return result(array, index, pairs), generate
-
-
-def _stored(context: Any, builder: Any, array: Any, vector: Any) -> Any:
-    narrow = ir.VectorType(context.get_data_type(array.dtype), LANES)
-    return builder.trunc(vector, narrow) if array.dtype.bitwidth < 32 else vector
-
-
-@intrinsic
-def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
-    """Write LANES elements from `array[index]` on."""
-    if vector != _loaded(array):
-        return None
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        value = _stored(context, builder, array, values[2])
-        pointer = builder.bitcast(_address(context, builder, signature, values), value.type.as_pointer())
-        builder.store(value, pointer, align=1)
-
-    return types.none(array, index, vector), generate
-
-
-@intrinsic
-def store_some(_: Any, array: Any, index: Any, vector: Any, count: Any) -> Any:
-    """Write only the first `count` lanes; `count` may be negative, or above LANES."""
-    if vector != _loaded(array):
-        return None
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        value = _stored(context, builder, array, values[2])
-        wanted = context.cast(builder, values[3], count, types.intp)
-        with builder.if_else(builder.icmp_signed(">=", wanted, wanted.type(LANES)), likely=True) as (whole, part):
-            with whole:
-                pointer = _address(context, builder, signature, values)
-                builder.store(value, builder.bitcast(pointer, value.type.as_pointer()), align=1)
-            with part, builder.if_then(builder.icmp_signed(">", wanted, wanted.type(0))):
-                pointer = _address(context, builder, signature, values, builder.sub(wanted, wanted.type(1)))
-                with cgutils.for_range(builder, wanted) as loop:
-                    builder.store(builder.extract_element(value, loop.index), builder.gep(pointer, [loop.index]))
-
-    return types.none(array, index, vector, count), generate
-
-
-@intrinsic
-def item(_: Any, array: Any, index: Any) -> Any:
-    """`array[index]` in every lane, without Numba's test for a negative index."""
-    result = _loaded(array)
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        value = builder.load(_address(context, builder, signature, values, 1))
-        return _spread(context, builder, value, array.dtype, result)
-
-    return result(array, index), generate
-
-
-def _lane_addresses(context: Any, builder: Any, flat: Any, indices: Any) -> list[Any]:
-    positions = [builder.sext(builder.extract_element(indices, _I32(i)), flat.nitems.type) for i in range(LANES)]
-    for position in positions if context.enable_boundscheck else ():
-        _require_below(context, builder, position, flat.nitems)
-    return [builder.gep(flat.data, [position]) for position in positions]
-
-
-@intrinsic
-def scatter_add(_: Any, array: Any, indices: Any, vector: Any) -> Any:
-    """Add to the floats of a contiguous array at flat `indices`, one lane after another."""
-
-    def generate(context: Any, builder: Any, _: Any, values: Any) -> None:
-        flat = context.make_array(array)(context, builder, values[0])
-        for lane, pointer in enumerate(_lane_addresses(context, builder, flat, values[1])):
-            builder.store(builder.fadd(builder.load(pointer), builder.extract_element(values[2], _I32(lane))), pointer)
-
-    return types.none(array, indices, vector), generate
-
-
-@intrinsic
-def gather(_: Any, array: Any, indices: Any) -> Any:
-    """The elements of a contiguous array at flat `indices`."""
-    result = _loaded(array)
-
-    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        vector = ir.Constant(context.get_value_type(result), None)
-        flat = context.make_array(array)(context, builder, values[0])
-        if LANES == 8 and "+avx2" in _FEATURES and array.dtype.bitwidth == 32 and not context.enable_boundscheck:
-            # Asked for by name: LLVM judges the instruction slow on processors where it still beats eight loads.
-            base = builder.bitcast(flat.data, cgutils.voidptr_t)
-            every = _constants([-1] * LANES)
-            zero = _constants([0] * LANES)
-            found = _call(
-                builder, "llvm.x86.avx2.gather.d.d.256", every.type, zero, base, values[1], every, ir.IntType(8)(4)
-            )
-            return builder.bitcast(found, vector.type)
-        for lane, pointer in enumerate(_lane_addresses(context, builder, flat, values[1])):
-            vector = builder.insert_element(vector, builder.load(pointer), _I32(lane))
-        return vector
-
-    return result(array, indices), generate
-
-
-@intrinsic
-def prefetch(_: Any, array: Any, index: Any) -> Any:
-    """Start to fetch the cache line at a flat index, which may lie outside the array."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        data = context.make_array(array)(context, builder, values[0]).data
-        pointer = builder.bitcast(
-            builder.gep(data, [context.cast(builder, values[1], index, types.intp)]), cgutils.voidptr_t
-        )
-        _call(builder, "llvm.prefetch.p0", ir.VoidType(), pointer, _I32(0), _I32(3), _I32(1))
-
-    return types.none(array, index), generate

@@ -13,7 +13,7 @@ import torch
 from llvmlite import ir
 from numba.core import cgutils, types
 
-from dmtorch.ops.cpu.simd import intrinsic
+from dmtorch.ops.cpu.vector import intrinsic
 
 _Body = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 _start_team: Any = None
@@ -71,14 +71,13 @@ def _counter(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 
 
 @intrinsic
-def claim(_: Any, counters: Any, index: Any, value: Any) -> Any:
-    """Atomically add 1 to `counters[index]`, of int64, if it equals `value`. Tells whether it did."""
+def count_up(_: Any, counters: Any, index: Any) -> Any:
+    """Atomically add 1 to `counters[index]`, of int64, and give the value that it had."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        pointer, following = (_counter(context, builder, signature, values), builder.add(values[2], values[2].type(1)))
-        return builder.extract_value(builder.cmpxchg(pointer, values[2], following, "acq_rel", "acquire"), 1)
+        return builder.atomic_rmw("add", _counter(context, builder, signature, values), ir.IntType(64)(1), "acq_rel")
 
-    return types.boolean(counters, types.intp, types.int64), generate
+    return types.int64(counters, types.intp), generate
 
 
 @intrinsic

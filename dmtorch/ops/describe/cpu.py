@@ -7,10 +7,12 @@ from numpy import ndarray
 from torch import Tensor
 
 from dmtorch.ops.convolve.cpu import convolve
+from dmtorch.ops.cpu.access import load, load_inside, store, store_some
 from dmtorch.ops.cpu.filters import blur_across, blur_down, clamp, replicate
 from dmtorch.ops.cpu.runtime import array, empty, inline, kernel, padded, zeros
-from dmtorch.ops.cpu.simd import LANES, Vector, evens, exp, load, load_inside, odds, store, store_some
+from dmtorch.ops.cpu.simd import evens, exp, odds
 from dmtorch.ops.cpu.threads import parallel
+from dmtorch.ops.cpu.vector import LANES, Vector
 
 _DIRECTIONS = np.array(
     [(round(math.cos(i * math.pi / 4), 9), round(math.sin(i * math.pi / 4), 9)) for i in range(8)], np.float32

@@ -4,9 +4,11 @@ import numpy as np
 from numpy import ndarray
 from torch import Tensor
 
+from dmtorch.ops.cpu.access import item, load, load_inside, store, store_some
 from dmtorch.ops.cpu.runtime import array, empty, inline, kernel
-from dmtorch.ops.cpu.simd import LANES, full, item, load, load_inside, rint, sqrt, store, store_some, to_int, where
+from dmtorch.ops.cpu.simd import full, rint, sqrt, to_int, where
 from dmtorch.ops.cpu.threads import parallel
+from dmtorch.ops.cpu.vector import LANES
 from dmtorch.ops.embed import TINY
 from dmtorch.ops.packing import UNIT
 

@@ -6,28 +6,12 @@ from collections.abc import Callable
 from numpy import ndarray
 from torch import Tensor
 
+from dmtorch.ops.cpu.access import gather, gather_fours, load, load_some, store, store_some
 from dmtorch.ops.cpu.filters import clamp, replicate
 from dmtorch.ops.cpu.runtime import array, empty, inline, kernel, padded, zeros
-from dmtorch.ops.cpu.simd import (
-    LANES,
-    Vector,
-    any_lane,
-    exp,
-    first_lane,
-    floor,
-    full,
-    gather,
-    lanes,
-    load,
-    load_inside,
-    sqrt,
-    store,
-    store_some,
-    to_float,
-    to_int,
-    where,
-)
+from dmtorch.ops.cpu.simd import any_lane, exp, floor, full, lanes, sqrt, to_float, to_int, where
 from dmtorch.ops.cpu.threads import parallel
+from dmtorch.ops.cpu.vector import LANES, Vector
 from dmtorch.ops.filters import DERIVATIVE
 from dmtorch.ops.linearize import FLAT, KAPPA, LUMA, TERMS, ZETA2, cubic_weights
 
@@ -59,23 +43,18 @@ def _around(y: int, height: int) -> tuple[int, int, int, int]:
 def landing(flow: ndarray, y: int, x: int) -> tuple[Vector, Vector, Vector]:
     """Where the flow (2, H, W) takes a vector of pixels, and which of them stay inside."""
     _, height, width = flow.shape
-    u = load_inside(flow, y * width + x, False) + to_float(lanes() + x, flow)
-    v = load_inside(flow, (height + y) * width + x, False) + y
+    u = load_some(flow, (0, y, x), width - x) + to_float(lanes() + x, flow)
+    v = load_some(flow, (1, y, x), width - x) + y
     return u, v, (u >= -0.5) & (u <= width - 0.5) & (v >= -0.5) & (v <= height - 0.5)
 
 
 @inline
 def footprint(u: Vector, v: Vector, height: int, width: int) -> tuple:
-    """The first of the 4x4 samples around each position, the position's fractions, and a shortcut.
-
-    Where the flow is smooth, the lanes' samples lie side by side. The shortcut is then the first one's flat
-    index, and otherwise -1.
-    """
+    """The first of the 4x4 samples around each position, the position's fractions, and whether all are inside."""
     u, v = min(max(u, -1), width), min(max(v, -1), height)
     left, top = to_int(floor(u)) - 1, to_int(floor(v)) - 1
-    x, y = first_lane(left), first_lane(top)
-    regular = not any_lane((left - lanes() != x) | (top != y)) and 0 <= x <= width - LANES - 3 and 0 <= y <= height - 4
-    return left, top, u - floor(u), v - floor(v), y * width + x if regular else -1
+    inside = not any_lane((min(left, top) < 0) | (left > width - 4) | (top > height - 4))
+    return left, top, u - floor(u), v - floor(v), inside
 
 
 @inline
@@ -84,17 +63,11 @@ def sample_index(left: Vector, top: Vector, i: int, j: int, height: int, width: 
 
 
 @inline
-def sample_row(plane: ndarray, left: Vector, top: Vector, shortcut: int, i: int) -> tuple:
+def sample_row(plane: ndarray, left: Vector, top: Vector, inside: bool, i: int) -> tuple:
     """Row i of the 4x4 samples."""
     height, width = plane.shape
-    if shortcut >= 0:
-        at = shortcut + i * width
-        return (
-            load_inside(plane, at, False),
-            load_inside(plane, at + 1, False),
-            load_inside(plane, at + 2, False),
-            load_inside(plane, at + 3, False),
-        )
+    if inside:
+        return gather_fours(plane, top * width + left, i * width)
     return (
         gather(plane, sample_index(left, top, i, 0, height, width)),
         gather(plane, sample_index(left, top, i, 1, height, width)),
@@ -113,12 +86,12 @@ def _warp_row(pair: ndarray, flow: ndarray, ring: ndarray, y: int) -> None:
     channels, (_, height, width) = len(pair) // 2, pair.shape
     for x in range(0, width, LANES):
         u, v, _ = landing(flow, y, x)
-        left, top, u, v, shortcut = footprint(u, v, height, width)
+        left, top, u, v, inside = footprint(u, v, height, width)
         across, down, luma = cubic(u), cubic(v), full(pair, 0)
         for c in range(channels):
-            warped, first = full(pair, 0), load_inside(pair, (c * height + y) * width + x, False)
+            warped, first = full(pair, 0), load_some(pair, (c, y, x), width - x)
             for i in range(4):
-                warped += down[i] * mix(across, sample_row(pair[channels + c], left, top, shortcut, i))
+                warped += down[i] * mix(across, sample_row(pair[channels + c], left, top, inside, i))
             store(ring, (c, MEAN, y & 7, LANES + x), (first + warped) * 0.5)
             store(ring, (c, CHANGE, y & 7, LANES + x), warped - first)
             luma += first * (LUMA[c] if channels == 3 else 1 / 255)

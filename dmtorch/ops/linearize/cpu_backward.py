@@ -4,22 +4,11 @@ import numpy as np
 from numpy import ndarray
 from torch import Tensor
 
+from dmtorch.ops.cpu.access import item, load, load_some, scatter_add, store, store_some
 from dmtorch.ops.cpu.runtime import array, empty, inline, kernel, padded, zeros
-from dmtorch.ops.cpu.simd import (
-    LANES,
-    Vector,
-    exp,
-    full,
-    item,
-    lanes,
-    load,
-    load_inside,
-    scatter_add,
-    store,
-    store_some,
-    where,
-)
+from dmtorch.ops.cpu.simd import any_lane, exp, first_lane, full, lanes, where
 from dmtorch.ops.cpu.threads import parallel
+from dmtorch.ops.cpu.vector import LANES, Vector
 from dmtorch.ops.filters import DERIVATIVE
 from dmtorch.ops.linearize import KAPPA, LUMA, ZETA2
 from dmtorch.ops.linearize.cpu import (
@@ -66,21 +55,17 @@ def _back_down(ring: ndarray, field: int, y: int, x: int, weights: ndarray) -> V
 
 
 @inline
-def _through_tensor(gradient: tuple, given: ndarray, first: int, at: int, weight: Vector) -> tuple:
-    """The adjoint of a spatio-temporal gradient, from that of its tensor: planes `first` on of `given`."""
-    size = given.shape[1] * given.shape[2]
-    at += first * size
-    xx, xy, xz = (
-        load_inside(given, at, False),
-        load_inside(given, at + size, False),
-        load_inside(given, at + 2 * size, False),
-    )
-    at += 3 * size
-    yy, yz, zz = (
-        load_inside(given, at, False),
-        load_inside(given, at + size, False),
-        load_inside(given, at + 2 * size, False),
-    )
+def _tensor_at(given: ndarray, first: int, y: int, x: int) -> tuple:
+    """Six planes from `first` on."""
+    t, n = given[first:], given.shape[2] - x
+    xx, xy, xz = load_some(t, (0, y, x), n), load_some(t, (1, y, x), n), load_some(t, (2, y, x), n)
+    return xx, xy, xz, load_some(t, (3, y, x), n), load_some(t, (4, y, x), n), load_some(t, (5, y, x), n)
+
+
+@inline
+def _through_tensor(gradient: tuple, given: tuple, weight: Vector) -> tuple:
+    """The adjoint of a spatio-temporal gradient, from that of its tensor."""
+    xx, xy, xz, yy, yz, zz = given
     x, y, z = gradient
     norm = 1 / (x * x + y * y + ZETA2)
     a, b, c = 2 * xx * x + xy * y + xz * z, xy * x + 2 * yy * y + yz * z, xz * x + yz * y + 2 * zz * z
@@ -92,26 +77,46 @@ def _through_tensor(gradient: tuple, given: ndarray, first: int, at: int, weight
 def _pointwise(given: ndarray, flow: ndarray, ring: ndarray, adjoints: ndarray, y: int) -> None:
     channels, (_, height, width) = len(ring) - 1, flow.shape
     for x in range(0, width, LANES):
-        at, to = y * width + x, LANES + x
         weight = where(landing(flow, y, x)[2], full(flow, 3 / channels), 0)
+        colour, gradient, to = _tensor_at(given, 0, y, x), _tensor_at(given, 6, y, x), LANES + x
         for c in range(channels):
             plain, along_x, along_y = gradients(ring, c, y, x, height)
-            plain = _through_tensor(plain, given, 0, at, weight)
-            along_x, along_y = (
-                _through_tensor(along_x, given, 6, at, weight),
-                _through_tensor(along_y, given, 6, at, weight),
-            )
+            plain = _through_tensor(plain, colour, weight)
+            along_x, along_y = _through_tensor(along_x, gradient, weight), _through_tensor(along_y, gradient, weight)
             fields = (*plain, along_x[0], along_x[1] + along_y[0], along_y[1], along_x[2], along_y[2])
             for field in range(8):
                 store(adjoints, (c, field, y & 7, to), fields[field])
         dx, dy, length = luma_gradient(ring, y, x)
-        scale = load_inside(given, 12 * height * width + at, False) * exp(-KAPPA * length) * -KAPPA / length
+        scale = load_some(given, (12, y, x), width - x) * exp(-KAPPA * length) * -KAPPA / length
         store(adjoints, (channels, X, y & 7, to), dx * scale)
         store(adjoints, (channels, Y, y & 7, to), dy * scale)
-    # The last vector ran on into the next row, which may not even be finite.
-    for c in range(channels + 1):
-        for field in range(8):
-            store(adjoints, (c, field, y & 7, LANES + width), full(flow, 0))
+
+
+@inline
+def _cubic_slopes(t: Vector) -> tuple:
+    """Derivatives of `cubic_weights`."""
+    s = 1 - t
+    first, last, ease = -0.75 * s * (s - 2 * t), -0.75 * t * (2 * s - t), 6 * t * s
+    return first, 0 - ease - last, ease - first, last
+
+
+@inline
+def _through_positions(image: ndarray, flow: ndarray, to_warped: ndarray, to_flow: ndarray, y: int) -> None:
+    """Row y of the flow's gradient."""
+    channels, height, width = image.shape
+    for x in range(0, width, LANES):
+        u, v, _ = landing(flow, y, x)
+        left, top, s, t, inside = footprint(u, v, height, width)
+        across, down, slope_across, slope_down = cubic(s), cubic(t), _cubic_slopes(s), _cubic_slopes(t)
+        to_u = to_v = full(image, 0)
+        for c in range(channels):
+            given = load_some(to_warped, (c, y, x), width - x)
+            for i in range(4):
+                samples = sample_row(image[c], left, top, inside, i)
+                to_u += given * down[i] * mix(slope_across, samples)
+                to_v += given * slope_down[i] * mix(across, samples)
+        store_some(to_flow, (0, y, x), where((u >= -1) & (u <= width), to_u, 0), width - x)
+        store_some(to_flow, (1, y, x), where((v >= -1) & (v <= height), to_v, 0), width - x)
 
 
 @kernel
@@ -123,6 +128,7 @@ def _through_derivatives(
     down: ndarray,
     to_image0: ndarray,
     to_warped: ndarray,
+    to_flow: ndarray,
     ring: ndarray,
     adjoints: ndarray,
     start: int,
@@ -154,69 +160,47 @@ def _through_derivatives(
                 share = LUMA[c] if channels == 3 else 1 / 255
                 store_some(to_image0, (c, y, x), half_mean - change + luma * share, width - x)
                 store_some(to_warped, (c, y, x), half_mean + change, width - x)
-
-
-@inline
-def _cubic_slopes(t: Vector) -> tuple:
-    """Derivatives of `cubic_weights`."""
-    s = 1 - t
-    first, last, ease = -0.75 * s * (s - 2 * t), -0.75 * t * (2 * s - t), 6 * t * s
-    return first, 0 - ease - last, ease - first, last
+        if y >= start:
+            _through_positions(pair[channels:], flow, to_warped, to_flow, y)
 
 
 @kernel
-def _through_warp(to_warped: ndarray, image: ndarray, flow: ndarray, to_image: ndarray, to_flow: ndarray) -> None:
-    """One channel's share. It scatters, so one thread takes the whole plane, in a fixed order."""
-    height, width = image.shape
+def _through_samples(to_warped: ndarray, flow: ndarray, to_image: ndarray) -> None:
+    """One channel of image1's gradient, flat. It scatters, so one thread takes the whole plane, in a fixed order."""
+    height, width = to_warped.shape
     for y in range(height):
         for x in range(0, width, LANES):
-            given = where(lanes() < width - x, load_inside(to_warped, y * width + x, False), 0)
             u, v, _ = landing(flow, y, x)
-            left, top, u, v, shortcut = footprint(u, v, height, width)
-            across, down, slope_across, slope_down = cubic(u), cubic(v), _cubic_slopes(u), _cubic_slopes(v)
-            to_u = to_v = full(image, 0)
-            for i in range(4):
-                samples = sample_row(image, left, top, shortcut, i)
-                to_u += down[i] * mix(slope_across, samples)
-                to_v += slope_down[i] * mix(across, samples)
+            left, top, u, v, inside = footprint(u, v, height, width)
+            given, across, down = load_some(to_warped, (y, x), width - x), cubic(u), cubic(v)
+            first = first_lane(top * width + left)
+            side_by_side = inside and not any_lane(top * width + left != lanes() + first)  # As under a smooth flow.
             for j in range(4):
                 for i in range(4):
-                    share = given * across[j] * down[i]
-                    if shortcut >= 0:
-                        at = shortcut + i * width + j
+                    share, at = given * across[j] * down[i], first + i * width + j
+                    if side_by_side:
                         store(to_image, at, load(to_image, at) + share)
                     else:
                         scatter_add(to_image, sample_index(left, top, i, j, height, width), share)
-            u, v, _ = landing(flow, y, x)
-            to_u, to_v = where((u >= -1) & (u <= width), to_u, 0), where((v >= -1) & (v <= height), to_v, 0)
-            store_some(to_flow, (0, y, x), to_u * given, width - x)
-            store_some(to_flow, (1, y, x), to_v * given, width - x)
 
 
 def linearize_backward(gradient: Tensor, pair: Tensor, flow: Tensor) -> tuple[Tensor, Tensor]:
     given, pairs, flows = array(gradient), array(pair), array(flow)
     (batch, _, height, width), channels, dtype = flow.shape, pair.shape[1] // 2, flows.dtype
-    to_pair, to_flow = zeros(pair.shape, dtype), empty((batch, channels, 2, height, width), dtype)
-    to_pairs, to_flows, to_warped = (
-        array(to_pair),
-        array(to_flow),
-        array(empty((batch, channels, height, width), dtype)),
-    )
+    to_pair, to_flow = empty(pair.shape, dtype), empty(flow.shape, dtype)
+    to_pairs, to_warped = array(to_pair), array(empty((batch, channels, height, width), dtype))
     weights = _transposed(width, dtype), _transposed(height, dtype)
 
     def derivatives(b: int, start: int, stop: int) -> None:
-        ring = new_ring(pairs[b])
+        ring, outputs = new_ring(pairs[b]), (to_pairs[b], to_warped[b], array(to_flow)[b])
         adjoints = array(zeros((channels + 1, 8, *ring.shape[2:]), dtype))
-        _through_derivatives(
-            given[b], pairs[b], flows[b], *weights, to_pairs[b], to_warped[b], ring, adjoints, start, stop
-        )
+        _through_derivatives(given[b], pairs[b], flows[b], *weights, *outputs, ring, adjoints, start, stop)
 
-    def warps(start: int, stop: int) -> None:
+    def samples(start: int, stop: int) -> None:
         for b, c in (divmod(task, channels) for task in range(start, stop)):
-            _through_warp(
-                to_warped[b, c], pairs[b, channels + c], flows[b], to_pairs[b, channels + c].ravel(), to_flows[b, c]
-            )
+            to_pairs[b, channels + c] = 0
+            _through_samples(to_warped[b, c], flows[b], to_pairs[b, channels + c].ravel())
 
     by_rows(derivatives, batch, height)
-    parallel(warps, batch * channels)
-    return to_pair, to_flow.sum(1)
+    parallel(samples, batch * channels)
+    return to_pair, to_flow

@@ -4,9 +4,11 @@ import torch.nn.functional as F
 from numpy import ndarray
 from torch import Tensor
 
+from dmtorch.ops.cpu.access import load, store, store_some
 from dmtorch.ops.cpu.runtime import array, empty, kernel
-from dmtorch.ops.cpu.simd import LANES, full, load, sqrt, store, store_some
+from dmtorch.ops.cpu.simd import full, sqrt
 from dmtorch.ops.cpu.threads import parallel
+from dmtorch.ops.cpu.vector import LANES
 from dmtorch.ops.median import CONTRAST, SOFTNESS, SPACING, STEPS
 
 

@@ -1,67 +1,76 @@
 """Numba kernel of `relax`."""
 
-from functools import partial
+from functools import lru_cache, partial
 
 from numpy import ndarray
 from torch import Tensor
 
 from dmtorch.ops.cpu.runtime import array, empty, kernel
-from dmtorch.ops.relax import cpu_rows as rows
-from dmtorch.ops.relax.cpu_rows import FIELDS, FLOW, STEP, SYSTEM
+from dmtorch.ops.relax.cpu_assembly import LINES, MOVED, STEP, assemble, move, weigh_edges, write_row
+from dmtorch.ops.relax.cpu_sweeps import BLACK, RECORD, RED, new_split, records_shape, sweep
 from dmtorch.ops.relax.cpu_wavefront import (
-    chunks,
-    finish_row,
-    finish_task,
+    Schedule,
+    enter,
+    following,
+    in_passes,
+    join,
     leads,
-    new_records,
-    new_state,
-    next_task,
+    leave,
+    lines_around,
+    new_ring,
+    place,
     run,
-    wait_for_row,
+    stages,
 )
 
-READ, ASSEMBLE, SWEEP, WRITE = range(4)
-FUSED_SWEEPS = 5  # Their rows fit a core's second-level cache at a width of 1024.
+SWEEP, MOVE, WEIGH_EDGES, ASSEMBLE, WRITE = range(5)
 
 
 @kernel
 def _relax(
-    terms: ndarray,
-    prior: ndarray,
-    flow: ndarray,
-    weights: ndarray,
+    inputs: tuple,
+    weights: tuple,
     omega: float,
     out: ndarray,
     starts: ndarray,
-    state: ndarray,
+    step: ndarray,
     system: ndarray,
-    passes: ndarray,
-    counters: tuple,
-    own: int,
+    program: ndarray,
+    tiles: ndarray,
+    team: ndarray,
+    lines: ndarray,
 ) -> None:
+    terms, prior, flow = inputs
     _, height, width = flow.shape
-    started, finished, progress = counters
-    while True:
-        index, band = next_task(started, finished, own, len(passes))
-        if index < 0:
-            return
-        kind, argument = passes[index]
-        lag = 2 * argument - 1 if kind == SWEEP else 0
-        for lead in leads(started, band, height, lag):
-            wait_for_row(progress, index, lead, height)
-            if kind == READ:
-                rows.read_inputs(terms, prior, flow, state, lead)
-            elif kind == ASSEMBLE:
-                if argument < len(starts):
-                    rows.write_planes(state, STEP, starts[argument], lead)
-                rows.assemble(state, system, weights, omega, lead, width)
-            elif kind == SWEEP:
-                rows.sweep(state, system, omega, lead, lag, width)
-            else:
-                rows.copy_pair(state, STEP, FLOW, lead, width, True)
-                rows.write_planes(state, FLOW, out, lead)
-            finish_row(progress, index, lead - lag)
-        finish_task(finished, index, band)
+    band = join(team, height)
+    for i in range(len(tiles)):
+        for lead in leads(band, tiles[i]):
+            for stage in stages(band, tiles[i], lead):
+                y, kind, argument = enter(team, band, lead, stage), program[stage, 0], program[stage, 1]
+                if kind == SWEEP:
+                    sweep(step, system[place(system, band, y)], omega, y, argument)
+                else:
+                    rows = lines_around(lines, band, y)
+                    if kind == WEIGH_EDGES:
+                        weigh_edges(rows, weights[3], y, height, width)
+                    elif kind == ASSEMBLE:
+                        assemble(
+                            terms, prior, weights, omega, rows, system[place(system, band, y)], y, following(band, y)
+                        )
+                    else:
+                        move(terms, flow, step, rows[1], y)
+                        if kind == WRITE:
+                            write_row(rows[1], MOVED, out, y)
+                        elif argument < len(starts):
+                            write_row(rows[1], STEP, starts[argument], y)
+                leave(team, band, y, stage)
+
+
+@lru_cache(256)
+def _schedule(reweightings: int, sweeps: int, height: int, row_bytes: int) -> Schedule:
+    sweeping = in_passes([(SWEEP, RED, 0), (SWEEP, BLACK, 0)] * sweeps, (RECORD + 2) * row_bytes)
+    phases = [[[(MOVE, i, 0), (WEIGH_EDGES, 0, 0), (ASSEMBLE, 0, 0)], *sweeping] for i in range(reweightings)]
+    return Schedule.of([*phases, [[(WRITE, 0, 0)]]], height)
 
 
 def relax(
@@ -76,15 +85,13 @@ def relax(
 ) -> tuple[Tensor, Tensor]:
     batch, _, height, width = flow.shape
     dtype = array(flow).dtype
-    out, starts = (empty(flow.shape, dtype), empty((batch, reweightings if keep else 0, 2, height, width), dtype))
-    passes = [(READ, 0)]
-    for i in range(reweightings):
-        passes += [(ASSEMBLE, i), *((SWEEP, len(chunk)) for chunk in chunks(sweeps, FUSED_SWEEPS))]
+    out, starts = empty(flow.shape, dtype), empty((batch, reweightings if keep else 0, 2, height, width), dtype)
+    schedule = _schedule(reweightings, sweeps, height, width * dtype.itemsize)
 
-    def start(b: int) -> partial[None]:
-        inputs = array(terms)[b], array(prior)[b], array(flow)[b], array(weights), dtype.type(omega)
-        state = new_state(FIELDS, height, width, dtype)
-        return partial(_relax, *inputs, array(out)[b], array(starts)[b], state, new_records(SYSTEM, state))
+    def start(b: int, bands: int) -> partial[None]:
+        inputs = tuple(array(tensor)[b] for tensor in (terms, prior, flow)), tuple(array(weights)), dtype.type(omega)
+        system = new_ring(bands, height, schedule.longest_phase, records_shape(width), dtype)
+        return partial(_relax, *inputs, array(out)[b], array(starts)[b], new_split(height, width, dtype), system)
 
-    run(start, [*passes, (WRITE, 0)], batch, height)
+    run(start, schedule, array(flow), LINES)
     return out, starts

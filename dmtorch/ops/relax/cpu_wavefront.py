@@ -1,80 +1,127 @@
-"""Runs a list of passes over an image as a pipeline.
+"""Runs a program of stages over an image, on several threads.
 
-Each thread keeps one band of rows, which stays in its cache, and continues a pass where the thread above left
-it. So the threads are one pass apart. A pass may hold several sweeps, each a row behind the last, so that a row
-is loaded once for all of them. Nothing is computed twice, and the order of the arithmetic does not depend on the
+A stage works on one row, and may read what the stages before it left in the rows above and below. So the stages can
+follow each other a row apart, as a wavefront. A pass is as many of them as a core's own cache holds. A phase is as
+many passes as the shared cache holds; they take turns, and a row comes from memory once for them all.
+
+Each thread has a band of rows. Bands run down and up in turn, so two neighbours reach their common border at the
+same time, and wait for each other only there. Nothing is computed twice, and the arithmetic does not depend on the
 number of threads.
 """
 
 from collections.abc import Callable, Sequence
+from itertools import accumulate, pairwise
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from numpy import ndarray
 
-from dmtorch.ops.cpu.runtime import array, empty, inline, padded
-from dmtorch.ops.cpu.simd import LANES
-from dmtorch.ops.cpu.threads import claim, give_way, observe, parallel, publish
+from dmtorch.ops.cpu.runtime import array, empty, inline, padded, zeros
+from dmtorch.ops.cpu.threads import count_up, give_way, observe, parallel, publish
+from dmtorch.ops.cpu.vector import LANES
 
-_LEAD = 4  # Rows by which a pass stays behind; none reads or writes more than two rows ahead.
+Stage = tuple[int, int, int]  # A kind, and two arguments.
+Pass = Sequence[Stage]
+Band = tuple[int, int, int, int]  # Its index, the number of bands, its first row and its end row.
+
+_ROWS_A_THREAD = 16
+_CACHE = 400_000  # Bytes of the rows that a pass has in hand; most of a core's second-level cache.
+_TURN = 16  # Rows by which a pass advances before the next one has its turn.
+_RING = 5  # Lines in use at a time, by the longest chain of stages.
 _SPACING = 16  # Counters lie in separate cache lines.
-_ROWS_A_THREAD = 32  # More than any pass lags, plus the lead.
-_PATIENCE = 2000  # Turns that a thread waits for its own band before it takes on that of a missing thread.
+# The counters of a team. From PROGRESS on, they hold the stages done on each band's first and last row.
+_EXPECTED, _PATIENCE, _ARRIVED, _BANDS, _PROGRESS = 0, 1, 2, 3, _SPACING
+_WORK_A_WAIT = 2000  # Pixel stages for which it pays to give way once more to a late thread.
 
 
 @inline
-def next_task(started: ndarray, finished: ndarray, own: int, passes: int) -> tuple[int, int]:
-    """Claim a pass and a band that can run, or (-1, -1) when none is left. The arrays count passes for each band."""
-    bands, turns = len(started) // _SPACING, 0
-    while observe(started, (bands - 1) * _SPACING) < passes:
-        for offset in range(bands if turns >= _PATIENCE or observe(started, own * _SPACING) == passes else 1):
-            band = (own + offset) % bands
-            at = band * _SPACING
-            index = observe(started, at)
-            ready = index < passes and observe(finished, at) == index
-            ready = ready and (band == 0 or observe(finished, at - _SPACING) > index)
-            if ready and (band == bands - 1 or observe(started, at + _SPACING) >= index) and claim(started, at, index):
-                return index, band
-        turns += 1
+def join(team: ndarray, height: int) -> Band:
+    """Share out the rows among the threads that turn up, since a missing one would block its neighbours."""
+    index = count_up(team, _ARRIVED)
+    if index == 0:
+        for _ in range(team[_PATIENCE]):
+            if observe(team, _ARRIVED) == team[_EXPECTED]:
+                break
+            give_way()
+        publish(team, _BANDS, observe(team, _ARRIVED))
+    while observe(team, _BANDS) == 0:
         give_way()
-    return -1, -1
+    bands = team[_BANDS]
+    return index, bands, min(height * index // bands, height), min(height * (index + 1) // bands, height)
 
 
 @inline
-def leads(started: ndarray, band: int, height: int, lag: int) -> range:
-    """The rows, counted from 1, that the front of a pass visits in a band."""
-    bands = len(started) // _SPACING
-    return range(1 + height * band // bands, 1 + (height * (band + 1) // bands if band < bands - 1 else height + lag))
+def leads(band: Band, tile: ndarray) -> range:
+    """The positions of the wavefront in a tile, as far as they meet the band. Stage s is `lead - s` rows into it."""
+    first, stop, begin, end = tile
+    return range(max(begin, first), min(end, stop + band[3] - band[2] - 1))
 
 
 @inline
-def finish_task(finished: ndarray, index: int, band: int) -> None:
-    publish(finished, band * _SPACING, index + 1)
+def stages(band: Band, tile: ndarray, lead: int) -> range:
+    """The stages of a tile that are inside the band."""
+    return range(max(tile[0], lead + 1 - (band[3] - band[2])), min(tile[1], lead + 1))
 
 
 @inline
-def wait_for_row(progress: ndarray, index: int, row: int, height: int) -> None:
-    """Wait until pass `index` may work on `row`, counted from 1."""
-    while index > 0 and observe(progress, (index - 1) * _SPACING) < min(row + _LEAD, height):
+def enter(team: ndarray, band: Band, lead: int, stage: int) -> int:
+    """The row of `stage`, once the rows beside it are ready."""
+    index, bands, top, end = band
+    y = end - 1 - (lead - stage) if index & 1 else top + (lead - stage)
+    while y == top and index > 0 and observe(team, _PROGRESS + (2 * index - 1) * _SPACING) < stage:
         give_way()
+    while y == end - 1 and index < bands - 1 and observe(team, _PROGRESS + (2 * index + 2) * _SPACING) < stage:
+        give_way()
+    return y
 
 
 @inline
-def finish_row(progress: ndarray, index: int, row: int) -> None:
-    publish(progress, index * _SPACING, row)
+def following(band: Band, y: int) -> int:
+    """The row that a stage takes after y."""
+    return y - 1 if band[0] & 1 else y + 1
 
 
-def new_state(fields: int, height: int, width: int, dtype: np.dtype) -> ndarray:
-    """An array for `fields` planes, laid out as `cpu_rows` describes. Only its first and last rows are initialised."""
-    # An odd number of vectors spreads the fields over the cache's sets.
-    state = array(empty((height + 2, fields, 2, (padded((width + 1) // 2) // LANES + 2 | 1) * LANES), dtype))
-    state[0] = state[-1] = 0
-    return state
+@inline
+def leave(team: ndarray, band: Band, y: int, stage: int) -> None:
+    index, _, top, end = band
+    if y == top:
+        publish(team, _PROGRESS + 2 * index * _SPACING, stage + 1)
+    if y == end - 1:
+        publish(team, _PROGRESS + (2 * index + 1) * _SPACING, stage + 1)
 
 
-def new_records(fields: int, state: ndarray) -> ndarray:
-    """An uninitialised array for `fields` values a pixel, laid out as `cpu_rows` describes."""
-    return array(empty((len(state), 2, fields * state.shape[3]), state.dtype))
+@inline
+def _slot(band: Band, y: int) -> int:
+    index, bands, top, end = band
+    own = 1 + index * (_RING + 2)
+    if y < top:
+        return own - 1 if index > 0 else 0
+    if y >= end:
+        return own + _RING + 2 if index < bands - 1 else 0
+    return own if y == top else own + _RING + 1 if y == end - 1 else own + 1 + y % _RING
+
+
+@inline
+def lines_around(lines: ndarray, band: Band, y: int) -> tuple[ndarray, ndarray, ndarray]:
+    """The lines (field, LANES + x) of the rows above, at and below y; zero outside the image.
+
+    Lines hold what one stage hands to the next few in its pass. They lie in a ring, apart from a band's first and
+    last, which another thread reads.
+    """
+    return lines[_slot(band, y - 1)], lines[_slot(band, y)], lines[_slot(band, y + 1)]
+
+
+@inline
+def place(ring: ndarray, band: Band, y: int) -> tuple[int, int]:
+    """The index of row y in an array from `new_ring`."""
+    return min(band[0], len(ring) - 1), y % ring.shape[1]
+
+
+def new_ring(bands: int, height: int, lifetime: int | None, row: tuple[int, ...], dtype: np.dtype) -> ndarray:
+    """Uninitialised rows that no neighbour reads. Those that serve only `lifetime` stages of one phase are reused."""
+    rows = height if lifetime is None else lifetime + _TURN
+    return array(empty((bands, rows, *row) if bands * rows < height else (1, height, *row), dtype))
 
 
 def chunks(count: int, size: int) -> list[range]:
@@ -83,14 +130,43 @@ def chunks(count: int, size: int) -> list[range]:
     return [range(count * i // runs, count * (i + 1) // runs) for i in range(runs)]
 
 
-def run(start: Callable[[int], Callable[..., None]], passes: Sequence[tuple], batch: int, height: int) -> None:
-    """Run `passes` on each pair. `start(pair)` gives the kernel, a function of the passes, counters and own band."""
-    table = np.array(passes, np.int64)
+def in_passes(program: Sequence[Stage], row_bytes: int) -> list[Pass]:
+    """Cut `program`, whose stages each hold `row_bytes`, into passes."""
+    return [program[run.start : run.stop] for run in chunks(len(program), max(_CACHE // row_bytes, 4))]
+
+
+class Schedule(NamedTuple):
+    """The stages, and tiles of (first stage, end stage, first lead, end lead) in the order in which they run."""
+
+    program: ndarray
+    tiles: ndarray
+    longest_phase: int
+
+    @classmethod
+    def of(cls, phases: Sequence[Sequence[Pass]], height: int) -> "Schedule":
+        program: list[Stage] = []
+        tiles, longest = [], 0
+        for passes in phases:
+            bounds = list(accumulate(map(len, passes), initial=len(program)))
+            turns = range(bounds[0], bounds[-1] + height, _TURN)
+            tiles += [(first, stop, lead, lead + _TURN) for lead in turns for first, stop in pairwise(bounds)]
+            program += [stage for stages in passes for stage in stages]
+            longest = max(longest, bounds[-1] - bounds[0])
+        return cls(np.array(program, np.int32), np.array(tiles, np.int32), longest)
+
+
+def run(start: Callable[[int, int], Callable[..., None]], schedule: Schedule, like: ndarray, fields: int) -> None:
+    """Run `schedule` on each pair of a batch of the size and type of `like` (B, C, H, W).
+
+    `start(pair, bands)` gives the kernel, a function of the program, the tiles, the team, and lines of `fields`.
+    """
+    batch, _, height, width = like.shape
 
     def solve(b: int, bands: int) -> None:
-        kernel = start(b)
-        counters = tuple(np.zeros(count * _SPACING, np.int64) for count in (bands, bands, len(table)))
-        parallel(lambda band, _: kernel(table, counters, band), bands)
+        kernel, team = start(b, bands), np.zeros(_PROGRESS + 2 * bands * _SPACING, np.int64)
+        team[_EXPECTED], team[_PATIENCE] = bands, len(schedule.program) * height * width // _WORK_A_WAIT
+        lines = array(zeros((1 + bands * (_RING + 2), fields, padded(width) + 4 * LANES), like.dtype))
+        parallel(lambda *_: kernel(schedule.program, schedule.tiles, team, lines), bands)
 
     def solve_alone(first: int, stop: int) -> None:
         for b in range(first, stop):

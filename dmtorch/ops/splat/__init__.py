@@ -10,17 +10,18 @@ from dmtorch.ops.registry import operator, pull_back
 FAINT = 1e-6  # Weight below which a pixel's displacement fades to zero, which keeps its gradient bounded.
 
 
-def splat_bilinearly(matches: Tensor, scale_x: float, scale_y: float, height: int, width: int) -> Tensor:
-    """See `splat`."""
+def _shares(matches: Tensor, scale_x: float, scale_y: float, height: int, width: int) -> tuple[Tensor, Tensor]:
+    """The flat index of each match's four pixels, and the weight and weighted displacement that each gets.
+
+    Both are (B, 3, 4 N).
+    """
     x, y, u, v, weight = matches.unbind(2)
     x, y = x * scale_x, y * scale_y
+    rows, columns = (torch.stack([t.long(), t.long() + 1], dim=1).clamp(0, n - 1) for t, n in ((y, height), (x, width)))
+    down, across = (torch.stack([1 - t.frac(), t.frac()], dim=1) for t in (y, x))
     values = torch.stack([weight, weight * (u * scale_x), weight * (v * scale_y)], dim=1)
-    sums = matches.new_zeros(len(matches), 3, height * width)
-    for row, share_y in ((y.floor(), 1 - y.frac()), (y.floor() + 1, y.frac())):
-        for column, share_x in ((x.floor(), 1 - x.frac()), (x.floor() + 1, x.frac())):
-            index = row.long().clamp(0, height - 1) * width + column.long().clamp(0, width - 1)
-            sums.scatter_add_(2, index[:, None].expand_as(values), values * (share_y * share_x)[:, None])
-    return torch.cat([sums[:, :1], sums[:, 1:] / sums[:, :1].clamp(min=FAINT)], dim=1).unflatten(2, (height, width))
+    shares = (values[:, :, None, None] * (down[:, :, None] * across[:, None])[:, None]).flatten(2)
+    return (rows[:, :, None] * width + columns[:, None]).flatten(1)[:, None].expand_as(shares), shares
 
 
 def _empty(matches: Tensor, scale_x: float, scale_y: float, height: int, width: int) -> Tensor:
@@ -39,17 +40,29 @@ def splat(matches: Tensor, scale_x: float, scale_y: float, height: int, width: i
     Returns:
         (B, 3, height, width): weight, dx and dy.
     """
-    return splat_bilinearly(matches, scale_x, scale_y, height, width)
+    index, shares = _shares(matches, scale_x, scale_y, height, width)
+    sums = matches.new_zeros(len(matches), 3, height * width).scatter_add_(2, index, shares)
+    return torch.cat([sums[:, :1], sums[:, 1:] / sums[:, :1].clamp(min=FAINT)], dim=1).unflatten(2, (height, width))
+
+
+@operator(lambda gradient, matches, *others: matches.new_empty(matches.shape), kernels=["numba"])
+def splat_backward(gradient: Tensor, matches: Tensor, output: Tensor, scale_x: float, scale_y: float) -> Tensor:
+    """The gradient of `matches`, given that of the `output`. It reads only the pixels that they touch."""
+    geometry = scale_x, scale_y, output.shape[2], output.shape[3]
+    index = _shares(matches, *geometry)[0]
+    (weight, mean), (to_weight, to_mean) = (t.flatten(2).gather(2, index).split([1, 2], 1) for t in (output, gradient))
+    to_sums = to_mean / weight.clamp(min=FAINT)
+    to_shares = torch.cat([to_weight - (to_sums * mean).sum(1, keepdim=True) * (weight >= FAINT), to_sums], dim=1)
+    return pull_back(lambda rows: _shares(rows, *geometry)[1], [matches], to_shares)[0]
 
 
 def _save(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-    ctx.save_for_backward(inputs[1])
-    ctx.geometry = inputs[2:]
+    ctx.save_for_backward(inputs[1], output)
+    ctx.backend, ctx.scales = inputs[0], inputs[2:4]
 
 
 def _backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-    (to_matches,) = pull_back(lambda matches: splat_bilinearly(matches, *ctx.geometry), ctx.saved_tensors, gradient)
-    return None, to_matches, None, None, None, None
+    return None, splat_backward(ctx.backend, gradient, *ctx.saved_tensors, *ctx.scales), None, None, None, None
 
 
 torch.library.register_autograd(splat, _backward, setup_context=_save)

@@ -3,10 +3,11 @@
 from numpy import ndarray
 from torch import Tensor
 
+from dmtorch.ops.cpu.access import load_inside, store_some
 from dmtorch.ops.cpu.filters import clamp
 from dmtorch.ops.cpu.runtime import array, kernel, zeros
-from dmtorch.ops.cpu.simd import LANES, load_inside, store_some
 from dmtorch.ops.cpu.threads import parallel
+from dmtorch.ops.cpu.vector import LANES
 from dmtorch.ops.splat import FAINT
 
 
