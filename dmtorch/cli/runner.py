@@ -1,6 +1,8 @@
 """Runs a command as a shell expects: one line for an error, and silence for a closed pipe or Ctrl-C."""
 
 import argparse
+import atexit
+import gc
 import logging
 import os
 import sys
@@ -23,6 +25,10 @@ def run(program: str, job: Callable[[], int | None], *, verbose: bool = False) -
     handler.setFormatter(logging.Formatter(f"{program}: %(message)s"))
     log.handlers = [handler]
     log.setLevel(logging.DEBUG if verbose else logging.INFO)
+    # The imports make many objects that all stay alive. Searching them for garbage takes a second a command.
+    thresholds = gc.get_threshold()
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     try:
         status = job()
         sys.stdout.flush()
@@ -36,4 +42,6 @@ def run(program: str, job: Callable[[], int | None], *, verbose: bool = False) -
             raise
         log.error("error: %s", one_line(error))
         return 1
+    finally:
+        gc.set_threshold(*thresholds)
     return status or 0

@@ -61,15 +61,18 @@ def save_flow(path: FilePath, flow: Tensor, valid: Tensor | None, suffix: str) -
     """`write_flow` in the format of `suffix`, whatever the file is called."""
     if not isinstance(flow, Tensor) or flow.ndim != 4 or flow.shape[:2] != (1, 2) or not flow.numel():
         raise ValueError(f"flow must be a tensor of shape (1, 2, H, W), got {tuple(getattr(flow, 'shape', ()))}")
-    known = flow.isfinite().all(1, keepdim=True)
+    # NumPy from here on: torch would start a team of threads beside those that compute the next flow.
+    planes = flow.detach().float().cpu().numpy()[0]
+    known = np.isfinite(planes).all(0)
     if valid is not None:
-        if valid.dtype != torch.bool or valid.shape not in (known.shape, known.shape[1:]):
-            raise ValueError(f"valid must be {tuple(known.shape)} bool, got {tuple(valid.shape)} {valid.dtype}")
-        known &= valid.to(known.device)
-    values = torch.where(known, flow.detach().float(), 0)[0].permute(1, 2, 0).cpu().numpy()
+        if valid.dtype != torch.bool or valid.shape not in ((1, 1, *known.shape), (1, *known.shape)):
+            raise ValueError(f"valid must be {(1, 1, *known.shape)} bool, got {tuple(valid.shape)} {valid.dtype}")
+        known &= valid.cpu().numpy().reshape(known.shape)
+    values = np.stack(list(planes), axis=2)
+    values[~known] = 0
     encode = {".flo": _encode_flo, ".png": _encode_kitti, ".pfm": _encode_pfm}[suffix]
     try:
-        data = encode(values, known[0, 0, :, :, None].cpu().numpy())
+        data = encode(values, known[..., None])
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
     write_whole(path, data)
@@ -102,7 +105,7 @@ def _encode_flo(flow: np.ndarray, valid: np.ndarray) -> bytes:
     if np.abs(flow).max() > _FLO_LIMIT:
         raise ValueError(f".flo reads values above {_FLO_LIMIT:g} as unknown, got {np.abs(flow).max():g}")
     header = _FLO_MAGIC + struct.pack("<ii", flow.shape[1], flow.shape[0])
-    return header + np.where(valid, flow, _FLO_UNKNOWN).astype("<f4").tobytes()
+    return header + (flow if valid.all() else np.where(valid, flow, _FLO_UNKNOWN)).astype("<f4", copy=False).tobytes()
 
 
 def _decode_kitti(data: bytes) -> tuple[np.ndarray, np.ndarray]:

@@ -2,9 +2,11 @@
 
 import io
 import re
+import sys
 import warnings
+from contextlib import suppress
 from pathlib import Path
-from tempfile import TemporaryDirectory
+from typing import Any
 
 import kornia_rs
 import numpy as np
@@ -19,6 +21,7 @@ MAX_PIXELS = 1 << 27
 READABLE = {".png", ".jpg", ".jpeg", ".jpe", ".ppm", ".pgm", ".pbm", ".pnm", ".bmp", ".tif", ".tiff", ".webp"}
 WRITABLE = {".png", ".jpg", ".jpeg", ".ppm", ".pgm", ".bmp", ".tif", ".tiff", ".webp"}
 _FORMATS = ("PNG", "JPEG", "PPM", "BMP", "TIFF", "WEBP")
+_PNG_EXTRAS = b"eXIf", b"tRNS", b"acTL", b"Raw profile type", b"tiff:Orientation"
 _PNM_HEADER = re.compile(rb"(P[2356])" + 3 * rb"(?:\s|#[^\r\n]*[\r\n])+(\d+)" + rb"\s")
 
 
@@ -42,9 +45,8 @@ def read_image(path: FilePath) -> Tensor:
         raise ValueError(f"{path}: not a PNG, JPEG, PPM, PGM, BMP, TIFF or WebP image") from None
     except Exception as error:  # Decoders raise many kinds.
         raise ValueError(f"{path}: cannot read the image: {error}") from None
-    if pixels.shape[2] == 3 and (pixels[..., :2] == pixels[..., 1:]).all():
-        pixels = pixels[..., :1]
-    return torch.from_numpy(pixels.transpose(2, 0, 1).copy())[None]
+    planes = pixels.transpose(2, 0, 1).copy()
+    return torch.from_numpy(planes[:1].copy() if (planes[1:] == planes[0]).all() else planes)[None]
 
 
 def _decode(data: bytes) -> np.ndarray:
@@ -52,6 +54,8 @@ def _decode(data: bytes) -> np.ndarray:
     with Image.open(io.BytesIO(data), formats=_FORMATS) as image:
         if image.width * image.height > MAX_PIXELS:
             raise ValueError(f"{image.width}x{image.height} pixels is above the limit of {MAX_PIXELS:,}")
+        if (pixels := _plain_png(image, data)) is not None:
+            return np.atleast_3d(pixels)
         pixels = _deep_pixels(image, data)
         if pixels is None:
             pixels = _pillow_pixels(image)
@@ -88,12 +92,32 @@ def _deep_pixels(image: Image.Image, data: bytes) -> np.ndarray | None:
         return _scaled(samples.reshape(shape), int(header[4]))
     if image.format == "PNG" and data[24] == 16:
         return _scaled(decode_png16(image, data), 65535)
-    bits = image.getexif().get(ExifTags.Base.BitsPerSample) if image.format == "TIFF" else None
-    if bits == (16, 16, 16):
-        with TemporaryDirectory() as folder:  # The reader takes only a path, with the right extension.
-            copy = Path(folder, "image.tiff")
-            copy.write_bytes(data)
-            return _scaled(np.asarray(kornia_rs.io.read_image_tiff_u16(str(copy), "rgb")), 65535)
+    if image.format == "TIFF" and image.getexif().get(ExifTags.Base.BitsPerSample) in ((16,) * 3, (16,) * 4):
+        samples = _scaled(_decode_tiff16(image, data), 65535)
+        return (1 - samples[..., :3]) * (1 - samples[..., 3:]) if image.mode == "CMYK" else samples
+    return None
+
+
+def _decode_tiff16(image: Any, data: bytes) -> np.ndarray:
+    """(H, W, C) uint16. Pillow keeps each sample's high byte, so a second pass in the other order gets the low one."""
+    little = sys.byteorder == "little" if image.tile[0].codec_name == "libtiff" else data.startswith(b"II")
+    halves = []
+    with Image.open(io.BytesIO(data)) as again:
+        for copy, end in zip((image, again), "LB" if little else "BL", strict=True):
+            modes = (f"{tile.args[0].partition(';')[0].upper()};16{end}" for tile in copy.tile)
+            copy.tile = [
+                tile._replace(args=(mode, *tile.args[1:])) for tile, mode in zip(copy.tile, modes, strict=True)
+            ]
+            halves.append(np.asarray(copy).astype(np.uint16))
+    return halves[0] << 8 | halves[1]
+
+
+def _plain_png(image: Image.Image, data: bytes) -> np.ndarray | None:
+    """The commonest frames, by a decoder three times as fast as Pillow's. Pillow explains what that one refuses."""
+    if image.format == "PNG" and data[24:26] in (b"\x08\x00", b"\x08\x02") and not any(x in data for x in _PNG_EXTRAS):
+        with suppress(Exception):
+            mode = "rgb" if image.mode == "RGB" else "mono"
+            return np.asarray(kornia_rs.io.decode_image_png_u8(data, (image.height, image.width), mode))
     return None
 
 

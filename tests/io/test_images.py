@@ -75,6 +75,25 @@ def test_16_bit_pnm_and_tiff(tmp_path, channels):
     np.testing.assert_allclose(pixels(path) * 65535, samples, atol=0.01)
 
 
+@pytest.mark.parametrize("storage", [{}, {"byteorder": ">"}, {"compression": "zlib", "predictor": True}], ids=str)
+def test_16_bit_tiff_keeps_every_bit(tmp_path, storage):
+    path, ink = tmp_path / "a.tif", DEEP / 65535
+    for samples, photometric, expected in (
+        (DEEP[..., :3], "rgb", ink[..., :3]),
+        (DEEP, "rgb", ink[..., :3]),
+        (DEEP, "separated", (1 - ink[..., :3]) * (1 - ink[..., 3:])),
+    ):
+        tifffile.imwrite(path, samples, photometric=photometric, extratags=[(274, "H", 1, 3)], **storage)
+        np.testing.assert_allclose(pixels(path), expected[::-1, ::-1], atol=3e-7)
+
+
+@pytest.mark.parametrize(("compression", "error"), [(None, 0.01), ("zlib", 255.01)])
+def test_16_bit_tiff_with_a_plane_for_each_channel(tmp_path, compression, error):
+    planes = DEEP[..., :3].transpose(2, 0, 1)
+    tifffile.imwrite(tmp_path / "a.tif", planes, photometric="rgb", planarconfig="separate", compression=compression)
+    np.testing.assert_allclose(pixels(tmp_path / "a.tif") * 65535, DEEP[..., :3], atol=error)
+
+
 def test_8_and_16_bits_of_one_picture_are_the_same_floats(tmp_path):
     (tmp_path / "a.png").write_bytes(png(10, 6, 16, 2, [(row * np.uint16(257)).astype(">u2").tobytes() for row in RGB]))
     assert np.array_equal(pixels(tmp_path / "a.png"), (torch.from_numpy(RGB) / 255).numpy())

@@ -12,6 +12,8 @@ from dmtorch.ops.cpu.threads import parallel
 from dmtorch.ops.cpu.vector import LANES, Vector
 from dmtorch.ops.packing import TILE, pooled_size
 
+_GROUP = 8  # Tiles that take a row of the target in turn, while it is in the cache.
+
 
 @kernel
 def _interleave(targets: ndarray, usable: ndarray, planes: ndarray, start: int, stop: int) -> None:
@@ -38,6 +40,36 @@ def _pool(rows: ndarray, slot: int, y: int, x: int, even: Vector, odd: Vector, k
     store(rows, (slot, 4, 0), odd)
 
 
+@inline
+def _correlate_row(patches: ndarray, row: ndarray, rows: ndarray, y: int, left: int, width: int, share: range) -> None:
+    """One tile against one row of its window, pooled across. Also fetches the `share` of the next row's planes."""
+    pairs, zero = len(patches) // TILE, full(rows, 0)
+    for slot in range(TILE):
+        store(rows, (slot, 4, 0), zero)
+    for x in range(0, (width + 1) // 2, LANES):
+        # A row is too many streams for the hardware's prefetcher.
+        for k in range(share.start, share.stop if x % 16 == 0 else 0):
+            prefetch(row, row.size + k * row.shape[1] + left + x)
+        odd_inside = lanes() < width // 2 - x
+        keep = load(row, (2 * pairs, left + x)), where(odd_inside, load(row, (2 * pairs + 1, left + x)), 0)
+        for slot in range(0, TILE, 4):
+            e0 = e1 = e2 = e3 = o0 = o1 = o2 = o3 = zero
+            for k in range(pairs):
+                even, odd = load(row, (2 * k, left + x)), load(row, (2 * k + 1, left + x))
+                patch = item(patches, k * TILE + slot)
+                e0, o0 = e0 + dot_pairs(even, patch), o0 + dot_pairs(odd, patch)
+                patch = item(patches, k * TILE + slot + 1)
+                e1, o1 = e1 + dot_pairs(even, patch), o1 + dot_pairs(odd, patch)
+                patch = item(patches, k * TILE + slot + 2)
+                e2, o2 = e2 + dot_pairs(even, patch), o2 + dot_pairs(odd, patch)
+                patch = item(patches, k * TILE + slot + 3)
+                e3, o3 = e3 + dot_pairs(even, patch), o3 + dot_pairs(odd, patch)
+            _pool(rows, slot, y, x, e0, o0, keep)
+            _pool(rows, slot + 1, y, x, e1, o1, keep)
+            _pool(rows, slot + 2, y, x, e2, o2, keep)
+            _pool(rows, slot + 3, y, x, e3, o3, keep)
+
+
 @kernel
 def _correlate(
     patches: ndarray,
@@ -45,51 +77,25 @@ def _correlate(
     origins: ndarray,
     table: ndarray,
     out: ndarray,
-    rows: ndarray,
+    rings: ndarray,
     height: int,
     width: int,
     start: int,
     stop: int,
 ) -> None:
-    tiles, pairs = origins.shape[1], patches.shape[1] // TILE
-    columns = (width + 1) // 2
+    """Tiles `start:stop`, as many at a time as there are `rings`."""
+    columns, group, count = (width + 1) // 2, len(rings), planes.shape[2]
     size = (height + 1) // 2 * columns
-    zero = full(rows, 0)
-    for task in range(start, stop):
-        b, tile = divmod(task, tiles)
-        top, left = 2 * origins[b, tile, 0], origins[b, tile, 1]
+    for first in range(start, stop, group):
         for y in range(height):
-            row = planes[b, top + y]
-            for slot in range(TILE):
-                store(rows, (slot, 4, 0), zero)
-            for x in range(0, columns, LANES):
-                # A row is too many streams for the hardware's prefetcher.
-                ahead = (b * planes.shape[1] + top + y + 1) * row.size + left + x
-                for k in range(x // LANES % 2, len(row), 2):
-                    prefetch(planes, ahead + k * row.shape[1])
-                keep = (
-                    load(row, (2 * pairs, left + x)),
-                    where(lanes() < width // 2 - x, load(row, (2 * pairs + 1, left + x)), 0),
-                )
-                for slot in range(0, TILE, 4):
-                    e0 = e1 = e2 = e3 = o0 = o1 = o2 = o3 = zero
-                    for k in range(pairs):
-                        even, odd = load(row, (2 * k, left + x)), load(row, (2 * k + 1, left + x))
-                        patch = item(patches, (task, k * TILE + slot))
-                        e0, o0 = e0 + dot_pairs(even, patch), o0 + dot_pairs(odd, patch)
-                        patch = item(patches, (task, k * TILE + slot + 1))
-                        e1, o1 = e1 + dot_pairs(even, patch), o1 + dot_pairs(odd, patch)
-                        patch = item(patches, (task, k * TILE + slot + 2))
-                        e2, o2 = e2 + dot_pairs(even, patch), o2 + dot_pairs(odd, patch)
-                        patch = item(patches, (task, k * TILE + slot + 3))
-                        e3, o3 = e3 + dot_pairs(even, patch), o3 + dot_pairs(odd, patch)
-                    _pool(rows, slot, y, x, e0, o0, keep)
-                    _pool(rows, slot + 1, y, x, e1, o1, keep)
-                    _pool(rows, slot + 2, y, x, e2, o2, keep)
-                    _pool(rows, slot + 3, y, x, e3, o3, keep)
-            for slot in range(TILE):
-                at = (task * TILE + slot) * size
-                pool_down(rows, slot, y, height, table, out, at, columns, at + size)
+            for i in range(min(group, stop - first)):
+                b, tile = divmod(first + i, origins.shape[1])
+                top, left = origins[b, tile]
+                share = range(count * i // group, count * (i + 1) // group)
+                _correlate_row(patches[first + i], planes[b, 2 * top + y], rings[i], y, left, width, share)
+                for slot in range(TILE):
+                    at = ((first + i) * TILE + slot) * size
+                    pool_down(rings[i], slot, y, height, table, out, at, columns, at + size)
 
 
 def correlate(
@@ -105,8 +111,8 @@ def correlate(
     inputs = pairs.reshape(len(pairs), -1), planes, array(origins), array(table), array(out).reshape(-1)
 
     def work(start: int, stop: int) -> None:
-        rows = array(empty((TILE, 5, padded(pooled_size(width))), np.int32))
-        _correlate(*inputs, rows, height, width, start, stop)
+        rings = array(empty((_GROUP, TILE, 5, padded(pooled_size(width))), np.int32))
+        _correlate(*inputs, rings, height, width, start, stop)
 
     parallel(work, batch * origins.shape[1])
     return out

@@ -38,7 +38,10 @@ class _DiskCache(FunctionCache):
         return (*super()._index_key(sig, codegen), _fingerprint())
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        compiled = super().load_overload(sig, target_context)
+        # Numba would first import its whole compiler, for half a second; kernels that allocate nothing need none of it.
+        compiled = None
+        with self._guard_against_spurious_io_errors():
+            compiled = self._load_overload(sig, target_context)
         if compiled is None:
             _announce()
         return compiled
