@@ -42,11 +42,9 @@ class Stages(TorchDispatchMode):
 
 def stages(match: Callable[[], object], device: torch.device) -> None:
     """Each stage against what a matrix product, or a copy into new memory, would take for as much work."""
-    square, block = (torch.randn(2048, 2048, device=device), torch.ones(200_000_000, dtype=torch.uint8, device=device))
-    products, bandwidth = (
-        2048**3 / timed(lambda: square @ square, device),
-        2 * block.nbytes / timed(partial(torch.empty_like(block).copy_, block), device),
-    )
+    square, block = torch.randn(2048, 2048, device=device), torch.ones(200_000_000, dtype=torch.uint8, device=device)
+    products = 2048**3 / timed(lambda: square @ square, device)
+    bandwidth = 2 * block.nbytes / timed(partial(torch.empty_like(block).copy_, block), device)
     print(f"limits: {2e-9 * products:.0f} GFLOP/s in torch.mm, {1e-9 * bandwidth:.1f} GB/s in a copy")
     runs = []
     for _ in range(7):
@@ -56,10 +54,8 @@ def stages(match: Callable[[], object], device: torch.device) -> None:
     row("stage", "ms", "arithmetic limit, ms", "memory limit, ms", "times the limit")
     for name, (_, moved, work) in runs[0].items():
         # A 16-bit multiply-add does two of float32's in one.
-        spent, limits = (
-            median(run[name][0] for run in runs),
-            (work / products / (2 if name == "correlate" else 1), moved / bandwidth),
-        )
+        spent = median(run[name][0] for run in runs)
+        limits = (work / products / (2 if name == "correlate" else 1), moved / bandwidth)
         if spent > 1e-3:
             row(
                 name,

@@ -46,10 +46,8 @@ matches = DeepMatching(descriptor=descriptor, refine=True)((image0 / 255).requir
 
 def descriptor(options: argparse.Namespace) -> None:
     torch.manual_seed(0)
-    network, pairs = (
-        runpy.run_path(str(EXAMPLE))["build_descriptor"]().to(options.device),
-        list(load_pairs(options).values()),
-    )
+    network = runpy.run_path(str(EXAMPLE))["build_descriptor"]().to(options.device)
+    pairs = list(load_pairs(options).values())
     row("descriptor", "Sintel @10", "Sintel @3", "KITTI @10", "KITTI @3")
     pairs = [pair._replace(images=tuple(image.expand(-1, 3, -1, -1) for image in pair.images)) for pair in pairs]
     with tempfile.TemporaryDirectory() as folder, torch.no_grad():

@@ -29,7 +29,7 @@ def prototypes(options: argparse.Namespace) -> None:
             memory = peak_memory(
                 options, (436, 1024), f"DeepMatching({downscale=}, prototypes={count})(image0, image1)"
             )
-            score, spent = (accuracy(matcher), timed(partial(matcher, *pairs[TIMED_PAIR].images), options.device, 5))
+            score, spent = accuracy(matcher), timed(partial(matcher, *pairs[TIMED_PAIR].images), options.device, 5)
             row(downscale, count, score, score / exact, spent, memory)
 
 

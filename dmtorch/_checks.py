@@ -113,9 +113,8 @@ def check_values(module: nn.Module, image0: Tensor, image1: Tensor) -> None:
     """
     if not has_values(image0) or not len(image0):
         return
-    if not image0.is_cpu and (
-        module in _checked_on_device or (image0.is_cuda and torch.cuda.is_current_stream_capturing())
-    ):
+    capturing = image0.is_cuda and torch.cuda.is_current_stream_capturing()
+    if capturing or (not image0.is_cpu and module in _checked_on_device):
         return
     for name, image in (("image0", image0), ("image1", image1)):
         if image.is_floating_point():

@@ -43,7 +43,7 @@ def render(layers: Sequence[Layer], size: tuple[int, int]) -> Scene:
         samples = F.grid_sample(layer.texture.expand(3, -1, -1, -1), grid, align_corners=False)
         images = images.lerp(samples[:2, :3], samples[:2, 3:])
         owned, covering = samples[0, 3] > 0.5, samples[2, 3] > 0.5
-        landing, visible = (torch.where(owned, (pixels - start) * motion + end, landing), owned | (visible & ~covering))
+        landing, visible = torch.where(owned, (pixels - start) * motion + end, landing), owned | (visible & ~covering)
     visible &= (landing.real >= 0) & (landing.real <= size[1] - 1) & (landing.imag >= 0) & (landing.imag <= size[0] - 1)
     flow = torch.view_as_real(landing - pixels).permute(2, 0, 1)
     return Scene(images[:1].clamp(0, 1), images[1:].clamp(0, 1), flow[None].contiguous(), visible[None, None])

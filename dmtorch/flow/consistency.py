@@ -38,11 +38,10 @@ def occlusion_mask(forward: Tensor, backward: Tensor, *, relative: float = 0.01,
     check_flow("backward", backward)
     if forward.shape != backward.shape:
         raise ValueError(f"the flows must have the same shape, got {tuple(forward.shape)} and {tuple(backward.shape)}")
+    relative, absolute = number("relative", relative, 0), number("absolute", absolute, 0)
     forward = forward.detach().float()
     back, inside = sample_along(backward.detach().float(), forward)
-    tolerance = number("relative", relative, 0) * (forward**2 + back**2).sum(1, keepdim=True) + number(
-        "absolute", absolute, 0
-    )
+    tolerance = relative * (forward**2 + back**2).sum(1, keepdim=True) + absolute
     return ~(inside & (((forward + back) ** 2).sum(1, keepdim=True) <= tolerance))
 
 

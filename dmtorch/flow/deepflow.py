@@ -13,10 +13,10 @@ from dmtorch._options import describe_options
 from dmtorch._presets import Preset
 from dmtorch.flow.guidance import cross_checked, rematched, staying_in_view
 from dmtorch.flow.interpolation import EdgeAwareInterpolation
-from dmtorch.flow.matching_term import check_matches_for, trust_of, weigh_matches
+from dmtorch.flow.matching_term import Appearance, check_matches_for, trust_of, weigh_matches
 from dmtorch.flow.planes import planar_motion
 from dmtorch.flow.schedule import Size, level_sizes
-from dmtorch.flow.solver import solve
+from dmtorch.flow.solver import Guides, solve
 from dmtorch.matching.matcher import DeepMatching
 from dmtorch.matching.matches import Matches
 from dmtorch.ops.registry import BACKENDS, no_autocast, resolve_backend
@@ -114,9 +114,8 @@ class DeepFlow(nn.Module):
         table = loaded.table("flow") or {}
         if "matcher" not in options and table.get("matcher", "default") == "default":
             backend = options.get("backend", table.get("backend"))
-            options["matcher"] = DeepMatching.from_preset(
-                preset, **({"backend": backend} if backend in BACKENDS else {})
-            )
+            shared = {"backend": backend} if backend in BACKENDS else {}
+            options["matcher"] = DeepMatching.from_preset(preset, **shared)
         if "interpolation" not in options and isinstance(table.get("interpolation"), dict):
             options["interpolation"] = loaded.build("flow.interpolation", EdgeAwareInterpolation)
         return loaded.build("flow", cls, **options)
@@ -158,12 +157,8 @@ class DeepFlow(nn.Module):
         areas, channels = [math.prod(size) for size in sizes], 2 * max(image0.shape[1], image1.shape[1])
         # In planes: the pyramid, or the finest level's working set; and for gradients, what each level keeps.
         planes = max(channels * sum(areas), (100 if backend == "torch" else 60) * areas[0]) + 2 * channels * areas[0]
-        inputs = (
-            image0,
-            image1,
-            *self.parameters(),
-            *([] if matches is None else [matches.keypoints0, matches.keypoints1]),
-        )
+        keypoints = [] if matches is None else [matches.keypoints0, matches.keypoints1]
+        inputs = image0, image1, *keypoints, *self.parameters()
         if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs):
             planes += (26 + 2 * self.reweightings) * sum(areas[: self.grad_levels]) + 100 * areas[0]
         runs = split_batch(image0, _dtype(image0, image1).itemsize * planes, _advice)
@@ -190,42 +185,32 @@ class DeepFlow(nn.Module):
         flows = [image0.new_zeros(0, 2, *image0.shape[2:], dtype=dtype)]
         for run in runs:
             with no_autocast(image0.device):
-                pair = torch.cat(
-                    [as_float(image[run], dtype).expand(-1, channels, -1, -1) for image in (image0, image1)], dim=1
-                ).mul_(255)
-                guides = (
-                    (pair.new_zeros(len(pair), 0, 5), None, None)
-                    if matches is None
-                    else self._guide(pair, matches[run], backend, own)
-                )
-                flows.append(solve(self, backend, pair, sizes, *guides))
+                images = (as_float(image[run], dtype).expand(-1, channels, -1, -1) for image in (image0, image1))
+                pair = torch.cat(list(images), dim=1).mul_(255)
+                guides = Guides(pair.new_zeros(len(pair), 0, 5))
+                if matches is not None:
+                    guides = self._guide(pair, matches[run], backend, own)
+                flows.append(solve(self, backend, pair, sizes, guides))
         return torch.cat(flows)
 
-    def _guide(
-        self, pair: Tensor, matches: Matches, backend: str, own: bool
-    ) -> tuple[Tensor, Tensor | None, Tensor | None]:
-        """The weighted matches, the first flow and the base flow, for `solve`."""
-        image0, image1 = pair.chunk(2, dim=1)
-        rows, base = weigh_matches(pair, matches, backend), None
+    def _guide(self, pair: Tensor, matches: Matches, backend: str, own: bool) -> Guides:
+        (image0, image1), appearance = pair.chunk(2, dim=1), Appearance.of(pair, backend)
+        rows, start, base = weigh_matches(appearance, matches), None, None
         if self.planar:
             base = planar_motion(image0, matches, trust_of(rows))
             if own and self.rematch and isinstance(self.matcher, DeepMatching):
-                matches = rematched(
-                    self.matcher, image0 / 255, image1 / 255, matches, base, self.rematch, self.cross_check
-                )
+                images = image0 / 255, image1 / 255
+                matches = rematched(self.matcher, *images, matches, base, self.rematch, self.cross_check)
             matches = staying_in_view(matches, base)
-            rows = weigh_matches(pair, matches, backend)
+            rows = weigh_matches(appearance, matches)
             base = planar_motion(image0, matches, trust_of(rows))
-        return (
-            rows,
-            None if self.interpolation is None else self.interpolation(image0 / 255, matches, trust_of(rows)),
-            base,
-        )
+        if self.interpolation is not None:
+            start = self.interpolation(image0 / 255, matches, trust_of(rows))
+        return Guides(rows, start, base)
 
     def _sizes(self, image: Tensor, matched: bool) -> list[Size]:
-        return level_sizes(
-            (image.shape[2], image.shape[3]), self.ratio, self.min_size, self.levels if matched else None
-        )
+        limit = self.levels if matched else None
+        return level_sizes((image.shape[2], image.shape[3]), self.ratio, self.min_size, limit)
 
     def extra_repr(self) -> str:
         return describe_options(self)

@@ -58,10 +58,8 @@ def _scan(values: Tensor, links: Tensor, dim: int) -> Tensor:
         rest = length - gap
         ahead = forward.narrow(dim, gap, rest) + links * forward.narrow(dim, 0, rest)
         behind = backward.narrow(dim, 0, rest) + links * backward.narrow(dim, gap, rest)
-        forward, backward = (
-            torch.cat([forward.narrow(dim, 0, gap), ahead], dim),
-            torch.cat([behind, backward.narrow(dim, rest, gap)], dim),
-        )
+        forward = torch.cat([forward.narrow(dim, 0, gap), ahead], dim)
+        backward = torch.cat([behind, backward.narrow(dim, rest, gap)], dim)
         if 2 * gap < length:
             links = links.narrow(dim, 0, rest - gap) * links.narrow(dim, gap, rest - gap)
         gap *= 2

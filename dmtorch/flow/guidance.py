@@ -7,7 +7,7 @@ from torch import Tensor
 
 from dmtorch.flow.consistency import sample_along
 from dmtorch.flow.matching_term import sample_at, usable_matches
-from dmtorch.matching.matcher import DeepMatching
+from dmtorch.matching.matcher import DeepMatching, match_within
 from dmtorch.matching.matches import Matches
 from dmtorch.matching.warps import Picture
 
@@ -38,16 +38,15 @@ def rematched(
     """
     warped, inside = sample_along(image1, base)
     first, second = Picture(image0, None), Picture(warped, inside)
-    again = matcher._match_within(first, second, radius)
+    again = match_within(matcher, first, second, radius)
     if tolerance is not None:
-        backward = matcher._match_within(second, first, radius)
+        backward = match_within(matcher, second, first, radius)
         again = cross_checked(again, backward, (base.shape[2], base.shape[3]), matcher.patch_size, tolerance)
     targets = again.keypoints1 + sample_at(base, again.keypoints1).mT
     better = again.valid & ((again.scores > matches.scores) | ~matches.valid)
     scores = torch.where(better, again.scores, matches.scores)
-    return Matches(
-        matches.keypoints0, torch.where(better[..., None], targets, matches.keypoints1), scores, matches.valid | better
-    )
+    targets = torch.where(better[..., None], targets, matches.keypoints1)
+    return Matches(matches.keypoints0, targets, scores, matches.valid | better)
 
 
 def staying_in_view(matches: Matches, base: Tensor) -> Matches:

@@ -49,45 +49,31 @@ class EdgeAwareInterpolation(nn.Module):
         with no_autocast(image0.device):
             cells = Cells.over(255 * as_float(image0, dtype), self.stride)
             start, end, usable = usable_matches(matches, size, cells.across.dtype)
-            index, moves = cells.locate(start), end - start
+            trust = usable.to(start.dtype) if weights is None else torch.where(usable, weights.to(start.dtype), 0)
             # Coordinates from the image's centre keep the second moments small.
-            x, y = start[..., 0] - size[1] / 2, start[..., 1] - size[0] / 2
-            place = torch.stack([torch.ones_like(x), x, y], dim=2)
-            moments = torch.cat(
-                [
-                    place,
-                    place[..., 1:] * x[..., None],
-                    (y * y)[..., None],
-                    (moves[..., None] * place[:, :, None]).flatten(2),
-                ],
-                dim=2,
-            )
-            trust = given = usable.to(x.dtype) if weights is None else torch.where(usable, weights.to(x.dtype), 0)
-            for remaining in reversed(range(self.rounds + 1)):
-                sums = cells.collect(moments * trust[..., None], index)
-                near, wide = (
-                    cells.spread(sums, self.reach, self.contrast),
-                    cells.spread(sums, _WIDE_REACH, _WIDE_CONTRAST),
-                )
-                models = _fit(near + _WIDE_SHARE * wide)
-                if remaining:
-                    own = (
-                        models.flatten(1, 2)
-                        .flatten(2)
-                        .gather(2, index[:, None].expand(-1, 6, -1))
-                        .mT.unflatten(2, (2, 3))
-                    )
-                    slack = 2 ** (remaining - 1)
-                    trust = given * agreement(
-                        (own * place[:, :, None]).sum(3), moves, slack * _TOLERANCE, slack * _RELATIVE
-                    )
-
+            place = torch.stack([torch.ones_like(trust), start[..., 0] - size[1] / 2, start[..., 1] - size[0] / 2], 2)
+            models = self._models(cells, cells.locate(start), place, end - start, trust)
             y, x = (
-                (torch.arange(n, device=x.device) + 0.5) * self.stride - 0.5 - side / 2
+                (torch.arange(n, device=image0.device) + 0.5) * self.stride - 0.5 - side / 2
                 for n, side in zip(cells.size, size, strict=True)
             )
             flow = models[:, :, 0] + models[:, :, 1] * x + models[:, :, 2] * y[:, None]
             return cells.expand(flow.to(dtype), size).contiguous()
+
+    def _models(self, cells: Cells, index: Tensor, place: Tensor, moves: Tensor, given: Tensor) -> Tensor:
+        """Each cell's fit, as `_fit` gives it, to matches in the cells `index` (B, N) at `place` (B, N, 3): 1, x, y."""
+        x, y = place[..., 1:2], place[..., 2:]
+        moments = torch.cat([place, x * x, x * y, y * y, (moves[..., None] * place[:, :, None]).flatten(2)], dim=2)
+        trust = given
+        for remaining in reversed(range(self.rounds + 1)):
+            sums = cells.collect(moments * trust[..., None], index)
+            near, wide = cells.spread(sums, self.reach, self.contrast), cells.spread(sums, _WIDE_REACH, _WIDE_CONTRAST)
+            models = _fit(near + _WIDE_SHARE * wide)
+            if remaining:
+                own = models.flatten(1, 2).flatten(2).gather(2, index[:, None].expand(-1, 6, -1)).mT
+                predicted, slack = (own.unflatten(2, (2, 3)) * place[:, :, None]).sum(3), 2 ** (remaining - 1)
+                trust = given * agreement(predicted, moves, slack * _TOLERANCE, slack * _RELATIVE)
+        return models
 
     def extra_repr(self) -> str:
         return describe_options(self)

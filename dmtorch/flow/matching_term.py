@@ -1,6 +1,7 @@
 """The matching term's weight φ (section 4.3): how far each match is to be trusted."""
 
 import math
+from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -32,36 +33,46 @@ def check_matches_for(matches: Matches, image: Tensor) -> None:
 def usable_matches(matches: Matches, size: tuple[int, int], dtype: torch.dtype) -> tuple[Tensor, Tensor, Tensor]:
     """Both keypoints (B, N, 2), zero in unusable slots, and (B, N) bool: valid, with both ends inside the image."""
     ends = torch.stack([matches.keypoints0, matches.keypoints1]).to(dtype)
-    usable = matches.valid & (
-        (ends >= -0.5).all(3) & (ends[..., 0] <= size[1] - 0.5) & (ends[..., 1] <= size[0] - 0.5)
-    ).all(0)
+    inside = (ends >= -0.5).all(3) & (ends[..., 0] <= size[1] - 0.5) & (ends[..., 1] <= size[0] - 0.5)
+    usable = matches.valid & inside.all(0)
     start, end = torch.where(usable[..., None], ends, 0)
     return start, end, usable
 
 
-def weigh_matches(pair: Tensor, matches: Matches, backend: str) -> Tensor:
-    """Rows (B, N, 5) of x, y, dx, dy and φ, for both images `pair` (B, 2 C, H, W) on a 0 to 255 scale.
+class Appearance(NamedTuple):
+    """Both smoothed images and their derivatives, each (B, 2 C, H, W), and image0's structure tensor (B, 3, H, W)."""
+
+    smooth: Tensor
+    dx: Tensor
+    dy: Tensor
+    structure: Tensor
+
+    @classmethod
+    def of(cls, pair: Tensor, backend: str) -> "Appearance":
+        """For both images `pair` (B, 2 C, H, W), on a 0 to 255 scale."""
+        smooth = convolve(backend, pair, *2 * [gaussian(_IMAGE_SIGMA, 3)])
+        dx, dy = convolve(backend, smooth, list(DERIVATIVE), [1.0]), convolve(backend, smooth, [1.0], list(DERIVATIVE))
+        x, y = dx.chunk(2, dim=1)[0], dy.chunk(2, dim=1)[0]
+        products = torch.stack([(x * x).sum(1), (x * y).sum(1), (y * y).sum(1)], dim=1)
+        return cls(smooth, dx, dy, convolve(backend, products, *2 * [gaussian(_TENSOR_SIGMA, 3)]))
+
+
+def weigh_matches(appearance: Appearance, matches: Matches) -> Tensor:
+    """Rows (B, N, 5) of x, y, dx, dy and φ.
 
     φ is high where image0 has structure in two directions, and low where the two ends look different. It is the
     authors' program's, 10 √λ / (σ √(2π)) exp(-Δ² / 2σ²), which differs from the printed formula.
     """
-    channels, height, width = pair.shape[1] // 2, *pair.shape[2:]
-    start, end, usable = usable_matches(matches, (height, width), pair.dtype)
-    smooth = convolve(backend, pair, *2 * [gaussian(_IMAGE_SIGMA, 3)])
-    dx, dy = (convolve(backend, smooth, list(DERIVATIVE), [1.0]), convolve(backend, smooth, [1.0], list(DERIVATIVE)))
-    x, y = dx[:, :channels], dy[:, :channels]
-    products = torch.stack([(x * x).sum(1), (x * y).sum(1), (y * y).sum(1)], dim=1)
-
-    # A grey image counts as three equal channels.
-    xx, xy, yy = (
-        sample_at(convolve(backend, products, *2 * [gaussian(_TENSOR_SIGMA, 3)]), start) * (3 / channels)
-    ).unbind(1)
+    _, planes, height, width = appearance.smooth.shape
+    start, end, usable = usable_matches(matches, (height, width), appearance.smooth.dtype)
+    copies = 6 / planes  # A grey image counts as three equal channels.
+    xx, xy, yy = (sample_at(appearance.structure, start) * copies).unbind(1)
     smallest = (xx + yy) / 2 - (((xx - yy) / 2) ** 2 + xy**2 + _FLAT).sqrt()
     first, second = (
-        torch.cat([sample_at(planes[:, part], points) for planes in (smooth, dx, dy)], dim=1)
-        for part, points in ((slice(channels), start), (slice(channels, None), end))
+        torch.cat([sample_at(both.chunk(2, dim=1)[image], points) for both in appearance[:3]], dim=1)
+        for image, points in enumerate((start, end))
     )
-    difference = (first - second).abs().sum(1) * (3 / channels)
+    difference = (first - second).abs().sum(1) * copies
     weight = 10 / (_SPREAD * math.sqrt(2 * math.pi)) * (smallest.clamp(min=0) + _FLAT).sqrt()
     weight = weight * torch.exp(-(difference**2) / (2 * _SPREAD**2)) * usable
     return torch.cat([start.clamp(min=0), end - start, weight[..., None]], dim=2)

@@ -1,6 +1,6 @@
 """Coarse-to-fine minimisation of DeepFlow's energy (section 4.3)."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor
@@ -20,15 +20,21 @@ if TYPE_CHECKING:
 _MISMATCH = 5.0  # Grey levels of warping error that halve a pixel's say in the median.
 
 
-def solve(
-    options: "DeepFlow",
-    backend: str,
-    pair: Tensor,
-    sizes: list[Size],
-    matches: Tensor,
-    start: Tensor | None,
-    base: Tensor | None,
-) -> Tensor:
+class Guides(NamedTuple):
+    """What the matches tell the solver.
+
+    Attributes:
+        matches: (B, N, 5) from `weigh_matches`.
+        start: the first flow, at any size; zero if None.
+        base: (B, 2, H, W), the motion against which smoothness is measured; zero if None.
+    """
+
+    matches: Tensor
+    start: Tensor | None = None
+    base: Tensor | None = None
+
+
+def solve(options: "DeepFlow", backend: str, pair: Tensor, sizes: list[Size], guides: Guides) -> Tensor:
     """The flow (B, 2, H, W).
 
     Args:
@@ -36,10 +42,9 @@ def solve(
         backend: the one that runs.
         pair: (B, 2 C, H, W), both images on a 0 to 255 scale.
         sizes: of the levels, finest first.
-        matches: (B, N, 5) from `weigh_matches`.
-        start: the first flow, at any size; zero if None.
-        base: (B, 2, H, W), the motion against which smoothness is measured; zero if None.
+        guides: from the matches.
     """
+    matches, start, base = guides
     tracked = (options.grad_levels or len(sizes)) if torch.is_grad_enabled() else 0
     pyramid = [convolve(backend, pair, *2 * [gaussian(options.sigma, 3)])]
     for level, size in enumerate(sizes[1:], 1):
@@ -67,9 +72,8 @@ def _weights(options: "DeepFlow", like: Tensor, levels: int) -> Tensor:
         value.to(like).reshape(1).clamp(min=0) if isinstance(value, Tensor) else like.new_full((1,), value)
         for value in (options.delta, options.gamma, options.beta, options.alpha)
     )
-    depth = (
-        torch.arange(levels, dtype=like.dtype, device=like.device) / (levels - 1) if levels > 1 else like.new_ones(1)
-    )
+    # With one level, the matches keep their whole weight.
+    depth = torch.linspace(0 if levels > 1 else 1, 1, levels, dtype=like.dtype, device=like.device)
     return torch.stack(torch.broadcast_tensors(delta / 3, gamma / 3, beta * depth**options.beta_decay, alpha), dim=1)
 
 

@@ -56,6 +56,9 @@ def _decode(data: bytes) -> np.ndarray:
             raise ValueError(f"{image.width}x{image.height} pixels is above the limit of {MAX_PIXELS:,}")
         if (pixels := _plain_png(image, data)) is not None:
             return np.atleast_3d(pixels)
+        if image.format == "TIFF" and image.getexif().get(ExifTags.Base.BitsPerSample) in ((16,) * 3, (16,) * 4):
+            samples = _scaled(_decode_tiff16(image, data), 65535)
+            return (1 - samples[..., :3]) * (1 - samples[..., 3:]) if image.mode == "CMYK" else samples[..., :3]
         pixels = _deep_pixels(image, data)
         if pixels is None:
             pixels = _pillow_pixels(image)
@@ -78,7 +81,7 @@ def _pillow_pixels(image: Image.Image) -> np.ndarray:
 
 
 def _deep_pixels(image: Image.Image, data: bytes) -> np.ndarray | None:
-    """The formats that Pillow would round to 8 bits."""
+    """The PNM and PNG files that Pillow would round to 8 bits."""
     header = _PNM_HEADER.match(data) if image.format == "PPM" else None
     if header and int(header[4]) > 255:
         shape = image.height, image.width, 3 if header[1] in (b"P3", b"P6") else 1
@@ -92,23 +95,18 @@ def _deep_pixels(image: Image.Image, data: bytes) -> np.ndarray | None:
         return _scaled(samples.reshape(shape), int(header[4]))
     if image.format == "PNG" and data[24] == 16:
         return _scaled(decode_png16(image, data), 65535)
-    if image.format == "TIFF" and image.getexif().get(ExifTags.Base.BitsPerSample) in ((16,) * 3, (16,) * 4):
-        samples = _scaled(_decode_tiff16(image, data), 65535)
-        return (1 - samples[..., :3]) * (1 - samples[..., 3:]) if image.mode == "CMYK" else samples
     return None
 
 
 def _decode_tiff16(image: Any, data: bytes) -> np.ndarray:
-    """(H, W, C) uint16. Pillow keeps each sample's high byte, so a second pass in the other order gets the low one."""
+    """(H, W, C) uint16, upright. Pillow keeps high bytes, so a pass in the other byte order gets the low ones."""
     little = sys.byteorder == "little" if image.tile[0].codec_name == "libtiff" else data.startswith(b"II")
     halves = []
-    with Image.open(io.BytesIO(data)) as again:
-        for copy, end in zip((image, again), "LB" if little else "BL", strict=True):
-            modes = (f"{tile.args[0].partition(';')[0].upper()};16{end}" for tile in copy.tile)
-            copy.tile = [
-                tile._replace(args=(mode, *tile.args[1:])) for tile, mode in zip(copy.tile, modes, strict=True)
-            ]
-            halves.append(np.asarray(copy).astype(np.uint16))
+    for end in "LB" if little else "BL":
+        copy: Any = Image.open(io.BytesIO(data))
+        modes = [f"{tile.args[0].partition(';')[0].upper()};16{end}" for tile in copy.tile]
+        copy.tile = [tile._replace(args=(mode, *tile.args[1:])) for tile, mode in zip(copy.tile, modes, strict=True)]
+        halves.append(np.asarray(copy).astype(np.uint16))
     return halves[0] << 8 | halves[1]
 
 

@@ -116,9 +116,9 @@ def _compute(model: Any, images: list[Tensor], outputs: Outputs) -> dict[str, An
     if not (outputs.backward or outputs.occlusion):
         return {"main": model(*images).to("cpu")}
     both = model.bidirectional(*images) if outputs.task == "flow" else (model(*images), model(*images[::-1]))
-    computed = {"main": both[0], "backward": both[1]} | (
-        {"occlusion": occlusion_mask(*both)} if outputs.occlusion else {}
-    )
+    computed = {"main": both[0], "backward": both[1]}
+    if outputs.occlusion:
+        computed["occlusion"] = occlusion_mask(*both)
     return {kind: value.to("cpu") for kind, value in computed.items()}
 
 

@@ -42,13 +42,9 @@ def deepmatching(setup: Setup, paths: Sequence[str], size: Sequence[int] | None,
     # The original solver misplaces a fractional start, so both ends move to where it is whole.
     second = second + (first.round() - first)
     # The original's score is the sum over the levels, of which ours is the mean.
-    levels = count_levels(
-        [side >> matcher.downscale for side in images[0].shape[2:]], LARGEST_PATCH >> matcher.downscale
-    )
-    emit_matches(
-        replace(matches, keypoints0=first.round() - 0.5, keypoints1=second - 0.5, scores=matches.scores * levels),
-        output,
-    )
+    working = [side >> matcher.downscale for side in images[0].shape[2:]]
+    scores = matches.scores * count_levels(working, LARGEST_PATCH >> matcher.downscale)
+    emit_matches(replace(matches, keypoints0=first.round() - 0.5, keypoints1=second - 0.5, scores=scores), output)
 
 
 def deepflow2(

@@ -36,9 +36,9 @@ class Setup:
 
     def flow(self, *, matches: bool = True) -> DeepFlow:
         """Without `matches`, the module does not match by itself."""
-        options: dict[str, Any] = (
-            {} if matches and not self.matching else {"matcher": self.matcher() if matches else None}
-        )
+        options: dict[str, Any] = {}
+        if self.matching or not matches:
+            options["matcher"] = self.matcher() if matches else None
         return DeepFlow.from_preset(self.preset, **options, **self._shared).to(self.device)
 
     def read(self, paths: Sequence[FilePath]) -> list[Tensor]:

@@ -47,12 +47,8 @@ def _propose(coarse: Found, grid: tuple[int, int], tiles: tuple[int, int]) -> Te
     def around(values: Tensor, outside: float) -> Tensor:
         """(B, N) as (B, *tiles, side * side)."""
         border = _MARGIN, step * tiles[1] - grid[1] + _MARGIN, _MARGIN, step * tiles[0] - grid[0] + _MARGIN
-        return (
-            F.pad(values.unflatten(1, grid), border, value=outside)
-            .unfold(1, side, step)
-            .unfold(2, side, step)
-            .flatten(3)
-        )
+        bordered = F.pad(values.unflatten(1, grid), border, value=outside)
+        return bordered.unfold(1, side, step).unfold(2, side, step).flatten(3)
 
     dy, dx = (around(move, 0) for move in (2 * (coarse.positions - coarse.centres)).int().unbind(2))
     offsets = (torch.arange(side, device=dy.device) - (side - 1) / 2).abs()

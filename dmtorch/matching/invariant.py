@@ -110,25 +110,22 @@ class _Contest:
             (torch.arange(side // self.patch, device=picture0.image.device).float() + 0.5) * self.patch
             for side in picture0.size
         )
-        self.slots, self.grid = (
-            torch.stack(torch.meshgrid(x, y, indexing="xy"), dim=-1).flatten(0, 1),
-            (len(y), len(x)),
-        )
+        self.slots = torch.stack(torch.meshgrid(x, y, indexing="xy"), dim=-1).flatten(0, 1)
+        self.grid = (len(y), len(x))
         self.hypotheses: list[Hypothesis] = []
         self.trials: dict[Hypothesis, _Trial] = {}
         # With a single zoom, every hypothesis has the same chance level, which then does not matter.
-        self.chance: dict[float, Tensor | float] = (
-            {hypotheses[0].scale: 0.0} if len({h.scale for h in hypotheses}) == 1 else {}
-        )
+        self.chance: dict[float, Tensor | float] = {}
+        if len({h.scale for h in hypotheses}) == 1:
+            self.chance[hypotheses[0].scale] = 0.0
         self.enter(hypotheses)
 
     def enter(self, hypotheses: list[Hypothesis]) -> None:
         """Match under each of `hypotheses`. Whichever image shows the scene larger is shrunk."""
         self.hypotheses += hypotheses
         for scale in dict.fromkeys(hypothesis.scale for hypothesis in hypotheses):
-            source, frame0 = straightened(
-                shrunk(self.picture0, max(1 / scale, 1), self.patch), self.picture0.size, Linear(), self.patch
-            )
+            small = shrunk(self.picture0, max(1 / scale, 1), self.patch)
+            source, frame0 = straightened(small, self.picture0.size, Linear(), self.patch)
             level = shrunk(self.picture1, max(scale, 1), self.patch)
             if scale not in self.chance:
                 self.chance[scale] = self._chance_level(source, level)
@@ -146,12 +143,10 @@ class _Contest:
         scales, angles = torch.zeros_like(merit), torch.zeros_like(merit)
         for index, (hypothesis, trial) in enumerate(zip(self.hypotheses, trials, strict=True)):
             won = winner == index
-            targets, scores = (
-                torch.where(won[..., None], trial.targets, targets),
-                torch.where(won, trial.scores, scores),
-            )
+            targets = torch.where(won[..., None], trial.targets, targets)
+            scores = torch.where(won, trial.scores, scores)
             valid = torch.where(won, trial.valid, valid)
-            scales, angles = (scales.masked_fill(won, hypothesis.scale), angles.masked_fill(won, hypothesis.angle))
+            scales, angles = scales.masked_fill(won, hypothesis.scale), angles.masked_fill(won, hypothesis.angle)
         for index, trial in enumerate(trials):
             rival = _sample(trial.cell_merits, trial.frame.to_copy(targets.detach()) / self.patch + 0.5 / CELL)
             valid = valid & ((winner == index) | (rival <= merit))
@@ -167,25 +162,20 @@ class _Contest:
         """
         leader = self.hypotheses[int(winner[matches.valid].bincount(minlength=1).argmax())]
         trial, gap = self.trials[leader], math.ceil(3 * max(1 / leader.scale, 1))
-        targets, valid = (
-            trial.targets[0].detach().unflatten(0, self.grid),
-            (trial.valid & matches.valid)[0].view(self.grid),
-        )
+        targets = trial.targets[0].detach().unflatten(0, self.grid)
+        valid = (trial.valid & matches.valid)[0].view(self.grid)
         across = (targets[:, gap:] - targets[:, :-gap])[valid[:, gap:] & valid[:, :-gap]]
         down = (targets[gap:] - targets[:-gap])[valid[gap:] & valid[:-gap]]
         if min(len(across), len(down)) < 16:
             return None
-        (a, c), (b, d) = (
-            (steps.median(0).values / (gap * self.patch * leader.scale)).tolist() for steps in (across, down)
-        )
+        spacing = gap * self.patch * leader.scale
+        (a, c), (b, d) = ((steps.median(0).values / spacing).tolist() for steps in (across, down))
         slant = Linear.turn(-leader.angle).after(Linear(a, b, c, d))
         left_over = torch.linalg.svdvals(torch.tensor(leader.slant.inverse().after(slant)).view(2, 2))
         axes = torch.linalg.svdvals(torch.tensor(slant).view(2, 2))
         plausible = a * d > b * c and 0.3 < axes[1] <= axes[0] < 3
-        hypothesis = leader._replace(slant=slant)
-        return (
-            hypothesis if plausible and left_over[0] > _SLANT * left_over[1] and hypothesis not in self.trials else None
-        )
+        hypothesis, strong = leader._replace(slant=slant), left_over[0] > _SLANT * left_over[1]
+        return hypothesis if plausible and strong and hypothesis not in self.trials else None
 
     @torch.no_grad()
     def _chance_level(self, source: Picture, target: Picture) -> Tensor:
@@ -201,7 +191,7 @@ class _Contest:
 
     def _spread(self, found: Found, chance: Tensor | float, frame0: Frame, frame1: Frame) -> _Trial:
         """Give each slot the motion of the hypothesis's patch that covers it."""
-        points, (rows, columns) = (frame0.to_copy(self.slots), (side // self.patch for side in frame0.copy_size))
+        points, (rows, columns) = frame0.to_copy(self.slots), (side // self.patch for side in frame0.copy_size)
         cell = (points / self.patch).long()
         index = cell[:, 1].clamp(max=rows - 1) * columns + cell[:, 0].clamp(max=columns - 1)
         moves = (found.positions - found.centres)[:, index].flip(2) * float(1 << self.downscale)

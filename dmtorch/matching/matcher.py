@@ -126,26 +126,18 @@ class DeepMatching(nn.Module):
         mask0, mask1 = check_mask("mask0", mask0, image0), check_mask("mask1", mask1, image1)
         self._check_size("image0", image0)
         self._check_size("image1", image1)
-        job = self._job(
-            _size(image0), _size(image1), self.downscale, resolve_backend(self.backend, image0.device), self.radius
-        )
+        backend = resolve_backend(self.backend, image0.device)
+        job = self._job(_size(image0), _size(image1), self.downscale, backend, self.radius)
         if not len(image0):
             return self._no_matches(image0)
         split_batch(image0, job.memory(), job.advice)  # Refuses before any memory is taken.
 
-        picture0, picture1 = (Picture(fill_masked(image0, mask0), mask0), Picture(fill_masked(image1, mask1), mask1))
+        picture0, picture1 = Picture(fill_masked(image0, mask0), mask0), Picture(fill_masked(image1, mask1), mask1)
         check_values(self, picture0.image, picture1.image)
         if self._invariant:
             hypotheses = list_hypotheses(self.max_scale, self.rotation)
             return match_invariant(self._match, picture0, picture1, hypotheses, self.downscale, self.prune)
-        return self._match_within(picture0, picture1, self.radius)
-
-    def _match_within(self, picture0: Picture, picture1: Picture, radius: float | None) -> Matches:
-        found = self._match(picture0, picture1, self.downscale, radius=radius)
-        keypoints0, keypoints1 = (
-            p.flip(2).float() * (1 << self.downscale) - 0.5 for p in (found.centres, found.positions)
-        )
-        return Matches(keypoints0, keypoints1, found.scores, found.valid)
+        return match_within(self, picture0, picture1, self.radius)
 
     def _match(
         self,
@@ -165,9 +157,10 @@ class DeepMatching(nn.Module):
         views = [self._describe(picture, channels, downscale) for picture in (picture0, picture1) if whole_batch]
         parts = []
         for run in split_batch(picture0.image, job.memory(), job.advice):
-            view0, view1 = [view.pairs(run) for view in views] or [
-                self._describe(picture.pairs(run), channels, downscale) for picture in (picture0, picture1)
-            ]
+            if whole_batch:
+                view0, view1 = (view.pairs(run) for view in views)
+            else:
+                view0, view1 = (self._describe(p.pairs(run), channels, downscale) for p in (picture0, picture1))
             with no_autocast(device):
                 basis = patch_basis(self.descriptor, view0.features, self.rank)
                 if job.halvings:
@@ -222,6 +215,13 @@ class DeepMatching(nn.Module):
 
     def extra_repr(self) -> str:
         return describe_options(self)
+
+
+def match_within(matcher: DeepMatching, picture0: Picture, picture1: Picture, radius: float | None) -> Matches:
+    """Match checked pictures without turns or zooms, up to `radius` input pixels away whatever the matcher's own."""
+    found = matcher._match(picture0, picture1, matcher.downscale, radius=radius)
+    start, end = (p.flip(2).float() * (1 << matcher.downscale) - 0.5 for p in (found.centres, found.positions))
+    return Matches(start, end, found.scores, found.valid)
 
 
 def _size(images: Tensor) -> tuple[int, int]:

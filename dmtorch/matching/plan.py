@@ -10,9 +10,7 @@ from dmtorch.ops.packing import CELL, TILE, pooled_size
 
 MAX_SIDE = 16384  # Working pixels. Beyond it, squared displacements and packed keys would overflow.
 LARGEST_PATCH = 512  # Input pixels.
-_EXHAUSTIVE_LIMIT = (
-    2**28
-)  # Bottom-level entries up to which "auto" searches everywhere, at the finest resolution that it can.
+_EXHAUSTIVE_LIMIT = 2**28  # Bottom-level entries up to which "auto" searches everywhere.
 _CHEAP = 2**25  # Bottom-level entries at which "guided" starts,
 _CHEAP_PER_PATCH = 2**9  # or this many for each of the finest patches, if that is more.
 _TEMPORARIES = 4 * 10**8  # Bytes of the largest run of a torch definition.

@@ -117,10 +117,8 @@ def _flow_samples(generator: torch.Generator, height: int, width: int) -> Iterat
     prior, weights = splat("torch", matches, 1.0, 1.0, height, width), torch.tensor([0.1, 0.3, 2.0, 1.0])
     # One rough flow and one smooth one, since the warp has a path for each.
     for channels, roughness, sweeps, omega in ((3, 1.0, 7, 1.6), (1, 0.05, 2, 1.0)):
-        pair, flow = (
-            blur(128 + 100 * noise(2 * channels, height, width), gaussian(1)),
-            0.4 + roughness * noise(2, height, width),
-        )
+        pair = blur(128 + 100 * noise(2 * channels, height, width), gaussian(1))
+        flow = 0.4 + roughness * noise(2, height, width)
         yield Sample(median, (torch.cat([flow, noise(1, height, width).exp(), pair[:, :channels]], dim=1), 1), 1e-4)
         yield Sample(linearize, (pair, flow), 1e-3)
         terms = linearize("torch", pair, flow)

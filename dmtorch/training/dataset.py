@@ -73,9 +73,8 @@ class GuidedDataset(Dataset[dict[str, Tensor]]):
             return [getattr(found, name) for name in _MATCH_FIELDS]
 
         matches = Matches(**self._fetch(self.matcher, images, _MATCH_FIELDS, match))
-        item["match_channels"] = match_channels(matches, (images[0].shape[2], images[0].shape[3]), stride=self.stride)[
-            0
-        ]
+        size = images[0].shape[2], images[0].shape[3]
+        item["match_channels"] = match_channels(matches, size, stride=self.stride)[0]
         item["initial_flow"] = initial_flow(images[0], matches)[0]
         if (labeler := self.labeler) is not None:
             labels = self._fetch(
@@ -90,11 +89,9 @@ class GuidedDataset(Dataset[dict[str, Tensor]]):
         def named() -> dict[str, Tensor]:
             return dict(zip(names, compute(), strict=True))
 
-        return (
-            named()
-            if self.cache is None
-            else cached(self.cache, [options_of(module), *map(digest, images)], names, named)
-        )
+        if self.cache is None:
+            return named()
+        return cached(self.cache, [options_of(module), *map(digest, images)], names, named)
 
 
 def _as_tensor(image: Any) -> Tensor:

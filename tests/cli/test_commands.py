@@ -108,10 +108,8 @@ def test_eval_finds_every_layout(frames, run):
         Path("sets", name).parent.mkdir(parents=True, exist_ok=True)
         writer(Path("sets", name), *content)
 
-    flow, visible = (
-        torch.tensor([4.0, 2])[None, :, None, None].repeat(1, 1, 64, 80),
-        torch.ones(1, 1, 64, 80, dtype=torch.bool),
-    )
+    flow = torch.tensor([4.0, 2])[None, :, None, None].repeat(1, 1, 64, 80)
+    visible = torch.ones(1, 1, 64, 80, dtype=torch.bool)
     flow[:, 0, :, 70:], visible[..., 70:] = 12, False  # An error of 8 in every occluded pixel.
     for first, second, truth in (
         ("s/training/clean/a/frame_0009.png", "s/training/clean/a/frame_0010.png", "s/training/flow/a/frame_0009.flo"),

@@ -87,10 +87,8 @@ def test_grey_counts_as_three_equal_channels(scene):
 @pytest.mark.parametrize("preset", ["default", "fast", "accurate"])
 @pytest.mark.parametrize("size", [(1, 1), (1, 30), (7, 5), (24, 24), (26, 40)], ids=str)
 def test_degenerate_input_gives_a_finite_flow(texture, size, preset):
-    images, model = (
-        [texture(40, 40, seed)[..., : size[0], : size[1]] for seed in (0, 1)],
-        DeepFlow.from_preset(preset),
-    )
+    images = [texture(40, 40, seed)[..., : size[0], : size[1]] for seed in (0, 1)]
+    model = DeepFlow.from_preset(preset)
     for matches in (None, one_match(0, 0, 0, 0)[:, :0], one_match(0, 0, 0.2, 0), one_match(-50, 1e9, 3, 3)):
         flow = model(*images, matches)
         assert flow.shape == (1, 2, *size)

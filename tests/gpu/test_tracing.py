@@ -19,10 +19,8 @@ MATCHERS = [
 @pytest.mark.parametrize("backend", ["triton", "torch"])
 @pytest.mark.parametrize("options", MATCHERS, ids=str)
 def test_matching_on_meta_tensors(options, backend):
-    images, mask = (
-        torch.empty(2, 3, 100, 140, device="meta"),
-        torch.empty(2, 100, 140, dtype=torch.bool, device="meta"),
-    )
+    images = torch.empty(2, 3, 100, 140, device="meta")
+    mask = torch.empty(2, 100, 140, dtype=torch.bool, device="meta")
     matches = dmtorch.DeepMatching(backend=backend, **options)(images, images, mask, mask)
     assert matches.keypoints1.shape == (2, 12 * 17, 2)
     assert matches.to_sparse_flow((100, 140))[0].is_meta

@@ -7,9 +7,12 @@ import sys
 import pytest
 import torch
 
+from dmtorch.ops.convolve import convolve
 from dmtorch.ops.cpu import threads as team
-from dmtorch.ops.relax import relax, relax_backward
+from dmtorch.ops.filters import DERIVATIVE, gaussian
+from dmtorch.ops.relax import cpu_wavefront, relax, relax_backward
 from dmtorch.ops.samples import samples
+from dmtorch.ops.splat import splat
 
 SIZES = [(13, 37), (2, 3), (1, 16), (33, 1), (70, 17)]
 
@@ -59,6 +62,34 @@ def test_solver_gradients_for_any_schedule(sweeps, omega):
         relax_backward(backend, gradient, *inputs, starts, sweeps, omega) for backend in ("numba", "torch")
     )
     torch.testing.assert_close(got, expected, rtol=1e-7, atol=1e-8)
+
+
+@pytest.mark.parametrize("count", [1, 2, 3, 5])
+def test_solver_in_many_passes_and_bands(threads, monkeypatch, count):
+    """A cache this small cuts a phase into many passes, and an image this tall reuses its rings of rows."""
+    monkeypatch.setattr(cpu_wavefront, "_CACHE", 0)
+    gradient, *inputs = (
+        t[:1].double() if t.ndim > 1 else t.double()
+        for t in next(s for s in samples(131, 5) if s.name == "relax_backward").arguments[:5]
+    )
+    threads(count)
+    results = []
+    for backend in ("numba", "torch"):
+        flow, starts = relax(backend, *inputs, 2, 8, 1.5, True)
+        results.append([flow, starts, *relax_backward(backend, gradient, *inputs, starts, 8, 1.5)])
+    torch.testing.assert_close(*results, rtol=1e-7, atol=1e-8)
+
+
+@pytest.mark.parametrize("size", [(5, 7), (1, 1), (2, 9)], ids=str)
+def test_hand_written_transposes(size):
+    generator = torch.Generator().manual_seed(0)
+    images, matches = (torch.rand(shape, generator=generator).double() for shape in ((1, 2, *size), (2, 9, 5)))
+    matches[..., :2] *= torch.tensor(size[::-1])
+    for function, tensor in (
+        (lambda images: convolve("torch", images, list(DERIVATIVE), gaussian(1.5)), images),
+        (lambda matches: splat("torch", matches, 0.9, 0.8, *size), matches),
+    ):
+        assert torch.autograd.gradcheck(function, tensor.requires_grad_())
 
 
 def test_no_kernel_leaves_its_arrays(tmp_path):

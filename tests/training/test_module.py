@@ -133,10 +133,8 @@ def test_an_empty_batch(images):
 
 
 def test_threads_share_one_module_at_several_sizes(images):
-    model, crops = (
-        DeepFlow(**SHORT),
-        [[image[..., : 96 - 9 * i, : 128 - 7 * i] for image in images] for i in range(4)],
-    )
+    model = DeepFlow(**SHORT)
+    crops = [[image[..., : 96 - 9 * i, : 128 - 7 * i] for image in images] for i in range(4)]
     expected = [model(*crop) for crop in crops]
     with ThreadPoolExecutor(4) as pool:
         assert all(map(torch.equal, pool.map(lambda crop: model(*crop), 3 * crops), 3 * expected))
@@ -165,7 +163,7 @@ def test_matcher_compiles_without_a_break(images, options, assert_same):
 @pytest.mark.parametrize(("preset", "compiler"), [("default", "inductor"), ("accurate", "eager")])
 def test_flow_compiles_without_a_break(images, preset, compiler):
     torch._dynamo.reset()
-    model, crops = (DeepFlow.from_preset(preset, min_size=12, **SHORT), [image[:1, :, :24, :28] for image in images])
+    model, crops = DeepFlow.from_preset(preset, min_size=12, **SHORT), [image[:1, :, :24, :28] for image in images]
     flow = torch.compile(model, fullgraph=True, backend=compiler)(*crops)
     torch.testing.assert_close(flow, model(*crops), atol=1e-2, rtol=0)
 

@@ -52,7 +52,7 @@ def _descend(
     for quadrant in range(4):
         parent = tl.load(parents + (b * children + child) * 4 + quadrant, mask=inside, other=-1)
         link = links + ((b * patches + parent) * 4 + quadrant) * 4
-        v, u = (y - tl.load(link + 1, mask=parent >= 0, other=0), x - tl.load(link + 2, mask=parent >= 0, other=0))
+        v, u = y - tl.load(link + 1, mask=parent >= 0, other=0), x - tl.load(link + 2, mask=parent >= 0, other=0)
         row = tl.load(rows + b * patches + parent, mask=parent >= 0, other=0)
         exists = (parent >= 0) & (v >= 0) & (u >= 0)
         for corner in tl.static_range(4):

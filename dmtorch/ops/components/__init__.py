@@ -20,9 +20,8 @@ def _dead_leaves() -> Tensor:
     random = np.random.RandomState(0)  # NumPy keeps this generator's stream fixed for good.
     image = np.full((_SIDE, _SIDE), 128, np.float32)
     radii = np.sort(3 / random.uniform(0.002, 1, _DISCS) ** 0.6)[::-1]
-    for radius, (y, x), grey in zip(
-        radii, random.uniform(0, _SIDE, (_DISCS, 2)), random.normal(128, 25, _DISCS), strict=True
-    ):
+    centres, greys = random.uniform(0, _SIDE, (_DISCS, 2)), random.normal(128, 25, _DISCS)
+    for radius, (y, x), grey in zip(radii, centres, greys, strict=True):
         rows, columns = (slice(max(int(c - radius), 0), min(int(c + radius) + 1, _SIDE)) for c in (y, x))
         v, u = np.ogrid[rows, columns]
         image[rows, columns][(v - y) ** 2 + (u - x) ** 2 < radius**2] = grey

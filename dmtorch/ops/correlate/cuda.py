@@ -97,9 +97,8 @@ def _correlate(
 
 def _halves(vectors: Tensor) -> Tensor:
     """Float16, which holds the components exactly, with the last axis filled up to a multiple of 32."""
-    return torch.nn.functional.pad(vectors, (0, -vectors.shape[-1] % 32)).to(
-        torch.float16, memory_format=torch.contiguous_format
-    )
+    padded = torch.nn.functional.pad(vectors, (0, -vectors.shape[-1] % 32))
+    return padded.to(torch.float16, memory_format=torch.contiguous_format)
 
 
 def correlate(

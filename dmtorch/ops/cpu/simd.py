@@ -148,9 +148,11 @@ lane_bits = _unary(
 def to_float(_: Any, a: Any, like: Any) -> Any:
     """Integers with the floating-point type of the vector or array `like`."""
     result = vector_of(like)
-    return result(a, like), lambda context, builder, _, values: builder.sitofp(
-        values[0], context.get_value_type(result)
-    )
+
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        return builder.sitofp(values[0], context.get_value_type(result))
+
+    return result(a, like), generate
 
 
 @intrinsic

@@ -21,7 +21,7 @@ if sys.platform == "linux":
     # After each operation, torch's OpenMP threads spin for a while on the cores that a pool would need.
     with suppress(OSError, AttributeError):
         _start_team = ctypes.CDLL("libgomp.so.1", mode=os.RTLD_NOLOAD).GOMP_parallel
-        _start_team.argtypes, _start_team.restype = ((_Body, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint), None)
+        _start_team.argtypes, _start_team.restype = (_Body, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint), None
 
 
 @cache

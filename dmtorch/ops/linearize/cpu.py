@@ -131,7 +131,7 @@ def gradients(ring: ndarray, c: int, y: int, x: int, height: int) -> tuple:
 @inline
 def luma_gradient(ring: ndarray, y: int, x: int) -> tuple[Vector, Vector, Vector]:
     """Its two components, and its length."""
-    dx, dy = (load(ring, (len(ring) - 1, DX, y & 7, LANES + x)), load(ring, (len(ring) - 1, DY, y & 7, LANES + x)))
+    dx, dy = load(ring, (len(ring) - 1, DX, y & 7, LANES + x)), load(ring, (len(ring) - 1, DY, y & 7, LANES + x))
     return dx, dy, sqrt(dx * dx + dy * dy + FLAT)
 
 
@@ -153,7 +153,7 @@ def _linearize(pair: ndarray, flow: ndarray, out: ndarray, ring: ndarray, start:
             colour = gradient = (zero, zero, zero, zero, zero, zero)
             for c in range(channels):
                 plain, along_x, along_y = gradients(ring, c, y, x, height)
-                colour, gradient = (_add_tensor(colour, plain), _add_tensor(_add_tensor(gradient, along_x), along_y))
+                colour, gradient = _add_tensor(colour, plain), _add_tensor(_add_tensor(gradient, along_x), along_y)
             weight = where(landing(flow, y, x)[2], zero + 3 / channels, 0)
             for i in range(6):
                 store_some(out, (i, y, x), colour[i] * weight, width - x)

@@ -42,9 +42,8 @@ def _warp(pair: tl.tensor, flow: tl.tensor, out: tl.tensor, channels: int, heigh
             warped += down[tap // 4] * across[tap % 4] * sample
         tl.store(planes + 2 * c * size + at, (first + warped) / 2, mask=live)
         tl.store(planes + (2 * c + 1) * size + at, warped - first, mask=live)
-        luma += first * tl.where(
-            channels == 1, _RED + _GREEN + _BLUE, tl.where(c == 0, _RED, tl.where(c == 1, _GREEN, _BLUE))
-        )
+        share = tl.where(c == 0, _RED, tl.where(c == 1, _GREEN, _BLUE))
+        luma += first * tl.where(channels == 1, _RED + _GREEN + _BLUE, share)
     tl.store(planes + 2 * channels * size + at, luma, mask=live)
 
 
@@ -74,9 +73,8 @@ def _second(
     total = tl.zeros(y.shape, tl.float32)
     for i in range(1, 3):
         ahead = _first(plane, y + i * DOWN, x + i * (1 - DOWN), height, width, INNER)
-        total += tl.where(i == 1, _NEAR, _FAR) * (
-            ahead - _first(plane, y - i * DOWN, x - i * (1 - DOWN), height, width, INNER)
-        )
+        behind = _first(plane, y - i * DOWN, x - i * (1 - DOWN), height, width, INNER)
+        total += tl.where(i == 1, _NEAR, _FAR) * (ahead - behind)
     return total
 
 
@@ -116,7 +114,7 @@ def _terms(warped: tl.tensor, flow: tl.tensor, out: tl.tensor, channels: int, he
 
 def linearize(pair: Tensor, flow: Tensor) -> Tensor:
     batch, planes, height, width = pair.shape
-    warped, out = (pair.new_empty(batch, planes + 1, height, width), pair.new_empty(batch, TERMS, height, width))
+    warped, out = pair.new_empty(batch, planes + 1, height, width), pair.new_empty(batch, TERMS, height, width)
     launch(_warp, programs(pair), pair, flow, warped, planes // 2, height, width)
     launch(_terms, programs(pair), warped, flow, out, planes // 2, height, width)
     return out

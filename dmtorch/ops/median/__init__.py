@@ -54,9 +54,8 @@ def median_backward(gradient: Tensor, planes: Tensor, radius: int) -> Tensor:
     bordered = _bordered(planes, radius)
     total = torch.zeros_like(bordered)
     for run, rows in _bands(planes, radius):
-        total[:, :, rows] += pull_back(
-            partial(_band_median, radius=radius), [bordered[:, :, rows]], gradient[:, :, run]
-        )[0]
+        (part,) = pull_back(partial(_band_median, radius=radius), [bordered[:, :, rows]], gradient[:, :, run])
+        total[:, :, rows] += part
     return pull_back(partial(_bordered, radius=radius), [planes], total)[0]
 
 

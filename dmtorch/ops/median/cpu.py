@@ -16,6 +16,7 @@ from dmtorch.ops.median import CONTRAST, SOFTNESS, SPACING, STEPS
 def _median(bordered: ndarray, out: ndarray, samples: ndarray, radius: int, start: int, stop: int) -> None:
     _, _, height, width = out.shape
     side, channels, zero = 2 * radius + 1, bordered.shape[1] - 3, full(out, 0)
+    reach = SPACING * radius
     for task in range(start, stop):
         b, y = divmod(task, height)
         planes = bordered[b]
@@ -25,9 +26,7 @@ def _median(bordered: ndarray, out: ndarray, samples: ndarray, radius: int, star
                 for j in range(side):
                     row, column, difference = y + SPACING * i, x + SPACING * j, zero
                     for c in range(3, 3 + channels):
-                        change = load(planes, (c, row, column)) - load(
-                            planes, (c, y + SPACING * radius, x + SPACING * radius)
-                        )
+                        change = load(planes, (c, row, column)) - load(planes, (c, y + reach, x + reach))
                         difference += change * change
                     falloff = 1 + difference * (1 / (channels * CONTRAST**2))
                     sample = (
@@ -57,9 +56,8 @@ def median(planes: Tensor, radius: int) -> Tensor:
     out = empty((batch, 2, height, width), bordered.dtype)
 
     def work(start: int, stop: int) -> None:
-        _median(
-            bordered, array(out), array(empty(((2 * radius + 1) ** 2, 3 * LANES), bordered.dtype)), radius, start, stop
-        )
+        samples = array(empty(((2 * radius + 1) ** 2, 3 * LANES), bordered.dtype))
+        _median(bordered, array(out), samples, radius, start, stop)
 
     parallel(work, batch * height, 4)
     return out

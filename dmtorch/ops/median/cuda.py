@@ -17,11 +17,9 @@ def _median(planes: tl.tensor, out: tl.tensor, radius: int, channels: int, heigh
     planes += b * (3 + channels) * size
     u, v = tl.zeros(y.shape, tl.float32), tl.zeros(y.shape, tl.float32)
     for step in range(_STEPS + 1):
-        total, step_u, step_v = (
-            tl.zeros(y.shape, tl.float32),
-            tl.zeros(y.shape, tl.float32),
-            tl.zeros(y.shape, tl.float32),
-        )
+        total = tl.zeros(y.shape, tl.float32)
+        step_u = tl.zeros(y.shape, tl.float32)
+        step_v = tl.zeros(y.shape, tl.float32)
         for i in range(-radius, radius + 1):
             for j in range(-radius, radius + 1):
                 sample = planes + nearest(y + i * _SPACING, x + j * _SPACING, height, width)
@@ -29,11 +27,9 @@ def _median(planes: tl.tensor, out: tl.tensor, radius: int, channels: int, heigh
                 for c in range(3, 3 + channels):
                     change = tl.load(sample + c * size) - tl.load(planes + c * size + at)
                     difference += change * change
-                falloff, du, dv = (
-                    1 + difference / channels / _CONTRAST2,
-                    tl.load(sample) - u,
-                    tl.load(sample + size) - v,
-                )
+                falloff = 1 + difference / channels / _CONTRAST2
+                du = tl.load(sample) - u
+                dv = tl.load(sample + size) - v
                 weight = tl.load(sample + 2 * size) / (falloff * falloff)
                 if step > 0:
                     weight *= tl.rsqrt(du * du + dv * dv + _SOFTNESS)

@@ -110,7 +110,7 @@ def relax(
     Returns:
         The new flow, and the step at the start of each re-weighting, (B, reweightings or 0, 2, H, W).
     """
-    step, starts = (torch.zeros_like(flow), _empty(terms, prior, flow, weights, reweightings, sweeps, omega, keep)[1])
+    step, starts = torch.zeros_like(flow), _empty(terms, prior, flow, weights, reweightings, sweeps, omega, keep)[1]
     for i in range(reweightings):
         if keep:
             starts[:, i] = step

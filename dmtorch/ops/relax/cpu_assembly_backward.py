@@ -79,11 +79,9 @@ def through_data(terms: ndarray, weights: tuple, line: ndarray, outputs: tuple, 
         for at in range(LANES, LANES + terms.shape[2], LANES):
             du, dv = load(line, (STEP, at)), load(line, (STEP + 1, at))
             to_u, to_v = load(line, (TO_CONSTANT, at)), load(line, (TO_CONSTANT + 1, at))
-            to_xx, to_xy, to_yy = (
-                load(line, (TO_BLOCK, at)),
-                load(line, (TO_BLOCK + 1, at)),
-                load(line, (TO_BLOCK + 2, at)),
-            )
+            to_xx = load(line, (TO_BLOCK, at))
+            to_xy = load(line, (TO_BLOCK + 1, at))
+            to_yy = load(line, (TO_BLOCK + 2, at))
             (xx, xy, xz, yy, yz), residual, slope = data_term(terms, first, y, at, du, dv)
             to_psi, psi = to_xx * xx + to_xy * xy + to_yy * yy - to_u * xz - to_v * yz, slope * weight
             twice = where(residual >= 0, (0 - to_psi) * psi * slope * slope, 0)  # Twice the residual's gradient.

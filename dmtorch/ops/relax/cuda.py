@@ -31,12 +31,10 @@ def _differences(
     """Of one component of flow + step, along and across the lower edge if DOWN is 1, or the right one if it is 0."""
     height, width = shape
     v, u = y + DOWN, x + 1 - DOWN
-    across = _moved(flow, step, y + 1 - DOWN, x + DOWN, height, width) + _moved(
-        flow, step, v + 1 - DOWN, u + DOWN, height, width
-    )
-    across -= _moved(flow, step, y - 1 + DOWN, x - DOWN, height, width) + _moved(
-        flow, step, v - 1 + DOWN, u - DOWN, height, width
-    )
+    across = _moved(flow, step, y + 1 - DOWN, x + DOWN, height, width)
+    across += _moved(flow, step, v + 1 - DOWN, u + DOWN, height, width)
+    behind = _moved(flow, step, y - 1 + DOWN, x - DOWN, height, width)
+    across -= behind + _moved(flow, step, v - 1 + DOWN, u - DOWN, height, width)
     return _moved(flow, step, v, u, height, width) - _moved(flow, step, y, x, height, width), across / 4
 
 
@@ -113,7 +111,7 @@ def _assemble(
 ) -> None:
     b, y, x, live = pixels(height, width)
     size, at, shape = tl.cast(height, tl.int64) * width, y * width + x, (height, width)
-    terms, prior, flow, step = (terms + 13 * b * size, prior + 3 * b * size, flow + 2 * b * size, step + 2 * b * size)
+    terms, prior, flow, step = terms + 13 * b * size, prior + 3 * b * size, flow + 2 * b * size, step + 2 * b * size
     local, alpha = terms + 12 * size, tl.load(weights + 3)
     left, right = edge(local, flow, step, y, x - 1, shape, 0), edge(local, flow, step, y, x, shape, 0)
     above, below = edge(local, flow, step, y - 1, x, shape, 1), edge(local, flow, step, y, x, shape, 1)
@@ -128,7 +126,7 @@ def _assemble(
     colour, _, p = data_term(terms + at, size, du, dv)
     gradient, _, q = data_term(terms + 6 * size + at, size, du, dv)
     p, q = p * tl.load(weights), q * tl.load(weights + 1)
-    xx, xy, yy = (p * colour[0] + q * gradient[0], p * colour[1] + q * gradient[1], p * colour[3] + q * gradient[3])
+    xx, xy, yy = p * colour[0] + q * gradient[0], p * colour[1] + q * gradient[1], p * colour[3] + q * gradient[3]
     offset_u, offset_v, pull = match_term(prior + at, flow + at, size, du, dv)
     pull *= tl.load(prior + at) * tl.load(weights + 2)
     constant_u = tension(flow, y, x, shape, edges) - pull * offset_u - p * colour[2] - q * gradient[2]
@@ -164,9 +162,8 @@ def _over_relax(
     size, edges = tl.cast(height, tl.int64) * width, edges_of(system, y, x, shape)
     u = or_zero(system + 2 * size, y, x, height, width) + weighted(edges, us)
     u, v = solve_block(system, y, x, shape, u, or_zero(system + 3 * size, y, x, height, width) + weighted(edges, vs))
-    return u + (1 - omega) * or_zero(step, y, x, height, width), v + (1 - omega) * or_zero(
-        step + size, y, x, height, width
-    )
+    old_u, old_v = or_zero(step, y, x, height, width), or_zero(step + size, y, x, height, width)
+    return u + (1 - omega) * old_u, v + (1 - omega) * old_v
 
 
 @triton.jit
@@ -220,7 +217,7 @@ def relax(
     omega: float,
     keep: bool,
 ) -> tuple[Tensor, Tensor]:
-    step, starts = (torch.zeros_like(flow), flow.new_empty(len(flow), reweightings if keep else 0, *flow.shape[1:]))
+    step, starts = torch.zeros_like(flow), flow.new_empty(len(flow), reweightings if keep else 0, *flow.shape[1:])
     for i in range(reweightings):
         if keep:
             starts[:, i] = step

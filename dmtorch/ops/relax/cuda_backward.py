@@ -125,11 +125,9 @@ def _through_pixels(
         terms + tensor, to_terms + tensor, to_weights + size, tl.load(weights + 1), size, steps, given, live
     )
 
-    match, beta, to_diagonal = (
-        match_term(prior + triple, flow + pair, size, steps[0], steps[1]),
-        tl.load(weights + 2),
-        given[2] + given[4],
-    )
+    match = match_term(prior + triple, flow + pair, size, steps[0], steps[1])
+    beta = tl.load(weights + 2)
+    to_diagonal = given[2] + given[4]
     strength = tl.load(prior + triple) * match[2]
     to_pull = to_diagonal - to_constant[0] * match[0] - to_constant[1] * match[1]
     accumulate(to_weights + 2 * size, to_pull * strength, live)
@@ -227,21 +225,17 @@ def relax_backward(
     omega: float,
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     batch, _, *shape = flow.shape
-    to_terms, to_prior, to_flow, to_step = (
-        torch.zeros_like(terms),
-        torch.zeros_like(prior),
-        gradient.clone(),
-        gradient.clone(),
-    )
+    to_terms = torch.zeros_like(terms)
+    to_prior = torch.zeros_like(prior)
+    to_flow = gradient.clone()
+    to_step = gradient.clone()
     to_weights, to_differences = flow.new_zeros(batch, 4, *shape), flow.new_empty(batch, 10, *shape)
     one_colour, everywhere = batch * blocks(shape[0] * blocks(shape[1], 2), PIXELS), programs(flow)
     for i in reversed(range(starts.shape[1])):
         step = starts[:, i].contiguous()
-        system, sums, keep = (
-            assemble(terms, prior, flow, weights, step, omega),
-            flow.new_zeros(batch, _SUMS.value, *shape),
-            1.0,
-        )
+        system = assemble(terms, prior, flow, weights, step, omega)
+        sums = flow.new_zeros(batch, _SUMS.value, *shape)
+        keep = 1.0
         for first, count in segments(sweeps):
             history = deque([step], maxlen=count + 1)
             for _ in range(first + count):

@@ -125,7 +125,7 @@ def retrace(
     top, left = (2 * origins[entries.pair, entries.patch]).unbind(1)
     in_patches = entries.pair * patches.shape[1] + entries.patch % patches.shape[1]
     in_targets = (entries.pair * height + top + entries.y) * width + left + entries.x
-    patch_rows, target_rows = (patches.flatten(0, 1), targets.permute(0, 2, 3, 1).reshape(-1, rank).contiguous())
+    patch_rows, target_rows = patches.flatten(0, 1), targets.permute(0, 2, 3, 1).reshape(-1, rank).contiguous()
     to_patches, to_targets = torch.zeros_like(patch_rows), torch.zeros_like(target_rows)
     for span in spans(len(in_patches), rank):
         to_patches.index_add_(0, in_patches[span], target_rows[in_targets[span]] * entries.gradient[span, None])

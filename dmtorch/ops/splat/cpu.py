@@ -42,7 +42,7 @@ def _splat(matches: ndarray, out: ndarray, scale_x: float, scale_y: float, start
 
 def splat(matches: Tensor, scale_x: float, scale_y: float, height: int, width: int) -> Tensor:
     rows = array(matches)
-    out, scales = (zeros((len(rows), 3, height, width), rows.dtype), (rows.dtype.type(s) for s in (scale_x, scale_y)))
+    out, scales = zeros((len(rows), 3, height, width), rows.dtype), (rows.dtype.type(s) for s in (scale_x, scale_y))
     inputs = rows, array(out), *scales
     parallel(lambda *span: _splat(*inputs, *span), len(rows) * height, 32)
     return out

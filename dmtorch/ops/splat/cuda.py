@@ -30,9 +30,8 @@ def _spread(
     for corner in tl.static_range(4):
         share_y = y - tl.floor(y) if corner // 2 else 1 - (y - tl.floor(y))
         share_x = x - tl.floor(x) if corner % 2 else 1 - (x - tl.floor(x))
-        pixel = tl.minimum(y.to(tl.int32) + corner // 2, height - 1) * width + tl.minimum(
-            x.to(tl.int32) + corner % 2, width - 1
-        )
+        line = tl.minimum(y.to(tl.int32) + corner // 2, height - 1)
+        pixel = line * width + tl.minimum(x.to(tl.int32) + corner % 2, width - 1)
         for plane in tl.static_range(3):
             part = (values[plane] * (share_y * share_x)).to(tl.int64)
             tl.atomic_add(

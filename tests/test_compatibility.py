@@ -1,0 +1,73 @@
+"""What a release promises: its interface keeps working, and what it stored keeps opening.
+
+Add to the records here. Changing or removing one breaks somebody's program or data.
+"""
+
+import hashlib
+import inspect
+import json
+from importlib import import_module
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from dmtorch.cli.main import main
+from dmtorch.training import GuidedDataset
+
+PACKAGES = "dmtorch", *(f"dmtorch.{name}" for name in ("evaluation", "flow", "io", "matching", "training"))
+
+
+def interface():
+    """Each public callable's positional parameters in order, and its keyword-only ones; "?" marks a default."""
+    found = {}
+    for package in map(import_module, PACKAGES):
+        for name in package.__all__:
+            value = getattr(package, name)
+            members = [key for key in vars(value) if not key.startswith("_")] if inspect.isclass(value) else []
+            for path, member in [(name, value), *((f"{name}.{key}", getattr(value, key)) for key in members)]:
+                parameters = inspect.signature(member).parameters.values() if callable(member) else []
+                positional, keywords = (
+                    [p.name + "?" * (p.default is not p.empty) for p in parameters if p.kind == kind]
+                    for kind in (inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY)
+                )
+                found[f"{package.__name__}.{path}"] = positional, keywords
+    return found
+
+
+def test_released_calls_still_bind():
+    current = interface()
+    for line in Path(__file__).with_name("interface.txt").read_text().splitlines():
+        (name, *positional), keywords = (part.split() for part in line.split("*"))
+        assert current[name][0][: len(positional)] == positional, name
+        assert set(keywords) <= set(current[name][1]), name
+        added = {*current[name][0], *current[name][1]} - {*positional, *keywords}
+        assert all(parameter.endswith("?") for parameter in added), name
+
+
+def test_a_batch_folder_of_format_1_is_resumed(tmp_path, capsys):
+    frames = [tmp_path / "a.pgm", tmp_path / "b.pgm"]
+    for i, frame in enumerate(frames):
+        frame.write_bytes(b"P5 8 8 255\n" + bytes(range(i, i + 64)))
+    record = {
+        "format": 1,
+        "options": {"class": "DeepMatching", "descriptor": {"class": "OrientedGradients"}},
+        "frames": [hashlib.sha256(frame.read_bytes()).hexdigest() for frame in frames],
+        "files": ["main"],
+        "finished": ["main"],
+    }
+    (tmp_path / "out" / ".dmtorch").mkdir(parents=True)
+    (tmp_path / "out" / ".dmtorch" / "a.txt.json").write_text(json.dumps(record))
+    (tmp_path / "out" / "a.txt").write_text("4 4 5 4 1 0\n")
+    assert main(["batch", str(tmp_path), "-o", str(tmp_path / "out"), "--task", "matches"]) == 0
+    assert "0 computed, 1 already done" in capsys.readouterr().err
+
+
+def test_a_cache_entry_of_format_1_is_read(tmp_path):
+    key = "34286d6645b2076a75d40f1f475a1ddf938443ca42baa5783e2bba4056a8f257"
+    (tmp_path / "v1" / key[:2]).mkdir(parents=True)
+    start, end = np.float32([[[3.5, 3.5]]]), np.float32([[[6.5, 1.5]]])
+    entry = {"keypoints0": start, "keypoints1": end, "scores": np.float32([[0.25]]), "valid": np.array([[True]])}
+    np.savez(tmp_path / "v1" / key[:2] / f"{key}.npz", key=key, **entry)
+    image = torch.arange(64, dtype=torch.uint8).view(1, 8, 8)
+    assert GuidedDataset([(image, image)], cache=tmp_path)[0]["match_channels"].flatten().tolist() == [3, -2, 0.25, 1]
