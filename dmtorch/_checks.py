@@ -60,6 +60,29 @@ def choice(name: str, value: Any, choices: Sequence[str]) -> str:
     return str(value)
 
 
+def image_size(name: str, value: Any) -> tuple[int, int]:
+    """`value` as (H, W)."""
+    if not isinstance(value, Sequence) or len(value) != 2:
+        hint = "; pass image.shape[-2:]" if isinstance(value, torch.Size) else ""
+        raise TypeError(f"{name} must be a pair (H, W), got {value!r}{hint}")
+    height, width = (side if isinstance(side, torch.SymInt) else whole(name, side, 1) for side in value)
+    return height, width  # type: ignore[return-value]
+
+
+def kind_of(value: Any) -> str:
+    """A value's type, for messages."""
+    return str(value.dtype) if isinstance(value, Tensor) else type(value).__name__
+
+
+def check_flow(name: str, flow: Tensor) -> None:
+    """Raise unless `flow` is (B, 2, H, W) floating point."""
+    if not isinstance(flow, Tensor) or not flow.is_floating_point():
+        raise TypeError(f"{name} must be a floating-point tensor, got {kind_of(flow)}")
+    if flow.ndim != 4 or flow.shape[1] != 2:
+        hint = f"; add a batch axis with {name}[None]" if flow.ndim == 3 and len(flow) == 2 else ""
+        raise ValueError(f"{name} must have shape (B, 2, H, W), got {tuple(flow.shape)}{hint}")
+
+
 def has_values(tensor: Tensor) -> bool:
     """False while tracing, when a tensor is only a shape."""
     return not (torch.compiler.is_compiling() or tensor.is_meta or is_fake(tensor))
@@ -96,7 +119,7 @@ def check_mask(name: str, mask: Tensor | None, image: Tensor) -> Tensor | None:
     if mask is None:
         return None
     if not isinstance(mask, Tensor) or mask.dtype != torch.bool:
-        raise TypeError(f"{name} must be a bool tensor, got {getattr(mask, 'dtype', type(mask).__name__)}")
+        raise TypeError(f"{name} must be a bool tensor, got {kind_of(mask)}")
     batch, _, height, width = image.shape
     if mask.shape not in ((batch, height, width), (batch, 1, height, width)):
         expected = f"{(batch, height, width)} or {(batch, 1, height, width)}"

@@ -54,11 +54,11 @@ def test_a_batch_folder_of_format_1_is_resumed(tmp_path, capsys):
         "options": {"class": "DeepMatching", "descriptor": {"class": "OrientedGradients"}},
         "frames": [hashlib.sha256(frame.read_bytes()).hexdigest() for frame in frames],
         "files": ["main"],
-        "finished": ["main"],
+        "finished": {"main": 12},
     }
     (tmp_path / "out" / ".dmtorch").mkdir(parents=True)
     (tmp_path / "out" / ".dmtorch" / "a.txt.json").write_text(json.dumps(record))
-    (tmp_path / "out" / "a.txt").write_text("4 4 5 4 1 0\n")
+    (tmp_path / "out" / "a.txt").write_bytes(b"4 4 5 4 1 0\n")
     assert main(["batch", str(tmp_path), "-o", str(tmp_path / "out"), "--task", "matches"]) == 0
     assert "0 computed, 1 already done" in capsys.readouterr().err
 

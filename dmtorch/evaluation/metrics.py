@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from dmtorch._checks import check_flow, image_size, kind_of, whole
 from dmtorch.matching.matches import Matches, check_matches
 from dmtorch.ops.registry import spans
 
@@ -21,7 +22,9 @@ def match_accuracy(
         threshold: T.
         patch_size: side of an atomic patch in input pixels, `DeepMatching.patch_size`.
     """
+    check_matches(matches)
     _check_truth(truth, valid, len(matches))
+    patch_size = whole("patch_size", patch_size, 1)
     height, width = truth.shape[2:]
     offsets = torch.arange(-patch_size, patch_size, device=truth.device)
     correct = []
@@ -43,7 +46,7 @@ def match_accuracy(
 def match_coverage(matches: Matches, size: tuple[int, int]) -> Tensor:
     """Coverage (B,): the share of points on a 10 px grid over an image0 of `size` (H, W) with a match within 10 px."""
     check_matches(matches)
-    points = _grid(size, 10, matches.valid.device)
+    points = _grid(image_size("size", size), 10, matches.valid.device)
     return torch.stack([(_nearest(points, rows)[0] <= 10).float().mean() for rows in matches.detach().to_list()])
 
 
@@ -55,8 +58,16 @@ def homography_coverage(
     Over a 4 px grid of the points that stay in view, this is the share whose nearest match is within 24 px and
     is itself right to `threshold` pixels.
     """
+    check_matches(matches)
+    size0, size1 = image_size("size0", size0), image_size("size1", size1)
+    if not isinstance(homography, Tensor):
+        raise TypeError(f"homography must be a torch.Tensor, got {kind_of(homography)}")
+    if homography.shape != (len(matches), 3, 3):
+        raise ValueError(f"homography must have shape ({len(matches)}, 3, 3), got {tuple(homography.shape)}")
     shares = []
-    for rows, matrix in zip(matches.detach().to_list(), homography.float(), strict=True):
+    for rows, matrix in zip(
+        matches.detach().to_list(), homography.to(matches.valid.device, torch.float32), strict=True
+    ):
         points = _grid(size0, 4, rows.device)
         x, y = project(points, matrix).T
         distance, nearest = _nearest(points[(x >= 0) & (x <= size1[1] - 1) & (y >= 0) & (y <= size1[0] - 1)], rows)
@@ -72,6 +83,7 @@ def flow_errors(flow: Tensor, truth: Tensor, valid: Tensor | None = None) -> dic
         `epe`: the mean end-point error in pixels. `s0-10`, `s10-40`, `s40+`: the same where the true motion is
         in that range. `out3`: the share of errors above 3 px. `fl`: the share also above 5% of the motion.
     """
+    check_flow("flow", flow)
     _check_truth(truth, valid, len(flow))
     if flow.shape != truth.shape:
         raise ValueError(f"flow must have the truth's shape, {tuple(truth.shape)}, got {tuple(flow.shape)}")
@@ -94,7 +106,10 @@ def project(points: Tensor, homography: Tensor) -> Tensor:
 
 
 def _check_truth(truth: Tensor, valid: Tensor | None, batch: int) -> None:
-    if truth.ndim != 4 or truth.shape[:2] != (batch, 2):
+    check_flow("truth", truth)
+    if valid is not None and not isinstance(valid, Tensor):
+        raise TypeError(f"valid must be a bool tensor, got {kind_of(valid)}")
+    if len(truth) != batch:
         raise ValueError(f"truth must have shape ({batch}, 2, H, W), got {tuple(truth.shape)}")
     if valid is not None and (valid.shape != truth[:, :1].shape or valid.dtype != torch.bool):
         raise ValueError(f"valid must be {tuple(truth[:, :1].shape)} bool, got {tuple(valid.shape)} {valid.dtype}")

@@ -11,6 +11,10 @@ from dmtorch.evaluation.metrics import flow_errors, homography_coverage, match_a
 from dmtorch.matching.matches import Matches
 
 Scores = dict[str, float]
+_ORDER = (
+    *("pairs", "matches", "coverage", "accuracy@10", "accuracy@3", "covered@10"),
+    *("epe", "s0-10", "s10-40", "s40+", "out3", "fl", "epe-noc", "out3-noc", "epe-occ"),
+)
 
 
 def score_matches(matches: Matches, case: Loaded, patch_size: int) -> Scores:
@@ -51,7 +55,7 @@ def average(pairs: Sequence[Scores]) -> Scores:
 
 def format_table(columns: Mapping[str, Scores]) -> str:
     """Metrics down, and data sets across."""
-    names = dict.fromkeys(name for scores in columns.values() for name in scores)
+    names = sorted({name for scores in columns.values() for name in scores}, key=_ORDER.index)
     rows = [["", *columns]]
     for name in names:
         digits = 0 if name in ("pairs", "matches") else 4

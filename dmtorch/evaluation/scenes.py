@@ -8,7 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from dmtorch._checks import number, whole
+from dmtorch._checks import image_size, number, whole
 
 
 class Scene(NamedTuple):
@@ -66,11 +66,9 @@ def random_scenes(count: int, size: tuple[int, int] = (256, 256), *, motion: flo
 
     The same arguments give the same scenes, and torch's global generator is left alone.
     """
-    generator = torch.Generator().manual_seed(seed)
-    scenes = [
-        render(_random_layers(generator, size, number("motion", motion, 0)), size)
-        for _ in range(whole("count", count, 1))
-    ]
+    size, motion = image_size("size", size), number("motion", motion, 0)
+    generator = torch.Generator().manual_seed(whole("seed", seed, 0))
+    scenes = [render(_random_layers(generator, size, motion), size) for _ in range(whole("count", count, 1))]
     return Scene(*(torch.cat(fields) for fields in zip(*scenes, strict=True)))
 
 

@@ -3,15 +3,7 @@
 import torch
 from torch import Tensor
 
-from dmtorch._checks import number
-
-
-def check_flow(name: str, flow: Tensor) -> None:
-    """Raise unless `flow` is (B, 2, H, W) floating point."""
-    if not isinstance(flow, Tensor) or not flow.is_floating_point():
-        raise TypeError(f"{name} must be a floating-point tensor, got {getattr(flow, 'dtype', type(flow).__name__)}")
-    if flow.ndim != 4 or flow.shape[1] != 2:
-        raise ValueError(f"{name} must have shape (B, 2, H, W), got {tuple(flow.shape)}")
+from dmtorch._checks import check_flow, kind_of, number
 
 
 def warp(image: Tensor, flow: Tensor) -> Tensor:
@@ -21,8 +13,10 @@ def warp(image: Tensor, flow: Tensor) -> Tensor:
     flow leaves the image, it holds the border.
     """
     check_flow("flow", flow)
-    if not isinstance(image, Tensor) or image.ndim != 4 or len(image) != len(flow):
-        raise ValueError(f"image must have shape ({len(flow)}, C, H, W), got {tuple(getattr(image, 'shape', ()))}")
+    if not isinstance(image, Tensor):
+        raise TypeError(f"image must be a torch.Tensor, got {kind_of(image)}")
+    if image.ndim != 4 or len(image) != len(flow):
+        raise ValueError(f"image must have shape ({len(flow)}, C, H, W), got {tuple(image.shape)}")
     dtype = torch.promote_types(torch.promote_types(image.dtype, flow.dtype), torch.float32)
     warped = sample_along(image.to(dtype), flow.to(dtype))[0]
     return (warped if image.is_floating_point() else warped.round()).to(image.dtype)

@@ -2,6 +2,7 @@
 
 import math
 import os
+from inspect import signature
 from typing import Any, Literal
 
 import torch
@@ -32,6 +33,9 @@ class DeepFlow(nn.Module):
         alpha, beta, gamma, delta: weights of smoothness, the matches, gradient constancy and colour constancy.
         sigma: smoothing of the images, in pixels.
         kappa: how much an edge in image0 weakens smoothness.
+        boundary: a slope of the flow, in pixels a pixel, from which smoothness gives way, so that motion boundaries
+            stay sharp.
+        alpha_growth: level k, from 0 for the finest, weighs smoothness by alpha · (1 + alpha_growth · k).
         beta_decay: level k of K weighs the matches by beta · (k / K)^beta_decay. With 0, a last pass has none.
         ratio: size of a level over that of the next finer one.
         min_size: shorter side of the coarsest level.
@@ -58,6 +62,8 @@ class DeepFlow(nn.Module):
         delta: float | nn.Parameter = 0.1,
         sigma: float = 0.6,
         kappa: float = 5.0,
+        boundary: float | None = None,
+        alpha_growth: float = 0.0,
         beta_decay: float = 0.5,
         ratio: float = 0.95,
         min_size: int = 25,
@@ -90,6 +96,8 @@ class DeepFlow(nn.Module):
         self.delta = learnable("delta", delta, 0)
         self.sigma = number("sigma", sigma, 0, 32)
         self.kappa = number("kappa", kappa, 0, 50)
+        self.boundary = None if boundary is None else number("boundary", boundary, 0, strict=True)
+        self.alpha_growth = number("alpha_growth", alpha_growth, 0)
         self.beta_decay = number("beta_decay", beta_decay, 0)
         self.ratio = number("ratio", ratio, 0.1, 0.995)
         self.min_size = whole("min_size", min_size, 2)
@@ -108,8 +116,13 @@ class DeepFlow(nn.Module):
     def from_preset(cls, preset: str | os.PathLike[str], **options: Any) -> "DeepFlow":
         """Build from a preset, given by name or path: its [flow] table, with the matcher of its [matching] table.
 
-        `options` override the file's.
+        `options` override the [flow] table. To change how it matches, pass `matcher=DeepMatching.from_preset(...)`.
         """
+        for name in options:
+            if name in signature(DeepMatching).parameters and name not in signature(cls).parameters:
+                raise TypeError(
+                    f"{name} is an option of the matcher; pass matcher=DeepMatching.from_preset({preset!r}, {name}=...)"
+                )
         loaded = Preset.load(preset)
         table = loaded.table("flow") or {}
         if "matcher" not in options and table.get("matcher", "default") == "default":
@@ -172,6 +185,8 @@ class DeepFlow(nn.Module):
         # Only positions reach the flow, and whole-pixel ones have no gradient.
         with torch.set_grad_enabled(torch.is_grad_enabled() and (ours is None or ours.refine)):
             forward = self.matcher(image0, image1)
+            if ours is None:
+                check_matches_for(forward, image0)
             backward = self.matcher(image1, image0) if both or self.cross_check else None
         if self.cross_check is None or backward is None:
             return forward, backward
@@ -195,17 +210,20 @@ class DeepFlow(nn.Module):
 
     def _guide(self, pair: Tensor, matches: Matches, backend: str, own: bool) -> Guides:
         (image0, image1), appearance = pair.chunk(2, dim=1), Appearance.of(pair, backend)
-        rows, start, base = weigh_matches(appearance, matches), None, None
+        rows = weigh_matches(appearance, matches)
+        if not self.planar and self.interpolation is None:
+            return Guides(rows)
+        trust, base = trust_of(appearance, rows), None
         if self.planar:
-            base = planar_motion(image0, matches, trust_of(rows))
+            base = planar_motion(image0, matches, trust)
             if own and self.rematch and isinstance(self.matcher, DeepMatching):
                 images = image0 / 255, image1 / 255
                 matches = rematched(self.matcher, *images, matches, base, self.rematch, self.cross_check)
             matches = staying_in_view(matches, base)
             rows = weigh_matches(appearance, matches)
-            base = planar_motion(image0, matches, trust_of(rows))
-        if self.interpolation is not None:
-            start = self.interpolation(image0 / 255, matches, trust_of(rows))
+            trust = trust_of(appearance, rows)
+            base = planar_motion(image0, matches, trust)
+        start = None if self.interpolation is None else self.interpolation(image0 / 255, matches, trust)
         return Guides(rows, start, base)
 
     def _sizes(self, image: Tensor, matched: bool) -> list[Size]:

@@ -14,6 +14,10 @@ from dmtorch.ops.filters import DERIVATIVE, gaussian
 
 _IMAGE_SIGMA, _TENSOR_SIGMA = 0.8, 3.0
 _SPREAD = 50.0  # σ_M, in grey levels.
+_FAINT = 1e-4  # φ of a flat area, rounded up.
+_RING = 8  # Pixels between the 3x3 samples that compare a match with standing still.
+_NEAR = 3  # Pixels that a match may move unquestioned.
+_ROUNDING, _NOISE = 0.4, 2.0  # Grey levels: the least gain that counts, and the largest error that may be noise.
 _FLAT = 1e-6  # Under each root, so that flat images have a derivative.
 
 
@@ -78,9 +82,23 @@ def weigh_matches(appearance: Appearance, matches: Matches) -> Tensor:
     return torch.cat([start.clamp(min=0), end - start, weight[..., None]], dim=2)
 
 
-def trust_of(rows: Tensor) -> Tensor:
-    """(B, N) weights for fitting motions to the `rows` of `weigh_matches`: milder than φ, and never zero."""
-    return (rows[..., 4] + 0.01).sqrt()
+def trust_of(appearance: Appearance, rows: Tensor) -> Tensor:
+    """(B, N) weights for fitting motions to the `rows` of `weigh_matches`: milder than φ.
+
+    Where an image is flat, or only noise, matches land at random, and no fit would outvote them. So a match gets no
+    weight without any structure, or if it moves far where standing still looks as good.
+    """
+    start, move = rows[..., :2].detach(), rows[..., 2:4].detach()
+    steps = _RING * torch.arange(-1, 2, dtype=rows.dtype, device=rows.device)
+    around = (start[:, :, None] + torch.cartesian_prod(steps, steps)).flatten(1, 2)
+    image0, image1 = appearance.smooth.detach().chunk(2, dim=1)
+    first = sample_at(image0, around)
+    still, moved = (
+        (sample_at(image1, points) - first).abs().unflatten(2, (rows.shape[1], 9)).mean((1, 3))
+        for points in (around, around + move.repeat_interleave(9, dim=1))
+    )
+    evident = (still > (1.2 * moved + _ROUNDING).clamp(max=_NOISE)) | ((move**2).sum(2) < _NEAR**2)
+    return (rows[..., 4] + 0.01).sqrt() * (evident & (rows[..., 4] > _FAINT))
 
 
 def sample_at(planes: Tensor, points: Tensor) -> Tensor:

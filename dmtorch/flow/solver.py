@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     from dmtorch.flow.deepflow import DeepFlow
 
 _MISMATCH = 5.0  # Grey levels of warping error that halve a pixel's say in the median.
+_CONVERGENCE = 0.3  # Negative divergence of the flow that does the same.
+_LEVEL = 1e-6  # Under the root of a squared slope, so that a constant flow has a derivative.
 
 
 class Guides(NamedTuple):
@@ -74,6 +76,7 @@ def _weights(options: "DeepFlow", like: Tensor, levels: int) -> Tensor:
     )
     # With one level, the matches keep their whole weight.
     depth = torch.linspace(0 if levels > 1 else 1, 1, levels, dtype=like.dtype, device=like.device)
+    alpha = alpha * (1 + options.alpha_growth * (levels - 1) * depth)
     return torch.stack(torch.broadcast_tensors(delta / 3, gamma / 3, beta * depth**options.beta_decay, alpha), dim=1)
 
 
@@ -88,18 +91,33 @@ def _improve(
 ) -> Tensor:
     """Warp once, and minimise the linearised energy."""
     terms = linearize(backend, images, flow)
-    if options.kappa != KAPPA:
-        terms = torch.cat([terms[:, :-1], terms[:, -1:] ** (options.kappa / KAPPA)], dim=1)
     if offset is not None:
         flow, prior = flow - offset, torch.cat([prior[:, :1], prior[:, 1:] - offset], dim=1)
+    if options.kappa != KAPPA or options.boundary is not None:
+        local = terms[:, -1:] ** (options.kappa / KAPPA)
+        if options.boundary is not None:
+            slope = ((torch.cat(_derivatives(backend, flow), dim=1) ** 2).sum(1, keepdim=True) + _LEVEL).sqrt()
+            local = local * (1 + slope / options.boundary).rsqrt()
+        terms = torch.cat([terms[:, :-1], local], dim=1)
     keep = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in (terms, prior, flow, weights))
     flow = relax(backend, terms, prior, flow, weights, options.reweightings, options.sweeps, options.omega, keep)[0]
     return flow if offset is None else flow + offset
 
 
+def _derivatives(backend: str, flow: Tensor) -> tuple[Tensor, Tensor]:
+    """Central differences along x and y."""
+    return convolve(backend, flow, [-0.5, 0.0, 0.5], [1.0]), convolve(backend, flow, [1.0], [-0.5, 0.0, 0.5])
+
+
 def _filter(backend: str, images: Tensor, flow: Tensor, offset: Tensor | None, radius: int) -> Tensor:
-    """Give each pixel the median flow of the pixels around it that look like it, and that warp well."""
-    image0, image1 = images.chunk(2, dim=1)
-    trust = 1 / (1 + ((warp(image1, flow) - image0) ** 2).mean(1, keepdim=True) / _MISMATCH**2) + 1e-3
-    filtered = median(backend, torch.cat([flow if offset is None else flow - offset, trust, image0], dim=1), radius)
+    """Give each pixel the median flow of the pixels around it that look like it, and that stay visible.
+
+    A pixel that is being covered warps badly, and lies where the flow converges.
+    """
+    (image0, image1), relative = images.chunk(2, dim=1), flow if offset is None else flow - offset
+    along_x, along_y = _derivatives(backend, relative)
+    squeeze = (along_x[:, :1] + along_y[:, 1:]).clamp(max=0) / _CONVERGENCE
+    mismatch = ((warp(image1, flow) - image0) ** 2).mean(1, keepdim=True) / _MISMATCH**2
+    trust = 1 / ((1 + mismatch) * (1 + squeeze**2)) + 1e-3
+    filtered = median(backend, torch.cat([relative, trust, image0], dim=1), radius)
     return filtered if offset is None else filtered + offset

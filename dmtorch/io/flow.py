@@ -11,6 +11,7 @@ import torch
 from PIL import Image
 from torch import Tensor
 
+from dmtorch._checks import check_flow
 from dmtorch._files import FilePath, check_output, write_whole
 from dmtorch.io.images import MAX_PIXELS, decode_png16
 
@@ -59,12 +60,15 @@ def write_flow(path: FilePath, flow: Tensor, valid: Tensor | None = None) -> Non
 
 def save_flow(path: FilePath, flow: Tensor, valid: Tensor | None, suffix: str) -> None:
     """`write_flow` in the format of `suffix`, whatever the file is called."""
-    if not isinstance(flow, Tensor) or flow.ndim != 4 or flow.shape[:2] != (1, 2) or not flow.numel():
-        raise ValueError(f"flow must be a tensor of shape (1, 2, H, W), got {tuple(getattr(flow, 'shape', ()))}")
+    check_flow("flow", flow)
+    if len(flow) != 1 or not flow.numel():
+        raise ValueError(f"a file holds one flow, of shape (1, 2, H, W), got {tuple(flow.shape)}")
     # NumPy from here on: torch would start a team of threads beside those that compute the next flow.
     planes = flow.detach().float().cpu().numpy()[0]
     known = np.isfinite(planes).all(0)
     if valid is not None:
+        if not isinstance(valid, Tensor):
+            raise TypeError(f"valid must be a bool tensor, got {type(valid).__name__}")
         if valid.dtype != torch.bool or valid.shape not in ((1, 1, *known.shape), (1, *known.shape)):
             raise ValueError(f"valid must be {(1, 1, *known.shape)} bool, got {tuple(valid.shape)} {valid.dtype}")
         known &= valid.cpu().numpy().reshape(known.shape)

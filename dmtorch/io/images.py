@@ -74,6 +74,8 @@ def _decode(data: bytes) -> np.ndarray:
 def _pillow_pixels(image: Image.Image) -> np.ndarray:
     if not image.mode.startswith(("I", "F")):
         return np.asarray(image if image.mode in ("L", "RGB") else image.convert("RGBA"))
+    if image.format == "TIFF" and image.mode == "I":
+        raise ValueError("signed and 32-bit integers have no standard white; save it with 8 or 16 bits, unsigned")
     pixels, top = np.asarray(image), 1 if image.mode == "F" else 65535
     if not 0 <= pixels.min() <= pixels.max() <= top:
         raise ValueError(f"its values must lie in [0, {top}], got {pixels.min():g} to {pixels.max():g}")

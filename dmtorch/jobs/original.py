@@ -60,6 +60,6 @@ def deepflow2(
             options |= _KITTI if value == "kitti" else Preset.load(value).table("flow") or {}
     setup = Setup()
     model, images = DeepFlow(matcher=None, **options), setup.read(paths)
-    flow = model(*images, None if matches_source is None else load_matches(matches_source).to(setup.device))
+    flow = model(*images, None if matches_source is None else load_matches(matches_source, images[0]))
     suffix = Path(output).suffix.lower()
     save_flow(output, flow, None, suffix if suffix in SUFFIXES else ".flo")

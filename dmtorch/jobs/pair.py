@@ -5,9 +5,11 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
+import torch
 from torch import Tensor
 
 from dmtorch._files import check_output
+from dmtorch.flow.matching_term import usable_matches
 from dmtorch.io import flow as flow_files
 from dmtorch.io.images import WRITABLE, write_image
 from dmtorch.io.matches import format_matches, parse_matches, write_matches
@@ -19,6 +21,8 @@ from dmtorch.matching import Matches
 def match(setup: Setup, images: Sequence[str], output: str | None, picture: str | None) -> None:
     """Write the matches to `output`, or to standard output."""
     check_outputs(images, (output, None), (picture, WRITABLE))
+    if output is not None and Path(output).suffix.lower() in {*WRITABLE, *flow_files.SUFFIXES}:
+        raise ValueError(f"{output}: matches are text; use --viz for a picture, or `dmtorch flow` for a flow")
     matcher = setup.matcher()
     image0, image1 = setup.read(images)
     matches = matcher(image0, image1)
@@ -34,7 +38,7 @@ def flow(
     check_outputs([*images, *filter(None, [matches_file])], (output, flow_files.SUFFIXES), (picture, WRITABLE))
     model = setup.flow(matches=matching and matches_file is None)
     image0, image1 = setup.read(images)
-    result = model(image0, image1, None if matches_file is None else load_matches(matches_file).to(setup.device))
+    result = model(image0, image1, None if matches_file is None else load_matches(matches_file, image0))
     flow_files.write_flow(output, result)
     if picture:
         write_image(picture, draw_flow(result))
@@ -59,13 +63,17 @@ def emit_matches(matches: Matches, output: str | None) -> None:
         write_matches(output, matches)
 
 
-def load_matches(source: str) -> Matches:
-    """Read a file, or standard input for "-"; warn if there is nothing in it."""
-    name = "standard input" if source == "-" else source
+def load_matches(source: str, image: Tensor) -> Matches:
+    """Read a file, or standard input for "-", for the flow of `image`. Warns if they cannot be its matches."""
+    name, log = "standard input" if source == "-" else source, logging.getLogger("dmtorch")
     matches = parse_matches(sys.stdin.buffer.read() if source == "-" else Path(source).read_bytes(), name)
-    if not matches.valid.any():
-        logging.getLogger("dmtorch").warning("warning: %s holds no matches; computing the flow without any", name)
-    return matches
+    size = image.shape[2], image.shape[3]
+    count, outside = matches.valid.numel(), int((~usable_matches(matches, size, torch.float32)[2]).sum())
+    if not count:
+        log.warning("warning: %s holds no matches; computing the flow without any", name)
+    elif outside > count / 10:
+        log.warning("warning: %d of the %d matches in %s lie outside these images", outside, count, name)
+    return matches.to(image.device)
 
 
 def picture_of_matches(image0: Tensor, image1: Tensor, matches: Matches, spacing: int) -> Tensor:

@@ -80,7 +80,9 @@ class Results:
     def is_done(self, name: str, digests: list[str]) -> bool:
         """Whether this run's options have already turned these frames into all of the pair's files."""
         finished = self._finished(self._record(name), digests)
-        return all(kind in finished and path.is_file() for kind, path in self.files(name).items())
+        return all(
+            path.is_file() and path.stat().st_size == finished.get(kind) for kind, path in self.files(name).items()
+        )
 
     @contextmanager
     def writing(self, name: str, digests: list[str]) -> Iterator[dict[str, Path]]:
@@ -92,16 +94,20 @@ class Results:
         record = {"format": FORMAT, "options": self.options, "frames": digests}
         record["files"] = sorted({*files, *old.get("files", ())})
 
-        def save(finished: set[str]) -> None:
-            write_whole(self._record_path(name), json.dumps(record | {"finished": sorted(finished)}).encode() + b"\n")
+        others = {kind: size for kind, size in self._finished(old, digests).items() if kind not in files}
 
-        save(self._finished(old, digests) - set(files))
+        def save(finished: dict[str, int]) -> None:
+            text = json.dumps(record | {"finished": finished}, sort_keys=True)
+            write_whole(self._record_path(name), text.encode() + b"\n")
+
+        save(others)
         yield files
-        save(self._finished(old, digests) | set(files))
+        save(others | {kind: path.stat().st_size for kind, path in files.items()})
 
-    def _finished(self, record: dict[str, Any], digests: list[str]) -> set[str]:
+    def _finished(self, record: dict[str, Any], digests: list[str]) -> dict[str, int]:
+        """The size in bytes of each kind of file that these options have made from these frames."""
         current = record.get("options") == self.options and record.get("frames") == digests
-        return set(record.get("finished", ()) if current else ())
+        return record.get("finished", {}) if current else {}
 
     def _record_path(self, name: str) -> Path:
         return self.folder / ".dmtorch" / f"{name}.json"
@@ -116,8 +122,15 @@ class Results:
         if record.get("format", FORMAT) != FORMAT:
             raise ValueError(f"{path}: this version of dmtorch reads format {FORMAT}, got {record['format']!r}")
         for kind, file in self.files(name).items():
-            ours = kind in record.get("files", ())
-            if file.exists() and not self.overwrite and not (ours and record.get("options") == self.options):
-                cause = "was made with other options" if ours else "exists and was not made by this job"
+            if file.exists() and not self.overwrite and (cause := self._objection(record, kind, file)):
                 raise FileExistsError(f"{file}: {cause}; choose another folder, or pass --overwrite")
         return record
+
+    def _objection(self, record: dict[str, Any], kind: str, file: Path) -> str | None:
+        """Why an existing file is not this job's to keep or replace, if it is not."""
+        if kind not in record.get("files", ()):
+            return "exists and was not made by this job"
+        if record.get("options") != self.options:
+            return "was made with other options"
+        size = file.stat().st_size
+        return "has changed since this job made it" if record.get("finished", {}).get(kind, size) != size else None

@@ -105,7 +105,9 @@ class _Contest:
     ) -> None:
         self.match, self.picture0, self.picture1, self.downscale = match, picture0, picture1, downscale
         self.patch = CELL << downscale
-        self.depth = min(count_levels(picture0.size, max(picture0.size) >> downscale), _DEPTH)
+        # However image1 is turned, it must hold a child of the largest patch.
+        largest = min(max(picture0.size), CELL * min(picture1.size)) >> downscale
+        self.depth = min(count_levels(picture0.size, largest), _DEPTH)
         y, x = (
             (torch.arange(side // self.patch, device=picture0.image.device).float() + 0.5) * self.patch
             for side in picture0.size

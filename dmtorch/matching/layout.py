@@ -52,6 +52,19 @@ def count_levels(size: Sequence[int], largest_patch: int) -> int:
     return min(max((min(max(size), largest_patch) // CELL).bit_length(), 2), MAX_LEVELS)
 
 
+def reachable_levels(grid: Sequence[int], target: Sequence[int], count: int) -> int:
+    """At most `count` levels for a `grid` of patches: a parent needs a child within a `target` of this size."""
+    for depth in range(2, count):
+        if any(_grows(side + 1, depth) and 2**depth > pixels for side, pixels in zip(grid, target, strict=True)):
+            return depth
+    return count
+
+
+def _grows(patches: int, depth: int) -> bool:
+    """Whether an axis of so many `patches` is long enough for a child on either side of a parent."""
+    return 2 * (2**depth // CELL) <= patches
+
+
 def tile_grid(grid: Sequence[int]) -> tuple[int, int]:
     """Tiles that cover a grid of atomic patches."""
     return pooled_size(grid[0], TILE_SIDE), pooled_size(grid[1], TILE_SIDE)
@@ -130,10 +143,10 @@ def _place_windows(
 def _link(cover: Tensor, child_origins: Tensor, origins: Tensor, depth: int) -> tuple[Tensor, Tensor]:
     """Links (B, K * P, 4, 4) of level `depth`, and how many atomic patches each of its patches covers."""
     batch, layers, rows, columns, _ = origins.shape
-    # Along an axis too short for a child on either side, patches stop growing: both children are the middle one.
+    # Along a short axis, patches stop growing: both children are the middle one.
     step = 2**depth // CELL
     axes = [
-        [(-1, -1), (0, 1)] if depth == 1 else [(-step, -1), (step, 1)] if 2 * step <= side else [(0, 0), (0, 0)]
+        [(-1, -1), (0, 1)] if depth == 1 else [(-step, -1), (step, 1)] if _grows(side, depth) else [(0, 0), (0, 0)]
         for side in (rows, columns)
     ]
     margin = max(step, 1)

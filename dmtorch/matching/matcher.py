@@ -6,7 +6,18 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from dmtorch._checks import as_float, check_mask, check_pair, check_values, choice, flag, has_values, number, whole
+from dmtorch._checks import (
+    as_float,
+    check_mask,
+    check_pair,
+    check_values,
+    choice,
+    flag,
+    has_values,
+    image_size,
+    number,
+    whole,
+)
 from dmtorch._memory import split_batch
 from dmtorch._options import describe_options
 from dmtorch._presets import Preset
@@ -104,7 +115,8 @@ class DeepMatching(nn.Module):
 
     def estimate_memory(self, size0: tuple[int, int], size1: tuple[int, int] | None = None) -> int:
         """Peak bytes for one pair of images of these sizes (H, W), without a custom descriptor's own."""
-        return self._job(size0, size1 or size0, self.downscale, self.backend, self.radius).memory()
+        size0, size1 = image_size("size0", size0), image_size("size1", size0 if size1 is None else size1)
+        return self._job(size0, size1, self.downscale, self.backend, self.radius).memory()
 
     def forward(
         self, image0: Tensor, image1: Tensor, mask0: Tensor | None = None, mask1: Tensor | None = None

@@ -9,6 +9,8 @@ from torch import Tensor
 from torch.utils import _pytree
 from torch.utils.data._utils.collate import default_collate_fn_map
 
+from dmtorch._checks import image_size, whole
+
 _FIELDS = ("keypoints0", "keypoints1", "scores", "valid", "scales", "angles")
 
 
@@ -43,7 +45,13 @@ class Matches:
 
     def to(self, device: torch.device | str, *, non_blocking: bool = False) -> "Matches":
         """The same matches on another device."""
+        if isinstance(device, torch.dtype):
+            raise TypeError(f"matches keep their types, so `to` takes only a device, got {device}")
         return self._map(lambda field: field.to(device=device, non_blocking=non_blocking))
+
+    def cpu(self) -> "Matches":
+        """The same matches on the CPU."""
+        return self.to("cpu")
 
     def detach(self) -> "Matches":
         """The same matches without their autograd history."""
@@ -100,7 +108,8 @@ def check_matches(matches: Matches) -> None:
             raise TypeError(f"matches.{name} must be a tensor, got {type(field).__name__}")
     valid = matches.valid
     if valid.ndim != 2 or valid.dtype != torch.bool:
-        raise ValueError(f"matches.valid must be (B, N) bool, got {tuple(valid.shape)} {valid.dtype}")
+        hint = "; keep the batch axis with matches[i : i + 1], or add it with [None]" if valid.ndim == 1 else ""
+        raise ValueError(f"matches.valid must be (B, N) bool, got {tuple(valid.shape)} {valid.dtype}{hint}")
     for name, field in _present(matches).items():
         shape = (*valid.shape, 2) if name.startswith("keypoints") else tuple(valid.shape)
         if field.shape != shape:
@@ -112,8 +121,7 @@ def check_matches(matches: Matches) -> None:
 def rasterize(matches: Matches, values: Tensor, size: Sequence[int], stride: int) -> tuple[Tensor, Tensor]:
     """Put per-match `values` (B, N, C) on a grid: (B, C, h, w) and its mask, as in `to_sparse_flow`."""
     check_matches(matches)
-    if not isinstance(stride, int) or stride < 1:
-        raise ValueError(f"stride must be a whole number of at least 1, got {stride!r}")
+    size, stride = image_size("size", size), whole("stride", stride, 1)
     batch, count, channels = values.shape
     rows, columns = -(-size[0] // stride), -(-size[1] // stride)
     x, y = (matches.keypoints0.detach() + 0.5).unbind(-1)

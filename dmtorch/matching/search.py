@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from dmtorch.matching.layout import TILE_SIDE, Level, Windows, plan_levels, tile_grid
+from dmtorch.matching.layout import TILE_SIDE, Level, Windows, plan_levels, reachable_levels, tile_grid
 from dmtorch.matching.prototypes import cluster
 from dmtorch.matching.pyramid import Pyramid
 from dmtorch.matching.stages.backtracking import Backtracking
@@ -60,6 +60,7 @@ class Search(nn.Module):
             still = usable.new_zeros(len(usable), 1, *tile_grid(view0.grid), 2, dtype=torch.int32)
             windows = Windows(still, math.ceil(min(radius, max(*view0.size, *view1.size))))
 
+        depth = reachable_levels(view0.grid, view1.size, depth)
         levels = plan_levels(usable, view1.size, depth, windows=windows, rows=rows)
         tiles, origins = _tile(patches, levels[0], view0.grid, windows)
         maps = self.pyramid(tiles, origins, view1.embed_windows(basis, backend), view1.usable_positions(), levels)

@@ -50,6 +50,8 @@ class GuidedDataset(Dataset[dict[str, Tensor]]):
         stride: int = 8,
         cache: FilePath | None = None,
     ) -> None:
+        if labeler is not None and not isinstance(labeler, DeepFlow):
+            raise TypeError(f"labeler must be a DeepFlow or None, got {type(labeler).__name__}")
         self.dataset, self.labeler, self.cache = dataset, labeler, cache
         self.matcher = DeepMatching() if matcher is None else matcher
         self.stride = whole("stride", stride, 1)
@@ -70,6 +72,8 @@ class GuidedDataset(Dataset[dict[str, Tensor]]):
 
         def match() -> list[Tensor]:
             found = self.matcher(*images)
+            if not isinstance(found, Matches):
+                raise TypeError(f"matcher must return Matches, got {type(found).__name__}; a DeepFlow goes in labeler=")
             return [getattr(found, name) for name in _MATCH_FIELDS]
 
         matches = Matches(**self._fetch(self.matcher, images, _MATCH_FIELDS, match))

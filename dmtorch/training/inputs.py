@@ -32,5 +32,7 @@ def initial_flow(image0: Tensor, matches: Matches) -> Tensor:
 @torch.no_grad()
 def pseudo_labels(model: DeepFlow, image0: Tensor, image1: Tensor) -> tuple[Tensor, Tensor]:
     """Flow (B, 2, H, W) to train a network on, and (B, 1, H, W) bool, True where the backward flow confirms it."""
+    if not isinstance(model, DeepFlow):
+        raise TypeError(f"pseudo-labels need a DeepFlow, got {type(model).__name__}")
     forward, backward = model.bidirectional(image0, image1)
     return forward, ~occlusion_mask(forward, backward)

@@ -4,8 +4,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from dmtorch._checks import number, whole
-from dmtorch.flow.consistency import check_flow
+from dmtorch._checks import check_flow, number, whole
 from dmtorch.matching.views import View
 from dmtorch.ops.embed import TINY
 from dmtorch.ops.filters import shrink

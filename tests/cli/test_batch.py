@@ -98,6 +98,10 @@ def test_only_its_own_results_count_as_done(frames, run):
     assert motion("out/f1.flo") == [8, 4]
     assert "1 computed" in run(*command, "--backward")[2]
     assert motion("out/f1_backward.flo") == [-8, -4]
+    Path("out/f1.flo").write_bytes(b"PIEH")
+    assert "f1.flo: has changed since this job made it" in run(*command)[2]
+    assert "1 computed" in run(*command, "--overwrite")[2]
+    assert motion("out/f1.flo") == [8, 4]
     shutil.rmtree("out/.dmtorch")
     assert "was not made by this job" in run(*command)[2]
 

@@ -56,6 +56,11 @@ def test_match_and_flow(frames, run):
     assert torch.equal(read_flow("c.flo")[0], DeepFlow.from_preset("sintel", matcher=None)(*map(read_image, frames)))
 
 
+def test_matches_of_larger_images_get_a_warning(frames, run):
+    Path("m.txt").write_text("4 4 8 6\n400 40 404 42\n")
+    assert "1 of the 2 matches in m.txt lie outside" in run("flow", *frames, "-o", "a.flo", "--matches", "m.txt")[2]
+
+
 def test_demo(frames, run):
     status, out, _ = run("demo")
     assert status == 0
@@ -80,6 +85,7 @@ def test_check(run):
         ("match A B -o B", "is already an input"),
         ("match nope.png B --viz m.xyz", "the extension must be one of"),
         ("flow nope.png B -o f.txt", "the extension must be one of .flo, .pfm, .png"),
+        ("match A B -o m.png", "matches are text"),
         ("match A B --downscale 5", "must be at least one patch"),
         ("match A B --preset papre", "did you mean 'paper'"),
         ("match A B --device cuda:99", "is not available"),

@@ -115,6 +115,16 @@ def test_bad_input(scene):
         DeepFlow(levels=2)
 
 
+@pytest.mark.parametrize("preset", ["fast", "accurate"])
+@pytest.mark.parametrize(("ground", "noise"), [(0, 0), (128, 2)])
+def test_a_blank_ground_does_not_move(texture, preset, ground, noise):
+    """Matches land at random there, and following them gave tens of pixels."""
+    scene, generator = torch.full((1, 3, 160, 240), float(ground)), torch.Generator().manual_seed(0)
+    scene[..., 60:100, 100:140] = 255 * texture(40, 40)
+    images = ((scene + noise * torch.randn(scene.shape, generator=generator)).round().byte() for _ in range(2))
+    assert DeepFlow.from_preset(preset)(*images).norm(dim=1).mean() < 1.5
+
+
 @pytest.mark.parametrize(("backend", "preset"), [("numba", "default"), ("torch", "default"), ("numba", "accurate")])
 def test_gradcheck(shifted, backend, preset):
     image0, image1 = (image.double().clone().requires_grad_() for image in shifted(9, 11, 1, 0))

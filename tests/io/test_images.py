@@ -127,6 +127,12 @@ def test_bad_files_are_named(tmp_path, content, cause):
         read_image(tmp_path / "bad.png")
 
 
+def test_32_bit_integers_are_refused(tmp_path):
+    Image.fromarray(RGB[..., 0].astype(np.int32)).save(tmp_path / "a.tif")
+    with pytest.raises(ValueError, match="no standard white"):
+        read_image(tmp_path / "a.tif")
+
+
 def test_a_failed_write_keeps_the_old_file(tmp_path, monkeypatch):
     def full(descriptor):
         raise OSError(28, "No space left on device")

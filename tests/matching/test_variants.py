@@ -118,6 +118,19 @@ def test_turns_and_zooms_are_recovered(texture, turn, zoom, prune):
     )
 
 
+@pytest.mark.parametrize("size", [(128, 128), (64, 96), (24, 200)], ids=str)
+def test_extreme_zooms_do_not_win_on_small_images(texture, size):
+    matches = DeepMatching.from_preset("invariant")(texture(*size), texture(*size))
+    assert (matches.valid & (matches.keypoints1 == matches.keypoints0).all(2)).float().mean() > 0.95
+
+
+@pytest.mark.parametrize("side", [24, 64])
+def test_a_small_crop_is_found_in_a_large_image(texture, side):
+    image = texture(256, 320)
+    matches = DeepMatching()(image, image[..., 64 : 64 + side, 96 : 96 + side])
+    assert (matches.keypoints1 - matches.keypoints0)[matches.valid].median(0).values.tolist() == [-96, -64]
+
+
 def test_two_objects_that_turn_differently(texture):
     def layer(side, seed, *motion):
         return Layer(F.pad(texture(side, side, seed)[0], (0, 0, 0, 0, 0, 1), value=1), *motion)
