@@ -2,20 +2,52 @@
 
 import tempfile
 import threading
+from functools import partial
 from itertools import pairwise
 from pathlib import Path
 
 import psutil
-from common import TIMED_PAIR, load_pairs, parse, row
+import torch
+from common import TIMED_PAIR, in_turns, load_pairs, parse, row
+from torch import Tensor
 
 from dmtorch import DeepFlow
 from dmtorch.cli.main import main as dmtorch
 from dmtorch.io import write_image
 from dmtorch.jobs.check import seconds
 
+ROUNDS = {"default": 2, "fast": 5}
+
+
+def measure(preset: str, frames: list[Tensor], folder: str, device: torch.device) -> None:
+    model, resident = DeepFlow.from_preset(preset), []
+    model(*frames[:2])
+
+    def library() -> float:
+        return sum(seconds(partial(model, *pair), device) for pair in pairwise(frames))
+
+    def watch(done: threading.Event) -> None:
+        resident.clear()
+        while not done.wait(0.25):
+            resident.append(psutil.Process().memory_info().rss)
+
+    def command() -> float:
+        done = threading.Event()
+        threading.Thread(target=watch, args=[done]).start()
+        with tempfile.TemporaryDirectory() as output:
+            words = ["batch", folder, "-o", output, "--preset", preset, "--device", str(device)]
+            spent = seconds(partial(dmtorch, words), device)
+        done.set()
+        return spent
+
+    times, count = in_turns({"library": library, "batch": command}, ROUNDS[preset]), len(frames) - 1
+    halves = resident[: len(resident) // 2], resident[len(resident) // 2 :]
+    ratio = times["batch"] / times["library"]
+    row(preset, times["library"] / count, times["batch"] / count, ratio, *(max(half) / 1e9 for half in halves))
+
 
 def main() -> None:
-    options = parse(__doc__, parts=("default", "fast"))
+    options = parse(__doc__, parts=tuple(ROUNDS))
     images = load_pairs(options)[TIMED_PAIR].images
     frames = [images[i % 2].roll(i // 2, 3) for i in range(50)]
     row("preset", "library, s a pair", "batch, s a pair", "ratio", "peak GB, first half", "second half")
@@ -23,26 +55,7 @@ def main() -> None:
         for i, frame in enumerate(frames):
             write_image(Path(folder, f"{i}.png"), frame)
         for preset in options.only:
-            model, resident, done = DeepFlow.from_preset(preset), [], threading.Event()
-            model(*images)
-
-            def library(part: slice, model: DeepFlow = model) -> float:
-                return sum(
-                    seconds(lambda pair=pair: model(*pair), options.device) for pair in list(pairwise(frames))[part]
-                )
-
-            def watch(resident: list[int] = resident, done: threading.Event = done) -> None:
-                while not done.wait(0.1):
-                    resident.append(psutil.Process().memory_info().rss)
-
-            # Half of the library's pairs run before and half after, so that drift hits both alike.
-            alone = library(slice(25))
-            threading.Thread(target=watch).start()
-            command = ["batch", folder, "-o", f"{folder}/{preset}", "--preset", preset, "--device", str(options.device)]
-            whole = seconds(lambda command=command: dmtorch(command), options.device)
-            done.set()
-            alone, half = alone + library(slice(25, None)), len(resident) // 2
-            row(preset, alone / 49, whole / 49, whole / alone, max(resident[:half]) / 1e9, max(resident[half:]) / 1e9)
+            measure(preset, frames, folder, options.device)
 
 
 if __name__ == "__main__":

@@ -7,7 +7,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from statistics import geometric_mean, median
@@ -86,6 +86,12 @@ def timed(function: Callable[[], object], device: torch.device, repeats: int = 7
     return median(seconds(function, device) for _ in range(repeats))
 
 
+def in_turns(clocks: Mapping[str, Callable[[], float]], rounds: int = 5) -> dict[str, float]:
+    """The median of each clock's seconds. They take turns, so that a machine whose speed drifts treats all alike."""
+    times = [{name: clock() for name, clock in clocks.items()} for _ in range(rounds)]
+    return {name: median(turn[name] for turn in times) for name in clocks}
+
+
 def row(*cells: object) -> None:
     """Print a row of a Markdown table."""
     print(
@@ -103,18 +109,15 @@ def as_ppm(images: Sequence[Tensor]) -> Iterator[tuple[Path, Path]]:
         yield paths
 
 
-def run_program(*command: object, repeats: int = 1) -> tuple[float, float]:
-    """A program's best time in seconds, and its peak memory in GB, which is never below this process's own."""
+def run_program(*command: object) -> tuple[float, float]:
+    """A program's time in seconds, and its peak memory in GB, which is never below this process's own."""
     # The original shares patches among its threads; BLAS threads inside those only slow it down.
-    environment, times = os.environ | {"OPENBLAS_NUM_THREADS": "1"}, []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        process = subprocess.Popen(list(map(str, command)), env=environment, stdout=subprocess.DEVNULL)
-        _, status, usage = os.wait4(process.pid, 0)
-        times.append(time.perf_counter() - start)
-        if status:
-            raise RuntimeError(f"{command[0]} failed with status {status}")
-    return min(times), usage.ru_maxrss * 1024 / 1e9
+    environment, start = os.environ | {"OPENBLAS_NUM_THREADS": "1"}, time.perf_counter()
+    process = subprocess.Popen(list(map(str, command)), env=environment, stdout=subprocess.DEVNULL)
+    _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        raise RuntimeError(f"{command[0]} failed with status {status}")
+    return time.perf_counter() - start, usage.ru_maxrss * 1024 / 1e9
 
 
 def peak_memory(options: argparse.Namespace, size: tuple[int, int], statement: str, batch: int = 1) -> float:

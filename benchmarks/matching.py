@@ -8,7 +8,7 @@ from statistics import median
 from typing import Any
 
 import torch
-from common import TIMED_PAIR, as_ppm, load_pairs, parse, peak_memory, row, run_program, timed
+from common import TIMED_PAIR, as_ppm, in_turns, load_pairs, parse, peak_memory, row, run_program, timed
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from dmtorch import DeepMatching
@@ -67,40 +67,29 @@ def stages(match: Callable[[], object], device: torch.device) -> None:
 def main() -> None:
     options = parse(__doc__, "deepmatching")
     images = load_pairs(options)[TIMED_PAIR].images
+    settings = {"default": {}, "rank=None": {"rank": None}, 'search="guided"': {"search": "guided"}}
+    clocks = {
+        name: partial(timed, partial(DeepMatching(**s), *images), options.device, 1) for name, s in settings.items()
+    }
     with as_ppm(images) as files:
-        row("matcher", "seconds", "speed-up", "peak GB")
-        original = float("nan")
+        flags = "-o", files[0].with_name("m.txt"), "--device", options.device, "--threads", options.threads
+        clocks["command"] = lambda: run_program(sys.executable, "-m", "dmtorch", "match", *files, *flags)[0]
+        clocks["import"] = lambda: run_program(sys.executable, "-c", "import torch")[0]
         if options.deepmatching:
-            original, memory = run_program(options.deepmatching, *files, "-nt", options.threads, repeats=2)
-            row("the original", original, "1", memory)
-        times = {}
-        for settings in ({}, {"rank": None}, {"search": "guided"}):
-            times[str(settings)] = spent = timed(partial(DeepMatching(**settings), *images), options.device)
-            row(
-                settings or "default",
-                spent,
-                f"{original / spent:.1f}",
-                peak_memory(options, (436, 1024), f"DeepMatching(**{settings})(image0, image1)"),
-            )
+            original = partial(run_program, options.deepmatching, *files, "-nt", options.threads)
+            original_memory, clocks["the original"] = original()[1], lambda: original()[0]
+        times = in_turns(clocks)
 
-        stages(partial(DeepMatching(), *images), options.device)
-
-        command = (
-            "match",
-            *files,
-            "-o",
-            files[0].with_name("m.txt"),
-            "--device",
-            options.device,
-            "--threads",
-            options.threads,
-        )
-        whole, imports = (
-            run_program(sys.executable, *words, repeats=3)[0]
-            for words in (("-m", "dmtorch", *command), ("-c", "import torch"))
-        )
-        rest = whole - imports - times["{}"]
-        print(f"dmtorch match: {whole:.2f} s; importing torch: {imports:.2f} s; the rest, less matching: {rest:.2f} s")
+    row("matcher", "seconds", "speed-up", "peak GB")
+    if options.deepmatching:
+        row("the original", times["the original"], "1", original_memory)
+    for name, arguments in settings.items():
+        memory = peak_memory(options, (436, 1024), f"DeepMatching(**{arguments})(image0, image1)")
+        row(name, times[name], f"{times.get('the original', float('nan')) / times[name]:.1f}", memory)
+    whole, imports = times["command"], times["import"]
+    rest = whole - imports - times["default"]
+    print(f"dmtorch match: {whole:.2f} s; importing torch: {imports:.2f} s; the rest, less matching: {rest:.2f} s")
+    stages(partial(DeepMatching(), *images), options.device)
 
 
 if __name__ == "__main__":

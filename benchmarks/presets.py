@@ -8,7 +8,7 @@ from pathlib import Path
 import cv2
 import matplotlib.pyplot as plt
 import torch
-from common import TIMED_PAIR, as_ppm, load_pairs, parse, relative_errors, row, run_program, timed
+from common import TIMED_PAIR, as_ppm, in_turns, load_pairs, parse, relative_errors, row, run_program, timed
 from skimage.data import stereo_motorcycle
 from torch import Tensor
 
@@ -65,25 +65,31 @@ def draw(results: dict[str, tuple[float, list[float]]], path: Path) -> None:
 def main() -> None:
     options = parse(__doc__, "deepmatching", "deepflow2")
     cv2.setNumThreads(options.threads)
-    pairs, results, original = load_pairs(options), {}, float("nan")
+    pairs = load_pairs(options)
     images = pairs[TIMED_PAIR].images
-    row("method", "seconds", "speed-up", "Sintel", "KITTI", "Middlebury")
-    if options.deepmatching and options.deepflow2:
-        with as_ppm(images) as files:
-            matches, flow = files[0].with_name("m.txt"), files[0].with_name("f.flo")
-            original = run_program(options.deepmatching, *files, "-nt", options.threads, "-out", matches, repeats=2)[0]
-            original += run_program(options.deepflow2, *files, flow, "-match", matches, repeats=2)[0]
-        results["the original"] = original, [1.0, 1.0, 1.0]
-        row("the original", original, "1", 1.0, 1.0, 1.0)
-
     methods = {name: DeepFlow.from_preset(name) for name in PRESETS} | {
         "OpenCV DeepFlow": partial(opencv, cv2.optflow.createOptFlow_DeepFlow),
         "OpenCV DIS": partial(opencv, partial(cv2.DISOpticalFlow_create, cv2.DISOPTICAL_FLOW_PRESET_MEDIUM)),
     }
-    for name, method in methods.items():
-        spent = timed(partial(method, *images), options.device, 5)
-        results[name] = (spent, relative_errors(pairs.values(), lambda pair, method=method: method(*pair.images)))
-        row(name, spent, f"{original / spent:.1f}", *results[name][1])
+    clocks = {name: partial(timed, partial(method, *images), options.device, 1) for name, method in methods.items()}
+    with as_ppm(images) as files:
+        matches, flow = files[0].with_name("m.txt"), files[0].with_name("f.flo")
+        commands = (
+            (options.deepmatching, *files, "-nt", options.threads, "-out", matches),
+            (options.deepflow2, *files, flow, "-match", matches),
+        )
+        if options.deepmatching and options.deepflow2:
+            clocks["the original"] = lambda: sum(run_program(*command)[0] for command in commands)
+        times = in_turns(clocks)
+
+    row("method", "seconds", "speed-up", "Sintel", "KITTI", "Middlebury")
+    results = {}
+    for name, spent in times.items():
+        errors = [1.0, 1.0, 1.0]
+        if name in methods:
+            errors = relative_errors(pairs.values(), lambda pair, name=name: methods[name](*pair.images))
+        results[name] = spent, errors
+        row(name, spent, f"{times.get('the original', float('nan')) / spent:.1f}", *errors)
     draw(results, Path(__file__).parents[1] / "docs" / "presets.png")
 
     sets = {name: [field.to(options.device) for field in fields] for name, fields in other_sets(options).items()}
