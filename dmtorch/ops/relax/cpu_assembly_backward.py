@@ -61,6 +61,18 @@ def _add_weight(to_weights: ndarray, y: int, index: int, value: Vector) -> None:
 
 
 @inline
+def begin(gradient: ndarray, outputs: tuple, y: int) -> None:
+    """Fill row y of the outputs just before it is first added to. The flow passes straight into the result."""
+    width = gradient.shape[2]
+    for index in range(3):
+        planes = outputs[index]
+        for plane in range(len(planes)):
+            for x in range(0, width, LANES):
+                value = pixels(gradient, plane, y, LANES + x) if index == 2 else full(planes, 0)
+                store_some(planes, (plane, y, x), value, width - x)
+
+
+@inline
 def collect(sums: ndarray, to_step: ndarray, line: ndarray, y: int) -> None:
     """Bring the sweeps' gradients into the lines."""
     for j in columns(to_step):

@@ -191,6 +191,8 @@ def _relax_backward(
                         _finish_adjoint(to_step, solved, system, omega, y)
                         adjoint.collect(sums, to_step, rows[1], y)
                     elif kind == PIXELS:
+                        if argument:
+                            adjoint.begin(gradient, outputs, y)
                         adjoint.through_data(terms, weights, rows[1], outputs, y)
                         adjoint.through_matches(prior, weights[2], rows[1], outputs, y)
                         adjoint.through_tension(rows, width)
@@ -231,7 +233,7 @@ def _phases(reweightings: int, runs: list[range], row_bytes: int) -> Iterator[li
                 replay = list(_replay(runs[: group.stop], group.start))
             yield [opening, *in_passes(replay, (RECORD + 2) * row_bytes)]
             undo = [*[(CLEAR, 0, 0)] * last, *_undo(runs[group.start : group.stop], runs[-1].stop)]
-            closing = [(kind, 0, 0) for kind in (MOVE, COLLECT, PIXELS, EDGE_TERMS, DIFFERENCES)]
+            closing = [(kind, 0, i == reweightings - 1) for kind in (MOVE, COLLECT, PIXELS, EDGE_TERMS, DIFFERENCES)]
             yield [*in_passes(undo, (2 * RECORD + 6) * row_bytes), *[closing] * (group.start == 0)]
 
 
@@ -257,13 +259,7 @@ def relax_backward(
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     batch, _, height, width = flow.shape
     dtype = array(flow).dtype
-    outputs = (
-        zeros(terms.shape, dtype),
-        zeros(prior.shape, dtype),
-        gradient.clone(),
-        zeros((batch, height, 4, LANES), dtype),
-    )
-
+    outputs = [*(empty(t.shape, dtype) for t in (terms, prior, flow)), zeros((batch, height, 4, LANES), dtype)]
     schedule, lifetime = _schedule(starts.shape[1], sweeps, omega, height, width * dtype.itemsize)
 
     def start(b: int, bands: int) -> partial[None]:
@@ -276,4 +272,4 @@ def relax_backward(
     run(start, schedule, array(flow), adjoint.ALL_LINES)
     # NumPy's sum, unlike torch's, does not depend on the number of threads.
     to_weights = array(outputs[3]).sum((0, 1, 3), np.float64).astype(dtype)
-    return *outputs[:3], torch.from_numpy(to_weights)
+    return outputs[0], outputs[1], outputs[2], torch.from_numpy(to_weights)
