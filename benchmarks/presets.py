@@ -52,7 +52,8 @@ def draw(results: dict[str, tuple[float, list[float]]], path: Path) -> None:
         for name, (spent, errors) in results.items():
             colour = "#d9363a" if name in PRESETS else "#44506b"
             axis.plot(spent, errors[family], "o", color=colour)
-            axis.annotate(name, (spent, errors[family]), (0, 7), textcoords="offset points", ha="center", color=colour)
+            offset = 0, -15 if name == "accurate" else 7
+            axis.annotate(name, (spent, errors[family]), offset, textcoords="offset points", ha="center", color=colour)
         axis.set(xscale="log", title=title, xlabel="seconds for a 1024x436 pair")
         axis.xaxis.set_major_formatter("{x:g}")
         axis.margins(0.14)
