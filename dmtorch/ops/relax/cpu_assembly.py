@@ -12,7 +12,7 @@ from dmtorch.ops.cpu.runtime import inline
 from dmtorch.ops.cpu.simd import evens, full, lanes, odds, sqrt, where
 from dmtorch.ops.cpu.vector import LANES, Vector
 from dmtorch.ops.relax import EPSILON2, RIDGE
-from dmtorch.ops.relax.cpu_sweeps import RECORD, columns, own, pixels, weighted, write_in_order
+from dmtorch.ops.relax.cpu_sweeps import RECORD, pixels, unsplit, weighted
 
 # The lines. The step, the flow and their sum have two each.
 STEP, FLOW, MOVED, LOCAL, RIGHT, BELOW, LINES = 0, 2, 4, 6, 7, 8, 9
@@ -39,10 +39,7 @@ def fetch(planes: ndarray, y: int, x: int) -> None:
 def move(terms: ndarray, flow: ndarray, step: ndarray, line: ndarray, y: int) -> None:
     """Fill the lines of the step, the flow, their sum and the local weight."""
     width = flow.shape[2]
-    for j in columns(step):
-        even, odd = own(step, y, 0, j), own(step, y, 1, j)
-        write_in_order(line[STEP], j, even[0], odd[0])
-        write_in_order(line[STEP + 1], j, even[1], odd[1])
+    unsplit(step, y, line, STEP)
     for at in vectors(width):
         store(line, (LOCAL, at), pixels(terms, 12, y, at))
         for axis in range(2):

@@ -28,9 +28,9 @@ from dmtorch.ops.relax.cpu_sweeps import (
     RECORD,
     columns,
     entry,
-    own,
     pixels,
     put_in_order,
+    unsplit,
     weighted,
     write_in_order,
 )
@@ -78,9 +78,7 @@ def collect(sums: ndarray, to_step: ndarray, line: ndarray, y: int) -> None:
     for j in columns(to_step):
         for field in range(RECORD):
             write_in_order(line[SUMS + field], j, entry(sums[0], j, field), entry(sums[1], j, field))
-        even, odd = own(to_step, y, 0, j), own(to_step, y, 1, j)
-        write_in_order(line[TO_STEP], j, even[0], odd[0])
-        write_in_order(line[TO_STEP + 1], j, even[1], odd[1])
+    unsplit(to_step, y, line, TO_STEP)
 
 
 @inline

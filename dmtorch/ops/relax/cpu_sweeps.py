@@ -80,6 +80,15 @@ def write_in_order(line: ndarray, j: int, even: Vector, odd: Vector) -> None:
 
 
 @inline
+def unsplit(split: ndarray, y: int, line: ndarray, field: int) -> None:
+    """Row y of a split field, into the two lines from `field` on."""
+    for j in columns(split):
+        even, odd = own(split, y, 0, j), own(split, y, 1, j)
+        write_in_order(line[field], j, even[0], odd[0])
+        write_in_order(line[field + 1], j, even[1], odd[1])
+
+
+@inline
 def pixels(planes: ndarray, plane: int, y: int, at: int) -> Vector:
     """Of `planes` (F, H, W), from x = at - LANES on. Lanes past the row's end are zero."""
     return load_some(planes, (plane, y, at - LANES), planes.shape[2] + LANES - at)
