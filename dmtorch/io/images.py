@@ -2,11 +2,9 @@
 
 import io
 import re
-import sys
 import warnings
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 import kornia_rs
 import numpy as np
@@ -16,6 +14,7 @@ from torch import Tensor
 
 from dmtorch._checks import as_float, check_image
 from dmtorch._files import FilePath, check_output, write_whole
+from dmtorch.io.tiff import decode_tiff16, is_tiff16
 
 MAX_PIXELS = 1 << 27
 READABLE = {".png", ".jpg", ".jpeg", ".jpe", ".ppm", ".pgm", ".pbm", ".pnm", ".bmp", ".tif", ".tiff", ".webp"}
@@ -56,8 +55,8 @@ def _decode(data: bytes) -> np.ndarray:
             raise ValueError(f"{image.width}x{image.height} pixels is above the limit of {MAX_PIXELS:,}")
         if (pixels := _plain_png(image, data)) is not None:
             return np.atleast_3d(pixels)
-        if image.format == "TIFF" and image.getexif().get(ExifTags.Base.BitsPerSample) in ((16,) * 3, (16,) * 4):
-            samples = _scaled(_decode_tiff16(image, data), 65535)
+        if is_tiff16(image):
+            samples = _scaled(decode_tiff16(image, data), 65535)
             return (1 - samples[..., :3]) * (1 - samples[..., 3:]) if image.mode == "CMYK" else samples[..., :3]
         pixels = _deep_pixels(image, data)
         if pixels is None:
@@ -98,18 +97,6 @@ def _deep_pixels(image: Image.Image, data: bytes) -> np.ndarray | None:
     if image.format == "PNG" and data[24] == 16:
         return _scaled(decode_png16(image, data), 65535)
     return None
-
-
-def _decode_tiff16(image: Any, data: bytes) -> np.ndarray:
-    """(H, W, C) uint16, upright. Pillow keeps high bytes, so a pass in the other byte order gets the low ones."""
-    little = sys.byteorder == "little" if image.tile[0].codec_name == "libtiff" else data.startswith(b"II")
-    halves = []
-    for end in "LB" if little else "BL":
-        copy: Any = Image.open(io.BytesIO(data))
-        modes = [f"{tile.args[0].partition(';')[0].upper()};16{end}" for tile in copy.tile]
-        copy.tile = [tile._replace(args=(mode, *tile.args[1:])) for tile, mode in zip(copy.tile, modes, strict=True)]
-        halves.append(np.asarray(copy).astype(np.uint16))
-    return halves[0] << 8 | halves[1]
 
 
 def _plain_png(image: Image.Image, data: bytes) -> np.ndarray | None:

@@ -75,23 +75,25 @@ def test_16_bit_pnm_and_tiff(tmp_path, channels):
     np.testing.assert_allclose(pixels(path) * 65535, samples, atol=0.01)
 
 
-@pytest.mark.parametrize("storage", [{}, {"byteorder": ">"}, {"compression": "zlib", "predictor": True}], ids=str)
-def test_16_bit_tiff_keeps_every_bit(tmp_path, storage):
-    path, ink = tmp_path / "a.tif", DEEP / 65535
+@pytest.mark.parametrize("planar", [False, True], ids=["interleaved", "planar"])
+@pytest.mark.parametrize("blocks", [{}, {"rowsperstrip": 7}, {"tile": (16, 16)}], ids=str)
+@pytest.mark.parametrize("coding", [{}, {"compression": "zlib", "predictor": True}], ids=["raw", "zlib"])
+@pytest.mark.parametrize("byteorder", "<>")
+def test_16_bit_tiff_keeps_every_bit(tmp_path, planar, blocks, coding, byteorder):
+    deep = np.random.default_rng(0).integers(0, 65536, (18, 21, 4), np.uint16)
+    path, ink = tmp_path / "a.tif", deep / 65535
+    storage = {"planarconfig": "separate" if planar else "contig", "byteorder": byteorder} | blocks | coding
     for samples, photometric, expected in (
-        (DEEP[..., :3], "rgb", ink[..., :3]),
-        (DEEP, "rgb", ink[..., :3]),
-        (DEEP, "separated", (1 - ink[..., :3]) * (1 - ink[..., 3:])),
+        (deep[..., :3], "rgb", ink[..., :3]),
+        (deep, "rgb", ink[..., :3]),
+        (deep, "separated", (1 - ink[..., :3]) * (1 - ink[..., 3:])),
     ):
-        tifffile.imwrite(path, samples, photometric=photometric, extratags=[(274, "H", 1, 3)], **storage)
-        np.testing.assert_allclose(pixels(path), expected[::-1, ::-1], atol=3e-7)
-
-
-@pytest.mark.parametrize(("compression", "error"), [(None, 0.01), ("zlib", 255.01)])
-def test_16_bit_tiff_with_a_plane_for_each_channel(tmp_path, compression, error):
-    planes = DEEP[..., :3].transpose(2, 0, 1)
-    tifffile.imwrite(tmp_path / "a.tif", planes, photometric="rgb", planarconfig="separate", compression=compression)
-    np.testing.assert_allclose(pixels(tmp_path / "a.tif") * 65535, DEEP[..., :3], atol=error)
+        stored = samples.transpose(2, 0, 1) if planar else samples
+        tifffile.imwrite(path, stored, photometric=photometric, extratags=[(274, "H", 1, 6)], **storage)
+        np.testing.assert_allclose(pixels(path), np.rot90(expected, -1), atol=3e-7)
+    path.write_bytes(path.read_bytes()[: path.stat().st_size // 2])
+    with pytest.raises(ValueError, match=r"a\.tif: cannot read"):
+        read_image(path)
 
 
 def test_8_and_16_bits_of_one_picture_are_the_same_floats(tmp_path):
