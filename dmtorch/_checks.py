@@ -114,18 +114,18 @@ def check_pair(image0: Tensor, image1: Tensor) -> None:
         raise ValueError(f"image0 and image1 must be on the same device, got {image0.device} and {image1.device}")
 
 
-def check_mask(name: str, mask: Tensor | None, image: Tensor) -> Tensor | None:
-    """A mask given as (B, H, W) or (B, 1, H, W) bool, as (B, 1, H, W)."""
+def check_mask(name: str, mask: Tensor | None, masked: Tensor) -> Tensor | None:
+    """A bool mask (B, H, W) or (B, 1, H, W) of the image or flow `masked`, as (B, 1, H, W)."""
     if mask is None:
         return None
     if not isinstance(mask, Tensor) or mask.dtype != torch.bool:
         raise TypeError(f"{name} must be a bool tensor, got {kind_of(mask)}")
-    batch, _, height, width = image.shape
+    batch, _, height, width = masked.shape
     if mask.shape not in ((batch, height, width), (batch, 1, height, width)):
         expected = f"{(batch, height, width)} or {(batch, 1, height, width)}"
-        raise ValueError(f"{name} must have its image's size, {expected}, got {tuple(mask.shape)}")
-    if mask.device != image.device:
-        raise ValueError(f"{name} must be on its image's device, {image.device}, got {mask.device}")
+        raise ValueError(f"{name} must have the size of what it masks, {expected}, got {tuple(mask.shape)}")
+    if mask.device != masked.device:
+        raise ValueError(f"{name} must be on the device of what it masks, {masked.device}, got {mask.device}")
     return mask.reshape(batch, 1, height, width)
 
 

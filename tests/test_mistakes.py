@@ -6,11 +6,12 @@ import torch
 from dmtorch import DeepFlow, DeepMatching, Matches
 from dmtorch.evaluation import flow_errors, homography_coverage, match_accuracy, match_coverage, random_scenes
 from dmtorch.flow import warp
-from dmtorch.io import write_flow
-from dmtorch.training import GuidedDataset, match_channels, pseudo_labels
+from dmtorch.io import read_flow, write_flow
+from dmtorch.training import GuidedDataset, descriptor_loss, match_channels, pseudo_labels
 
 IMAGE, FLOW, SIZE = torch.zeros(2, 3, 8, 8), torch.zeros(2, 2, 8, 8), (8, 8)
 MATCHES = Matches(torch.ones(2, 1, 2), torch.ones(2, 1, 2), torch.ones(2, 1), torch.ones(2, 1, dtype=torch.bool))
+RAMP = torch.arange(192.0).view(1, 3, 8, 8)
 WHOLE_SHAPE = r"must be a pair \(H, W\).*image.shape\[-2:\]"
 
 
@@ -41,3 +42,26 @@ WHOLE_SHAPE = r"must be a pair \(H, W\).*image.shape\[-2:\]"
 def test_the_cause_is_named(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+def stored(valid, folder):
+    write_flow(folder / "a.flo", FLOW[:1], valid)
+    return read_flow(folder / "a.flo")[1].sum()
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda valid, _: flow_errors(torch.arange(128.0).view(1, 2, 8, 8), FLOW[:1], valid)["epe"],
+        lambda valid, _: match_accuracy(MATCHES[:1], FLOW[:1], valid, patch_size=2),
+        lambda valid, _: descriptor_loss(RAMP, RAMP, FLOW[:1], valid, downscale=0),
+        stored,
+    ],
+    ids=["flow_errors", "match_accuracy", "descriptor_loss", "write_flow"],
+)
+def test_masks_follow_one_rule(call, tmp_path):
+    top = (torch.arange(64) < 32).view(1, 8, 8)
+    assert call(top, tmp_path) == call(top[:, None], tmp_path) != call(None, tmp_path)
+    for wrong, message in ((top.numpy(), "got ndarray"), (top.float(), "bool tensor"), (top[:, :4], "the size of")):
+        with pytest.raises((TypeError, ValueError), match=f"valid must .*{message}"):
+            call(wrong, tmp_path)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from dmtorch._checks import check_flow, image_size, kind_of, whole
+from dmtorch._checks import check_flow, check_mask, image_size, kind_of, whole
 from dmtorch.matching.matches import Matches, check_matches
 from dmtorch.ops.registry import spans
 
@@ -23,7 +23,7 @@ def match_accuracy(
         patch_size: side of an atomic patch in input pixels, `DeepMatching.patch_size`.
     """
     check_matches(matches)
-    _check_truth(truth, valid, len(matches))
+    valid = _check_truth(truth, valid, len(matches))
     patch_size = whole("patch_size", patch_size, 1)
     height, width = truth.shape[2:]
     offsets = torch.arange(-patch_size, patch_size, device=truth.device)
@@ -84,7 +84,7 @@ def flow_errors(flow: Tensor, truth: Tensor, valid: Tensor | None = None) -> dic
         in that range. `out3`: the share of errors above 3 px. `fl`: the share also above 5% of the motion.
     """
     check_flow("flow", flow)
-    _check_truth(truth, valid, len(flow))
+    valid = _check_truth(truth, valid, len(flow))
     if flow.shape != truth.shape:
         raise ValueError(f"flow must have the truth's shape, {tuple(truth.shape)}, got {tuple(flow.shape)}")
     error, speed = _length(flow - truth), _length(truth)
@@ -105,14 +105,12 @@ def project(points: Tensor, homography: Tensor) -> Tensor:
     return mapped[:, :2] / mapped[:, 2:]
 
 
-def _check_truth(truth: Tensor, valid: Tensor | None, batch: int) -> None:
+def _check_truth(truth: Tensor, valid: Tensor | None, batch: int) -> Tensor | None:
+    """Check both, and return `valid` as (B, 1, H, W)."""
     check_flow("truth", truth)
-    if valid is not None and not isinstance(valid, Tensor):
-        raise TypeError(f"valid must be a bool tensor, got {kind_of(valid)}")
     if len(truth) != batch:
         raise ValueError(f"truth must have shape ({batch}, 2, H, W), got {tuple(truth.shape)}")
-    if valid is not None and (valid.shape != truth[:, :1].shape or valid.dtype != torch.bool):
-        raise ValueError(f"valid must be {tuple(truth[:, :1].shape)} bool, got {tuple(valid.shape)} {valid.dtype}")
+    return check_mask("valid", valid, truth)
 
 
 def _length(flow: Tensor) -> Tensor:

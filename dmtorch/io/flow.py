@@ -11,7 +11,7 @@ import torch
 from PIL import Image
 from torch import Tensor
 
-from dmtorch._checks import check_flow
+from dmtorch._checks import check_flow, check_mask
 from dmtorch._files import FilePath, check_output, write_whole
 from dmtorch.io.images import MAX_PIXELS, decode_png16
 
@@ -66,12 +66,8 @@ def save_flow(path: FilePath, flow: Tensor, valid: Tensor | None, suffix: str) -
     # NumPy from here on: torch would start a team of threads beside those that compute the next flow.
     planes = flow.detach().float().cpu().numpy()[0]
     known = np.isfinite(planes).all(0)
-    if valid is not None:
-        if not isinstance(valid, Tensor):
-            raise TypeError(f"valid must be a bool tensor, got {type(valid).__name__}")
-        if valid.dtype != torch.bool or valid.shape not in ((1, 1, *known.shape), (1, *known.shape)):
-            raise ValueError(f"valid must be {(1, 1, *known.shape)} bool, got {tuple(valid.shape)} {valid.dtype}")
-        known &= valid.cpu().numpy().reshape(known.shape)
+    if (valid := check_mask("valid", valid, flow)) is not None:
+        known &= valid.cpu().numpy()[0, 0]
     values = np.stack(list(planes), axis=2)
     values[~known] = 0
     encode = {".flo": _encode_flo, ".png": _encode_kitti, ".pfm": _encode_pfm}[suffix]

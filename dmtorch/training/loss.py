@@ -4,7 +4,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from dmtorch._checks import check_flow, number, whole
+from dmtorch._checks import check_flow, check_mask, number, whole
 from dmtorch.matching.views import View
 from dmtorch.ops.embed import TINY
 from dmtorch.ops.filters import shrink
@@ -42,9 +42,9 @@ def descriptor_loss(
         raise ValueError(
             f"features must both be (B, D, H, W), got {tuple(features0.shape)} and {tuple(features1.shape)}"
         )
-    for name, planes, count in (("flow", flow, 2), ("valid", valid, 1)):
-        if planes is not None and planes.shape != (expected := (len(features0), count, *features0.shape[2:])):
-            raise ValueError(f"{name} must have shape {expected}, like features0, got {tuple(planes.shape)}")
+    if flow.shape != (expected := (len(features0), 2, *features0.shape[2:])):
+        raise ValueError(f"flow must have shape {expected}, like features0, got {tuple(flow.shape)}")
+    valid = check_mask("valid", valid, flow)
     factor = 1 << whole("downscale", downscale, 0)
 
     with no_autocast(flow.device):
@@ -63,7 +63,7 @@ def descriptor_loss(
         u, v, (height, width) = x + move[:, 0], y + move[:, 1], view1.size
         counted = (u >= 0) & (u < width) & (v >= 0) & (v < height)
         if valid is not None:
-            counted = counted & valid[:, 0, y * factor, x * factor].bool()
+            counted = counted & valid[:, 0, y * factor, x * factor]
         u, v = torch.where(counted, u, 0), torch.where(counted, v, 0)
         # The true position lies between four of the map's; each gets its bilinear share.
         corner = v.long() * (width + 1) + u.long()
