@@ -7,6 +7,8 @@ import torch
 # Triton reads this when it is imported, and dmtorch when it chooses a back end.
 if not torch.cuda.is_available():
     os.environ["TRITON_INTERPRET"] = "1"
+# For the worker processes, whose idle threads would otherwise spin on each other's cores.
+os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
 
 from dmtorch.evaluation import random_scenes
 from dmtorch.evaluation.scenes import fractal_noise

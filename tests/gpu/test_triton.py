@@ -5,6 +5,7 @@ import os
 import re
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -19,6 +20,14 @@ needs_gpu = pytest.mark.skipif(not HAS_GPU, reason="no CUDA device")
 interpreted = pytest.mark.skipif(HAS_GPU, reason="the kernels run on the GPU instead")
 # Two blocks and a bit a pair. The interpreter takes about a second a block for the larger kernels.
 SAMPLES = [sample for sample in samples(5, 27) if sample.name not in ("linearize_backward", "splat_backward")]
+
+
+@pytest.fixture(autouse=True)
+def quicker_interpreter(monkeypatch):
+    """It spends a third of its time on overflow tests, whose results it drops outside debug mode."""
+    from triton.runtime.interpreter import interpreter_builder as builder
+
+    monkeypatch.setattr(builder, "options", replace(builder.options, sanitize_overflow=builder.options.debug))
 
 
 @pytest.fixture(params=[pytest.param("cpu", marks=interpreted), pytest.param("cuda", marks=needs_gpu)])
