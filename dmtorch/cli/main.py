@@ -4,7 +4,7 @@ import argparse
 from collections.abc import Sequence
 
 from dmtorch import __version__
-from dmtorch._presets import preset_names
+from dmtorch._internal.presets import preset_names
 from dmtorch.cli.runner import Parser, run
 
 _MATCHING = "downscale", "rank", "prototypes", "radius", "max_scale", "rotation", "search", "refine"

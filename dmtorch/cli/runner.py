@@ -9,7 +9,7 @@ import sys
 from collections.abc import Callable
 from typing import NoReturn
 
-from dmtorch._errors import USER_ERRORS, one_line
+from dmtorch._internal.errors import USER_ERRORS, one_line
 
 
 class Parser(argparse.ArgumentParser):

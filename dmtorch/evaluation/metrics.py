@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from dmtorch._checks import check_flow, check_mask, image_size, kind_of, whole
+from dmtorch._internal.checks import check_flow, check_mask, image_size, kind_of, whole
 from dmtorch.matching.matches import Matches, check_matches
-from dmtorch.ops.registry import spans
+from dmtorch.ops.backends.registry import spans
 
 
 def match_accuracy(

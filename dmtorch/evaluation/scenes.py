@@ -8,7 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from dmtorch._checks import image_size, number, whole
+from dmtorch._internal.checks import image_size, number, whole
 
 
 class Scene(NamedTuple):

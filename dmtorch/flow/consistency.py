@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from dmtorch._checks import check_flow, kind_of, number
+from dmtorch._internal.checks import check_flow, kind_of, number
 
 
 def warp(image: Tensor, flow: Tensor) -> Tensor:

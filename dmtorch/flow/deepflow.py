@@ -8,10 +8,10 @@ from typing import Any, Literal
 import torch
 from torch import Tensor, nn
 
-from dmtorch._checks import as_float, check_pair, check_values, choice, flag, learnable, number, whole
-from dmtorch._memory import split_batch
-from dmtorch._options import describe_options
-from dmtorch._presets import Preset
+from dmtorch._internal.checks import as_float, check_pair, check_values, choice, flag, learnable, number, whole
+from dmtorch._internal.memory import split_batch
+from dmtorch._internal.options import describe_options
+from dmtorch._internal.presets import Preset
 from dmtorch.flow.guidance import cross_checked, rematched, staying_in_view
 from dmtorch.flow.interpolation import EdgeAwareInterpolation
 from dmtorch.flow.matching_term import Appearance, check_matches_for, trust_of, weigh_matches
@@ -20,7 +20,7 @@ from dmtorch.flow.schedule import Size, level_sizes
 from dmtorch.flow.solver import Guides, solve
 from dmtorch.matching.matcher import DeepMatching
 from dmtorch.matching.matches import Matches
-from dmtorch.ops.registry import BACKENDS, no_autocast, resolve_backend
+from dmtorch.ops.backends.registry import BACKENDS, no_autocast, resolve_backend
 
 
 class DeepFlow(nn.Module):

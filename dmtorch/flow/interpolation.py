@@ -3,12 +3,12 @@
 import torch
 from torch import Tensor, nn
 
-from dmtorch._checks import as_float, check_image, number, whole
-from dmtorch._options import describe_options
+from dmtorch._internal.checks import as_float, check_image, number, whole
+from dmtorch._internal.options import describe_options
 from dmtorch.flow.geodesic import Cells, agreement
 from dmtorch.flow.matching_term import check_matches_for, usable_matches
 from dmtorch.matching.matches import Matches
-from dmtorch.ops.registry import no_autocast
+from dmtorch.ops.backends.registry import no_autocast
 
 # A second, faint and wide neighbourhood decides where no match is near.
 _WIDE_REACH, _WIDE_CONTRAST, _WIDE_SHARE = 100.0, 100.0, 1e-3

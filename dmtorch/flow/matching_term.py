@@ -7,10 +7,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from dmtorch._checks import has_values
+from dmtorch._internal.checks import has_values
 from dmtorch.matching.matches import Matches, check_matches
-from dmtorch.ops.convolve import convolve
-from dmtorch.ops.filters import DERIVATIVE, gaussian
+from dmtorch.ops.backends.filters import DERIVATIVE, gaussian
+from dmtorch.ops.matching.convolve.definition import convolve
 
 _IMAGE_SIGMA, _TENSOR_SIGMA = 0.8, 3.0
 _SPREAD = 50.0  # σ_M, in grey levels.

@@ -7,12 +7,12 @@ from torch import Tensor
 
 from dmtorch.flow.consistency import warp
 from dmtorch.flow.schedule import Size, resize, resize_flow, zoom
-from dmtorch.ops.convolve import convolve
-from dmtorch.ops.filters import gaussian
-from dmtorch.ops.linearize import KAPPA, linearize
-from dmtorch.ops.median import median
-from dmtorch.ops.relax import relax
-from dmtorch.ops.splat import splat
+from dmtorch.ops.backends.filters import gaussian
+from dmtorch.ops.flow.linearize.definition import KAPPA, linearize
+from dmtorch.ops.flow.median.definition import median
+from dmtorch.ops.flow.relax.definition import relax
+from dmtorch.ops.flow.splat.definition import splat
+from dmtorch.ops.matching.convolve.definition import convolve
 
 if TYPE_CHECKING:
     from dmtorch.flow.deepflow import DeepFlow

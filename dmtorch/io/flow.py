@@ -11,8 +11,8 @@ import torch
 from PIL import Image
 from torch import Tensor
 
-from dmtorch._checks import check_flow, check_mask
-from dmtorch._files import FilePath, check_output, write_whole
+from dmtorch._internal.checks import check_flow, check_mask
+from dmtorch._internal.files import FilePath, check_output, write_whole
 from dmtorch.io.images import MAX_PIXELS, decode_png16
 
 SUFFIXES = (".flo", ".pfm", ".png")

@@ -12,8 +12,8 @@ import torch
 from PIL import ExifTags, Image, UnidentifiedImageError
 from torch import Tensor
 
-from dmtorch._checks import as_float, check_image
-from dmtorch._files import FilePath, check_output, write_whole
+from dmtorch._internal.checks import as_float, check_image
+from dmtorch._internal.files import FilePath, check_output, write_whole
 from dmtorch.io.tiff import decode_tiff16, is_tiff16
 
 MAX_PIXELS = 1 << 27

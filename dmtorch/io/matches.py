@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from dmtorch._files import FilePath, write_whole
+from dmtorch._internal.files import FilePath, write_whole
 from dmtorch.io.tables import numbers, numeric_rows
 from dmtorch.matching.matches import Matches, check_matches
 

@@ -8,7 +8,7 @@ import torch
 from PIL import Image, ImageDraw, ImageFont
 from torch import Tensor
 
-from dmtorch._checks import as_float
+from dmtorch._internal.checks import as_float
 from dmtorch.matching.matches import Matches
 
 _GAP = 8

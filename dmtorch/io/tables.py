@@ -6,8 +6,8 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
-from dmtorch._files import FilePath
-from dmtorch._text import decode
+from dmtorch._internal.files import FilePath
+from dmtorch._internal.text import decode
 
 _COMMENTS = ("#", "%", "//")
 

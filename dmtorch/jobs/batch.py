@@ -15,9 +15,9 @@ from torch import Tensor, nn
 from tqdm import tqdm
 from tqdm.contrib.logging import logging_redirect_tqdm
 
-from dmtorch._checks import whole
-from dmtorch._errors import USER_ERRORS, one_line
-from dmtorch._options import options_of
+from dmtorch._internal.checks import whole
+from dmtorch._internal.errors import USER_ERRORS, one_line
+from dmtorch._internal.options import options_of
 from dmtorch.flow import occlusion_mask
 from dmtorch.io import write_flow, write_image, write_matches
 from dmtorch.io.frames import Source, open_source

@@ -11,7 +11,7 @@ import dmtorch
 from dmtorch.evaluation.metrics import flow_errors, match_accuracy
 from dmtorch.evaluation.scenes import random_scenes
 from dmtorch.jobs.setup import Setup
-from dmtorch.ops.registry import resolve_backend
+from dmtorch.ops.backends.registry import resolve_backend
 from dmtorch.ops.samples import samples
 
 

@@ -2,7 +2,7 @@
 
 import torch
 
-from dmtorch._files import check_output
+from dmtorch._internal.files import check_output
 from dmtorch.evaluation.balloons import balloons
 from dmtorch.evaluation.metrics import flow_errors, match_accuracy
 from dmtorch.io.images import WRITABLE, write_image

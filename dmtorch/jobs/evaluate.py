@@ -6,7 +6,7 @@ from pathlib import Path
 
 from tqdm import tqdm
 
-from dmtorch._files import check_output, write_whole
+from dmtorch._internal.files import check_output, write_whole
 from dmtorch.evaluation.datasets import find_cases, load_case
 from dmtorch.evaluation.report import Scores, average, format_table, score_flow, score_matches
 from dmtorch.io.matches import read_matches

@@ -10,8 +10,8 @@ from typing import Any
 import torch
 import torch.nn.functional as F
 
-from dmtorch._checks import as_float, whole
-from dmtorch._presets import Preset
+from dmtorch._internal.checks import as_float, whole
+from dmtorch._internal.presets import Preset
 from dmtorch.flow import DeepFlow
 from dmtorch.io.flow import SUFFIXES, save_flow
 from dmtorch.jobs.pair import check_outputs, emit_matches, load_matches

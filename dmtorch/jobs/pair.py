@@ -8,7 +8,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from dmtorch._files import check_output
+from dmtorch._internal.files import check_output
 from dmtorch.flow.matching_term import usable_matches
 from dmtorch.io import flow as flow_files
 from dmtorch.io.images import WRITABLE, write_image

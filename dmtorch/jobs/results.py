@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from pathlib import Path, PurePath
 from typing import Any, NamedTuple
 
-from dmtorch._files import Leftovers, check_output, write_whole
+from dmtorch._internal.files import Leftovers, check_output, write_whole
 from dmtorch.io.flow import SUFFIXES
 
 FORMAT = 1

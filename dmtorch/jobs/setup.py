@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from dmtorch._checks import whole
-from dmtorch._files import FilePath
+from dmtorch._internal.checks import whole
+from dmtorch._internal.files import FilePath
 from dmtorch.flow import DeepFlow
 from dmtorch.io.images import read_image
 from dmtorch.matching import DeepMatching

@@ -7,7 +7,7 @@ from torch import Tensor
 from dmtorch.matching.layout import MAX_LEVELS, TILE_SIDE, Windows, count_levels, tile_grid
 from dmtorch.matching.search import Found, Search
 from dmtorch.matching.views import View
-from dmtorch.ops.packing import CELL
+from dmtorch.ops.matching.packing.definition import CELL
 
 CANDIDATES = 2  # Windows a tile, so that it can follow both sides of a motion boundary.
 WINDOW_RADIUS = 8  # Working pixels.

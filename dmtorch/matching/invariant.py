@@ -7,12 +7,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from dmtorch._checks import as_float, has_values
+from dmtorch._internal.checks import as_float, has_values
 from dmtorch.matching.layout import count_levels
 from dmtorch.matching.matches import Matches, concatenate
 from dmtorch.matching.search import Found
 from dmtorch.matching.warps import Frame, Linear, Picture, shrunk, straightened
-from dmtorch.ops.packing import CELL
+from dmtorch.ops.matching.packing.definition import CELL
 
 _ANGLE_STEP = 45
 _DEPTH = 6  # Every level lowers a similarity, so scores compare only at one depth.

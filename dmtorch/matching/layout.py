@@ -11,7 +11,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from dmtorch.ops.packing import CELL, TILE, TOTAL_WEIGHT, pooled_size
+from dmtorch.ops.matching.packing.definition import CELL, TILE, TOTAL_WEIGHT, pooled_size
 
 TILE_SIDE = 4  # Atomic patches along the side of a tile.
 MAX_LEVELS = 8  # The sum of more 12-bit values overflows a 16-bit score.

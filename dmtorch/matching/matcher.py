@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from dmtorch._checks import (
+from dmtorch._internal.checks import (
     as_float,
     check_mask,
     check_pair,
@@ -18,9 +18,9 @@ from dmtorch._checks import (
     number,
     whole,
 )
-from dmtorch._memory import split_batch
-from dmtorch._options import describe_options
-from dmtorch._presets import Preset
+from dmtorch._internal.memory import split_batch
+from dmtorch._internal.options import describe_options
+from dmtorch._internal.presets import Preset
 from dmtorch.matching.guided import guided_search
 from dmtorch.matching.invariant import list_hypotheses, match_invariant
 from dmtorch.matching.matches import Matches
@@ -31,9 +31,9 @@ from dmtorch.matching.search import Found, Search
 from dmtorch.matching.stages.descriptor import OrientedGradients
 from dmtorch.matching.views import View, fill_masked, shrink_mask
 from dmtorch.matching.warps import Picture
-from dmtorch.ops.filters import shrink
-from dmtorch.ops.packing import CELL
-from dmtorch.ops.registry import BACKENDS, no_autocast, resolve_backend
+from dmtorch.ops.backends.filters import shrink
+from dmtorch.ops.backends.registry import BACKENDS, no_autocast, resolve_backend
+from dmtorch.ops.matching.packing.definition import CELL
 
 
 class DeepMatching(nn.Module):

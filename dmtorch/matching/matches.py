@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.utils import _pytree
 from torch.utils.data._utils.collate import default_collate_fn_map
 
-from dmtorch._checks import image_size, whole
+from dmtorch._internal.checks import image_size, whole
 
 _FIELDS = ("keypoints0", "keypoints1", "scores", "valid", "scales", "angles")
 

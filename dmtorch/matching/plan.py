@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from dmtorch.matching.guided import CANDIDATES, GUIDED_LEVELS, WINDOW_RADIUS
 from dmtorch.matching.layout import MAX_LEVELS, count_levels, map_size, tile_grid
-from dmtorch.ops.packing import CELL, TILE, pooled_size
+from dmtorch.ops.matching.packing.definition import CELL, TILE, pooled_size
 
 MAX_SIDE = 16384  # Working pixels. Beyond it, squared displacements and packed keys would overflow.
 LARGEST_PATCH = 512  # Input pixels.

@@ -7,8 +7,8 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from dmtorch.matching.stages.descriptor import OrientedGradients
-from dmtorch.ops.components import principal_components
-from dmtorch.ops.packing import CELL
+from dmtorch.ops.matching.components.definition import principal_components
+from dmtorch.ops.matching.packing.definition import CELL
 
 
 def patch_basis(descriptor: nn.Module, features: Tensor, rank: int | None) -> Tensor:

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from dmtorch.ops.packing import UNIT
-from dmtorch.ops.registry import spans
+from dmtorch.ops.backends.registry import spans
+from dmtorch.ops.matching.packing.definition import UNIT
 
 _ITERATIONS = 3
 _SEED = 0x9E3779B1  # Multiplying by it shuffles indices evenly, without touching torch's generator.

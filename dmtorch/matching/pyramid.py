@@ -12,10 +12,10 @@ from dmtorch.matching.stages.backtracking import Backtracking
 from dmtorch.matching.stages.correlation import Correlation
 from dmtorch.matching.stages.pooling import MaxPooling
 from dmtorch.matching.stages.rectification import PowerRectification
-from dmtorch.ops.aggregate import aggregate
-from dmtorch.ops.correlate import correlate, crop_windows
-from dmtorch.ops.packing import ONE, TABLE_STEPS, TILE, UNIT, quantize
-from dmtorch.ops.registry import resolve_backend, spans
+from dmtorch.ops.backends.registry import resolve_backend, spans
+from dmtorch.ops.matching.aggregate.definition import aggregate
+from dmtorch.ops.matching.correlate.definition import correlate, crop_windows
+from dmtorch.ops.matching.packing.definition import ONE, TABLE_STEPS, TILE, UNIT, quantize
 
 
 class Pyramid(nn.Module):
@@ -33,7 +33,7 @@ class Pyramid(nn.Module):
     def forward(
         self, patches: Tensor, origins: Tensor, targets: Tensor, usable: Tensor, levels: Sequence[Level]
     ) -> list[Tensor]:
-        """The int16 maps of `levels`. The other arguments are those of `dmtorch.ops.correlate`."""
+        """The int16 maps of `levels`. The other arguments are those of `dmtorch.ops.matching.correlate.definition`."""
         backend = resolve_backend(self.backend, patches.device)
         if backend == "torch":
             maps = [self._correlate(patches, origins, targets, usable, levels[0])]

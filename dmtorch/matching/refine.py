@@ -6,9 +6,9 @@ from torch import Tensor
 
 from dmtorch.matching.search import Found
 from dmtorch.matching.views import View
-from dmtorch.ops.embed import TINY
-from dmtorch.ops.packing import CELL
-from dmtorch.ops.registry import spans
+from dmtorch.ops.backends.registry import spans
+from dmtorch.ops.matching.embed.definition import TINY
+from dmtorch.ops.matching.packing.definition import CELL
 
 _FLAT = 1e-4  # Curvature below which a peak stays where it is.
 

@@ -13,9 +13,9 @@ from dmtorch.matching.pyramid import Pyramid
 from dmtorch.matching.stages.backtracking import Backtracking
 from dmtorch.matching.stages.reciprocal import ReciprocalCheck
 from dmtorch.matching.views import View
-from dmtorch.ops.packing import TILE, UNIT, pooled_size
-from dmtorch.ops.registry import resolve_backend
-from dmtorch.ops.retrace import attach_gradients
+from dmtorch.ops.backends.registry import resolve_backend
+from dmtorch.ops.matching.packing.definition import TILE, UNIT, pooled_size
+from dmtorch.ops.matching.retrace.definition import attach_gradients
 
 
 class Found(NamedTuple):

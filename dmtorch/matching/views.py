@@ -6,9 +6,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from dmtorch.ops.embed import TINY, embed
-from dmtorch.ops.filters import shrink
-from dmtorch.ops.packing import CELL
+from dmtorch.ops.backends.filters import shrink
+from dmtorch.ops.matching.embed.definition import TINY, embed
+from dmtorch.ops.matching.packing.definition import CELL
 
 
 class View(NamedTuple):

@@ -16,7 +16,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dmtorch._files import FilePath, write_whole
+from dmtorch._internal.files import FilePath, write_whole
 
 FORMAT = 1
 

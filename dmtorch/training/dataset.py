@@ -9,9 +9,9 @@ from PIL import Image
 from torch import Tensor, nn
 from torch.utils.data import Dataset
 
-from dmtorch._checks import whole
-from dmtorch._files import FilePath
-from dmtorch._options import digest, options_of
+from dmtorch._internal.checks import whole
+from dmtorch._internal.files import FilePath
+from dmtorch._internal.options import digest, options_of
 from dmtorch.flow import DeepFlow
 from dmtorch.matching import DeepMatching, Matches
 from dmtorch.training.cache import cached

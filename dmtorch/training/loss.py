@@ -4,12 +4,12 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from dmtorch._checks import check_flow, check_mask, number, whole
+from dmtorch._internal.checks import check_flow, check_mask, number, whole
 from dmtorch.matching.views import View
-from dmtorch.ops.embed import TINY
-from dmtorch.ops.filters import shrink
-from dmtorch.ops.packing import CELL
-from dmtorch.ops.registry import no_autocast
+from dmtorch.ops.backends.filters import shrink
+from dmtorch.ops.backends.registry import no_autocast
+from dmtorch.ops.matching.embed.definition import TINY
+from dmtorch.ops.matching.packing.definition import CELL
 
 
 def descriptor_loss(

@@ -5,7 +5,7 @@ import torch
 from torch._subclasses import FakeTensorMode
 
 import dmtorch
-from dmtorch.ops import registry
+from dmtorch.ops.backends import registry
 
 MATCHERS = [
     {},

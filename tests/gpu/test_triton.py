@@ -104,8 +104,8 @@ def test_kernels_compile_ahead_of_time(capability, root):
     report = json.loads(subprocess.check_output(command, env=environment))
 
     written = {
-        f"{path.parent.name}.{path.stem}.{name}"
-        for path in (root / "dmtorch" / "ops").glob("*/cuda*.py")
+        f"{path.parts[-3]}.{path.parent.name}.{path.stem}.{name}"
+        for path in (root / "dmtorch" / "ops").glob("*/*/cuda*.py")
         for name in re.findall(r"@kernel\ndef (\w+)", path.read_text())
     }
     assert {kernel["name"] for kernel in report} == written
@@ -114,4 +114,4 @@ def test_kernels_compile_ahead_of_time(capability, root):
     assert all(kernel["shared"] <= (99 if capability >= 80 else 64) * 1024 for kernel in report)
     if capability >= 80:
         assert [kernel for kernel in report if kernel["spilled"]] == []
-        assert all(kernel["tensor_cores"] for kernel in report if kernel["name"].startswith("correlate"))
+        assert all(kernel["tensor_cores"] for kernel in report if kernel["name"].startswith("matching.correlate"))

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from dmtorch import DeepFlow, DeepMatching
-from dmtorch._presets import preset_names
+from dmtorch._internal.presets import preset_names
 from dmtorch.evaluation.datasets import read_homography
 from dmtorch.io import read_matches, write_matches
 from dmtorch.io.frames import read_pair_list

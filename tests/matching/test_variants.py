@@ -7,7 +7,8 @@ import pytest
 import torch
 import torch.nn.functional as F
 
-from dmtorch import DeepMatching, _memory
+from dmtorch import DeepMatching
+from dmtorch._internal import memory as _memory
 from dmtorch.evaluation import match_accuracy, random_scenes
 from dmtorch.evaluation.scenes import Layer, render
 from dmtorch.matching import plan_levels

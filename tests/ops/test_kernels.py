@@ -7,12 +7,13 @@ import sys
 import pytest
 import torch
 
-from dmtorch.ops.convolve import convolve
-from dmtorch.ops.cpu import threads as team
-from dmtorch.ops.filters import DERIVATIVE, gaussian
-from dmtorch.ops.relax import cpu_wavefront, relax, relax_backward
+from dmtorch.ops.backends.cpu import threads as team
+from dmtorch.ops.backends.filters import DERIVATIVE, gaussian
+from dmtorch.ops.flow.relax import cpu_wavefront
+from dmtorch.ops.flow.relax.definition import relax, relax_backward
+from dmtorch.ops.flow.splat.definition import splat
+from dmtorch.ops.matching.convolve.definition import convolve
 from dmtorch.ops.samples import samples
-from dmtorch.ops.splat import splat
 
 SIZES = [(13, 37), (2, 3), (1, 16), (33, 1), (70, 17)]
 
@@ -24,7 +25,7 @@ def test_kernels_equal_definitions(size):
 
 
 def test_a_wrong_kernel_would_be_noticed(monkeypatch):
-    from dmtorch.ops.convolve import cpu
+    from dmtorch.ops.matching.convolve import cpu
 
     monkeypatch.setattr(cpu, "convolve", lambda images, across, down, real=cpu.convolve: real(images, down, across))
     sample = next(samples())
@@ -97,9 +98,9 @@ def test_no_kernel_leaves_its_arrays(tmp_path):
     settings = {"NUMBA_BOUNDSCHECK": "1", "DMTORCH_LANES": "16", "NUMBA_OPT": "1", "NUMBA_CACHE_DIR": str(tmp_path)}
     script = f"""
 import numpy as np, pytest
-from dmtorch.ops.cpu.runtime import kernel
-from dmtorch.ops.cpu.access import load
-from dmtorch.ops.cpu.simd import any_lane
+from dmtorch.ops.backends.cpu.runtime import kernel
+from dmtorch.ops.backends.cpu.access import load
+from dmtorch.ops.backends.cpu.simd import any_lane
 from dmtorch.ops.samples import samples
 with pytest.raises(IndexError):
     kernel(lambda array: any_lane(load(array, 1) > 0))(np.zeros(16, np.float32))

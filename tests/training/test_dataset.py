@@ -3,7 +3,7 @@ import torch
 from torch.utils.data import DataLoader, TensorDataset
 
 from dmtorch import DeepFlow, DeepMatching
-from dmtorch._options import options_of
+from dmtorch._internal.options import options_of
 from dmtorch.io import write_flow, write_image
 from dmtorch.training import GuidedDataset
 

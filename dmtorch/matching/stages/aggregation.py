@@ -3,8 +3,8 @@
 from torch import Tensor, nn
 
 from dmtorch.matching.layout import Level
-from dmtorch.ops.aggregate import compensation, read_children
-from dmtorch.ops.packing import STORED_ONE, TOTAL_WEIGHT, values_of
+from dmtorch.ops.matching.aggregate.definition import compensation, read_children
+from dmtorch.ops.matching.packing.definition import STORED_ONE, TOTAL_WEIGHT, values_of
 
 
 class SparseAggregation(nn.Module):

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from dmtorch._checks import choice
+from dmtorch._internal.checks import choice
 from dmtorch.matching.layout import Level
-from dmtorch.ops.backtrack import descend, select
-from dmtorch.ops.packing import CENTRE, STORED_ONE, pack, quantize, values_of
-from dmtorch.ops.registry import BACKENDS, resolve_backend
+from dmtorch.ops.backends.registry import BACKENDS, resolve_backend
+from dmtorch.ops.matching.backtrack.definition import descend, select
+from dmtorch.ops.matching.packing.definition import CENTRE, STORED_ONE, pack, quantize, values_of
 
 _ANY_DISPLACEMENT = 2**31 - 1
 

@@ -2,11 +2,11 @@
 
 from torch import Tensor, nn
 
-from dmtorch._checks import as_float, check_image, choice, number, whole
-from dmtorch._options import describe_options
-from dmtorch.ops.describe import describe
-from dmtorch.ops.filters import gaussian
-from dmtorch.ops.registry import BACKENDS, resolve_backend
+from dmtorch._internal.checks import as_float, check_image, choice, number, whole
+from dmtorch._internal.options import describe_options
+from dmtorch.ops.backends.filters import gaussian
+from dmtorch.ops.backends.registry import BACKENDS, resolve_backend
+from dmtorch.ops.matching.describe.definition import describe
 
 
 class OrientedGradients(nn.Module):

@@ -4,7 +4,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from dmtorch.ops.packing import CENTRE, TAPS
+from dmtorch.ops.matching.packing.definition import CENTRE, TAPS
 
 
 class MaxPooling(nn.Module):

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from dmtorch.matching.stages.backtracking import Paths
-from dmtorch.ops.packing import CELL
+from dmtorch.ops.matching.packing.definition import CELL
 
 
 class ReciprocalCheck(nn.Module):

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor, nn
 
-from dmtorch._checks import learnable
-from dmtorch._options import describe_options
+from dmtorch._internal.checks import learnable
+from dmtorch._internal.options import describe_options
 
 
 class PowerRectification(nn.Module):

@@ -1,0 +1,95 @@
+"""Reads presets: TOML files whose tables hold the keyword options of the modules."""
+
+import difflib
+import inspect
+import os
+import re
+import tomllib
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeVar
+
+from dmtorch._internal.text import decode
+
+FORMAT = 1
+_Module = TypeVar("_Module")
+# The wheel holds the presets inside the package; a checkout holds them beside it.
+_FOLDER = Path(__file__).parents[1] / "configs"
+if not _FOLDER.is_dir():
+    _FOLDER = Path(__file__).parents[2] / "configs"
+
+
+def preset_names() -> list[str]:
+    """The presets that ship with the package."""
+    return sorted(path.stem for path in _FOLDER.glob("*.toml"))
+
+
+def nearest(word: str, known: Iterable[str]) -> str:
+    """The end of a message about an unknown `word`."""
+    choices = sorted(known)
+    close = difflib.get_close_matches(word.lower(), choices, n=1, cutoff=0.5)
+    return f"did you mean {close[0]!r}?" if close else f"expected one of {', '.join(choices)}"
+
+
+@dataclass(frozen=True)
+class Preset:
+    """A parsed preset file."""
+
+    path: Path
+    text: str
+    tables: dict[str, Any]
+
+    @classmethod
+    def load(cls, preset: str | os.PathLike[str]) -> "Preset":
+        """Read a built-in preset by its name, or any other by its path."""
+        path = _FOLDER / f"{preset}.toml" if preset in preset_names() else Path(preset)
+        if not path.is_file():
+            if path.suffix or len(path.parts) > 1:
+                raise FileNotFoundError(f"{path}: no such preset file")
+            raise ValueError(f"unknown preset {str(preset)!r}; {nearest(str(preset), preset_names())}")
+        text = decode(path.read_bytes(), path)
+        try:
+            result = cls(path, text, tomllib.loads(text))
+        except tomllib.TOMLDecodeError as error:
+            raise ValueError(f"{path}: not valid TOML: {error}") from None
+        version = result.tables.get("format", FORMAT)
+        if version != FORMAT:
+            raise result._error("format", f"this version of dmtorch reads format {FORMAT}, got {version!r}")
+        result._check_keys(result.tables, ("format", "matching", "flow"), "the top level")
+        return result
+
+    def table(self, name: str) -> dict[str, Any] | None:
+        """The table of a dotted `name`, if the file has it."""
+        table: Any = self.tables
+        for key in name.split("."):
+            table = table.get(key)
+            if table is None:
+                return None
+            if not isinstance(table, dict):
+                raise self._error(key, f"{name} must be a table, [{name}], got {table!r}")
+        return dict(table)
+
+    def build(self, name: str, factory: Callable[..., _Module], **overrides: Any) -> _Module:
+        """Call `factory` with the options of table `name`, and `overrides` in place of the file's."""
+        table = self.table(name) or {}
+        self._check_keys(table, inspect.signature(factory).parameters, f"[{name}]")
+        # TOML has no null.
+        options = {key: None if value == "none" else value for key, value in table.items() if key not in overrides}
+        try:
+            return factory(**options, **overrides)
+        except (TypeError, ValueError) as error:
+            key = str(error).partition(" ")[0]
+            if key not in options:
+                raise
+            raise self._error(key, str(error)) from None
+
+    def _check_keys(self, table: dict[str, Any], known: Iterable[str], where: str) -> None:
+        for key in table:
+            if key not in known:
+                raise self._error(key, f"unknown key {key!r} in {where}; {nearest(key, known)}")
+
+    def _error(self, key: str, message: str) -> ValueError:
+        found = re.search(rf"^[^#\n]*(?<!\w){re.escape(key)}[\"']?\s*[=\].]", self.text, re.MULTILINE)
+        line = self.text.count("\n", 0, found.start()) + 1 if found else 1
+        return ValueError(f"{self.path}, line {line}: {message}")

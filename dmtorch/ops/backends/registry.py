@@ -1,0 +1,93 @@
+"""Declares operators, and chooses the back end that runs them."""
+
+import os
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from importlib import import_module
+from importlib.util import find_spec
+from typing import Any
+
+import torch
+from torch import Tensor
+
+BACKENDS = ("auto", "torch", "numba", "triton")
+_KERNEL_MODULES = {"numba": "cpu", "triton": "cuda"}
+_HAS_TRITON = find_spec("triton") is not None
+_INTERPRETED = os.environ.get("TRITON_INTERPRET") == "1"
+
+
+def resolve_backend(backend: str, device: torch.device) -> str:
+    """The back end that runs on `device`; raises, with the reason, if the one asked for cannot."""
+    if backend == "auto":
+        if device.type == "cuda" and _HAS_TRITON and torch.cuda.get_device_properties(device).major >= 7:
+            return "triton"
+        return "numba" if device.type in ("cpu", "meta") else "torch"
+    if backend == "numba" and device.type not in ("cpu", "meta"):
+        raise RuntimeError(f"backend='numba' runs on the CPU, but the images are on {device}")
+    if backend == "triton":
+        if not _HAS_TRITON:
+            raise RuntimeError("backend='triton' needs the triton package, which is not installed")
+        if device.type not in ("cuda", "meta") and not (_INTERPRETED and device.type == "cpu"):
+            raise RuntimeError(
+                f"backend='triton' needs a CUDA device, but the images are on {device} "
+                "(TRITON_INTERPRET=1, set before dmtorch is imported, emulates one slowly)"
+            )
+    return backend
+
+
+def no_autocast(device: torch.device) -> AbstractContextManager[Any]:
+    """A context in which every operation runs at the precision of its inputs."""
+    return nullcontext() if device.type == "meta" else torch.autocast(device.type, enabled=False)
+
+
+def operator(
+    fake: Callable[..., Any], kernels: Sequence[str] = ("numba", "triton")
+) -> Callable[[Callable[..., Any]], Any]:
+    """Turn a torch definition into the operator `dmtorch::<name>(backend, *arguments)`.
+
+    `fake` gives the empty outputs. A back end in `kernels` runs the function of the same name in the
+    sibling module `cpu` or `cuda` (`cpu_backward` for `<name>_backward`), imported on first use. Any other runs
+    the definition.
+    """
+
+    def declare(definition: Callable[..., Any]) -> Any:
+        name, package = definition.__name__, definition.__module__.rpartition(".")[0]
+
+        def run(backend: str, *arguments: Any) -> Any:
+            function = definition
+            first = next(a for a in arguments if isinstance(a, Tensor))
+            # The Triton kernels are float32.
+            if backend in kernels and not (backend == "triton" and first.dtype == torch.float64):
+                module = _KERNEL_MODULES[backend] + ("_backward" if name.endswith("_backward") else "")
+                function = getattr(import_module(f"{package}.{module}"), name)
+            with torch.no_grad(), no_autocast(first.device):
+                return function(*(a.contiguous() if isinstance(a, Tensor) else a for a in arguments))
+
+        # `torch.library.custom_op` would import torch._dynamo, which takes seconds.
+        schema = torch.library.infer_schema(definition, mutates_args=())
+        torch.library.define(f"dmtorch::{name}", "(str backend, " + schema[1:])
+        torch.library.impl(f"dmtorch::{name}", "CompositeExplicitAutograd", run)
+        torch.library.register_fake(f"dmtorch::{name}", lambda backend, *arguments: fake(*arguments))
+        return getattr(torch.ops.dmtorch, name).default
+
+    return declare
+
+
+def pull_back(function: Callable[..., Tensor], inputs: Sequence[Tensor], gradient: Tensor) -> tuple[Tensor, ...]:
+    """Gradients of `function` at `inputs`, by running it again. Also works inside an operator."""
+    keys = torch._C.DispatchKey
+    with (
+        torch._C._SetExcludeDispatchKeyGuard(keys.AutogradFunctionality, False),
+        torch._C._SetExcludeDispatchKeyGuard(keys.ADInplaceOrView, False),
+        torch.enable_grad(),
+        no_autocast(gradient.device),
+    ):
+        leaves = [tensor.detach().requires_grad_() for tensor in inputs]
+        gradients = torch.autograd.grad(function(*leaves), leaves, gradient, materialize_grads=True)
+    return tuple(g.contiguous() for g in gradients)
+
+
+def spans(count: int, cost: int, budget: int = 1 << 23) -> list[slice]:
+    """Cut `count` items of `cost` elements each into runs that keep a definition's temporaries small."""
+    step = max(1, budget // max(cost, 1))
+    return [slice(start, start + step) for start in range(0, count, step)]

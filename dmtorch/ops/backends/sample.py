@@ -1,0 +1,35 @@
+"""One call of an operator, and its comparison with the definition."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+BATCH = 2
+
+
+class Sample(NamedTuple):
+    """An operator, its arguments after the back end, and the error allowed, relative to each output's largest value."""
+
+    operator: Any
+    arguments: tuple[Any, ...]
+    tolerance: float
+
+    @property
+    def name(self) -> str:
+        return str(self.operator.__name__.partition(".")[0])
+
+    def run(self, backend: str, device: torch.device | str = "cpu") -> list[Tensor]:
+        """The outputs, on the CPU."""
+        outputs = self.operator(backend, *(a.to(device) if isinstance(a, Tensor) else a for a in self.arguments))
+        return [output.cpu() for output in (outputs if isinstance(outputs, tuple) else [outputs])]
+
+    def error(self, backend: str, device: torch.device | str = "cpu") -> float:
+        """How far `backend` is from the definition on the same device; infinite if either gives NaN."""
+        pairs = zip(self.run(backend, device), self.run("torch", device), strict=True)
+        errors = [
+            (got - true).double().abs().max() / true.double().abs().max().clamp(min=1e-30)
+            for got, true in pairs
+            if true.numel()
+        ]
+        return float(torch.stack(errors).nan_to_num(torch.inf).max())

@@ -1,0 +1,55 @@
+"""Triton kernel of `convolve`: both axes in one launch, from cached loads."""
+
+from functools import cache
+
+import torch
+import triton.language as tl
+from torch import Tensor
+
+from dmtorch.ops.backends.cuda.launch import kernel, launch
+from dmtorch.ops.backends.cuda.planes import clamped, pixels, programs
+
+
+@kernel
+def _convolve(
+    images: tl.tensor,
+    across: tl.tensor,
+    down: tl.tensor,
+    out: tl.tensor,
+    reach_x: int,
+    reach_y: int,
+    height: int,
+    width: int,
+) -> None:
+    plane, y, x, live = pixels(height, width)
+    start = plane * height * width
+    total = tl.zeros(y.shape, tl.float32)
+    for j in range(-reach_x, reach_x + 1):
+        column = tl.zeros(y.shape, tl.float32)
+        for i in range(-reach_y, reach_y + 1):
+            column += tl.load(down + reach_y + i) * clamped(images + start, y + i, x + j, height, width)
+        total += tl.load(across + reach_x + j) * column
+    tl.store(out + start + y * width + x, total, mask=live)
+
+
+@cache
+def _on_device(taps: tuple[float, ...], device: torch.device) -> Tensor:
+    """Copied once, and kept for good: a captured graph holds its address."""
+    return torch.tensor(taps, dtype=torch.float32, device=device)
+
+
+def convolve(images: Tensor, across: list[float], down: list[float]) -> Tensor:
+    batch, channels, height, width = images.shape
+    out, taps = torch.empty_like(images), (_on_device(tuple(axis), images.device) for axis in (across, down))
+    launch(
+        _convolve,
+        programs(images, batch * channels),
+        images,
+        *taps,
+        out,
+        len(across) // 2,
+        len(down) // 2,
+        height,
+        width,
+    )
+    return out
