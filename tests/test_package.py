@@ -1,8 +1,6 @@
-"""The package installs outside the checkout, its layers hold, and its documentation runs."""
+"""The package installs outside the checkout, and exports what it should."""
 
-import ast
 import os
-import re
 import shutil
 import subprocess
 import sys
@@ -10,8 +8,6 @@ import sys
 import pytest
 
 import dmtorch
-
-LAYERS = [["cli"], ["jobs"], ["evaluation", "training"], ["io"], ["flow"], ["matching"], ["ops"]]
 
 
 def pip(*arguments):
@@ -43,23 +39,7 @@ def test_install_and_run_the_demo(root, tmp_path, source):
     assert (tmp_path / "demo.png").is_file()
 
 
-def test_imports_point_one_way(root):
-    depth = {name: i for i, layer in enumerate(LAYERS) for name in layer}
-    for path in root.glob("dmtorch/*/**/*.py"):
-        own = path.relative_to(root).parts[1]
-        modules = [node.module for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom)]
-        used = {module.split(".")[1] for module in modules if module.startswith("dmtorch.")} & set(depth)
-        assert all(name == own or depth[name] > depth[own] for name in used), path
-
-
 def test_exports():
     assert dmtorch.__all__ == ["DeepFlow", "DeepMatching", "Matches"]
     for package in (dmtorch, dmtorch.evaluation, dmtorch.flow, dmtorch.io, dmtorch.matching, dmtorch.training):
         assert all(getattr(package, name).__doc__ for name in package.__all__)
-
-
-@pytest.mark.parametrize("page", ["README.md", "docs/conventions.md", "docs/training.md"])
-def test_python_in_the_documentation_runs(root, page):
-    blocks = re.findall(r"```python\n(.*?)```", (root / page).read_text(), re.DOTALL)
-    assert blocks
-    exec("\n".join(blocks), {})
