@@ -1,10 +1,11 @@
 """Checks of options and images. Every message says what was expected and what came."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from numbers import Integral, Real
 from typing import Any
-from weakref import WeakSet
+from weakref import WeakKeyDictionary, WeakSet
 
 import torch
 from torch import Tensor, nn
@@ -13,6 +14,7 @@ from torch._subclasses.fake_tensor import is_fake
 # Noise augmentation and gradient steps leave [0, 1] a little; normalised and 0 to 255 images leave it far.
 _SLACK = 0.5
 _checked_on_device: WeakSet[nn.Module] = WeakSet()
+_said: WeakKeyDictionary[nn.Module, set[str]] = WeakKeyDictionary()
 
 
 def whole(name: str, value: Any, low: int, high: float = math.inf) -> int:
@@ -67,6 +69,13 @@ def image_size(name: str, value: Any) -> tuple[int, int]:
         raise TypeError(f"{name} must be a pair (H, W), got {value!r}{hint}")
     height, width = (side if isinstance(side, torch.SymInt) else whole(name, side, 1) for side in value)
     return height, width  # type: ignore[return-value]
+
+
+def say_once(module: nn.Module, message: str) -> None:
+    """Warn the first time that `module` has this to say. A compiled graph cannot warn."""
+    if not torch.compiler.is_compiling() and message not in _said.setdefault(module, set()):
+        _said[module].add(message)
+        warnings.warn(message, stacklevel=2)
 
 
 def kind_of(value: Any) -> str:

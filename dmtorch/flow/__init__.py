@@ -1,7 +1,9 @@
-"""DeepFlow, and tools for the flow that it gives."""
+"""DeepFlow, its parts, and tools for the flow that it gives."""
 
-from dmtorch.flow.consistency import occlusion_mask, warp
+from dmtorch.flow.consistency import occlusion_mask
 from dmtorch.flow.deepflow import DeepFlow
-from dmtorch.flow.interpolation import EdgeAwareInterpolation
+from dmtorch.flow.guidance.interpolation import EdgeAwareInterpolation
+from dmtorch.flow.solver import VariationalSolver
+from dmtorch.flow.warping import warp
 
-__all__ = ["DeepFlow", "EdgeAwareInterpolation", "occlusion_mask", "warp"]
+__all__ = ["DeepFlow", "EdgeAwareInterpolation", "VariationalSolver", "occlusion_mask", "warp"]

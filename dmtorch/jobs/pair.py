@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from dmtorch._internal.files import check_output
-from dmtorch.flow.matching_term import usable_matches
+from dmtorch.flow.guidance.weights import usable_matches
 from dmtorch.io import flow as flow_files
 from dmtorch.io.images import WRITABLE, write_image
 from dmtorch.io.matches import format_matches, parse_matches, write_matches

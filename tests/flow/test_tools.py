@@ -7,7 +7,7 @@ from dmtorch import DeepFlow, DeepMatching, Matches
 from dmtorch.evaluation import flow_errors, homography_coverage, match_accuracy, match_coverage
 from dmtorch.evaluation.metrics import project
 from dmtorch.flow import EdgeAwareInterpolation, occlusion_mask, warp
-from dmtorch.flow.planes import planar_motion
+from dmtorch.flow.guidance.planes import planar_motion
 from dmtorch.training import initial_flow, pseudo_labels
 
 

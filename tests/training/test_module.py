@@ -75,10 +75,10 @@ def test_state_dict_copying_and_pickling(images):
     model, loaded = build(), build()
     # These names are a stored format.
     assert list(model.state_dict()) == [
-        "gamma",
         "matcher.descriptor.weight",
         "matcher.descriptor.bias",
         "matcher.stages.pyramid.rectification.power",
+        "solver.gamma",
     ]
     assert not DeepFlow().state_dict()
     for parameter in model.parameters():

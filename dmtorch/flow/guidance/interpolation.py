@@ -5,8 +5,8 @@ from torch import Tensor, nn
 
 from dmtorch._internal.checks import as_float, check_image, number, whole
 from dmtorch._internal.options import describe_options
-from dmtorch.flow.geodesic import Cells, agreement
-from dmtorch.flow.matching_term import check_matches_for, usable_matches
+from dmtorch.flow.guidance.geodesic import Cells, agreement
+from dmtorch.flow.guidance.weights import check_matches_for, usable_matches
 from dmtorch.matching.matches import Matches
 from dmtorch.ops.backends.registry import no_autocast
 

@@ -7,8 +7,8 @@ instead, it prefers the flow of a plane, also where the data term is silent.
 import torch
 from torch import Tensor
 
-from dmtorch.flow.geodesic import Cells, agreement
-from dmtorch.flow.matching_term import usable_matches
+from dmtorch.flow.guidance.geodesic import Cells, agreement
+from dmtorch.flow.guidance.weights import usable_matches
 from dmtorch.matching.matches import Matches
 
 _STRIDE = 32

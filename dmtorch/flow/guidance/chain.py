@@ -1,0 +1,128 @@
+"""The steps of guidance, in order."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+from torch import Tensor, nn
+
+from dmtorch._internal.checks import choice, flag, number
+from dmtorch._internal.options import describe_options
+from dmtorch.flow.guidance.cross_check import cross_checked
+from dmtorch.flow.guidance.in_view import staying_in_view
+from dmtorch.flow.guidance.planes import planar_motion
+from dmtorch.flow.guidance.rematch import rematched
+from dmtorch.flow.guidance.weights import Appearance, trust_of, weigh_matches
+from dmtorch.flow.guide import Guide
+from dmtorch.flow.pair import stack_pair
+from dmtorch.matching.matcher import DeepMatching
+from dmtorch.matching.matches import Matches
+from dmtorch.ops.backends.registry import BACKENDS, no_autocast, resolve_backend
+
+_FOREIGN_CELL = 8  # Pixels between the matches of a matcher that does not say.
+
+
+class Evidence(NamedTuple):
+    """What is known about a batch so far. Each step returns it with something added or improved."""
+
+    pair: Tensor  # (B, 2 C, H, W), on a 0 to 255 scale.
+    appearance: Appearance
+    matches: Matches
+    trust: Tensor | None = None  # (B, N), how much each match counts in a fit.
+    guide: Guide = Guide()
+
+
+Step = Callable[[Evidence], Evidence]
+
+
+class Guidance(nn.Module):
+    """Turns matches into the solver's prior, start and base. The options are `DeepFlow`'s of the same names."""
+
+    def __init__(
+        self,
+        *,
+        interpolation: nn.Module | None = None,
+        cross_check: float | None = None,
+        planar: bool = False,
+        rematch: float | None = None,
+        backend: str = "auto",
+    ) -> None:
+        super().__init__()
+        if interpolation is not None and not isinstance(interpolation, nn.Module):
+            raise TypeError(f"interpolation must be an nn.Module or None, got {interpolation!r}")
+        if rematch is not None and not planar:
+            raise ValueError("rematch needs planar=True, whose motion it searches around")
+        self.interpolation = interpolation
+        self.cross_check = None if cross_check is None else number("cross_check", cross_check, 0, strict=True)
+        self.planar = flag("planar", planar)
+        self.rematch = None if rematch is None else number("rematch", rematch, 0, strict=True)
+        self.backend = choice("backend", backend, BACKENDS)
+
+    def forward(
+        self, image0: Tensor, image1: Tensor, matches: Matches, reverse: Matches | None, matcher: nn.Module | None
+    ) -> Guide:
+        """The guide for images (B, C, H, W).
+
+        Args:
+            image0, image1: as the solver takes them.
+            matches, reverse: from image0 to image1, and the other way if those are known.
+            matcher: the module that made them, if it is at hand.
+        """
+        with no_autocast(image0.device):
+            pair = stack_pair(image0, image1)
+            evidence = Evidence(pair, Appearance.of(pair, resolve_backend(self.backend, pair.device)), matches)
+            for step in self.steps(reverse, matcher):
+                evidence = step(evidence)
+        return evidence.guide
+
+    def steps(self, reverse: Matches | None, matcher: nn.Module | None) -> list[Step]:
+        """The steps that the options ask for, and that can run."""
+        ours = matcher if isinstance(matcher, DeepMatching) else None
+        steps: list[Step] = []
+        if self.cross_check and reverse is not None:
+            steps += [partial(_cross_check, reverse, ours.patch_size if ours else _FOREIGN_CELL, self.cross_check)]
+        steps += [_weigh]
+        if self.planar:
+            steps += [_fit_planes]
+            if self.rematch and ours:
+                steps += [partial(_rematch, ours, self.rematch, self.cross_check)]
+            steps += [_keep_in_view, _weigh, _fit_planes]
+        if self.interpolation is not None:
+            steps += [partial(_interpolate, self.interpolation)]
+        return steps
+
+    def extra_repr(self) -> str:
+        return describe_options(self)
+
+
+def _cross_check(reverse: Matches, cell: int, tolerance: float, evidence: Evidence) -> Evidence:
+    size = evidence.pair.shape[2], evidence.pair.shape[3]
+    return evidence._replace(matches=cross_checked(evidence.matches, reverse, size, cell, tolerance))
+
+
+def _weigh(evidence: Evidence) -> Evidence:
+    prior = weigh_matches(evidence.appearance, evidence.matches)
+    return evidence._replace(trust=trust_of(evidence.appearance, prior), guide=evidence.guide._replace(prior=prior))
+
+
+def _fit_planes(evidence: Evidence) -> Evidence:
+    assert evidence.trust is not None
+    base = planar_motion(evidence.pair.chunk(2, dim=1)[0], evidence.matches, evidence.trust)
+    return evidence._replace(guide=evidence.guide._replace(base=base))
+
+
+def _rematch(matcher: DeepMatching, radius: float, tolerance: float | None, evidence: Evidence) -> Evidence:
+    assert evidence.guide.base is not None
+    image0, image1 = (evidence.pair / 255).chunk(2, dim=1)
+    matches = rematched(matcher, image0, image1, evidence.matches, evidence.guide.base, radius, tolerance)
+    return evidence._replace(matches=matches)
+
+
+def _keep_in_view(evidence: Evidence) -> Evidence:
+    assert evidence.guide.base is not None
+    return evidence._replace(matches=staying_in_view(evidence.matches, evidence.guide.base))
+
+
+def _interpolate(interpolation: nn.Module, evidence: Evidence) -> Evidence:
+    start = interpolation(evidence.pair.chunk(2, dim=1)[0] / 255, evidence.matches, evidence.trust)
+    return evidence._replace(guide=evidence.guide._replace(start=start))

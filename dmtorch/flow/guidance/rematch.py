@@ -1,0 +1,37 @@
+"""Matches again, once the broad motion is undone."""
+
+import torch
+from torch import Tensor
+
+from dmtorch.flow.guidance.cross_check import cross_checked
+from dmtorch.flow.guidance.weights import sample_at
+from dmtorch.flow.warping import sample_along
+from dmtorch.matching.matcher import DeepMatching, match_within
+from dmtorch.matching.matches import Matches
+from dmtorch.matching.warps import Picture
+
+
+def rematched(
+    matcher: DeepMatching,
+    image0: Tensor,
+    image1: Tensor,
+    matches: Matches,
+    base: Tensor,
+    radius: float,
+    tolerance: float | None,
+) -> Matches:
+    """Match again within `radius` of the flow `base`, and keep each slot's better match. Images are in [0, 1].
+
+    Near the edge of a moving camera's view, the zoom is too strong for atomic patches until `base` is undone.
+    """
+    warped, inside = sample_along(image1, base)
+    first, second = Picture(image0, None), Picture(warped, inside)
+    again = match_within(matcher, first, second, radius)
+    if tolerance is not None:
+        backward = match_within(matcher, second, first, radius)
+        again = cross_checked(again, backward, (base.shape[2], base.shape[3]), matcher.patch_size, tolerance)
+    targets = again.keypoints1 + sample_at(base, again.keypoints1).mT
+    better = again.valid & ((again.scores > matches.scores) | ~matches.valid)
+    scores = torch.where(better, again.scores, matches.scores)
+    targets = torch.where(better[..., None], targets, matches.keypoints1)
+    return Matches(matches.keypoints0, targets, scores, matches.valid | better)

@@ -1,0 +1,32 @@
+"""The two images of a flow, as the guidance and the solver take them."""
+
+import torch
+from torch import Tensor
+
+from dmtorch._internal.checks import as_float, check_pair
+
+
+def check_flow_pair(image0: Tensor, image1: Tensor) -> None:
+    """Raise unless both are batches of images of one size."""
+    check_pair(image0, image1)
+    if image0.shape[2:] != image1.shape[2:]:
+        got = " and ".join(f"{image.shape[3]}x{image.shape[2]}" for image in (image0, image1))
+        raise ValueError(f"flow needs image0 and image1 of the same size, got {got}")
+
+
+def flow_dtype(image0: Tensor, image1: Tensor) -> torch.dtype:
+    """Float32, or float64 if an image is."""
+    return torch.float64 if torch.float64 in (image0.dtype, image1.dtype) else torch.float32
+
+
+def stack_pair(image0: Tensor, image1: Tensor) -> Tensor:
+    """Both images as one tensor (B, 2 C, H, W), on a 0 to 255 scale. A grey image gets the other's channels."""
+    channels, dtype = max(image0.shape[1], image1.shape[1]), flow_dtype(image0, image1)
+    return torch.cat([as_float(image, dtype).expand(-1, channels, -1, -1) for image in (image0, image1)], 1).mul_(255)
+
+
+def join_flows(flows: list[Tensor], image0: Tensor, image1: Tensor) -> Tensor:
+    """The flows of a batch's runs as one tensor (B, 2, H, W). An empty batch has no runs."""
+    if not flows:
+        return image0.new_zeros(0, 2, *image0.shape[2:], dtype=flow_dtype(image0, image1))
+    return flows[0] if len(flows) == 1 else torch.cat(flows)
