@@ -26,7 +26,11 @@ class Sample(NamedTuple):
 
     def error(self, backend: str, device: torch.device | str = "cpu") -> float:
         """How far `backend` is from the definition on the same device; infinite if either gives NaN."""
-        pairs = zip(self.run(backend, device), self.run("torch", device), strict=True)
+        return self.distance(self.run(backend, device), device)
+
+    def distance(self, outputs: list[Tensor], device: torch.device | str = "cpu") -> float:
+        """How far `outputs` are from the definition's."""
+        pairs = zip(outputs, self.run("torch", device), strict=True)
         errors = [
             (got - true).double().abs().max() / true.double().abs().max().clamp(min=1e-30)
             for got, true in pairs

@@ -1,0 +1,154 @@
+"""Builds translated kernels, and runs launches on CPU tensors."""
+
+import ctypes
+import struct
+import subprocess
+from collections import Counter
+from contextlib import contextmanager
+from functools import cache
+from pathlib import Path
+from typing import NamedTuple
+
+import torch
+
+from emulator.cache import cached
+from emulator.compiler import Binary, intercepted
+from emulator.translation import Translation, translate
+
+FAULTS = (
+    None,
+    "a load outside the arguments",
+    "a store outside the arguments",
+    "a misaligned access",
+    "an access outside shared memory",
+    "an integer division by zero",
+    "a barrier that only some threads reach",
+    "a trap",
+)
+_HERE = Path(__file__).parent
+_GCC = ("gcc", "-w", "-fwrapv", "-fno-strict-aliasing", "-ffp-contract=off", "-shared", "-fPIC", "-pipe")
+
+
+class KernelFault(Exception):
+    """A kernel did something that crashes a GPU, or corrupts its memory."""
+
+
+class Run(NamedTuple):
+    """What one launch did. Instructions and bytes are summed over its threads."""
+
+    name: str
+    programs: int
+    binary: Binary
+    translation: Translation
+    executions: list  # Of each block of the translation.
+    loaded: int
+    stored: int
+
+    @property
+    def instructions(self):
+        return sum(len(block) * count for block, count in zip(self.translation.blocks, self.executions, strict=True))
+
+    def instructions_by_line(self):
+        lines = Counter()
+        for block, count in zip(self.translation.blocks, self.executions, strict=True):
+            for source in block:
+                lines[source] += count
+        return lines
+
+
+@contextmanager
+def emulated(reverse=False, mutate=None):
+    """Run Triton launches on CPU tensors, and yield the list that their `Run`s are added to.
+
+    `torch.empty` is filled with NaN or the largest integer meanwhile, so an element that nobody writes shows.
+
+    Args:
+        reverse: run programs, warps and lanes from last to first. If that changes a bit, there is a race.
+        mutate: a function that edits the PTX, to see whether a fault would be noticed.
+    """
+    runs = []
+    before = torch.are_deterministic_algorithms_enabled(), torch.is_deterministic_algorithms_warn_only_enabled()
+    torch._C._set_deterministic_algorithms(True)  # The public function imports the compiler, which takes seconds.
+    try:
+        with intercepted(lambda launch: runs.append(_run(launch, reverse, mutate))):
+            yield runs
+    finally:
+        torch._C._set_deterministic_algorithms(before[0], warn_only=before[1])
+
+
+_loaded = {}
+
+
+def _run(launch, reverse, mutate):
+    if (launch.variant, mutate) not in _loaded:
+        binary = launch.compile()
+        translation = translate(mutate(binary.ptx) if mutate else binary.ptx)
+        _runtime()  # Its symbols have to be there first.
+        _loaded[launch.variant, mutate] = binary, translation, _library(translation.code, "-O0")
+    binary, translation, library = _loaded[launch.variant, mutate]
+
+    passed = list(_passed(launch))
+    ranges = {name: _range(value) for name, _, value in passed if isinstance(value, torch.Tensor)}
+    values = [_bits(type_, value) for _, type_, value in passed] + [0, 0]  # Triton adds two scratch pointers.
+    sizes = launch.programs, binary.threads, translation.registers, binary.shared, len(ranges), reverse
+    executions, report = _array([0] * len(translation.blocks)), _array([0] * 7)
+    limits = _array([limit for limits in ranges.values() for limit in limits])
+    _runtime().launch(library.kernel, _array(sizes), _array(values), limits, executions, report)
+
+    fault, site, program, thread, address, loaded, stored = report
+    if fault:
+        message = f"{launch.name}: {FAULTS[fault]} at {translation.sources[site]}, program {program}, thread {thread}"
+        if "arguments" in FAULTS[fault]:
+            name, (start, end) = min(ranges.items(), key=lambda item: min(abs(address - edge) for edge in item[1]))
+            message += f": byte {address - start} of `{name}`, which has {end - start}"
+        raise KernelFault(message)
+    return Run(launch.name, launch.programs, binary, translation, list(executions), loaded, stored)
+
+
+def _passed(launch):
+    """The name, Triton type and value of each parameter that the binary has."""
+
+    def flattened(name, type_, value):
+        if isinstance(type_, tuple):
+            for index, pair in enumerate(zip(type_, value, strict=True)):
+                yield from flattened(f"{name}[{index}]", *pair)
+        elif type_ != "constexpr":
+            yield name, type_, value
+
+    for (name, value), (type_, _) in zip(launch.arguments.items(), launch.specialization, strict=True):
+        yield from flattened(name, type_, value)
+
+
+def _range(tensor):
+    if not tensor.is_cpu:
+        raise ValueError(f"the emulator needs CPU tensors, not {tensor.device}")
+    last = sum((size - 1) * stride for size, stride in zip(tensor.shape, tensor.stride(), strict=True))
+    return tensor.data_ptr(), tensor.data_ptr() + ((last + 1) * tensor.element_size() if tensor.numel() else 0)
+
+
+def _bits(type_, value):
+    if isinstance(value, torch.Tensor):
+        return value.data_ptr()
+    if type_.startswith("fp"):
+        return int.from_bytes(struct.pack({"fp32": "<f", "fp64": "<d"}[type_], value), "little")
+    return int(value) % 2**64
+
+
+def _array(values):
+    return (ctypes.c_uint64 * len(values))(*values)
+
+
+@cache
+def _runtime():
+    return _library((_HERE / "runtime.c").read_text(), "-O2", ctypes.RTLD_GLOBAL)
+
+
+def _library(code, optimization, mode=ctypes.DEFAULT_MODE):
+    """A kernel is one huge function, which gcc would take longer to optimise than the tests take to run it."""
+    has_fma = torch.backends.cpu.get_cpu_capability().startswith("AVX")
+    command = [*_GCC, optimization, *(("-mfma", "-mf16c") if has_fma else ())]
+
+    def build(path):
+        subprocess.run([*command, f"-I{_HERE}", "-xc", "-", "-o", path, "-lm"], input=code, text=True, check=True)
+
+    return ctypes.CDLL(cached((command, (_HERE / "runtime.h").read_text(), code), ".so", build), mode)
