@@ -11,7 +11,7 @@ if not torch.cuda.is_available():
 os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
 
 from dmtorch.evaluation import random_scenes
-from dmtorch.evaluation.scenes import fractal_noise
+from dmtorch.evaluation.textures import fractal_noise
 
 ROOT = Path(__file__).parents[1]
 

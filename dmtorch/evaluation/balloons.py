@@ -5,7 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from dmtorch.evaluation.scenes import Layer, Scene, fractal_noise, render
+from dmtorch.evaluation.scenes import Layer, Scene, render
+from dmtorch.evaluation.textures import fractal_noise
 
 _SIZE = 432, 768
 _CANVAS = 560, 960

@@ -8,7 +8,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from dmtorch._internal.checks import image_size, number, whole
+from dmtorch._internal.checks import flag, image_size, number, whole
+from dmtorch.evaluation.footage import random_footage
+from dmtorch.evaluation.textures import Dice, fractal_noise
 
 
 class Scene(NamedTuple):
@@ -49,32 +51,34 @@ def render(layers: Sequence[Layer], size: tuple[int, int]) -> Scene:
     return Scene(images[:1].clamp(0, 1), images[1:].clamp(0, 1), flow[None].contiguous(), visible[None, None])
 
 
-def fractal_noise(
-    generator: torch.Generator, channels: int, size: Sequence[int], largest: int, decay: float = 0.7
-) -> Tensor:
-    """(channels, *size) of unit deviation, in octaves from `largest` pixels down, each `decay` times as strong."""
-    total, strength = torch.zeros(1, channels, *size), 1.0
-    while largest >= 2:
-        grid = torch.randn(1, channels, *(side // largest + 2 for side in size), generator=generator)
-        total += strength * F.interpolate(grid, tuple(size), mode="bicubic")
-        largest, strength = largest // 2, strength * decay
-    return total[0] / total.std()
-
-
-def random_scenes(count: int, size: tuple[int, int] = (256, 256), *, motion: float = 32, seed: int = 0) -> Scene:
-    """`count` scenes of `size` (H, W): blobs that move up to about `motion` pixels, on a ground that moves half as far.
+def random_scenes(
+    count: int, size: tuple[int, int] = (256, 256), *, motion: float = 32, seed: int = 0, realistic: bool = False
+) -> Scene:
+    """Generate pairs of images with exact flow.
 
     The same arguments give the same scenes, and torch's global generator is left alone.
+
+    Args:
+        count: the number of pairs.
+        size: (H, W) of the images.
+        motion: about the largest displacement, in pixels.
+        seed: chooses the scenes.
+        realistic: if False, sharp and well textured blobs move over a background that moves half as far. If True,
+            each scene has a random share of what makes real footage hard: natural, repeating and flat textures, a
+            ground plane, a camera that advances and zooms, thin and bending objects, motion blur, fog, changing
+            light and noise.
     """
-    size, motion = image_size("size", size), number("motion", motion, 0)
-    generator = torch.Generator().manual_seed(whole("seed", seed, 0))
-    scenes = [render(_random_layers(generator, size, motion), size) for _ in range(whole("count", count, 1))]
+    size, motion, count = image_size("size", size), number("motion", motion, 0), whole("count", count, 1)
+    dice = Dice(torch.Generator().manual_seed(whole("seed", seed, 0)))
+    if flag("realistic", realistic):
+        scenes = [Scene(*random_footage(dice, size, motion)) for _ in range(count)]
+    else:
+        scenes = [render(_random_layers(dice, size, motion), size) for _ in range(count)]
     return Scene(*(torch.cat(fields) for fields in zip(*scenes, strict=True)))
 
 
-def _random_layers(generator: torch.Generator, size: tuple[int, int], motion: float) -> list[Layer]:
-    def between(low: float, high: float) -> float:
-        return low + (high - low) * float(torch.rand((), generator=generator))
+def _random_layers(dice: Dice, size: tuple[int, int], motion: float) -> list[Layer]:
+    generator, between = dice.generator, dice.between
 
     def layer(opacity: Tensor, centre: tuple[float, float], reach: float, turn: float) -> Layer:
         noise = fractal_noise(generator, 4, opacity.shape, 32, between(0.6, 0.9))
