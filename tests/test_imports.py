@@ -36,6 +36,12 @@ def import_graph(folder):
     return graph
 
 
+def test_there_is_no_circle(root):
+    graph = import_graph(root / "dmtorch")
+    assert "dmtorch.flow.deepflow" in graph["dmtorch.flow"]
+    TopologicalSorter(graph).prepare()
+
+
 @pytest.mark.parametrize(
     "statement",
     [
