@@ -4,9 +4,8 @@ from pathlib import Path
 import pytest
 import torch
 
-# Triton reads this when it is imported, and dmtorch when it chooses a back end.
-if not torch.cuda.is_available():
-    os.environ["TRITON_INTERPRET"] = "1"
+# The tests compile the Triton kernels, which a process that interprets them cannot do.
+os.environ.pop("TRITON_INTERPRET", None)
 # For the worker processes, whose idle threads would otherwise spin on each other's cores.
 os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
 
@@ -14,6 +13,12 @@ from dmtorch.evaluation import random_scenes
 from dmtorch.evaluation.textures import fractal_noise
 
 ROOT = Path(__file__).parents[1]
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--thorough", action="store_true", help="interpret each Triton kernel, and compile it for all GPUs"
+    )
 
 
 @pytest.fixture(scope="session")

@@ -58,6 +58,8 @@ def split_batch(images: Tensor, per_pair: int, advice: Callable[[int], str]) -> 
     Raises:
         MemoryError: if one pair does not fit. `advice(available bytes)` ends the message.
     """
+    if images.is_meta:
+        return [slice(0, len(images))]
     budget = _CPU_BUDGET if images.is_cpu else _DEVICE_BUDGET
     if has_values(images) and per_pair * len(images) > _CPU_BUDGET // 2:
         available = available_memory(images.device)

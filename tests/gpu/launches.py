@@ -9,10 +9,11 @@ import weakref
 from collections import Counter
 from pathlib import Path
 from typing import NamedTuple
+from unittest.mock import patch
 
 import torch
 from emulator.compiler import intercepted
-from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._python_dispatch import TorchDispatchMode, _get_current_dispatch_mode
 from torch.utils._pytree import tree_leaves
 
 import dmtorch
@@ -64,8 +65,7 @@ class LaunchCounter(TorchDispatchMode):
         result = func(*args, **kwargs)
         outputs = _on_device(result)
         self._track(outputs)
-        is_upload = name == "lift_fresh"  # From `torch.tensor`.
-        if any(map(torch.numel, outputs)) and (is_upload or not (func.is_view or name.startswith(_NO_KERNEL))):
+        if any(map(torch.numel, outputs)) and not func.is_view and not name.startswith(_NO_KERNEL):
             inputs = [] if name.startswith("new_") or "_like" in name else _on_device([args, kwargs])
             self._record(name, inputs + outputs)
         return result
@@ -75,6 +75,18 @@ class LaunchCounter(TorchDispatchMode):
         if not all(tensor.is_meta for tensor in tensors):
             raise ValueError(f"{launch.name} was given a tensor that is not on the device")
         self._record(launch.name, list({id(tensor): tensor for tensor in tensors}.values()), launch)
+
+    def uploading(self, owner, name):
+        """A patch that counts calls of `torch.tensor` and its like, whose copy to the device no mode sees."""
+        make = getattr(owner, name)
+
+        def counted(*arguments, **options):
+            tensor = make(*arguments, **options)
+            if tensor.is_meta and _get_current_dispatch_mode() is self:
+                self._record("upload", [tensor])
+            return tensor
+
+        return patch.object(owner, name, counted)
 
     def _record(self, kernel, tensors, launch=None):
         moved = sum(min(tensor.nbytes, tensor.untyped_storage().nbytes()) for tensor in tensors)
@@ -118,7 +130,12 @@ def _calling_line():
 def count(function):
     """The counter after `function()`, which has to use meta tensors and `backend="triton"`."""
     counter = LaunchCounter()
-    with intercepted(counter.triton), counter:
+    with (
+        intercepted(counter.triton),
+        counter.uploading(torch, "tensor"),
+        counter.uploading(torch.Tensor, "new_tensor"),
+        counter,
+    ):
         function()
     return counter
 

@@ -27,12 +27,11 @@ def test_matching_on_meta_tensors(options, backend):
 
 
 @pytest.mark.parametrize("preset", ["default", "fast", "accurate"])
-def test_flow_on_fake_tensors(preset):
+def test_flow_on_fake_tensors(preset, monkeypatch):
+    monkeypatch.setattr(registry, "_INTERPRETED", True)  # Fake CUDA tensors cannot be differentiated without a GPU.
     with FakeTensorMode():
         images = torch.empty(2, 3, 64, 80, requires_grad=True)
-        flow = dmtorch.DeepFlow.from_preset(preset, backend="triton" if registry._INTERPRETED else "auto")(
-            images, images
-        )
+        flow = dmtorch.DeepFlow.from_preset(preset, backend="triton")(images, images)
         assert flow.shape == (2, 2, 64, 80)
         assert torch.autograd.grad(flow.sum(), images)[0].shape == images.shape
 

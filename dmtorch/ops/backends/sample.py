@@ -9,11 +9,16 @@ BATCH = 2
 
 
 class Sample(NamedTuple):
-    """An operator, its arguments after the back end, and the error allowed, relative to each output's largest value."""
+    """An operator, its arguments after the back end, and the error allowed, relative to each output's largest value.
+
+    An output that is smaller than `floor` is measured against that instead. A sum whose terms cancel, as a gradient's
+    do on a single pixel, is about 0 but keeps the rounding errors of its terms.
+    """
 
     operator: Any
     arguments: tuple[Any, ...]
     tolerance: float
+    floor: float = 1e-30
 
     @property
     def name(self) -> str:
@@ -32,7 +37,7 @@ class Sample(NamedTuple):
         """How far `outputs` are from the definition's."""
         pairs = zip(outputs, self.run("torch", device), strict=True)
         errors = [
-            (got - true).double().abs().max() / true.double().abs().max().clamp(min=1e-30)
+            (got - true).double().abs().max() / true.double().abs().max().clamp(min=self.floor)
             for got, true in pairs
             if true.numel()
         ]

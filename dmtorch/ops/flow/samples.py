@@ -33,4 +33,4 @@ def solver_samples(generator: torch.Generator, height: int, width: int) -> Itera
         arguments = terms, prior, flow, weights, 2, sweeps, omega, True
         yield Sample(relax, arguments, 1e-3)
         starts = relax("torch", *arguments)[1]
-        yield Sample(relax_backward, (noise(2, height, width), *arguments[:4], starts, sweeps, omega), 1e-3)
+        yield Sample(relax_backward, (noise(2, height, width), *arguments[:4], starts, sweeps, omega), 1e-3, 0.5)

@@ -1,0 +1,57 @@
+"""Every kernel compiles for real GPUs, and keeps to their limits."""
+
+import re
+
+import pytest
+from emulator.compiler import EMULATED, intercepted
+
+from dmtorch.ops.samples import samples
+
+
+def variants(*size):
+    launches = {}
+    with intercepted(lambda launch: launches.setdefault(launch.variant, launch)):
+        for sample in samples(*size):
+            sample.run("triton")
+    return launches
+
+
+@pytest.fixture(scope="module")
+def launches():
+    return list(variants(13, 37).values())
+
+
+def test_every_kernel_has_a_sample(launches, root):
+    operators = root / "dmtorch" / "ops"
+    written = {
+        ".".join([*path.relative_to(operators).with_suffix("").parts, name])
+        for path in operators.rglob("*.py")
+        if "import triton" in path.read_text()
+        for name in re.findall(r"@kernel\b.*\ndef (\w+)", path.read_text())
+    }
+    assert {launch.name for launch in launches} == written
+
+
+@pytest.mark.parametrize("size", [(16, 32), (1, 1)], ids=str)
+def test_image_sizes_share_binaries(launches, size):
+    """Triton would otherwise compile again for sizes of 1 and multiples of 16."""
+    known = {launch.variant for launch in launches}
+    assert [launch.name for variant, launch in variants(*size).items() if variant not in known] == []
+
+
+@pytest.mark.parametrize("forbidden", [r"\.f64\b", r"\b(atom|red)\.\S*f(16|32)"], ids=["float64", "float atomics"])
+def test_no_kernel_uses(launches, forbidden):
+    assert [launch.name for launch in launches if re.search(forbidden, launch.compile().ptx)] == []
+
+
+@pytest.mark.parametrize("capability", [75, EMULATED, 90, 100])
+def test_kernels_compile_ahead_of_time(launches, capability, request):
+    if capability != EMULATED and not request.config.getoption("--thorough"):
+        # Triton lowers little else differently from one architecture to the next.
+        launches = [launch for launch in launches if "tl.dot(" in launch.kernel.src or "mma." in launch.compile().ptx]
+    binaries = [(launch.name, launch.compile(capability)) for launch in launches]
+    assert [name for name, binary in binaries if binary.shared > (99 if capability >= 80 else 64) * 1024] == []
+    if capability >= 80:
+        assert [name for name, binary in binaries if binary.spilled] == []
+        tensor_cores = {name for name, binary in binaries if re.search(r"mma\.sync|mma_async|tcgen05\.mma", binary.ptx)}
+        assert any(name.startswith("matching.correlate") for name in tensor_cores)

@@ -1,0 +1,32 @@
+"""Budgets of launches for a warm call at 1024x436, torch's and Triton's together."""
+
+import torch
+from launches import count
+
+from dmtorch.ops.samples import samples
+
+
+def test_the_counter_sees_each_launch_once():
+    values = torch.empty(10, 100, device="meta", requires_grad=True)
+
+    def call():
+        total = (values.t()[:50].double() * torch.tensor([2.0], device="meta")).sum()
+        total.backward(torch.empty_like(total))
+
+    records = count(call).records
+    assert [(record.kernel, record.moved, record.float64) for record in records if record.line == "the caller"] == [
+        ("_to_copy", 6000, True),
+        ("upload", 4, False),
+        ("mul.Tensor", 8004, True),
+        ("sum", 4008, True),
+    ]
+    assert "autograd's MulBackward0" in {record.line for record in records}
+
+
+def test_the_counter_looks_inside_operators():
+    sample = next(sample for sample in samples() if sample.name == "convolve")
+    arguments = [a.to("meta") if isinstance(a, torch.Tensor) else a for a in sample.arguments]
+    fused, plain = (count(lambda b=backend: sample.operator(b, *arguments)).records for backend in ("triton", "torch"))
+    assert {record.operator for record in fused + plain} == {"convolve"}
+    assert sum(record.triton is not None for record in fused) == 1
+    assert len(plain) > len(fused)
