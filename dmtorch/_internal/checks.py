@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from numbers import Integral, Real
 from typing import Any
 from weakref import WeakKeyDictionary, WeakSet
@@ -60,6 +60,13 @@ def choice(name: str, value: Any, choices: Sequence[str]) -> str:
     if value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}")
     return str(value)
+
+
+def submodule(name: str, value: Any, default: Callable[[], nn.Module]) -> nn.Module:
+    """`value`, which must be an nn.Module, or `default()` in place of None."""
+    if value is not None and not isinstance(value, nn.Module):
+        raise TypeError(f"{name} must be an nn.Module, got {value!r}")
+    return default() if value is None else value
 
 
 def image_size(name: str, value: Any) -> tuple[int, int]:
@@ -121,6 +128,19 @@ def check_pair(image0: Tensor, image1: Tensor) -> None:
         raise ValueError(f"image0 and image1 must have the same batch size, got {len(image0)} and {len(image1)}")
     if image0.device != image1.device:
         raise ValueError(f"image0 and image1 must be on the same device, got {image0.device} and {image1.device}")
+
+
+def check_features(features0: Tensor, features1: Tensor, smallest: int) -> None:
+    """Raise unless both are (B, D, H, W) floating point, alike but for H and W, which are at least `smallest`."""
+    for name, features in (("features0", features0), ("features1", features1)):
+        if not isinstance(features, Tensor) or not features.is_floating_point():
+            raise TypeError(f"{name} must be a floating-point tensor, got {kind_of(features)}")
+        if features.ndim != 4 or min(features.shape[2:]) < smallest:
+            got = tuple(features.shape)
+            raise ValueError(f"{name} must have shape (B, D, H, W) with H and W at least {smallest}, got {got}")
+    first, second = ((*features.shape[:2], features.dtype, features.device) for features in (features0, features1))
+    if first != second:
+        raise ValueError(f"features0 and features1 must agree in B, D, type and device, got {first} and {second}")
 
 
 def check_mask(name: str, mask: Tensor | None, masked: Tensor) -> Tensor | None:

@@ -18,7 +18,8 @@ def options_of(value: Any) -> Any:
     """A module's options and weights as JSON data.
 
     For dmtorch's modules these are the options that differ from their defaults, so that an option added later
-    does not change the description. The back end is left out: all compute the same thing.
+    does not change the description. The back end is left out: all compute the same thing. A module whose options
+    are not all plain attributes corrects the result in a method `_amend_options(options)`.
     """
     if isinstance(value, Tensor):
         return digest(value)
@@ -35,9 +36,31 @@ def options_of(value: Any) -> Any:
         return {"class": kind.__qualname__, "layers": repr(value), "attributes": plain, "weights": weights}
     options = {"class": kind.__name__}
     for name, parameter in inspect.signature(kind).parameters.items():
-        if name != "backend" and (option := options_of(getattr(value, name))) != parameter.default:
+        named = parameter.kind not in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD)
+        if named and name != "backend" and (option := options_of(getattr(value, name))) != parameter.default:
             options[name] = option
+    if hasattr(kind, "_amend_options"):
+        kind._amend_options(value, options)
     return options
+
+
+def is_stock(module: Any, kind: type[nn.Module]) -> bool:
+    """Whether calling `module` runs `kind.forward` and nothing else, so that a kernel may stand in for it."""
+    if type(module) is not kind or "forward" in module.__dict__:
+        return False
+    return not (
+        module._forward_pre_hooks or module._forward_hooks or module._backward_pre_hooks or module._backward_hooks
+    )
+
+
+def hook_names(module: nn.Module) -> list[str]:
+    """The functions that were attached to `module` or its children, and so may change what they return."""
+    return [
+        f"{path}:{getattr(hook, '__qualname__', type(hook).__qualname__)}"
+        for path, child in module.named_modules()
+        for hook in (*child._forward_pre_hooks.values(), *child._forward_hooks.values(), vars(child).get("forward"))
+        if hook is not None
+    ]
 
 
 def describe_options(module: nn.Module) -> str:

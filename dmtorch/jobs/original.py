@@ -16,8 +16,7 @@ from dmtorch.flow import DeepFlow
 from dmtorch.io.flow import SUFFIXES, save_flow
 from dmtorch.jobs.pair import check_outputs, emit_matches, load_matches
 from dmtorch.jobs.setup import Setup
-from dmtorch.matching.layout import count_levels
-from dmtorch.matching.plan import LARGEST_PATCH
+from dmtorch.matching.layout import LARGEST_PATCH, count_levels
 
 # The original's -kitti is worse on KITTI than its defaults, so it is no preset of ours.
 _KITTI = {"alpha": 1.0, "beta": 0.6, "gamma": 1.09, "delta": 0.4, "sigma": 0.6, "beta_decay": 0.0}

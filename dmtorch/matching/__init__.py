@@ -3,6 +3,7 @@
 from dmtorch.matching.layout import Level, plan_levels
 from dmtorch.matching.matcher import DeepMatching
 from dmtorch.matching.matches import Matches
+from dmtorch.matching.pyramid import CorrelationPyramid
 from dmtorch.matching.stages.aggregation import SparseAggregation
 from dmtorch.matching.stages.backtracking import Backtracking
 from dmtorch.matching.stages.correlation import Correlation
@@ -14,6 +15,7 @@ from dmtorch.matching.stages.rectification import PowerRectification
 __all__ = [
     "Backtracking",
     "Correlation",
+    "CorrelationPyramid",
     "DeepMatching",
     "Level",
     "Matches",

@@ -5,8 +5,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from dmtorch.matching.layout import MAX_LEVELS, TILE_SIDE, Windows, count_levels, tile_grid
-from dmtorch.matching.search import Found, Search
-from dmtorch.matching.views import View
+from dmtorch.matching.masks import MaskedImage
+from dmtorch.matching.search import PatchMatches, Search
 from dmtorch.ops.matching.packing.definition import CELL
 
 CANDIDATES = 2  # Windows a tile, so that it can follow both sides of a motion boundary.
@@ -18,28 +18,27 @@ _DISTANCE_COST = 0.05  # Score that a coarse match loses for each patch between 
 
 def guided_search(
     search: Search,
-    view0: View,
-    view1: View,
-    basis: Tensor,
+    source: MaskedImage,
+    target: MaskedImage,
     radius: float | None,
     halvings: int,
     depth: int | None = None,
-) -> Found:
-    """Search everywhere at 1 / 2^halvings of the views' resolution, then in windows at each finer one.
+) -> PatchMatches:
+    """Search everywhere at 1 / 2^halvings of the features' resolution, then in windows at each finer one.
 
     `depth` fixes the levels of the last search.
     """
-    fitting = count_levels(view0.size, CELL << MAX_LEVELS - 2)
+    fitting = count_levels(source.size, CELL << MAX_LEVELS - 2)
     if halvings == 0:
-        return search(view0, view1, basis, fitting, radius)
-    coarse0, coarse1 = view0.halved(), view1.halved()
+        return search.run(source, target, fitting, radius)
+    half_source, half_target = source.halved(), target.halved()
     with torch.no_grad():
-        coarse = guided_search(search, coarse0, coarse1, basis, radius and radius / 2, halvings - 1)
-    windows = Windows(_propose(coarse, coarse0.grid, tile_grid(view0.grid)), WINDOW_RADIUS)
-    return search(view0, view1, basis, depth or min(fitting, GUIDED_LEVELS), radius, windows)
+        coarse = guided_search(search, half_source, half_target, radius and radius / 2, halvings - 1)
+    windows = Windows(_propose(coarse, half_source.grid, tile_grid(source.grid)), WINDOW_RADIUS)
+    return search.run(source, target, depth or min(fitting, GUIDED_LEVELS), radius, windows)
 
 
-def _propose(coarse: Found, grid: tuple[int, int], tiles: tuple[int, int]) -> Tensor:
+def _propose(coarse: PatchMatches, grid: tuple[int, int], tiles: tuple[int, int]) -> Tensor:
     """(B, CANDIDATES, *tiles, 2) int32: distinct displacements from in and around each tile, best first."""
     step = TILE_SIDE // 2
     side = step + 2 * _MARGIN

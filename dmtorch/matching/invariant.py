@@ -9,9 +9,10 @@ from torch import Tensor
 
 from dmtorch._internal.checks import as_float, has_values
 from dmtorch.matching.layout import count_levels
+from dmtorch.matching.masks import MaskedImage
 from dmtorch.matching.matches import Matches, concatenate
-from dmtorch.matching.search import Found
-from dmtorch.matching.warps import Frame, Linear, Picture, shrunk, straightened
+from dmtorch.matching.search import PatchMatches
+from dmtorch.matching.warps import Frame, Linear, shrunk, straightened
 from dmtorch.ops.matching.packing.definition import CELL
 
 _ANGLE_STEP = 45
@@ -21,8 +22,8 @@ _WINNER_SHARE = 0.05  # Of the leading hypothesis's matches, which another needs
 _MAX_WINNERS = 6
 _SLANT = 1.25  # Ratio of the axes of what the leading hypothesis leaves over, from which that is undone too.
 
-# The plain search, from two pictures, a downscale and a depth.
-Match = Callable[[Picture, Picture, int, int], Found]
+# The plain search, from two images, a downscale and a depth.
+Match = Callable[[MaskedImage, MaskedImage, int, int], PatchMatches]
 
 
 class Hypothesis(NamedTuple):
@@ -58,35 +59,33 @@ def list_hypotheses(max_scale: float, rotation: tuple[float, float] | None) -> l
 
 
 def match_invariant(
-    match: Match, picture0: Picture, picture1: Picture, hypotheses: list[Hypothesis], downscale: int, prune: bool
+    match: Match, image0: MaskedImage, image1: MaskedImage, hypotheses: list[Hypothesis], downscale: int, prune: bool
 ) -> Matches:
     """Match under every hypothesis, with one reciprocal check over them all.
 
     With `prune`, which hypotheses run at full resolution depends on the pair, so the host waits for the device
     and pairs are taken in turn. Tracing cannot follow that, and gets every hypothesis.
     """
-    picture0, picture1 = (Picture(as_float(picture.image), picture.mask) for picture in (picture0, picture1))
-    if not prune or not has_values(picture0.image):
-        return _Contest(match, picture0, picture1, downscale, hypotheses).result()[0]
-    pairs = (slice(i, i + 1) for i in range(len(picture0.image)))
-    return concatenate(
-        [_match_pruned(match, picture0.pairs(i), picture1.pairs(i), hypotheses, downscale) for i in pairs]
-    )
+    image0, image1 = (MaskedImage(as_float(image.pixels), image.mask) for image in (image0, image1))
+    if not prune or not has_values(image0.pixels):
+        return _Contest(match, image0, image1, downscale, hypotheses).result()[0]
+    pairs = (slice(i, i + 1) for i in range(len(image0.pixels)))
+    return concatenate([_match_pruned(match, image0.pairs(i), image1.pairs(i), hypotheses, downscale) for i in pairs])
 
 
 def _match_pruned(
-    match: Match, picture0: Picture, picture1: Picture, hypotheses: list[Hypothesis], downscale: int
+    match: Match, image0: MaskedImage, image1: MaskedImage, hypotheses: list[Hypothesis], downscale: int
 ) -> Matches:
-    zoom = math.sqrt(max(math.prod(picture0.size), math.prod(picture1.size)) / _PROBE_AREA)
-    if len(hypotheses) > 1 and zoom > 1.25 * 2**downscale and min(*picture0.size, *picture1.size) >= 2 * CELL:
+    zoom = math.sqrt(max(math.prod(image0.size), math.prod(image1.size)) / _PROBE_AREA)
+    if len(hypotheses) > 1 and zoom > 1.25 * 2**downscale and min(*image0.size, *image1.size) >= 2 * CELL:
         with torch.no_grad():
-            small0, small1 = (shrunk(picture, max(zoom / 2, 1), 2 * CELL) for picture in (picture0, picture1))
+            small0, small1 = (shrunk(image, max(zoom / 2, 1), 2 * CELL) for image in (image0, image1))
             probe, winner = _Contest(match, small0, small1, int(zoom >= 2), hypotheses).result()
         wins = winner[probe.valid].bincount(minlength=len(hypotheses)).tolist()
         leading = sorted(range(len(wins)), key=lambda h: -wins[h])[:_MAX_WINNERS]
         hypotheses = [hypotheses[h] for h in sorted(leading) if wins[h] >= _WINNER_SHARE * max(wins)]
 
-    contest = _Contest(match, picture0, picture1, downscale, hypotheses)
+    contest = _Contest(match, image0, image1, downscale, hypotheses)
     matches, winner = contest.result()
     for _ in range(2):
         slanted = contest.slanted_leader(matches, winner)
@@ -101,16 +100,16 @@ class _Contest:
     """Hypotheses that compete for the slots of image0 and the cells of image1."""
 
     def __init__(
-        self, match: Match, picture0: Picture, picture1: Picture, downscale: int, hypotheses: list[Hypothesis]
+        self, match: Match, image0: MaskedImage, image1: MaskedImage, downscale: int, hypotheses: list[Hypothesis]
     ) -> None:
-        self.match, self.picture0, self.picture1, self.downscale = match, picture0, picture1, downscale
+        self.match, self.image0, self.image1, self.downscale = match, image0, image1, downscale
         self.patch = CELL << downscale
         # However image1 is turned, it must hold a child of the largest patch.
-        largest = min(max(picture0.size), CELL * min(picture1.size)) >> downscale
-        self.depth = min(count_levels(picture0.size, largest), _DEPTH)
+        largest = min(max(image0.size), CELL * min(image1.size)) >> downscale
+        self.depth = min(count_levels(image0.size, largest), _DEPTH)
         y, x = (
-            (torch.arange(side // self.patch, device=picture0.image.device).float() + 0.5) * self.patch
-            for side in picture0.size
+            (torch.arange(side // self.patch, device=image0.pixels.device).float() + 0.5) * self.patch
+            for side in image0.size
         )
         self.slots = torch.stack(torch.meshgrid(x, y, indexing="xy"), dim=-1).flatten(0, 1)
         self.grid = (len(y), len(x))
@@ -126,14 +125,14 @@ class _Contest:
         """Match under each of `hypotheses`. Whichever image shows the scene larger is shrunk."""
         self.hypotheses += hypotheses
         for scale in dict.fromkeys(hypothesis.scale for hypothesis in hypotheses):
-            small = shrunk(self.picture0, max(1 / scale, 1), self.patch)
-            source, frame0 = straightened(small, self.picture0.size, Linear(), self.patch)
-            level = shrunk(self.picture1, max(scale, 1), self.patch)
+            small = shrunk(self.image0, max(1 / scale, 1), self.patch)
+            source, frame0 = straightened(small, self.image0.size, Linear(), self.patch)
+            level = shrunk(self.image1, max(scale, 1), self.patch)
             if scale not in self.chance:
                 self.chance[scale] = self._chance_level(source, level)
             for hypothesis in (h for h in hypotheses if h.scale == scale):
                 distortion = Linear.turn(hypothesis.angle).after(hypothesis.slant)
-                target, frame1 = straightened(level, self.picture1.size, distortion, self.patch)
+                target, frame1 = straightened(level, self.image1.size, distortion, self.patch)
                 found = self.match(source, target, self.downscale, self.depth)
                 self.trials[hypothesis] = self._spread(found, self.chance[scale], frame0, frame1)
 
@@ -152,7 +151,7 @@ class _Contest:
         for index, trial in enumerate(trials):
             rival = _sample(trial.cell_merits, trial.frame.to_copy(targets.detach()) / self.patch + 0.5 / CELL)
             valid = valid & ((winner == index) | (rival <= merit))
-        valid = valid & _usable(self.picture0, self.slots.expand_as(targets)) & _usable(self.picture1, targets.detach())
+        valid = valid & _usable(self.image0, self.slots.expand_as(targets)) & _usable(self.image1, targets.detach())
         keypoints0 = self.slots.repeat(len(scores), 1, 1) - 0.5
         keypoints1 = torch.where(scores[..., None] > 0, targets - 0.5, keypoints0)
         return Matches(keypoints0, keypoints1, scores, valid, scales, angles), winner
@@ -180,18 +179,18 @@ class _Contest:
         return hypothesis if plausible and strong and hypothesis not in self.trials else None
 
     @torch.no_grad()
-    def _chance_level(self, source: Picture, target: Picture) -> Tensor:
+    def _chance_level(self, source: MaskedImage, target: MaskedImage) -> Tensor:
         """(B, 1): the mean score against the target's mirror image, where nothing truly matches.
 
         Shrinking an image fills it with gradients, which raises even its wrong scores. Zooms are therefore
         compared by how far they rise above this level.
         """
-        mirrored = Picture(target.image.mT, None if target.mask is None else target.mask.mT)
+        mirrored = MaskedImage(target.pixels.mT, None if target.mask is None else target.mask.mT)
         scores = self.match(source, mirrored, self.downscale, self.depth).scores
         # Whole numbers add up the same in any order.
         return (scores * 2**16).long().sum(1, keepdim=True) / (scores > 0).sum(1, keepdim=True).clamp(min=1) / 2**16
 
-    def _spread(self, found: Found, chance: Tensor | float, frame0: Frame, frame1: Frame) -> _Trial:
+    def _spread(self, found: PatchMatches, chance: Tensor | float, frame0: Frame, frame1: Frame) -> _Trial:
         """Give each slot the motion of the hypothesis's patch that covers it."""
         points, (rows, columns) = frame0.to_copy(self.slots), (side // self.patch for side in frame0.copy_size)
         cell = (points / self.patch).long()
@@ -208,6 +207,6 @@ def _sample(grid: Tensor, points: Tensor) -> Tensor:
     return grid.flatten(1).gather(1, y * grid.shape[2] + x)
 
 
-def _usable(picture: Picture, points: Tensor) -> Tensor:
-    inside = (points >= 0).all(2) & (points[..., 0] <= picture.size[1]) & (points[..., 1] <= picture.size[0])
-    return inside if picture.mask is None else inside & _sample(picture.mask[:, 0], points)
+def _usable(image: MaskedImage, points: Tensor) -> Tensor:
+    inside = (points >= 0).all(2) & (points[..., 0] <= image.size[1]) & (points[..., 1] <= image.size[0])
+    return inside if image.mask is None else inside & _sample(image.mask[:, 0], points)

@@ -11,10 +11,13 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from dmtorch._internal.plans import planned
+from dmtorch.matching.masks import MaskedImage
 from dmtorch.ops.matching.packing.definition import CELL, TILE, TOTAL_WEIGHT, pooled_size
 
 TILE_SIDE = 4  # Atomic patches along the side of a tile.
 MAX_LEVELS = 8  # The sum of more 12-bit values overflows a 16-bit score.
+LARGEST_PATCH = 512  # Input pixels.
 
 
 class Level(NamedTuple):
@@ -45,6 +48,27 @@ class Windows(NamedTuple):
 
     shifts: Tensor
     radius: int
+
+
+class Layout(NamedTuple):
+    """All that one search tells its pyramid, besides the features.
+
+    Attributes:
+        levels: bottom first.
+        usable: (B, H + 1, W + 1) bool, False at positions of the target that must not match.
+        tile_origins: (B, T, 2) int32, half the first position of each tile's window. None without windows.
+        tile_patches: (T * 16,) int64, the atomic patch in each row of the bottom maps, or N for none. None without
+            windows, when the rows are the N patches in raster order.
+        basis: (R, D, 4, 4), on which patches are projected, or None to compare them whole.
+        prototypes: (B, N, R) unit vectors that stand in for the atomic patches, or None.
+    """
+
+    levels: list[Level]
+    usable: Tensor
+    tile_origins: Tensor | None = None
+    tile_patches: Tensor | None = None
+    basis: Tensor | None = None
+    prototypes: Tensor | None = None
 
 
 def count_levels(size: Sequence[int], largest_patch: int) -> int:
@@ -78,6 +102,36 @@ def map_size(target: Sequence[int], depth: int, radius: int | None = None) -> tu
     # A tile's window also spans the centres of its patches.
     cells = pooled_size(radius, 2**depth) + 2 + (0 if depth else CELL * (TILE_SIDE - 1) // 2)
     return min(height, 2 * cells - height % 2), min(width, 2 * cells - width % 2)
+
+
+def plan_layout(
+    source: MaskedImage, target: MaskedImage, depth: int, windows: Windows | None = None, rows: Tensor | None = None
+) -> Layout:
+    """The layout of a search between features, through at most `depth` levels. See `plan_levels` for the rest."""
+    depth, device = reachable_levels(source.grid, target.size, depth), source.pixels.device
+    if source.mask is None and windows is None and rows is None:
+        plan, batch = _plain_levels(source.grid, target.size, depth, device), source.pixels.shape[0]
+        levels = [Level(*level[:3], *(table.expand(batch, *table.shape[1:]) for table in level[3:])) for level in plan]
+    else:
+        levels = plan_levels(source.usable_patches(), target.size, depth, windows=windows, rows=rows)
+    if windows is None:
+        return Layout(levels, target.usable_positions())
+    origins = levels[0].origins.unflatten(1, (-1, *source.grid))[:, :, ::TILE_SIDE, ::TILE_SIDE]
+    patches = _tile_patches(source.grid, origins.shape[1], device)
+    return Layout(levels, target.usable_positions(), origins.flatten(1, 3), patches)
+
+
+@planned
+def _plain_levels(grid: tuple[int, int], target: tuple[int, int], depth: int, device: torch.device) -> list[Level]:
+    return plan_levels(torch.ones(1, *grid, dtype=torch.bool, device=device), target, depth)
+
+
+@planned
+def _tile_patches(grid: tuple[int, int], layers: int, device: torch.device) -> Tensor:
+    count, (tiles_y, tiles_x) = grid[0] * grid[1], tile_grid(grid)
+    border = 0, TILE_SIDE * tiles_x - grid[1], 0, TILE_SIDE * tiles_y - grid[0]
+    patches = F.pad(torch.arange(count, device=device).view(grid), border, value=count)
+    return patches.view(tiles_y, TILE_SIDE, tiles_x, TILE_SIDE).transpose(1, 2).flatten().repeat(layers)
 
 
 def plan_levels(

@@ -16,24 +16,31 @@ from dmtorch._internal.checks import (
     has_values,
     image_size,
     number,
+    submodule,
     whole,
 )
 from dmtorch._internal.memory import split_batch
-from dmtorch._internal.options import describe_options
+from dmtorch._internal.options import describe_options, hook_names, is_stock, options_of
 from dmtorch._internal.presets import Preset
+from dmtorch.matching.fused import is_fusable
 from dmtorch.matching.guided import guided_search
 from dmtorch.matching.invariant import list_hypotheses, match_invariant
+from dmtorch.matching.masks import MaskedImage, fill_masked, shrink_mask
 from dmtorch.matching.matches import Matches
-from dmtorch.matching.plan import MAX_SIDE, Job
 from dmtorch.matching.projection import patch_basis
+from dmtorch.matching.pyramid import CorrelationPyramid
 from dmtorch.matching.refine import refined
-from dmtorch.matching.search import Found, Search
+from dmtorch.matching.search import PatchMatches, Search
+from dmtorch.matching.stages.backtracking import Backtracking
 from dmtorch.matching.stages.descriptor import OrientedGradients
-from dmtorch.matching.views import View, fill_masked, shrink_mask
-from dmtorch.matching.warps import Picture
+from dmtorch.matching.stages.reciprocal import ReciprocalCheck
+from dmtorch.matching.stages.rectification import PowerRectification
+from dmtorch.matching.workload import MAX_SIDE, Workload
 from dmtorch.ops.backends.filters import shrink
 from dmtorch.ops.backends.registry import BACKENDS, no_autocast, resolve_backend
 from dmtorch.ops.matching.packing.definition import CELL
+
+_POWER = 1.4
 
 
 class DeepMatching(nn.Module):
@@ -45,6 +52,8 @@ class DeepMatching(nn.Module):
         power: the rectification's exponent. Pass an nn.Parameter to learn it.
         descriptor: any module from images (B, C, H, W) in [0, 1] to features (B, D, H, W). The default is
             `OrientedGradients()`.
+        pyramid: a `CorrelationPyramid`. While its stages are stock, fused kernels compute it. With a replaced
+            stage, a subclass or a hook, it is called as it is, which takes far more time and memory.
         prototypes: replace image0's patches by a dictionary of this size (approximate DeepMatching).
         radius: the largest displacement, in input pixels.
         max_scale: the largest zoom, in or out, to try.
@@ -52,7 +61,7 @@ class DeepMatching(nn.Module):
         prune: try zooms and turns at a low resolution, and repeat only those that win somewhere.
         search: "exhaustive", "guided" (coarse to fine), or "auto" to choose from the sizes.
         refine: give sub-pixel, differentiable `keypoints1`.
-        backend: "numba" (CPU), "triton" (CUDA), "torch" (the stage modules) or "auto".
+        backend: "numba" (CPU), "triton" (CUDA), "torch" (the operators' definitions) or "auto".
     """
 
     def __init__(
@@ -60,8 +69,9 @@ class DeepMatching(nn.Module):
         *,
         downscale: int = 1,
         rank: int | None = 32,
-        power: float | nn.Parameter = 1.4,
+        power: float | nn.Parameter = _POWER,
         descriptor: nn.Module | None = None,
+        pyramid: CorrelationPyramid | None = None,
         prototypes: int | None = None,
         radius: float | None = None,
         max_scale: float = 1,
@@ -82,15 +92,21 @@ class DeepMatching(nn.Module):
         self.search = choice("search", search, ("auto", "exhaustive", "guided"))
         self.refine = flag("refine", refine)
         self.backend = choice("backend", backend, BACKENDS)
-        if descriptor is not None and not isinstance(descriptor, nn.Module):
-            raise TypeError(f"descriptor must be an nn.Module, got {descriptor!r}")
+        if pyramid is not None and not isinstance(pyramid, CorrelationPyramid):
+            raise TypeError(f"pyramid must be a CorrelationPyramid or an instance of a subclass, got {pyramid!r}")
+        if pyramid is not None and (isinstance(power, Tensor) or power != _POWER):
+            raise ValueError(
+                "power cannot be combined with pyramid; give it rectification=PowerRectification(power=...)"
+            )
         if prototypes is not None and (radius is not None or search == "guided"):
             other = "radius" if radius is not None else "search='guided'"
             raise ValueError(f"prototypes cannot be combined with {other}: a shared map has no window of its own")
         if radius is not None and self._invariant:
             raise ValueError("radius cannot be combined with max_scale or rotation, which move pixels any distance")
-        self.descriptor = OrientedGradients(backend=backend) if descriptor is None else descriptor
-        self.stages = Search(power=power, prototypes=self.prototypes, backend=backend)
+        self.descriptor = submodule("descriptor", descriptor, lambda: OrientedGradients(backend=backend))
+        self.pyramid = CorrelationPyramid(rectification=PowerRectification(power=power)) if pyramid is None else pyramid
+        self.backtracking = Backtracking(backend=backend)
+        self.reciprocal_check = ReciprocalCheck()
 
     @classmethod
     def from_preset(cls, preset: str | os.PathLike[str], **options: Any) -> "DeepMatching":
@@ -104,9 +120,14 @@ class DeepMatching(nn.Module):
         return loaded.build("matching", cls, **options)
 
     @property
-    def power(self) -> float | nn.Parameter:
-        """The rectification's exponent."""
-        return self.stages.pyramid.rectification.power
+    def power(self) -> float | nn.Parameter | None:
+        """The rectification's exponent, or None if a replaced rectification has none."""
+        return getattr(self.pyramid.rectification, "power", None)
+
+    @property
+    def stages(self) -> "DeepMatching":
+        """The module that holds `pyramid`, `backtracking` and `reciprocal_check`, which is the matcher itself."""
+        return self
 
     @property
     def patch_size(self) -> int:
@@ -116,7 +137,7 @@ class DeepMatching(nn.Module):
     def estimate_memory(self, size0: tuple[int, int], size1: tuple[int, int] | None = None) -> int:
         """Peak bytes for one pair of images of these sizes (H, W), without a custom descriptor's own."""
         size0, size1 = image_size("size0", size0), image_size("size1", size0 if size1 is None else size1)
-        return self._job(size0, size1, self.downscale, self.backend, self.radius).memory()
+        return self._workload(size0, size1, self.downscale, self.backend, self.radius).memory()
 
     def forward(
         self, image0: Tensor, image1: Tensor, mask0: Tensor | None = None, mask1: Tensor | None = None
@@ -139,55 +160,60 @@ class DeepMatching(nn.Module):
         self._check_size("image0", image0)
         self._check_size("image1", image1)
         backend = resolve_backend(self.backend, image0.device)
-        job = self._job(_size(image0), _size(image1), self.downscale, backend, self.radius)
+        workload = self._workload(_size(image0), _size(image1), self.downscale, backend, self.radius, (image0, image1))
         if not len(image0):
             return self._no_matches(image0)
-        split_batch(image0, job.memory(), job.advice)  # Refuses before any memory is taken.
+        split_batch(image0, workload.memory(), workload.advice)  # Refuses before any memory is taken.
 
-        picture0, picture1 = Picture(fill_masked(image0, mask0), mask0), Picture(fill_masked(image1, mask1), mask1)
-        check_values(self, picture0.image, picture1.image)
+        masked0, masked1 = (
+            MaskedImage(fill_masked(image0, mask0), mask0),
+            MaskedImage(fill_masked(image1, mask1), mask1),
+        )
+        check_values(self, masked0.pixels, masked1.pixels)
         if self._invariant:
             hypotheses = list_hypotheses(self.max_scale, self.rotation)
-            return match_invariant(self._match, picture0, picture1, hypotheses, self.downscale, self.prune)
-        return match_within(self, picture0, picture1, self.radius)
+            return match_invariant(self._match, masked0, masked1, hypotheses, self.downscale, self.prune)
+        return match_within(self, masked0, masked1, self.radius)
 
     def _match(
         self,
-        picture0: Picture,
-        picture1: Picture,
+        image0: MaskedImage,
+        image1: MaskedImage,
         downscale: int,
         depth: int | None = None,
         radius: float | None = None,
-    ) -> Found:
+    ) -> PatchMatches:
         """Describe and search, a run of pairs at a time."""
-        device = picture0.image.device
-        job = self._job(picture0.size, picture1.size, downscale, resolve_backend(self.backend, device), radius)
+        backend = resolve_backend(self.backend, image0.pixels.device)
+        workload = self._workload(image0.size, image1.size, downscale, backend, radius, (image0.pixels, image1.pixels))
         reach = radius and radius / (1 << downscale)
-        channels = max(picture0.image.shape[1], picture1.image.shape[1])
+        channels = max(image0.pixels.shape[1], image1.pixels.shape[1])
         # Any other descriptor sees the whole batch at once, as its batch statistics would expect.
         whole_batch = type(self.descriptor) is not OrientedGradients
-        views = [self._describe(picture, channels, downscale) for picture in (picture0, picture1) if whole_batch]
+        features = [self._describe(image, channels, downscale) for image in (image0, image1) if whole_batch]
         parts = []
-        for run in split_batch(picture0.image, job.memory(), job.advice):
+        for run in split_batch(image0.pixels, workload.memory(), workload.advice):
             if whole_batch:
-                view0, view1 = (view.pairs(run) for view in views)
+                source, target = (described.pairs(run) for described in features)
             else:
-                view0, view1 = (self._describe(p.pairs(run), channels, downscale) for p in (picture0, picture1))
-            with no_autocast(device):
-                basis = patch_basis(self.descriptor, view0.features, self.rank)
-                if job.halvings:
-                    found = guided_search(self.stages, view0, view1, basis, reach, job.halvings, depth)
+                source, target = (self._describe(image.pairs(run), channels, downscale) for image in (image0, image1))
+            with no_autocast(source.pixels.device):
+                basis = patch_basis(self.descriptor, source.pixels, self.rank)
+                stages = self.pyramid, self.backtracking, self.reciprocal_check
+                search = Search(*stages, basis, self.prototypes, depth is not None, backend)
+                if workload.halvings:
+                    found = guided_search(search, source, target, reach, workload.halvings, depth)
                 else:
-                    found = self.stages(view0, view1, basis, depth or job.depth, reach)
-                parts.append(refined(found, view0, view1) if self.refine else found)
-        return Found(*(torch.cat(fields) for fields in zip(*parts, strict=True)))
+                    found = search.run(source, target, depth or workload.depth, reach)
+                parts.append(refined(found, source, target) if self.refine else found)
+        return PatchMatches(*(torch.cat(fields) for fields in zip(*parts, strict=True)))
 
-    def _describe(self, picture: Picture, channels: int, downscale: int) -> View:
-        mask = shrink_mask(picture.mask, downscale)
+    def _describe(self, image: MaskedImage, channels: int, downscale: int) -> MaskedImage:
+        mask = shrink_mask(image.mask, downscale)
         if type(self.descriptor) is OrientedGradients:
-            return View(self.descriptor(picture.image, downscale=downscale), mask)
+            return MaskedImage(self.descriptor(image.pixels, downscale=downscale), mask)
         dtype = next((p.dtype for p in self.descriptor.parameters() if p.is_floating_point()), torch.float32)
-        images = as_float(picture.image, dtype).expand(-1, channels, -1, -1)
+        images = as_float(image.pixels, dtype).expand(-1, channels, -1, -1)
         features = self.descriptor(images)
         if not isinstance(features, Tensor) or features.shape[:1] + features.shape[2:] != (len(images), *_size(images)):
             got = tuple(features.shape) if isinstance(features, Tensor) else type(features).__name__
@@ -195,17 +221,41 @@ class DeepMatching(nn.Module):
             raise ValueError(f"descriptor must return features of its image's size, {expected}, got {got}")
         if features.is_cpu and has_values(features) and not features.detach().float().sum().isfinite():
             raise ValueError("descriptor must return finite features, but they hold NaN or infinity")
-        return View(shrink(features.float().contiguous(), downscale), mask)
+        return MaskedImage(shrink(features.float().contiguous(), downscale), mask)
 
     @property
     def _invariant(self) -> bool:
         return self.max_scale > 1 or self.rotation is not None
 
-    def _job(
-        self, size0: tuple[int, int], size1: tuple[int, int], downscale: int, backend: str, radius: float | None
-    ) -> Job:
-        rank = min(self.rank or 144, 144)
-        return Job(size0, size1, downscale, self.search, radius, None if radius else self.prototypes, rank, backend)
+    def _workload(
+        self,
+        size0: tuple[int, int],
+        size1: tuple[int, int],
+        downscale: int,
+        backend: str,
+        radius: float | None,
+        images: tuple[Tensor, ...] = (),
+    ) -> Workload:
+        rank, prototypes = min(self.rank or 144, 144), None if radius else self.prototypes
+        fused = is_fusable(self.pyramid)
+        tracked = not fused and torch.is_grad_enabled() and any(t.requires_grad for t in (*images, *self.parameters()))
+        return Workload(size0, size1, downscale, self.search, radius, prototypes, rank, backend, fused, tracked)
+
+    def _amend_options(self, options: dict[str, Any]) -> None:
+        """For `options_of`: `power` says all about the stock stages, so only replaced ones are listed."""
+        if is_fusable(self.pyramid):
+            del options["pyramid"]
+        else:
+            options["hooks"] = hook_names(self.pyramid)
+        for name, kind in (("backtracking", Backtracking), ("reciprocal_check", ReciprocalCheck)):
+            if not is_stock(stage := getattr(self, name), kind):
+                options[name] = [options_of(stage), hook_names(stage)]
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
+        former = f"{prefix}stages."  # Where version 0.1 kept the pyramid.
+        for key in [key for key in state_dict if key.startswith(former)]:
+            state_dict[prefix + key.removeprefix(former)] = state_dict.pop(key)
+        super()._load_from_state_dict(state_dict, prefix, *arguments)
 
     def _check_size(self, name: str, image: Tensor) -> None:
         height, width = _size(image)
@@ -229,9 +279,9 @@ class DeepMatching(nn.Module):
         return describe_options(self)
 
 
-def match_within(matcher: DeepMatching, picture0: Picture, picture1: Picture, radius: float | None) -> Matches:
-    """Match checked pictures without turns or zooms, up to `radius` input pixels away whatever the matcher's own."""
-    found = matcher._match(picture0, picture1, matcher.downscale, radius=radius)
+def match_within(matcher: DeepMatching, image0: MaskedImage, image1: MaskedImage, radius: float | None) -> Matches:
+    """Match checked images without turns or zooms, up to `radius` input pixels away whatever the matcher's own."""
+    found = matcher._match(image0, image1, matcher.downscale, radius=radius)
     start, end = (p.flip(2).float() * (1 << matcher.downscale) - 0.5 for p in (found.centres, found.positions))
     return Matches(start, end, found.scores, found.valid)
 

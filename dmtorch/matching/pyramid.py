@@ -1,76 +1,91 @@
-"""The correlation pyramid (algorithm 1), from the stage modules or from the fused operators."""
+"""The correlation pyramid (algorithm 1), in floating point. The fused kernels are tested against it."""
 
-from collections.abc import Sequence
 from itertools import pairwise
 
-import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 
-from dmtorch.matching.layout import Level
+from dmtorch._internal.checks import check_features, submodule
+from dmtorch.matching.layout import LARGEST_PATCH, Layout, count_levels, plan_layout
+from dmtorch.matching.masks import MaskedImage
+from dmtorch.matching.patches import unit_patches, unit_targets
 from dmtorch.matching.stages.aggregation import SparseAggregation
-from dmtorch.matching.stages.backtracking import Backtracking
 from dmtorch.matching.stages.correlation import Correlation
-from dmtorch.matching.stages.pooling import MaxPooling
+from dmtorch.matching.stages.pooling import MaxPooling, pool
 from dmtorch.matching.stages.rectification import PowerRectification
-from dmtorch.ops.backends.registry import resolve_backend, spans
-from dmtorch.ops.matching.aggregate.definition import aggregate
-from dmtorch.ops.matching.correlate.definition import correlate, crop_windows
-from dmtorch.ops.matching.packing.definition import ONE, TABLE_STEPS, TILE, UNIT, quantize
+from dmtorch.ops.matching.correlate.definition import crop_windows
+from dmtorch.ops.matching.embed.definition import TINY
+from dmtorch.ops.matching.packing.definition import CELL, TILE
 
 
-class Pyramid(nn.Module):
-    """Computes every level's packed maps. All back ends give the same bits."""
+class CorrelationPyramid(nn.Module):
+    """The paper's algorithm 1: how well each patch of image0, at each size, fits each position of image1.
 
-    def __init__(self, *, power: float | nn.Parameter, backend: str) -> None:
+    It is differentiable, and any stage can be replaced by a module that is called as the stock one is.
+    `DeepMatching(pyramid=...)` runs fused kernels while all four stages are stock, and this module otherwise.
+
+    Args:
+        correlation: compares atomic patches with the target. The default is `Correlation()`.
+        pooling: lets a patch move, and halves its map. The default is `MaxPooling()`.
+        rectification: reshapes the similarities of every level. The default is `PowerRectification()`.
+        aggregation: builds a patch's map from its children's. The default is `SparseAggregation()`.
+    """
+
+    def __init__(
+        self,
+        *,
+        correlation: nn.Module | None = None,
+        pooling: nn.Module | None = None,
+        rectification: nn.Module | None = None,
+        aggregation: nn.Module | None = None,
+    ) -> None:
         super().__init__()
-        self.backend = backend
-        self.correlation = Correlation()
-        self.pooling = MaxPooling()
-        self.rectification = PowerRectification(power=power)
-        self.aggregation = SparseAggregation()
+        self.correlation = submodule("correlation", correlation, Correlation)
+        self.pooling = submodule("pooling", pooling, MaxPooling)
+        self.rectification = submodule("rectification", rectification, PowerRectification)
+        self.aggregation = submodule("aggregation", aggregation, SparseAggregation)
 
-    @torch.no_grad()
-    def forward(
-        self, patches: Tensor, origins: Tensor, targets: Tensor, usable: Tensor, levels: Sequence[Level]
-    ) -> list[Tensor]:
-        """The int16 maps of `levels`. The other arguments are those of `dmtorch.ops.matching.correlate.definition`."""
-        backend = resolve_backend(self.backend, patches.device)
-        if backend == "torch":
-            maps = [self._correlate(patches, origins, targets, usable, levels[0])]
-            for below, level in pairwise(levels):
-                maps.append(self._aggregate(maps[-1], below, level))
-            return maps
+    def forward(self, features0: Tensor, features1: Tensor, layout: Layout | None = None) -> list[Tensor]:
+        """The rectified maps of every level, bottom first.
 
-        steps = torch.arange(TABLE_STEPS + 1, dtype=torch.float32, device=patches.device)
-        table = quantize(self.rectification(steps / TABLE_STEPS))
-        maps = [correlate(backend, patches, targets, usable, origins, table, *levels[0].size)]
-        for below, level in pairwise(levels):
-            inputs = maps[-1], below.rows, level.links, level.rows, table
-            maps.append(aggregate(backend, *inputs, *level.size, level.stride))
+        Args:
+            features0, features1: (B, D, H0, W0) and (B, D, H1, W1), floating point, at the working resolution.
+            layout: the levels, windows, masks and projection of a search. `DeepMatching` passes it, and a subclass
+                passes it on. Without it, whole patches are compared everywhere, and they grow up to 256 pixels.
+
+        Returns:
+            For level k, (B, P, ceil((H1 + 1) / 2^k), ceil((W1 + 1) / 2^k)). Its P patches have a side of 4 · 2^k
+            pixels and come in raster order. Entry (y, x) is the similarity with the patch's centre on the pixel
+            corner 2^k · (y, x) of image1. It is 0 only where the patch cannot lie. A layout with windows gives
+            only those; see `Level`.
+        """
+        check_features(features0, features1, CELL)
+        if layout is None:
+            source, target = MaskedImage(features0), MaskedImage(features1)
+            layout = plan_layout(source, target, count_levels(source.size, LARGEST_PATCH // 2))
+
+        maps = [self._rectify(*self._correlate(features0, features1, layout))]  # Equation 4.
+        for below, level in pairwise(layout.levels):
+            pooled, _ = pool(self.pooling, maps[-1])  # Equations 8 and 9.
+            averaged = self.aggregation(pooled, below, level)  # Equation 12.
+            maps.append(self._rectify(averaged, averaged != 0))
         return maps
 
-    def _correlate(self, patches: Tensor, origins: Tensor, targets: Tensor, usable: Tensor, level: Level) -> Tensor:
-        batch, _, rank = patches.shape
-        tiles, targets = patches.view(batch, -1, TILE, rank, 1, 1).float() / UNIT, targets.float() / UNIT
-        parts = []
-        for span in spans(tiles.shape[1], batch * max(rank, TILE) * level.size[0] * level.size[1]):
-            windows = crop_windows(targets, origins[:, span], *level.size)
-            maps = self.correlation(tiles[:, span].flatten(0, 1), windows.flatten(0, 1)).unflatten(0, (batch, -1))
-            # Only a masked position may be 0, which means absent.
-            maps = maps.clamp(min=1 / ONE) * crop_windows(usable[:, None], origins[:, span], *level.size)
-            parts.append(self._store(maps.flatten(1, 2), level))
-        return torch.cat(parts, dim=1)
+    def _rectify(self, similarity: Tensor, present: Tensor) -> Tensor:
+        """Equation 11. Later stages read 0 as absent, so nothing else may be 0."""
+        return self.rectification(similarity).clamp(min=TINY).masked_fill_(~present, 0)
 
-    def _aggregate(self, entries: Tensor, below: Level, level: Level) -> Tensor:
-        parts = []
-        for span in spans(level.links.shape[1], len(entries) * 4 * level.size[0] * level.size[1]):
-            part = level._replace(links=level.links[:, span])
-            parts.append(self._store(self.aggregation(entries, below, part), level))
-        return torch.cat(parts, dim=1)
+    def _correlate(self, features0: Tensor, features1: Tensor, layout: Layout) -> tuple[Tensor, Tensor]:
+        """The cosine of each atomic patch with each position that it searches, and which of those are usable."""
+        patches, targets = unit_patches(features0, layout.basis), unit_targets(features1, layout.basis)
+        if layout.prototypes is not None:  # Gradients pass straight through the dictionary.
+            patches = patches + (layout.prototypes - patches).detach()
+        if layout.tile_origins is None:
+            return self.correlation(patches[..., None, None], targets), layout.usable[:, None]
 
-    def _store(self, maps: Tensor, level: Level) -> Tensor:
-        """Pool, rectify and pack. The power is monotone, so pooling first leaves it a quarter of the work."""
-        maps, moves = self.pooling(maps) if level.stride == 2 else (maps, None)
-        # The kernels' fixed point: whole multiples of 1 / ONE, rounded up to the steps of their table.
-        steps = ((maps * ONE).floor() * (TABLE_STEPS / ONE)).ceil().clamp(max=TABLE_STEPS)
-        return Backtracking.pack(self.rectification(steps / TABLE_STEPS), moves)
+        # Each tile of patches is correlated with its own window, as if the two were a pair of images.
+        tiles = F.pad(patches, (0, 0, 0, 1))[:, layout.tile_patches].reshape(-1, TILE, patches.shape[2], 1, 1)
+        size = layout.levels[0].size
+        windows, usable = (crop_windows(t, layout.tile_origins, *size) for t in (targets, layout.usable[:, None]))
+        maps = self.correlation(tiles, windows.flatten(0, 1))
+        return maps.reshape(features0.shape[0], -1, *size), usable.expand(-1, -1, TILE, -1, -1).flatten(1, 2)

@@ -4,8 +4,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from dmtorch.matching.search import Found
-from dmtorch.matching.views import View
+from dmtorch.matching.masks import MaskedImage
+from dmtorch.matching.patches import atomic_patches, bordered
+from dmtorch.matching.search import PatchMatches
 from dmtorch.ops.backends.registry import spans
 from dmtorch.ops.matching.embed.definition import TINY
 from dmtorch.ops.matching.packing.definition import CELL
@@ -13,24 +14,26 @@ from dmtorch.ops.matching.packing.definition import CELL
 _FLAT = 1e-4  # Curvature below which a peak stays where it is.
 
 
-def refined(found: Found, view0: View, view1: View) -> Found:
+def refined(found: PatchMatches, source: MaskedImage, target: MaskedImage) -> PatchMatches:
     """Move each position, by less than one working pixel, to its correlation's peak.
 
     The peak is that of a quadratic through the exact correlations at the 3x3 positions around the match. It is
-    differentiable with respect to both views' features.
+    differentiable with respect to both images' features.
     """
-    batch, channels = view0.features.shape[:2]
-    patches = F.normalize(view0.patches().flatten(2), dim=1, eps=TINY).view(batch, channels, CELL, CELL, -1)
-    target = view1.bordered(1)
-    reach = torch.arange(CELL + 2, device=target.device)
-    block = (reach[:, None] * target.shape[3] + reach)[..., None]
+    batch, channels = source.pixels.shape[:2]
+    patches = F.normalize(atomic_patches(source.pixels).flatten(2), dim=1, eps=TINY).view(
+        batch, channels, CELL, CELL, -1
+    )
+    padded = bordered(target.pixels, 1)
+    reach = torch.arange(CELL + 2, device=padded.device)
+    block = (reach[:, None] * padded.shape[3] + reach)[..., None]
     reached = found.scores > 0
-    corners = (found.positions[..., 0] * target.shape[3] + found.positions[..., 1]) * reached
+    corners = (found.positions[..., 0] * padded.shape[3] + found.positions[..., 1]) * reached
 
     parts = []
     for span in spans(corners.shape[1], batch * channels * len(reach) ** 2):
         index = (corners[:, None, None, span] + block).view(batch, 1, -1).expand(-1, channels, -1)
-        blocks = target.flatten(2).gather(2, index).view(batch, channels, len(reach), len(reach), -1)
+        blocks = padded.flatten(2).gather(2, index).view(batch, channels, len(reach), len(reach), -1)
         energy = blocks.square().sum(1)
         similarity = [
             [

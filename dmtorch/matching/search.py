@@ -1,30 +1,29 @@
 """One search at one resolution: patches, pyramid, backtracking, reciprocal check."""
 
 import math
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
-from dmtorch.matching.layout import TILE_SIDE, Level, Windows, plan_levels, reachable_levels, tile_grid
+from dmtorch.matching.fused import fused_maps, is_fusable
+from dmtorch.matching.layout import Layout, Level, Windows, plan_layout, tile_grid
+from dmtorch.matching.masks import MaskedImage
+from dmtorch.matching.patches import embed_patches, embed_targets, unit_patches, unit_targets
 from dmtorch.matching.prototypes import cluster
-from dmtorch.matching.pyramid import Pyramid
-from dmtorch.matching.stages.backtracking import Backtracking
-from dmtorch.matching.stages.reciprocal import ReciprocalCheck
-from dmtorch.matching.views import View
-from dmtorch.ops.backends.registry import resolve_backend
-from dmtorch.ops.matching.packing.definition import TILE, UNIT, pooled_size
+from dmtorch.matching.unfused import pack_maps, path_similarity, run_pyramid
+from dmtorch.ops.matching.packing.definition import UNIT
 from dmtorch.ops.matching.retrace.definition import attach_gradients
 
 
-class Found(NamedTuple):
+class PatchMatches(NamedTuple):
     """Each atomic patch's best correspondence, in working pixels and (y, x) order.
 
     Attributes:
         centres: (B, N, 2) of the patches, as pixel corners.
         positions: (B, N, 2) in the target, as pixel corners. Equal to `centres` where the score is 0.
-        scores: (B, N) float32 in [0, 1].
+        scores: (B, N) float32, in [0, 1] with the stock stages.
         valid: (B, N) bool, True where the correspondence is reciprocal.
         cell_scores: (B, h, w) float32, the best score that ends in each 4x4 cell of the target.
     """
@@ -36,34 +35,78 @@ class Found(NamedTuple):
     cell_scores: Tensor
 
 
-class Search(nn.Module):
-    """The paper's pipeline from features on. Every variant of the matcher calls it."""
+@dataclass(frozen=True)
+class Search:
+    """The paper's pipeline from features on. Every variant of the matcher runs it.
 
-    def __init__(self, *, power: float | nn.Parameter, prototypes: int | None, backend: str) -> None:
-        super().__init__()
-        self.prototypes = prototypes
-        self.backend = backend
-        self.pyramid = Pyramid(power=power, backend=backend)
-        self.backtracking = Backtracking(backend=backend)
-        self.reciprocal_check = ReciprocalCheck()
+    Attributes:
+        pyramid, backtracking, reciprocal_check: the matcher's modules.
+        basis: (R, D, 4, 4), on which patches are projected.
+        prototypes: size of the dictionary that replaces image0's patches, or None.
+        fixed_depth: whether scores are compared between searches, which then need equally many levels.
+        backend: a resolved one.
+    """
 
-    def forward(
-        self, view0: View, view1: View, basis: Tensor, depth: int, radius: float | None, windows: Windows | None = None
-    ) -> Found:
-        """Match through `depth` levels, up to `radius` working pixels away, and only in `windows` if given."""
-        backend = resolve_backend(self.backend, basis.device)
-        patches, usable, rows = view0.embed_patches(basis, backend), view0.usable_patches(), None
-        count = patches.shape[1]
-        if self.prototypes is not None and self.prototypes < count and radius is None:
-            patches, rows = cluster(patches, usable.flatten(1), self.prototypes)
+    pyramid: Any
+    backtracking: nn.Module
+    reciprocal_check: nn.Module
+    basis: Tensor
+    prototypes: int | None
+    fixed_depth: bool
+    backend: str
+
+    def run(
+        self, source: MaskedImage, target: MaskedImage, depth: int, radius: float | None, windows: Windows | None = None
+    ) -> PatchMatches:
+        """Match features through `depth` levels, up to `radius` working pixels away, and only in `windows` if given."""
         if windows is None and radius is not None:
-            still = usable.new_zeros(len(usable), 1, *tile_grid(view0.grid), 2, dtype=torch.int32)
-            windows = Windows(still, math.ceil(min(radius, max(*view0.size, *view1.size))))
+            still = source.pixels.new_zeros(source.pixels.shape[0], 1, *tile_grid(source.grid), 2, dtype=torch.int32)
+            windows = Windows(still, math.ceil(min(radius, max(*source.size, *target.size))))
+        fusable = is_fusable(self.pyramid)
+        patches, rows, prototypes = embed_patches(source.pixels, self.basis, self.backend), None, None
+        if self.prototypes is not None and self.prototypes < patches.shape[1] and radius is None:
+            patches, rows = cluster(patches, source.usable_patches().flatten(1), self.prototypes)
+            prototypes = patches.gather(1, rows[..., None].long().expand(-1, -1, patches.shape[2])).float() / UNIT
+        # Only the fused operators let patches with one prototype share a map.
+        layout = plan_layout(source, target, depth, windows, rows if fusable else None)
+        layout = layout._replace(basis=self.basis, prototypes=prototypes)
+        if fusable:
+            return self._fused(source, target, patches, layout, radius)
+        return self._unfused(source, target, layout, radius)
 
-        depth = reachable_levels(view0.grid, view1.size, depth)
-        levels = plan_levels(usable, view1.size, depth, windows=windows, rows=rows)
-        tiles, origins = _tile(patches, levels[0], view0.grid, windows)
-        maps = self.pyramid(tiles, origins, view1.embed_windows(basis, backend), view1.usable_positions(), levels)
+    def _fused(
+        self, source: MaskedImage, target: MaskedImage, patches: Tensor, layout: Layout, radius: float | None
+    ) -> PatchMatches:
+        levels, rectification = layout.levels, self.pyramid.rectification
+        targets = embed_targets(target.pixels, self.basis, self.backend)
+        maps = fused_maps(self.backend, rectification, patches, targets, layout)
+        found, winners, reached = self._backtrack(maps, levels, math.prod(source.grid), radius)
+        inputs = source.pixels, target.pixels, *rectification.parameters()
+        if not torch.is_grad_enabled() or not any(tensor.requires_grad for tensor in inputs):
+            return found
+
+        unit, power = unit_patches(source.pixels, self.basis), rectification.exponent(patches.device)
+        if layout.prototypes is not None:  # Gradients pass straight through the dictionary.
+            unit = unit + (layout.prototypes - unit).detach()
+        rows, links = [level.rows for level in levels], [level.links for level in levels]
+        trace = winners, found.positions, levels[0].origins, maps, reached, rows, links
+        scores = attach_gradients("torch", found.scores, unit, unit_targets(target.pixels, self.basis), power, *trace)
+        return found._replace(scores=scores)
+
+    def _unfused(self, source: MaskedImage, target: MaskedImage, layout: Layout, radius: float | None) -> PatchMatches:
+        maps, layout = run_pyramid(self.pyramid, source, target, layout, self.fixed_depth)
+        packed, ceiling = pack_maps(self.pyramid.pooling, maps)
+        found, winners, reached = self._backtrack(packed, layout.levels, math.prod(source.grid), radius)
+        scores = found.scores * ceiling[:, None]
+        if any(level.requires_grad for level in maps):
+            similarity = path_similarity(maps, packed, reached, layout.levels, winners, found.positions)
+            scores = scores + (similarity - similarity.detach()) * (scores > 0)  # Rounding is passed straight through.
+        return found._replace(scores=scores, cell_scores=found.cell_scores * ceiling[:, None, None])
+
+    def _backtrack(
+        self, maps: list[Tensor], levels: list[Level], count: int, radius: float | None
+    ) -> tuple[PatchMatches, Tensor, list[Tensor]]:
+        """The matches of `count` patches, the bottom patch (B, N) that gave each, and the scores of `Paths.reached`."""
         paths = self.backtracking(maps, levels, radius=radius)
         valid = self.reciprocal_check(paths)
 
@@ -74,24 +117,4 @@ class Search(nn.Module):
         scores, centres = paths.scores.gather(1, best), levels[0].centres[:, :count].long()
         positions = paths.positions.gather(1, best[..., None].expand(-1, -1, 2))
         positions = torch.where(scores[..., None] > 0, positions, centres)
-
-        power = self.pyramid.rectification.exponent(basis.device)
-        if torch.is_grad_enabled() and any(t.requires_grad for t in (view0.features, view1.features, power)):
-            unit = view0.unit_patches(basis)
-            if rows is not None:  # Gradients pass straight through the dictionary.
-                unit = unit + (patches.gather(1, rows[..., None].long().expand_as(unit)) / UNIT - unit).detach()
-            trace = best, positions, levels[0].origins, maps, paths.reached, [level.rows for level in levels]
-            links = [level.links for level in levels]
-            scores = attach_gradients("torch", scores, unit, view1.unit_windows(basis), power, *trace, links)
-        return Found(centres, positions, scores, valid.gather(1, best), paths.cell_scores)
-
-
-def _tile(patches: Tensor, level: Level, grid: tuple[int, int], windows: Windows | None) -> tuple[Tensor, Tensor]:
-    """`patches` in the order of the level's rows, filled up to whole tiles, and each tile's origin."""
-    batch, count, rank = patches.shape
-    if windows is None:
-        return F.pad(patches, (0, 0, 0, -count % TILE)), level.origins.new_zeros(batch, pooled_size(count, TILE), 2)
-    tiles = patches.new_zeros(batch, windows.shifts[0, 0, ..., 0].numel() * TILE, rank)
-    tiles[:, level.rows[0, :count]] = patches
-    origins = level.origins.unflatten(1, (-1, *grid))[:, :, ::TILE_SIDE, ::TILE_SIDE]
-    return tiles.repeat(1, origins.shape[1], 1), origins.flatten(1, 3)
+        return PatchMatches(centres, positions, scores, valid.gather(1, best), paths.cell_scores), best, paths.reached

@@ -10,19 +10,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-
-class Picture(NamedTuple):
-    """Images (B, C, H, W), and a mask (B, 1, H, W) that is True where usable, or None."""
-
-    image: Tensor
-    mask: Tensor | None
-
-    @property
-    def size(self) -> tuple[int, int]:
-        return self.image.shape[2], self.image.shape[3]
-
-    def pairs(self, span: slice) -> "Picture":
-        return Picture(self.image[span], None if self.mask is None else self.mask[span])
+from dmtorch.matching.masks import MaskedImage
 
 
 class Linear(NamedTuple):
@@ -68,20 +56,22 @@ class Frame(NamedTuple):
         return Frame(self.matrix.inverse(), self.copy_size, self.input_size).to_input(points)
 
 
-def shrunk(picture: Picture, factor: float, smallest: int) -> Picture:
-    """A float picture made `factor` times smaller, but with no side below `smallest`."""
-    size = [max(round(side / factor), min(smallest, side)) for side in picture.size]
-    if tuple(size) == picture.size:
-        return picture
-    image = F.interpolate(picture.image, size, mode="bilinear", antialias=True)
-    return Picture(image, None if picture.mask is None else F.interpolate(picture.mask.float(), size, mode="area") == 1)
+def shrunk(image: MaskedImage, factor: float, smallest: int) -> MaskedImage:
+    """A float image made `factor` times smaller, but with no side below `smallest`."""
+    size = [max(round(side / factor), min(smallest, side)) for side in image.size]
+    if tuple(size) == image.size:
+        return image
+    pixels = F.interpolate(image.pixels, size, mode="bilinear", antialias=True)
+    return MaskedImage(
+        pixels, None if image.mask is None else F.interpolate(image.mask.float(), size, mode="area") == 1
+    )
 
 
 def straightened(
-    picture: Picture, input_size: tuple[int, int], distortion: Linear, smallest: int
-) -> tuple[Picture, Frame]:
-    """Undo `distortion` on a picture shrunk from `input_size`. The canvas holds all of it; the rest is masked."""
-    (height, width), undo = picture.size, distortion.inverse()
+    image: MaskedImage, input_size: tuple[int, int], distortion: Linear, smallest: int
+) -> tuple[MaskedImage, Frame]:
+    """Undo `distortion` on a image shrunk from `input_size`. The canvas holds all of it; the rest is masked."""
+    (height, width), undo = image.size, distortion.inverse()
     size = (
         max(math.ceil(abs(undo.c) * width + abs(undo.d) * height), smallest),
         max(math.ceil(abs(undo.a) * width + abs(undo.b) * height), smallest),
@@ -89,12 +79,12 @@ def straightened(
     frame = Frame(Linear(input_size[1] / width, 0, 0, input_size[0] / height).after(distortion), input_size, size)
     for quarters in range(4):
         if distortion == Linear.turn(90 * quarters):
-            mask = None if picture.mask is None else picture.mask.rot90(-quarters, (2, 3))
-            return Picture(picture.image.rot90(-quarters, (2, 3)), mask), frame
+            mask = None if image.mask is None else image.mask.rot90(-quarters, (2, 3))
+            return MaskedImage(image.pixels.rot90(-quarters, (2, 3)), mask), frame
 
-    y, x = (torch.arange(side, device=picture.image.device).float() + (1 - side) / 2 for side in size)
+    y, x = (torch.arange(side, device=image.pixels.device).float() + (1 - side) / 2 for side in size)
     x, y = distortion.apply(x, y[:, None])
-    grid = torch.stack([2 * x / width, 2 * y / height], dim=-1).expand(len(picture.image), -1, -1, -1)
-    image = F.grid_sample(picture.image, grid, padding_mode="border", align_corners=False)
-    mask = torch.ones_like(picture.image[:, :1]) if picture.mask is None else picture.mask.float()
-    return Picture(image, F.grid_sample(mask, grid, mode="nearest", align_corners=False) > 0), frame
+    grid = torch.stack([2 * x / width, 2 * y / height], dim=-1).expand(len(image.pixels), -1, -1, -1)
+    pixels = F.grid_sample(image.pixels, grid, padding_mode="border", align_corners=False)
+    mask = torch.ones_like(image.pixels[:, :1]) if image.mask is None else image.mask.float()
+    return MaskedImage(pixels, F.grid_sample(mask, grid, mode="nearest", align_corners=False) > 0), frame

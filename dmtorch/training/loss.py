@@ -5,7 +5,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from dmtorch._internal.checks import check_flow, check_mask, number, whole
-from dmtorch.matching.views import View
+from dmtorch.matching.patches import atomic_patches, bordered
 from dmtorch.ops.backends.filters import shrink
 from dmtorch.ops.backends.registry import no_autocast
 from dmtorch.ops.matching.embed.definition import TINY
@@ -48,19 +48,19 @@ def descriptor_loss(
     factor = 1 << whole("downscale", downscale, 0)
 
     with no_autocast(flow.device):
-        view0, view1 = (View(shrink(features.float(), downscale), None) for features in (features0, features1))
-        rows, columns = view0.grid
+        source, target = (shrink(features.float(), downscale) for features in (features0, features1))
+        rows, columns = source.shape[2] // CELL, source.shape[3] // CELL
         count = min(whole("patches", patches, 1), rows * columns)
         # Even steps through the raster, staggered from row to row.
         chosen = torch.arange(count, device=flow.device) * (rows * columns) // max(count, 1)
         chosen = (chosen + chosen // columns % max(rows * columns // max(count, 1), 1)).clamp(max=rows * columns - 1)
-        vectors = F.normalize(view0.patches().flatten(2)[..., chosen], dim=1, eps=TINY)
-        windows = F.normalize(F.unfold(view1.bordered(), CELL), dim=1, eps=TINY)
+        vectors = F.normalize(atomic_patches(source).flatten(2)[..., chosen], dim=1, eps=TINY)
+        windows = F.normalize(F.unfold(bordered(target), CELL), dim=1, eps=TINY)
         log_chance = (vectors.mT @ windows / number("temperature", temperature, 0, strict=True)).log_softmax(2)
 
         y, x = chosen // columns * CELL + CELL // 2, chosen % columns * CELL + CELL // 2
         move = flow.detach().float()[:, :, y * factor, x * factor] / factor
-        u, v, (height, width) = x + move[:, 0], y + move[:, 1], view1.size
+        u, v, (height, width) = x + move[:, 0], y + move[:, 1], target.shape[2:]
         counted = (u >= 0) & (u < width) & (v >= 0) & (v < height)
         if valid is not None:
             counted = counted & valid[:, 0, y * factor, x * factor]

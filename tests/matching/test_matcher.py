@@ -6,9 +6,10 @@ import torch
 import dmtorch
 from dmtorch import DeepMatching
 from dmtorch.evaluation import match_accuracy, match_coverage
-from dmtorch.matching import OrientedGradients
-from dmtorch.matching.layout import Windows, plan_levels
-from dmtorch.matching.pyramid import Pyramid
+from dmtorch.matching import OrientedGradients, PowerRectification
+from dmtorch.matching.fused import fused_maps
+from dmtorch.matching.layout import Windows, plan_layout, tile_grid
+from dmtorch.matching.masks import MaskedImage
 from dmtorch.matching.stages.backtracking import Backtracking
 
 VARIANTS = [{}, {"rank": None}, {"radius": 24}, {"search": "guided"}, {"prototypes": 40}, {"refine": True}]
@@ -39,23 +40,21 @@ def test_slots_are_patch_centres_in_raster_order(texture):
 
 @pytest.mark.parametrize("sizes", AWKWARD, ids=str)
 @pytest.mark.parametrize("windowed", [False, True])
-def test_fused_pyramid_has_the_bits_of_the_modules(sizes, windowed):
+def test_back_ends_give_the_same_bits_from_unit_vectors_on(sizes, windowed):
     generator = torch.Generator().manual_seed(0)
-    grid, target = [side // 4 for side in sizes[0]], sizes[1]
-    tiles = [-(-side // 4) for side in grid]
-    windows = Windows(torch.randint(-9, 9, (2, 1, *tiles, 2), generator=generator).int(), 3) if windowed else None
-    levels = plan_levels(torch.rand(2, *grid, generator=generator) > 0.1, target, 2 + sum(grid) // 8, windows=windows)
-    origins = levels[0].origins.unflatten(1, grid)[:, ::4, ::4].flatten(1, 2)
-    words = (2048 * torch.nn.functional.normalize(torch.rand(9, 8, generator=generator) - 0.2)).round().short()
-    patches = words[torch.randint(9, (2, 16 * origins.shape[1]), generator=generator)]
-    targets = words[torch.randint(9, (2, *levels[0].extent), generator=generator)].permute(0, 3, 1, 2)
-    usable = torch.rand(targets[:, 0].shape, generator=generator) > 0.3
-
-    fused, plain = (
-        Pyramid(power=1.4, backend=b)(patches, origins, targets, usable, levels) for b in ("numba", "torch")
+    source, target = (
+        MaskedImage(torch.empty(2, 1, *size), torch.rand(2, 1, *size, generator=generator) > share)
+        for size, share in zip(sizes, (0.007, 0.08), strict=True)
     )
+    shifts = torch.randint(-9, 9, (2, 1, *tile_grid(source.grid), 2), generator=generator).int()
+    layout = plan_layout(source, target, 2 + sum(source.grid) // 8, Windows(shifts, 3) if windowed else None)
+    words = (2048 * torch.nn.functional.normalize(torch.rand(9, 8, generator=generator) - 0.2)).round().short()
+    patches = words[torch.randint(9, layout.levels[0].rows.shape, generator=generator)]
+    targets = words[torch.randint(9, layout.usable.shape, generator=generator)].permute(0, 3, 1, 2)
+
+    fused, plain = (fused_maps(b, PowerRectification(), patches, targets, layout) for b in ("numba", "torch"))
     assert all(map(torch.equal, fused, plain))
-    got, expected = (Backtracking(backend=b)(fused, levels) for b in ("numba", "torch"))
+    got, expected = (Backtracking(backend=b)(fused, layout.levels) for b in ("numba", "torch"))
     assert all(map(torch.equal, got[:4], expected[:4]))
 
 

@@ -7,7 +7,6 @@ import math
 import numpy as np
 import pytest
 import torch
-import torch.nn.functional as F
 from scipy.ndimage import correlate1d, gaussian_filter
 
 from dmtorch import matching
@@ -79,14 +78,8 @@ def stage_maps(features0, features1, count, power=POWER):
     levels = matching.plan_levels(
         torch.ones(1, *(s // 4 for s in features0.shape[1:]), dtype=torch.bool), features1.shape[1:], count
     )
-    patches = F.normalize(F.unfold(features0[None], 4, stride=4), dim=1).mT.unflatten(2, (-1, 4, 4))
-    target = F.pad(features1[None], (2, 2, 2, 2), mode="replicate")
-    lengths = F.unfold(target, 4).norm(dim=1).view(levels[0].size)
-    rectify = matching.PowerRectification(power=power)
-    maps = [rectify(matching.Correlation()(patches, target) / lengths)]
-    for below, level in itertools.pairwise(levels):
-        maps.append(rectify(matching.SparseAggregation()(matching.MaxPooling()(maps[-1])[0], below, level)))
-    return levels, maps
+    pyramid = matching.CorrelationPyramid(rectification=matching.PowerRectification(power=power))
+    return levels, pyramid(features0[None], features1[None])
 
 
 @pytest.fixture(params=[0, 1])

@@ -35,3 +35,8 @@ def test_raft_pseudo_labels(figures):
 
 def test_homography(figures):
     assert figures("homography.py", "--size", "192")[-1] < 1
+
+
+def test_replace_a_stage(figures):
+    stock, untrained, trained = figures("replace_a_stage.py", "--steps", "10", "--size", "48")
+    assert trained < min(stock, untrained)

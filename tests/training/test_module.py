@@ -77,7 +77,7 @@ def test_state_dict_copying_and_pickling(images):
     assert list(model.state_dict()) == [
         "matcher.descriptor.weight",
         "matcher.descriptor.bias",
-        "matcher.stages.pyramid.rectification.power",
+        "matcher.pyramid.rectification.power",
         "solver.gamma",
     ]
     assert not DeepFlow().state_dict()

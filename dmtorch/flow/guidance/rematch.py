@@ -6,9 +6,9 @@ from torch import Tensor
 from dmtorch.flow.guidance.cross_check import cross_checked
 from dmtorch.flow.guidance.weights import sample_at
 from dmtorch.flow.warping import sample_along
+from dmtorch.matching.masks import MaskedImage
 from dmtorch.matching.matcher import DeepMatching, match_within
 from dmtorch.matching.matches import Matches
-from dmtorch.matching.warps import Picture
 
 
 def rematched(
@@ -25,7 +25,7 @@ def rematched(
     Near the edge of a moving camera's view, the zoom is too strong for atomic patches until `base` is undone.
     """
     warped, inside = sample_along(image1, base)
-    first, second = Picture(image0, None), Picture(warped, inside)
+    first, second = MaskedImage(image0), MaskedImage(warped, inside)
     again = match_within(matcher, first, second, radius)
     if tolerance is not None:
         backward = match_within(matcher, second, first, radius)

@@ -4,7 +4,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from dmtorch.ops.matching.packing.definition import CENTRE, TAPS
+from dmtorch.ops.matching.packing.definition import CENTRE, TAPS, pooled_size
 
 
 class MaxPooling(nn.Module):
@@ -24,3 +24,16 @@ class MaxPooling(nn.Module):
         for dy, dx, move in TAPS:
             moves.masked_fill_(border[..., 1 + dy : 1 + dy + height : 2, 1 + dx : 1 + dx + width : 2] == pooled, move)
         return pooled, moves
+
+
+def pool(pooling: nn.Module, maps: Tensor) -> tuple[Tensor, Tensor]:
+    """Call anyone's `pooling`, and check that it answers as `MaxPooling` does."""
+    result = pooling(maps)
+    if not isinstance(result, tuple | list) or len(result) != 2 or not all(isinstance(t, Tensor) for t in result):
+        raise TypeError("pooling must return two tensors, the pooled maps and their moves, as MaxPooling does")
+    pooled, moves = result
+    shape = (*maps.shape[:2], pooled_size(maps.shape[2]), pooled_size(maps.shape[3]))
+    if pooled.shape != shape or moves.shape != shape or moves.is_floating_point():
+        got = f"{tuple(pooled.shape)} and {tuple(moves.shape)} {moves.dtype}"
+        raise ValueError(f"pooling must return maps and whole-number moves of shape {shape}, got {got}")
+    return pooled, moves

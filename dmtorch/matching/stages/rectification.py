@@ -26,8 +26,13 @@ class PowerRectification(nn.Module):
 
     def forward(self, maps: Tensor) -> Tensor:
         """`maps` of any shape to the power λ, and 0 where they are not positive."""
-        positive = maps > 0
-        return torch.where(positive, maps, 1) ** self.exponent(maps.device) * positive
+        return rectify(maps, self.exponent(maps.device))
 
     def extra_repr(self) -> str:
         return describe_options(self)
+
+
+def rectify(maps: Tensor, exponent: Tensor) -> Tensor:
+    """`maps` to the power `exponent`, and 0, with a finite gradient, where they are not positive."""
+    positive = maps > 0
+    return torch.where(positive, maps, 1) ** exponent * positive

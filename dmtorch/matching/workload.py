@@ -5,18 +5,19 @@ import sys
 from typing import NamedTuple
 
 from dmtorch.matching.guided import CANDIDATES, GUIDED_LEVELS, WINDOW_RADIUS
-from dmtorch.matching.layout import MAX_LEVELS, count_levels, map_size, tile_grid
+from dmtorch.matching.layout import LARGEST_PATCH, MAX_LEVELS, count_levels, map_size, tile_grid
 from dmtorch.ops.matching.packing.definition import CELL, TILE, pooled_size
 
 MAX_SIDE = 16384  # Working pixels. Beyond it, squared displacements and packed keys would overflow.
-LARGEST_PATCH = 512  # Input pixels.
 _EXHAUSTIVE_LIMIT = 2**28  # Bottom-level entries up to which "auto" searches everywhere.
 _CHEAP = 2**25  # Bottom-level entries at which "guided" starts,
 _CHEAP_PER_PATCH = 2**9  # or this many for each of the finest patches, if that is more.
 _TEMPORARIES = 4 * 10**8  # Bytes of the largest run of a torch definition.
+# Bytes for a position of an unfused pyramid's bottom maps, and for one of its upper maps.
+_UNTRACKED_BYTES, _TRACKED_BYTES = (17, 6), (32, 72)
 
 
-class Job(NamedTuple):
+class Workload(NamedTuple):
     """What decides the cost of matching one pair. Sizes are (H, W) in input pixels."""
 
     size0: tuple[int, int]
@@ -27,6 +28,8 @@ class Job(NamedTuple):
     prototypes: int | None
     rank: int
     backend: str
+    fused: bool = True
+    tracked: bool = False  # Whether autograd keeps what an unfused pyramid computes.
 
     @property
     def depth(self) -> int:
@@ -61,10 +64,12 @@ class Job(NamedTuple):
         pixels = math.prod(self.size0) + math.prod(self.size1)
         # The images and their descriptors, then two copies of the target's vectors.
         features = 16 * pixels + (120 * pixels + 4 * self.rank * math.prod(self.size1) >> 2 * self.downscale)
-        return pyramid + features + (min(_TEMPORARIES, 30 * pyramid) if self.backend == "torch" else 0)
+        return (
+            pyramid + features + (min(_TEMPORARIES, 30 * pyramid) if self.backend == "torch" or not self.fused else 0)
+        )
 
     def advice(self, available: int) -> str:
-        """The options with which the job would fit in `available` bytes."""
+        """The options with which the pair would fit in `available` bytes."""
         coarser = [{"downscale": self.downscale + step} for step in range(1, 5)]
         groups: list[list[dict]] = [coarser]
         if self.prototypes is None:
@@ -93,6 +98,16 @@ class Job(NamedTuple):
     def _pyramid(self, halvings: int, depth: int, radius: int | None, layers: int) -> int:
         (height, width), target = self._working(halvings)
         grid = height // CELL, width // CELL
+        return layers * (self._fused_bytes if self.fused else self._unfused_bytes)(grid, target, depth, radius)
+
+    def _unfused_bytes(self, grid: tuple[int, int], target: tuple[int, int], depth: int, radius: int | None) -> int:
+        """With stages that need as much as the stock ones."""
+        positions = [math.prod(map_size(target, level, radius)) for level in range(depth)]
+        bottom, upper = _TRACKED_BYTES if self.tracked else _UNTRACKED_BYTES
+        windows = 0 if radius is None else 8 * self.rank // TILE
+        return TILE * math.prod(tile_grid(grid)) * ((bottom + windows) * positions[0] + upper * sum(positions[1:]))
+
+    def _fused_bytes(self, grid: tuple[int, int], target: tuple[int, int], depth: int, radius: int | None) -> int:
         total = 0
         for level in range(depth):
             rows, columns = map_size(target, level, radius)
@@ -102,4 +117,4 @@ class Job(NamedTuple):
             else:
                 total += 2 * entries * min(TILE * math.prod(tile_grid(grid)), self.prototypes or sys.maxsize)
         # The torch definitions join their runs, and accumulate scores in 32 bits.
-        return layers * total * (2 if self.backend == "torch" else 1)
+        return total * (2 if self.backend == "torch" else 1)

@@ -1,0 +1,62 @@
+"""The stock pyramid as fused operators, in 16-bit fixed point. All back ends give the same bits."""
+
+from itertools import pairwise
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from dmtorch._internal.options import is_stock
+from dmtorch._internal.plans import planned
+from dmtorch.matching.layout import Layout
+from dmtorch.matching.pyramid import CorrelationPyramid
+from dmtorch.matching.stages.aggregation import SparseAggregation
+from dmtorch.matching.stages.correlation import Correlation
+from dmtorch.matching.stages.pooling import MaxPooling
+from dmtorch.matching.stages.rectification import PowerRectification, rectify
+from dmtorch.ops.matching.aggregate.definition import aggregate
+from dmtorch.ops.matching.correlate.definition import correlate
+from dmtorch.ops.matching.packing.definition import TABLE_STEPS, TILE, quantize
+
+
+def is_fusable(pyramid: nn.Module) -> bool:
+    """Whether the operators compute what calling `pyramid` would."""
+    return (
+        is_stock(pyramid, CorrelationPyramid)
+        and is_stock(pyramid.correlation, Correlation)
+        and is_stock(pyramid.pooling, MaxPooling)
+        and is_stock(pyramid.rectification, PowerRectification)
+        and is_stock(pyramid.aggregation, SparseAggregation)
+    )
+
+
+@torch.no_grad()
+def fused_maps(
+    backend: str, rectification: PowerRectification, patches: Tensor, targets: Tensor, layout: Layout
+) -> list[Tensor]:
+    """The pooled and packed int16 maps of every level, from int16 unit vectors (B, N, R) and (B, R, H + 1, W + 1)."""
+    if isinstance(rectification.power, Tensor):
+        table = _tabulate(rectification.exponent(patches.device))
+    else:
+        table = _fixed_table(rectification.power, patches.device)
+    if layout.tile_origins is None:
+        tiles = F.pad(patches, (0, 0, 0, -patches.shape[1] % TILE))
+        origins = tiles.new_zeros(tiles.shape[0], tiles.shape[1] // TILE, 2, dtype=torch.int32)
+    else:
+        tiles, origins = F.pad(patches, (0, 0, 0, 1))[:, layout.tile_patches], layout.tile_origins
+
+    maps = [correlate(backend, tiles, targets, layout.usable, origins, table, *layout.levels[0].size)]
+    for below, level in pairwise(layout.levels):
+        maps.append(aggregate(backend, maps[-1], below.rows, level.links, level.rows, table, *level.size, level.stride))
+    return maps
+
+
+def _tabulate(exponent: Tensor) -> Tensor:
+    """(TABLE_STEPS + 1,) int32: the rectification of evenly spaced similarities from 0 to 1."""
+    steps = torch.arange(TABLE_STEPS + 1, dtype=torch.float32, device=exponent.device)
+    return quantize(rectify(steps / TABLE_STEPS, exponent))
+
+
+@planned
+def _fixed_table(power: float, device: torch.device) -> Tensor:
+    return _tabulate(torch.full((), power, dtype=torch.float32, device=device))

@@ -1,0 +1,46 @@
+"""The 4x4 patches of a feature map (B, D, H, W), and the unit vectors that are correlated.
+
+A basis (R, D, 4, 4) shortens each patch to R numbers first; see `projection`.
+"""
+
+import torch.nn.functional as F
+from torch import Tensor
+
+from dmtorch.ops.matching.embed.definition import TINY, embed
+from dmtorch.ops.matching.packing.definition import CELL
+
+
+def atomic_patches(features: Tensor) -> Tensor:
+    """(B, D * 16, rows, columns): the patches that tile the features."""
+    height, width = (side // CELL * CELL for side in features.shape[2:])
+    return F.pixel_unshuffle(features[..., :height, :width], CELL)
+
+
+def bordered(features: Tensor, extra: int = 0) -> Tensor:
+    """The features with enough replicated border for a patch around every pixel corner, and `extra` more."""
+    return F.pad(features, (CELL // 2 + extra,) * 4, mode="replicate")
+
+
+def unit_patches(features: Tensor, basis: Tensor | None) -> Tensor:
+    """(B, N, R) unit vectors of the atomic patches. Without a basis, R = D * 16."""
+    vectors = atomic_patches(features).flatten(2).mT
+    return F.normalize(vectors if basis is None else vectors @ basis.flatten(1).T, dim=2, eps=TINY)
+
+
+def unit_targets(features: Tensor, basis: Tensor | None) -> Tensor:
+    """(B, R, H + 1, W + 1) unit vectors of the patch around every pixel corner."""
+    if basis is None:
+        vectors = F.unfold(bordered(features), CELL).unflatten(2, (features.shape[2] + 1, -1))
+    else:
+        vectors = F.conv2d(bordered(features), basis)
+    return F.normalize(vectors, dim=1, eps=TINY)
+
+
+def embed_patches(features: Tensor, basis: Tensor, backend: str) -> Tensor:
+    """`unit_patches` as int16, without gradients."""
+    return embed(backend, atomic_patches(features).detach(), basis.flatten(1)[..., None, None]).flatten(2).mT
+
+
+def embed_targets(features: Tensor, basis: Tensor, backend: str) -> Tensor:
+    """`unit_targets` as int16, without gradients."""
+    return embed(backend, bordered(features).detach(), basis)
