@@ -3,7 +3,6 @@
 from itertools import pairwise
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
 from dmtorch._internal.options import is_stock
@@ -16,7 +15,7 @@ from dmtorch.matching.stages.pooling import MaxPooling
 from dmtorch.matching.stages.rectification import PowerRectification, rectify
 from dmtorch.ops.matching.aggregate.definition import aggregate
 from dmtorch.ops.matching.correlate.definition import correlate
-from dmtorch.ops.matching.packing.definition import TABLE_STEPS, TILE, quantize
+from dmtorch.ops.matching.packing.definition import TABLE_STEPS, quantize
 
 
 def is_fusable(pyramid: nn.Module) -> bool:
@@ -39,13 +38,8 @@ def fused_maps(
         table = _tabulate(rectification.exponent(patches.device))
     else:
         table = _fixed_table(rectification.power, patches.device)
-    if layout.tile_origins is None:
-        tiles = F.pad(patches, (0, 0, 0, -patches.shape[1] % TILE))
-        origins = tiles.new_zeros(tiles.shape[0], tiles.shape[1] // TILE, 2, dtype=torch.int32)
-    else:
-        tiles, origins = F.pad(patches, (0, 0, 0, 1))[:, layout.tile_patches], layout.tile_origins
-
-    maps = [correlate(backend, tiles, targets, layout.usable, origins, table, *layout.levels[0].size)]
+    tiles = layout.tile_patches, layout.tile_origins
+    maps = [correlate(backend, patches, targets, layout.usable, *tiles, table, *layout.levels[0].size)]
     for below, level in pairwise(layout.levels):
         maps.append(aggregate(backend, maps[-1], below.rows, level.links, level.rows, table, *level.size, level.stride))
     return maps

@@ -90,7 +90,9 @@ class Search:
             unit = unit + (layout.prototypes - unit).detach()
         rows, links = [level.rows for level in levels], [level.links for level in levels]
         trace = winners, found.positions, levels[0].origins, maps, reached, rows, links
-        scores = attach_gradients("torch", found.scores, unit, unit_targets(target.pixels, self.basis), power, *trace)
+        scores = attach_gradients(
+            self.backend, found.scores, unit, unit_targets(target.pixels, self.basis), power, *trace
+        )
         return found._replace(scores=scores)
 
     def _unfused(self, source: MaskedImage, target: MaskedImage, layout: Layout, radius: float | None) -> PatchMatches:

@@ -6,7 +6,8 @@ import torch
 
 from dmtorch.ops.backends.sample import Sample
 from dmtorch.ops.flow.samples import solver_samples
-from dmtorch.ops.matching.samples import feature_samples, pyramid_samples
+from dmtorch.ops.matching.pyramid_samples import pyramid_samples
+from dmtorch.ops.matching.samples import feature_samples
 
 
 def samples(height: int = 13, width: int = 37, seed: int = 0) -> Iterator[Sample]:

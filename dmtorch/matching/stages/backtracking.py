@@ -10,7 +10,7 @@ from dmtorch._internal.checks import choice
 from dmtorch.matching.layout import Level
 from dmtorch.ops.backends.registry import BACKENDS, resolve_backend
 from dmtorch.ops.matching.backtrack.definition import descend, select
-from dmtorch.ops.matching.packing.definition import CENTRE, STORED_ONE, pack, quantize, values_of
+from dmtorch.ops.matching.packing.definition import CENTRE, STORED_ONE, pack, quantize
 
 _ANY_DISPLACEMENT = 2**31 - 1
 
@@ -62,8 +62,8 @@ class Backtracking(nn.Module):
             level = levels[depth]
             return maps[depth], level.rows, level.links, maps[depth - 1], levels[depth - 1].rows, level.stride
 
-        pair = torch.arange(len(maps[0]), device=maps[0].device)[:, None]
-        reached = [values_of(maps[-1][pair, levels[-1].rows]).short()]
+        top = maps[-1].gather(1, levels[-1].rows[..., None, None].expand(-1, -1, *maps[-1].shape[2:]))
+        reached = [top >> 4 & STORED_ONE - 1]
         for depth in range(len(levels) - 1, 1, -1):
             reached.insert(0, descend(backend, reached[0], *link(depth)))
         reach = _ANY_DISPLACEMENT if radius is None else min(int(radius * radius), _ANY_DISPLACEMENT)

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map_only
 
 BATCH = 2
 
@@ -26,7 +27,7 @@ class Sample(NamedTuple):
 
     def run(self, backend: str, device: torch.device | str = "cpu") -> list[Tensor]:
         """The outputs, on the CPU."""
-        outputs = self.operator(backend, *(a.to(device) if isinstance(a, Tensor) else a for a in self.arguments))
+        outputs = self.operator(backend, *tree_map_only(Tensor, lambda tensor: tensor.to(device), self.arguments))
         return [output.cpu() for output in (outputs if isinstance(outputs, tuple) else [outputs])]
 
     def error(self, backend: str, device: torch.device | str = "cpu") -> float:

@@ -9,6 +9,7 @@ map, so that patches can share one.
 import torch
 from torch import Tensor
 
+from dmtorch._internal.plans import planned
 from dmtorch.ops.backends.registry import operator, spans
 from dmtorch.ops.matching.packing.definition import ONE, STORED_ONE, TOTAL_WEIGHT, pool_and_pack, pooled_size, values_of
 
@@ -21,6 +22,12 @@ def compensation(device: torch.device) -> Tensor:
     The exponent is below 1, so that a parent which loses children scores slightly less than a whole one.
     """
     return (torch.arange(TOTAL_WEIGHT + 1, dtype=torch.float32, device=device).clamp(min=1) / TOTAL_WEIGHT) ** -0.9
+
+
+@planned
+def sum_factors(device: torch.device) -> Tensor:
+    """`compensation`, from a weighted sum of stored values to units of 1 / ONE."""
+    return GAIN * compensation(device)
 
 
 def child_cells(links: Tensor, y: Tensor, x: Tensor, size: tuple[int, ...]) -> tuple[Tensor, Tensor]:
@@ -64,7 +71,7 @@ def aggregate(
     Returns:
         (B, P, ceil(height / stride), ceil(width / stride)) int16 entries.
     """
-    factors = GAIN * compensation(maps.device)
+    factors = sum_factors(maps.device)
     parts = []
     for span in spans(links.shape[1], len(maps) * 4 * height * width):
         values = values_of(read_children(maps, child_rows, links[:, span], height, width))

@@ -1,8 +1,9 @@
 """Triton kernels of the top-down pass.
 
-Scores have 16 bits, for which there are no atomics, so `descend` gathers: each entry looks at the cells of its
-four parents that could lead to it. `select` never stores the bottom level's scores. There, each reached entry
-pushes packed keys with an atomic maximum, whose result does not depend on the order.
+Scores have 16 bits, for which there are no atomics, so `descend` gathers: a thread walks down one column of a child,
+two rows at a time, and looks at the 2x2 cells of each parent that could lead to them. `select` never stores the
+bottom level's scores. There, each reached entry pushes packed keys with an atomic maximum, whose result does not
+depend on the order.
 """
 
 import torch
@@ -10,20 +11,55 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from dmtorch.ops.backends.cuda.launch import block_of, blocks, kernel, launch
-from dmtorch.ops.matching.backtrack.definition import parents_of
-from dmtorch.ops.matching.packing.cuda import move_of, value_of
+from dmtorch.ops.backends.cuda.launch import block_of, blocks, kernel, launch, program
+from dmtorch.ops.matching.packing.cuda import AHEAD, BACK, STAY, below, entries_of_level, move_of, value_of
 from dmtorch.ops.matching.packing.definition import CELL, pooled_size
 
 _BLOCK = 256
+_COLUMNS = 128  # A program of `_descend`, one a thread.
 
 
 @triton.jit
-def _entries(patches: tl.tensor, height: tl.tensor, width: tl.tensor, BLOCK: tl.constexpr) -> tl.tuple:
-    """This program's pair, and the patch, y, x and flat index of its entries."""
-    b, element = block_of(tl.cast(patches, tl.int64) * height * width, BLOCK)
-    patch, cell = (element // (height * width)).to(tl.int32), (element % (height * width)).to(tl.int32)
-    return b, patch, cell // width, cell % width, b * patches * height * width + element
+def _parent(level: tl.tuple, child: tl.tensor, x: tl.tensor, inside: tl.tensor, QUADRANT: tl.constexpr) -> tl.tuple:
+    """The patch of which `child` is this quadrant: its scores, its map, its dy, and its unpooled column for `x`."""
+    scores, maps, rows, links, area = level
+    parent = tl.load(links + child * 16 + (3 - QUADRANT) * 4, mask=inside, other=0).to(tl.int64)
+    link = links + parent * 16 + QUADRANT * 4
+    exists = inside & (tl.load(link) == child) & (tl.load(link + 3) > 0)
+    u = tl.where(exists, x - tl.load(link + 2), -2)  # No cell leads to -2.
+    return scores + parent * area, maps + tl.load(rows + parent).to(tl.int64) * area, tl.load(link + 1), u
+
+
+@triton.jit
+def _arrivals(parent: tl.tuple, y: tl.tensor, height: tl.tensor, width: tl.tensor, STRIDE: tl.constexpr) -> tl.tuple:
+    """The best scores among the parent's entries that lead to the child's rows `y` and `y + 1`, for an even `y`."""
+    scores, entries, dy, u = parent
+    if STRIDE == 1:
+        cell, inside = (y - dy) * width + u, below(u, width)
+        first = tl.load(scores + cell, mask=inside & below(y - dy, height), other=0).to(tl.int32)
+        second = tl.load(scores + cell + width, mask=inside & below(y + 1 - dy, height), other=0).to(tl.int32)
+    else:
+        # An even position lies in one pooling window along its axis, and an odd one in two.
+        first, second, even = 0, 0, dy & 1 == 0
+        for down in tl.static_range(2):
+            row = (y - dy >> 1) + down
+            to_first = tl.where(even, -1, 4 * BACK) if down else tl.where(even, 4 * STAY, 4 * AHEAD)
+            to_second = tl.where(even, 4 * BACK, 4 * STAY) if down else tl.where(even, 4 * AHEAD, -1)
+            for across in tl.static_range(2):
+                column, move = (u >> 1) + across, BACK if across else tl.where(u & 1 == 0, STAY, AHEAD)
+                near = below(row, height) & below(column, width) & (u & 1 >= across)
+                score = tl.load(scores + (row * width + column), mask=near, other=0).to(tl.int32)
+                entry = tl.load(entries + (row * width + column), mask=score > 0).to(tl.int32)
+                vertical = entry & 15 ^ move  # Equal to a move down only if the move across is the right one.
+                first = tl.maximum(first, tl.where(vertical == to_first, score, 0))
+                second = tl.maximum(second, tl.where(vertical == to_second, score, 0))
+    return first, second
+
+
+@triton.jit
+def _store_score(out: tl.tensor, entries: tl.tensor, best: tl.tensor, inside: tl.tensor) -> None:
+    value = value_of(tl.load(entries, mask=inside & (best > 0), other=0))
+    tl.store(out, tl.where(value > 0, best + value, 0).to(tl.int16), mask=inside)
 
 
 @kernel
@@ -34,42 +70,43 @@ def _descend(
     links: tl.tensor,
     child_maps: tl.tensor,
     child_rows: tl.tensor,
-    parents: tl.tensor,
     out: tl.tensor,
     patches: int,
     height: int,
     width: int,
-    children: int,
     map_count: int,
     child_height: int,
     child_width: int,
-    stride: int,
-    BLOCK: tl.constexpr,
+    STRIDE: tl.constexpr,
+    COLUMNS: tl.constexpr,
 ) -> None:
-    b, child, y, x, index = _entries(children, child_height, child_width, BLOCK)
-    inside = child < children
-    best = tl.zeros((BLOCK,), tl.int32)
-    for quadrant in range(4):
-        parent = tl.load(parents + (b * children + child) * 4 + quadrant, mask=inside, other=-1)
-        link = links + ((b * patches + parent) * 4 + quadrant) * 4
-        v, u = y - tl.load(link + 1, mask=parent >= 0, other=0), x - tl.load(link + 2, mask=parent >= 0, other=0)
-        row = tl.load(rows + b * patches + parent, mask=parent >= 0, other=0)
-        exists = (parent >= 0) & (v >= 0) & (u >= 0)
-        for corner in tl.static_range(4):
-            # An even position lies in one pooling window along its axis, and an odd one in two.
-            cell_y, cell_x = v // stride + corner // 2, u // stride + corner % 2
-            near = (
-                exists & (v % stride >= corner // 2) & (u % stride >= corner % 2) & (cell_y < height) & (cell_x < width)
-            )
-            cell = cell_y * width + cell_x
-            score = tl.load(scores + (b * patches + parent) * height * width + cell, mask=near, other=0).to(tl.int32)
-            dy, dx = move_of(tl.load(maps + (b * patches + row) * height * width + cell, mask=score > 0, other=0))
-            best = tl.maximum(best, tl.where((stride * cell_y + dy == v) & (stride * cell_x + dx == u), score, 0))
-    row = tl.load(child_rows + b * children + child, mask=inside, other=0)
-    value = value_of(
-        tl.load(child_maps + ((b * map_count + row) * child_height + y) * child_width + x, mask=best > 0, other=0)
-    )
-    tl.store(out + index, tl.where(value > 0, best + value, 0).to(tl.int16), mask=inside)
+    b, element = block_of(tl.cast(patches, tl.int64) * child_width, COLUMNS)
+    child, x = element // child_width, (element % child_width).to(tl.int32)
+    inside, first_patch, area = child < patches, b * patches, height * width
+    level = scores + first_patch * area, maps + first_patch * area, rows + first_patch, links + first_patch * 16, area
+    parents = ()
+    for quadrant in tl.static_range(4):
+        parents += (_parent(level, child, x, inside, quadrant),)
+
+    row = tl.load(child_rows + first_patch + child, mask=inside, other=0)
+    child_maps += (b * map_count + row) * child_height * child_width + x
+    out += (first_patch + child) * child_height * child_width + x
+    for y in range(0, child_height, 2):
+        best, best_below = 0, 0
+        for quadrant in tl.static_range(4):
+            first, second = _arrivals(parents[quadrant], y, height, width, STRIDE)
+            best, best_below = tl.maximum(best, first), tl.maximum(best_below, second)
+        at = y * child_width
+        _store_score(out + at, child_maps + at, best, inside)
+        at += child_width
+        _store_score(out + at, child_maps + at, best_below, inside & (y + 1 < child_height))
+
+
+@kernel
+def _clear(by_patch: tl.tensor, by_cell: tl.tensor, patches: int, cells: int, BLOCK: tl.constexpr) -> None:
+    index = program() * BLOCK + tl.arange(0, BLOCK)
+    tl.store(by_patch + index, 0, mask=index < patches)
+    tl.store(by_cell + index, 0, mask=index < cells)
 
 
 @triton.jit
@@ -103,7 +140,7 @@ def _select(
     CELL: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
-    b, patch, cell_y, cell_x, index = _entries(patches, height, width, BLOCK)
+    b, patch, cell_y, cell_x, index = entries_of_level(patches, height, width, BLOCK)
     above = tl.load(scores + index, mask=patch < patches, other=0).to(tl.int32)
     row = tl.load(rows + b * patches + patch, mask=above > 0, other=0)
     dy, dx = move_of(tl.load(maps + ((b * patches + row) * height + cell_y) * width + cell_x, mask=above > 0, other=0))
@@ -138,11 +175,10 @@ def _select(
 def descend(
     scores: Tensor, maps: Tensor, rows: Tensor, links: Tensor, child_maps: Tensor, child_rows: Tensor, stride: int
 ) -> Tensor:
-    children = child_rows.shape[1]
-    out = scores.new_empty(len(scores), children, *child_maps.shape[2:])
-    tensors = scores, maps, rows, links, child_maps, child_rows, parents_of(links, children), out
-    sizes = *scores.shape[1:], children, *child_maps.shape[1:], stride
-    launch(_descend, len(out) * blocks(out[0].numel(), _BLOCK), *tensors, *sizes, _BLOCK)
+    out = scores.new_empty(*child_rows.shape, *child_maps.shape[2:])
+    tensors = scores, maps, rows, links, child_maps, child_rows, out
+    programs = len(out) * blocks(out.shape[1] * out.shape[3], _COLUMNS)
+    launch(_descend, programs, *tensors, *scores.shape[1:], *child_maps.shape[1:], stride, _COLUMNS, num_stages=1)
     return out
 
 
@@ -160,10 +196,9 @@ def select(
     reach: int,
 ) -> tuple[Tensor, Tensor]:
     cells = pooled_size(height, CELL), pooled_size(width, CELL)
-    keys = (
-        scores.new_zeros(child_rows.shape, dtype=torch.long),
-        scores.new_zeros(len(scores), *cells, dtype=torch.long),
-    )
+    keys = scores.new_empty(child_rows.shape, dtype=torch.long), scores.new_empty(len(scores), *cells, dtype=torch.long)
+    counts = keys[0].numel(), keys[1].numel()
+    launch(_clear, blocks(max(counts), _BLOCK), *keys, *counts, _BLOCK)
     tensors = scores, maps, rows, links, child_maps, child_rows, places, *keys
     sizes = *scores.shape[1:], child_rows.shape[1], *child_maps.shape[1:], stride, *cells, reach
     launch(_select, len(scores) * blocks(scores[0].numel(), _BLOCK), *tensors, *sizes, CELL, _BLOCK)

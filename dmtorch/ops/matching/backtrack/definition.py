@@ -22,6 +22,17 @@ def parents_of(links: Tensor, children: int) -> Tensor:
     return links.new_full((batch, children + 1, 4), -1).scatter_(1, child, parent)[:, :-1].contiguous()
 
 
+def raise_keys(keys: Tensor, index: Tensor, high: Tensor, low: Tensor) -> None:
+    """Raise the int64 `keys` (B, K) at `index` (B, E) to at least high << 32 | low, of two non-negative int32.
+
+    It compares the halves in turn, because MPS has long had no maximum that scatters 64 bits.
+    """
+    old_high, old_low = (keys >> 32).int(), (keys & 0xFFFFFFFF).int()
+    new_high = old_high.scatter_reduce(1, index, high, "amax")
+    ties = low * (high == new_high.gather(1, index))
+    keys.copy_(new_high.long() << 32 | (old_low * (old_high == new_high)).scatter_reduce(1, index, ties, "amax"))
+
+
 def _steps(
     scores: Tensor, maps: Tensor, rows: Tensor, links: Tensor, child_maps: Tensor, child_rows: Tensor, stride: int
 ) -> Iterator[tuple[Tensor, Tensor, Tensor, Tensor]]:
@@ -50,7 +61,8 @@ def descend(
 ) -> Tensor:
     """The children's scores: each entry's value plus the best score among the parents' entries that lead to it.
 
-    `stride` is the one with which the parents' maps were pooled.
+    `stride` is the one with which the parents' maps were pooled. Both levels lie on one grid, as all but the bottom
+    one do. So if c is quadrant q of p, then `links` names p as quadrant 3 - q of c, if only with a weight of 0.
     """
     best = _empty_scores(scores, maps, rows, links, child_maps, child_rows, stride).zero_().int()
     cells = child_maps.shape[2] * child_maps.shape[3]
@@ -108,8 +120,7 @@ def select(
         top, left, centre_y, centre_x = (part.gather(1, child) for part in places.unbind(-1))
         y, x = positions_of(entry, top + cell // columns, left + cell % columns, 2)
         counts = (score > 0) & ((y - centre_y) ** 2 + (x - centre_x) ** 2 <= reach)
-        key = score.long() << 32
-        by_patch.scatter_reduce_(1, child, (key | y << 16 | x) * counts, "amax")
         target = y // CELL * by_cell.shape[2] + x // CELL
-        by_cell.flatten(1).scatter_reduce_(1, target * counts, (key | child) * counts, "amax")
+        raise_keys(by_patch, child, score * counts, ((y << 16 | x) * counts).int())
+        raise_keys(by_cell.flatten(1), target * counts, score * counts, (child * counts).int())
     return by_patch, by_cell

@@ -1,118 +1,203 @@
-"""Numba kernel of `correlate`: 16-bit multiply-adds, four patches by two vectors of positions at a time."""
+"""Numba kernel of `correlate`: 16-bit multiply-adds, four patches by two vectors of positions at a time.
+
+Both factors are scaled by 4, so that a dot product is already a key. Unusable positions hold zeros.
+"""
+
+from collections.abc import Callable
 
 import numpy as np
+import torch
+from numba import uint64
 from numpy import ndarray
 from torch import Tensor
 
-from dmtorch.ops.backends.cpu.access import item, load, load_inside, prefetch, store
+from dmtorch.ops.backends.cpu.access import item, load, load_inside, prefetch, store, store_some
 from dmtorch.ops.backends.cpu.runtime import array, empty, inline, kernel, padded
 from dmtorch.ops.backends.cpu.simd import dot_pairs, full, lanes, where
 from dmtorch.ops.backends.cpu.threads import parallel
 from dmtorch.ops.backends.cpu.vector import LANES, Vector
-from dmtorch.ops.matching.packing.cpu import pool_across, pool_down
+from dmtorch.ops.matching.packing.cpu import entries, pool_across, pool_down
 from dmtorch.ops.matching.packing.definition import TILE, pooled_size
 
-_GROUP = 8  # Tiles that take a row of the target in turn, while it is in the cache.
+GROUP = 4  # Tiles that take two rows of the target in turn, while those are in the cache.
+_SLOTS = TILE + 1  # The last one pools the lowest keys.
+_LOWEST = 1 << 4  # Key of a usable position.
 
 
 @kernel
 def _interleave(targets: ndarray, usable: ndarray, planes: ndarray, start: int, stop: int) -> None:
-    """Lay out rows as (channel pair, column parity, column / 2), followed by all-ones bits where usable."""
+    """Lay out each row as (column parity, channel pair, column / 2), with the lowest keys as a last pair."""
     _, rank, height, width = targets.shape
+    pairs = rank // 2
     for row in range(start, stop):
         b, y = divmod(row, height)
-        for k in range(rank // 2):
+        own, flags = planes[row], usable[b, y]
+        for x in range(2 * planes.shape[3]):
+            own[uint64(x & 1), uint64(pairs), uint64(x >> 1)] = _LOWEST if x < width and flags[uint64(x)] else 0
+        for k in range(pairs):
             at = ((b * rank + 2 * k) * height + y) * width
-            for x in range(0, planes.shape[-1], LANES):
-                low = load_inside(targets, at + 2 * x, True)
-                high = load_inside(targets, at + height * width + 2 * x, True)
-                store(planes, (b, y, 2 * k, x), low & 0xFFFF | high << 16)
-                store(planes, (b, y, 2 * k + 1, x), low >> 16 | high >> 16 << 16)
-        for x in range(2 * planes.shape[-1]):
-            planes[b, y, rank + (x & 1), x >> 1] = -1 if x < width and usable[b, y, x] else 0
+            for x in range(0, planes.shape[3], LANES):
+                low = load_inside(targets, at + 2 * x, True) << 2
+                high = load_inside(targets, at + height * width + 2 * x, True) << 2
+                store(own, (0, k, x), where(load(own, (0, pairs, x)) > 0, low & 0xFFFC | high << 16, 0))
+                store(own, (1, k, x), where(load(own, (1, pairs, x)) > 0, low >> 18 << 2 | high >> 18 << 18, 0))
 
 
 @inline
-def _pool(rows: ndarray, slot: int, y: int, x: int, even: Vector, odd: Vector, keep: tuple) -> None:
-    """Pool across into the ring of `slot`, whose spare row carries the odd columns over to the next call."""
-    odd = max(odd, 1) << 4 & keep[1]
-    store(rows, (slot, y & 3, x), pool_across(load(rows, (slot, 4, 0)), max(even, 1) << 4 & keep[0], odd))
-    store(rows, (slot, 4, 0), odd)
+def _products(tile: ndarray, slot: int, row: ndarray, x: int) -> tuple:
+    """The (even, odd) keys of four patches from `slot` on."""
+    e0 = e1 = e2 = e3 = o0 = o1 = o2 = o3 = full(row, 0)
+    for k in range(len(tile)):
+        even, odd = load(row, (0, k, x)), load(row, (1, k, x))
+        patch = item(tile, (k, slot))
+        e0, o0 = e0 + dot_pairs(even, patch), o0 + dot_pairs(odd, patch)
+        patch = item(tile, (k, slot + 1))
+        e1, o1 = e1 + dot_pairs(even, patch), o1 + dot_pairs(odd, patch)
+        patch = item(tile, (k, slot + 2))
+        e2, o2 = e2 + dot_pairs(even, patch), o2 + dot_pairs(odd, patch)
+        patch = item(tile, (k, slot + 3))
+        e3, o3 = e3 + dot_pairs(even, patch), o3 + dot_pairs(odd, patch)
+    return (e0, o0), (e1, o1), (e2, o2), (e3, o3)
 
 
 @inline
-def _correlate_row(patches: ndarray, row: ndarray, rows: ndarray, y: int, left: int, width: int, share: range) -> None:
-    """One tile against one row of its window, pooled across. Also fetches the `share` of the next row's planes."""
-    pairs, zero = len(patches) // TILE, full(rows, 0)
+def _pool(above: ndarray, before: ndarray, slot: int, x: int, upper: tuple, lower: tuple, inside: Vector) -> Vector:
+    """The pooled keys of one slot. `inside` tells the odd columns that lie in the window."""
+    even, odd = pool_down(above, 2 * (x * _SLOTS + slot * LANES), upper, lower)
+    odd, left = where(inside, odd, 0), load(before, (slot, 0))
+    store(before, (slot, 0), odd)
+    return pool_across(left, even, odd)
+
+
+@inline
+def _pool_rows(tile: ndarray, rows: tuple, left: int, width: int, state: tuple, keys: ndarray, x: int) -> None:
+    """Fill `keys` (TILE, LANES) with a tile's pooled keys in two `rows` of its window, from pooled column `x` on."""
+    (upper, lower), (above, before) = rows, state
+    at, pairs, inside = left + x, len(tile), lanes() < width // 2 - x
+    flags = (
+        (load(upper, (0, pairs, at)), load(upper, (1, pairs, at))),
+        (load(lower, (0, pairs, at)), load(lower, (1, pairs, at))),
+    )
+    # Raising the maximum to that of the lowest keys is the same as raising each key first.
+    lowest = _pool(above, before, TILE, x, flags[0], flags[1], inside)
+    for slot in range(0, TILE, 4):
+        a, b = _products(tile, slot, upper, at), _products(tile, slot, lower, at)
+        store(keys, (slot, 0), max(_pool(above, before, slot, x, a[0], b[0], inside), lowest))
+        store(keys, (slot + 1, 0), max(_pool(above, before, slot + 1, x, a[1], b[1], inside), lowest))
+        store(keys, (slot + 2, 0), max(_pool(above, before, slot + 2, x, a[2], b[2], inside), lowest))
+        store(keys, (slot + 3, 0), max(_pool(above, before, slot + 3, x, a[3], b[3], inside), lowest))
+
+
+@inline
+def _take_tile(patches: ndarray, members: ndarray, tile: ndarray, above: ndarray) -> None:
+    """Copy a tile's channel pairs to `tile` (pairs, TILE), and clear the row above its window."""
     for slot in range(TILE):
-        store(rows, (slot, 4, 0), zero)
-    for x in range(0, (width + 1) // 2, LANES):
-        # A row is too many streams for the hardware's prefetcher.
-        for k in range(share.start, share.stop if x % 16 == 0 else 0):
-            prefetch(row, row.size + k * row.shape[1] + left + x)
-        odd_inside = lanes() < width // 2 - x
-        keep = load(row, (2 * pairs, left + x)), where(odd_inside, load(row, (2 * pairs + 1, left + x)), 0)
-        for slot in range(0, TILE, 4):
-            e0 = e1 = e2 = e3 = o0 = o1 = o2 = o3 = zero
-            for k in range(pairs):
-                even, odd = load(row, (2 * k, left + x)), load(row, (2 * k + 1, left + x))
-                patch = item(patches, k * TILE + slot)
-                e0, o0 = e0 + dot_pairs(even, patch), o0 + dot_pairs(odd, patch)
-                patch = item(patches, k * TILE + slot + 1)
-                e1, o1 = e1 + dot_pairs(even, patch), o1 + dot_pairs(odd, patch)
-                patch = item(patches, k * TILE + slot + 2)
-                e2, o2 = e2 + dot_pairs(even, patch), o2 + dot_pairs(odd, patch)
-                patch = item(patches, k * TILE + slot + 3)
-                e3, o3 = e3 + dot_pairs(even, patch), o3 + dot_pairs(odd, patch)
-            _pool(rows, slot, y, x, e0, o0, keep)
-            _pool(rows, slot + 1, y, x, e1, o1, keep)
-            _pool(rows, slot + 2, y, x, e2, o2, keep)
-            _pool(rows, slot + 3, y, x, e3, o3, keep)
+        patch = uint64(members[slot])
+        for k in range(len(tile)):
+            tile[uint64(k), uint64(slot)] = patches[patch, uint64(k)] << 2 & ~0x30000 if patch < len(patches) else 0
+    for at in range(0, len(above), LANES):
+        store(above, at, full(above, 0))
 
 
 @kernel
 def _correlate(
     patches: ndarray,
+    members: ndarray,
     planes: ndarray,
     origins: ndarray,
     table: ndarray,
     out: ndarray,
-    rings: ndarray,
+    tiles: ndarray,
+    above: ndarray,
+    before: ndarray,
+    keys: ndarray,
     height: int,
     width: int,
     start: int,
     stop: int,
 ) -> None:
-    """Tiles `start:stop`, as many at a time as there are `rings`."""
-    columns, group, count = (width + 1) // 2, len(rings), planes.shape[2]
+    """Tiles `start:stop`, whose maps fill the flat `out` from its start. The last row of `planes` is zero."""
+    columns, target_height = (width + 1) // 2, (len(planes) - 1) // len(patches)
     size = (height + 1) // 2 * columns
-    for first in range(start, stop, group):
-        for y in range(height):
-            for i in range(min(group, stop - first)):
-                b, tile = divmod(first + i, origins.shape[1])
-                top, left = origins[b, tile]
-                share = range(count * i // group, count * (i + 1) // group)
-                _correlate_row(patches[first + i], planes[b, 2 * top + y], rings[i], y, left, width, share)
-                for slot in range(TILE):
-                    at = ((first + i) * TILE + slot) * size
-                    pool_down(rings[i], slot, y, height, table, out, at, columns, at + size)
+    for first in range(start, stop, GROUP):
+        count = min(GROUP, stop - first)
+        for i in range(count):
+            b, tile = divmod(first + i, len(members))
+            _take_tile(patches[b], members[tile], tiles[i], above[i])
+        for y in range(0, height, 2):
+            for i in range(count):
+                row, left = (
+                    2 * origins[first + i, 0] + y + (first + i) // len(members) * target_height,
+                    origins[first + i, 1],
+                )
+                rows = planes[row], planes[row + 1 if y + 1 < height else len(planes) - 1]
+                for slot in range(_SLOTS):
+                    store(before, (slot, 0), full(before, 0))
+                for x in range(0, columns, LANES):
+                    # The next two rows are too many streams for the hardware's prefetcher. Each tile fetches a share.
+                    for stream in range(i, 4 * planes.shape[2] if x % 16 == 0 else 0, count):
+                        prefetch(planes, ((row + 2) * 2 * planes.shape[2] + stream) * planes.shape[3] + left + x)
+                    _pool_rows(tiles[i], rows, left, width, (above[i], before), keys, x)
+                    at = y // 2 * columns + x
+                    for slot in range(TILE):
+                        # Lanes past the row's end fall on the next row, which is written later.
+                        own = ((first + i - start) * TILE + slot) * size
+                        store_some(out, own + at, entries(load(keys, (slot, 0)), table), size - at)
+
+
+def tile_correlator(
+    patches: Tensor,
+    targets: Tensor,
+    usable: Tensor,
+    members: Tensor,
+    origins: Tensor,
+    table: Tensor,
+    height: int,
+    width: int,
+) -> Callable[[ndarray, int, int], None]:
+    """A function (out, start, stop) that writes the maps of those tiles, counted over the batch, to the flat `out`."""
+    batch, rank, target_height, target_width = targets.shape
+    planes = array(
+        empty((batch * target_height + 1, 2, rank // 2 + 1, padded(pooled_size(target_width) + LANES)), np.int32)
+    )
+    planes[-1] = 0
+    parallel(lambda *span: _interleave(array(targets), array(usable), planes, *span), len(planes) - 1, 16)
+    inputs = (
+        array(patches).view(np.int32),
+        array(members).reshape(-1, TILE),
+        planes,
+        array(origins).reshape(-1, 2),
+        array(table),
+    )
+    shapes = (GROUP, rank // 2, TILE), (GROUP, 2 * _SLOTS * padded(pooled_size(width))), (_SLOTS, LANES), (TILE, LANES)
+
+    def fill(out: ndarray, start: int, stop: int) -> None:
+        _correlate(*inputs, out, *(array(empty(shape, np.int32)) for shape in shapes), height, width, start, stop)
+
+    return fill
+
+
+def plain_tiles(patches: Tensor) -> tuple[Tensor, Tensor]:
+    """The members and origins of a search without windows."""
+    tiles = pooled_size(patches.shape[1], TILE)
+    return torch.arange(tiles * TILE), torch.zeros(len(patches), tiles, 2, dtype=torch.int32)
 
 
 def correlate(
-    patches: Tensor, targets: Tensor, usable: Tensor, origins: Tensor, table: Tensor, height: int, width: int
+    patches: Tensor,
+    targets: Tensor,
+    usable: Tensor,
+    members: Tensor | None,
+    origins: Tensor | None,
+    table: Tensor,
+    height: int,
+    width: int,
 ) -> Tensor:
-    batch, rank, target_height, target_width = targets.shape
-    shape = batch, target_height, rank + 2, padded(pooled_size(target_width) + LANES)
-    planes = array(empty(shape, np.int32))
-    parallel(lambda *span: _interleave(array(targets), array(usable), planes, *span), batch * target_height, 16)
-
-    out = empty((*patches.shape[:2], pooled_size(height), pooled_size(width)), np.int16)
-    pairs = array(patches).view(np.int32).reshape(-1, TILE, rank // 2).swapaxes(1, 2).copy()
-    inputs = pairs.reshape(len(pairs), -1), planes, array(origins), array(table), array(out).reshape(-1)
-
-    def work(start: int, stop: int) -> None:
-        rings = array(empty((_GROUP, TILE, 5, padded(pooled_size(width))), np.int32))
-        _correlate(*inputs, rings, height, width, start, stop)
-
-    parallel(work, batch * origins.shape[1])
-    return out
+    count = patches.shape[1] if members is None else len(members)
+    if members is None or origins is None:
+        members, origins = plain_tiles(patches)
+    fill = tile_correlator(patches, targets, usable, members, origins, table, height, width)
+    out = empty((len(patches), len(members), pooled_size(height), pooled_size(width)), np.int16)
+    tiles = array(out).reshape(-1, TILE * out.shape[2] * out.shape[3])
+    parallel(lambda start, stop: fill(tiles[start:stop].reshape(-1), start, stop), len(tiles))
+    return out[:, :count].contiguous()

@@ -1,6 +1,7 @@
 """The bottom level: correlation, pooling and rectification in one pass."""
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from dmtorch.ops.backends.registry import operator, spans
@@ -16,35 +17,55 @@ def crop_windows(maps: Tensor, origins: Tensor, height: int, width: int) -> Tens
     return maps.flatten(2).gather(2, index).view(batch, channels, -1, height, width).transpose(1, 2)
 
 
-def _empty(
-    patches: Tensor, targets: Tensor, usable: Tensor, origins: Tensor, table: Tensor, height: int, width: int
+def empty_maps(
+    patches: Tensor,
+    targets: Tensor,
+    usable: Tensor,
+    members: Tensor | None,
+    origins: Tensor | None,
+    table: Tensor,
+    height: int,
+    width: int,
 ) -> Tensor:
-    return patches.new_empty(*patches.shape[:2], pooled_size(height), pooled_size(width))
+    count = patches.shape[1] if members is None else members.shape[0]
+    return patches.new_empty(patches.shape[0], count, pooled_size(height), pooled_size(width))
 
 
-@operator(_empty)
+@operator(empty_maps)
 def correlate(
-    patches: Tensor, targets: Tensor, usable: Tensor, origins: Tensor, table: Tensor, height: int, width: int
+    patches: Tensor,
+    targets: Tensor,
+    usable: Tensor,
+    members: Tensor | None,
+    origins: Tensor | None,
+    table: Tensor,
+    height: int,
+    width: int,
 ) -> Tensor:
-    """Correlate each tile of patches with its window of the target.
+    """Correlate each patch with the whole target, or each tile of patches with its window.
 
     Args:
-        patches: (B, T * TILE, R) int16 unit vectors; R is even.
+        patches: (B, N, R) int16 unit vectors; R is even.
         targets: (B, R, H, W) int16 unit vectors.
         usable: (B, H, W) bool, False at target positions that must not match.
-        origins: (B, T, 2) int32, half the (y, x) of each tile's window, which lies inside the target.
+        members: (T * TILE,) int64, the patches of each tile; N stands for a vector of zeros. None without windows.
+        origins: (B, T, 2) int32, half the (y, x) of each tile's window, which lies inside the target; or None.
         table: (TABLE_STEPS + 1,) int32 rectification.
-        height, width: size of a window.
+        height, width: size of a window; H and W without windows.
 
     Returns:
-        (B, T * TILE, ceil(height / 2), ceil(width / 2)) int16 entries.
+        (B, N or T * TILE, ceil(height / 2), ceil(width / 2)) int16 entries.
     """
-    batch, _, rank = patches.shape
-    tiles = patches.view(batch, -1, TILE, rank).float()
-    parts = []
+    batch, count, rank = patches.shape
+    if members is None or origins is None:
+        tiles = F.pad(patches, (0, 0, 0, -count % TILE))
+        origins = tiles.new_zeros(batch, tiles.shape[1] // TILE, 2, dtype=torch.int32)
+    else:
+        tiles, count = F.pad(patches, (0, 0, 0, 1))[:, members], len(members)
+    tiles, parts = tiles.view(batch, -1, TILE, rank).float(), []
     for span in spans(tiles.shape[1], batch * max(rank, TILE) * height * width):
         windows = crop_windows(targets, origins[:, span], height, width).float()
         similarity = (tiles[:, span] @ windows.flatten(3)).unflatten(3, (height, width)).int().clamp(min=1)
         similarity *= crop_windows(usable[:, None], origins[:, span], height, width)
-        parts.append(pool_and_pack(similarity.flatten(1, 2), table, 2))
+        parts.append(pool_and_pack(similarity.flatten(1, 2), table, 2)[:, : count - span.start * TILE])
     return torch.cat(parts, dim=1)

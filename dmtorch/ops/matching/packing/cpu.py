@@ -6,11 +6,25 @@ integer maximum also finds the argmax.
 
 from numpy import ndarray
 
-from dmtorch.ops.backends.cpu.access import gather, load, store_some
+from dmtorch.ops.backends.cpu.access import load, store
+from dmtorch.ops.backends.cpu.lookup import look_up
 from dmtorch.ops.backends.cpu.runtime import inline
 from dmtorch.ops.backends.cpu.simd import shift_in
 from dmtorch.ops.backends.cpu.vector import LANES, Vector
 from dmtorch.ops.matching.packing.definition import AHEAD, BACK, STAY, TABLE_SHIFT, TABLE_STEPS
+
+
+@inline
+def pool_down(above: ndarray, at: int, upper: tuple, lower: tuple) -> tuple[Vector, Vector]:
+    """Vertical maxima of two rows of (even, odd) keys and the row before, which two vectors at `above[at]` hold.
+
+    They are left holding `lower`.
+    """
+    even = max(max(upper[0] | 4 * STAY, load(above, at) | 4 * BACK), lower[0] | 4 * AHEAD)
+    odd = max(max(upper[1] | 4 * STAY, load(above, at + LANES) | 4 * BACK), lower[1] | 4 * AHEAD)
+    store(above, at, lower[0])
+    store(above, at + LANES, lower[1])
+    return even, odd
 
 
 @inline
@@ -20,29 +34,12 @@ def pool_across(before: Vector, even: Vector, odd: Vector) -> Vector:
 
 
 @inline
-def entries(keys: Vector, table: ndarray) -> Vector:
-    """Rectify and pack keys."""
-    steps = min((keys + ((1 << TABLE_SHIFT) - 1 << 4)) >> (TABLE_SHIFT + 4), TABLE_STEPS)
-    return gather(table, steps) << 4 | keys & 15
+def table_step(keys: Vector) -> Vector:
+    """Where the rectification's table has a key's similarity. Also takes a single key."""
+    return min((keys + ((1 << TABLE_SHIFT) - 1 << 4)) >> (TABLE_SHIFT + 4), TABLE_STEPS)
 
 
 @inline
-def pool_down(
-    rows: ndarray, slot: int, y: int, height: int, table: ndarray, out: ndarray, start: int, width: int, end: int
-) -> None:
-    """Once row `y` of keys is in the ring `rows[slot]`, write the pooled row that it completes, if any.
-
-    The map lies at `start:end` of the flat `out`, in rows of `width`.
-    """
-    if y % 2 == 0 and y + 1 < height:
-        return
-    middle = y & ~1
-    at = start + middle // 2 * width
-    for x in range(0, width, LANES):
-        keys = load(rows, (slot, middle & 3, x)) | 4 * STAY
-        if middle > 0:
-            keys = max(keys, load(rows, (slot, middle - 1 & 3, x)) | 4 * BACK)
-        if y > middle:
-            keys = max(keys, load(rows, (slot, y & 3, x)) | 4 * AHEAD)
-        # Lanes past the row's end fall on the next row, which is written later.
-        store_some(out, at + x, entries(keys, table), end - at - x)
+def entries(keys: Vector, table: ndarray) -> Vector:
+    """Rectify and pack keys."""
+    return look_up(table, table_step(keys)) << 4 | keys & 15

@@ -3,16 +3,26 @@
 import triton
 import triton.language as tl
 
+from dmtorch.ops.backends.cuda.launch import block_of
 from dmtorch.ops.matching.packing import definition as packing
 
+STAY, BACK, AHEAD, CENTRE = (tl.constexpr(move) for move in (packing.STAY, packing.BACK, packing.AHEAD, packing.CENTRE))
 _SHIFT, _STEPS = tl.constexpr(packing.TABLE_SHIFT), tl.constexpr(packing.TABLE_STEPS)
 _ROUND_UP = tl.constexpr((1 << packing.TABLE_SHIFT) - 1)
 
 
 @triton.jit
-def rank(offset: tl.tensor) -> tl.tensor:
-    """2, 1 and 0 for a move of 0, -1 and +1."""
-    return 2 - (3 * offset * offset + offset) // 2
+def below(index: tl.tensor, size: tl.tensor) -> tl.tensor:
+    """0 <= index < size, in one comparison."""
+    return index.to(tl.uint32) < tl.cast(size, tl.uint32)
+
+
+@triton.jit
+def entries_of_level(patches: tl.tensor, height: tl.tensor, width: tl.tensor, BLOCK: tl.constexpr) -> tl.tuple:
+    """For a thread an entry of maps (B, patches, height, width): its pair, patch, y, x and flat index."""
+    b, element = block_of(tl.cast(patches, tl.int64) * height * width, BLOCK)
+    patch, cell = (element // (height * width)).to(tl.int32), (element % (height * width)).to(tl.int32)
+    return b, patch, cell // width, cell % width, b * patches * height * width + element
 
 
 @triton.jit
@@ -24,7 +34,7 @@ def entries_of(keys: tl.tensor, table: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def value_of(entries: tl.tensor) -> tl.tensor:
-    return entries.to(tl.int32) >> 4 & 0xFFF
+    return entries.to(tl.uint16).to(tl.int32) >> 4
 
 
 @triton.jit

@@ -1,8 +1,8 @@
 """Gradients of the matches' scores.
 
 A score is the mean of the similarities along a path, and each of those depends on the whole subtree below it.
-The backward pass walks up from each match to find its path, then down through the subtrees. Both walks are
-sparse and read only the packed maps, so one implementation serves every back end. It waits for the device.
+The backward pass walks up from each match to find its path, then down through the subtrees. Both walks read
+only the packed maps. Here they are sparse lists, which suits the CPU too, but would make a GPU wait for their lengths.
 """
 
 from typing import Any, NamedTuple
@@ -90,7 +90,7 @@ def _like_inputs(gradient: Tensor, patches: Tensor, targets: Tensor, power: Tens
     return patches.new_empty(patches.shape), targets.new_empty(targets.shape), torch.empty_like(power)
 
 
-@operator(_like_inputs, kernels=[])
+@operator(_like_inputs, kernels=["triton"])
 def retrace(
     gradient: Tensor,
     patches: Tensor,
@@ -162,6 +162,7 @@ def attach_gradients(
 
 
 def _save(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+    ctx.backend = inputs[0]
     ctx.lengths = [len(tensors) for tensors in inputs[8:]]
     ctx.save_for_backward(*inputs[1:8], *(tensor for tensors in inputs[8:] for tensor in tensors))
 
@@ -170,7 +171,7 @@ def _backward(ctx: Any, gradient: Tensor) -> tuple[Any, ...]:
     saved = iter(ctx.saved_tensors)
     scores, *tensors = (next(saved) for _ in range(7))
     lists = [[next(saved) for _ in range(length)] for length in ctx.lengths]
-    gradients = retrace("torch", gradient * (scores > 0), *tensors, *lists)
+    gradients = retrace(ctx.backend, gradient * (scores > 0), *tensors, *lists)
     return None, None, *gradients, None, None, None, *([None] * length for length in ctx.lengths)
 
 

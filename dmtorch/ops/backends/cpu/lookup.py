@@ -1,0 +1,68 @@
+"""Vectors of entries from small tables, and arithmetic on the 16-bit halves and across the lanes of a vector."""
+
+from typing import Any
+
+from llvmlite import ir
+from numba.core import cgutils, types
+
+from dmtorch.ops.backends.cpu.access import gather, load
+from dmtorch.ops.backends.cpu.runtime import inline
+from dmtorch.ops.backends.cpu.simd import where
+from dmtorch.ops.backends.cpu.vector import FEATURES, I16, I32, INTS, LANES, Vector, call, config, intrinsic, spread
+
+_AVX512 = LANES == 16 and "+avx512bw" in FEATURES and not config.BOUNDSCHECK
+_AVX2 = LANES == 8 and "+avx2" in FEATURES and not config.BOUNDSCHECK
+
+
+@intrinsic
+def _gather_wide(_: Any, table: Any, indices: Any) -> Any:
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        base = builder.bitcast(context.make_array(table)(context, builder, values[0]).data, cgutils.voidptr_t)
+        vector, every = values[1].type, ir.VectorType(ir.IntType(1), LANES)([1] * LANES)
+        return call(
+            builder, "llvm.x86.avx512.mask.gather.dpi.512", vector, vector(None), base, values[1], every, I32(4)
+        )
+
+    return INTS(table, indices), generate
+
+
+@intrinsic
+def _permute(_: Any, floats: Any, indices: Any) -> Any:
+    name = "llvm.x86.avx512.permvar.sf.512" if _AVX512 else "llvm.x86.avx2.permps"
+    return floats(floats, indices), lambda context, builder, _, values: call(builder, name, values[0].type, *values)
+
+
+def _in_one_register(table: Any, indices: Vector) -> Vector:
+    return _permute(load(table, 0), indices)
+
+
+def _in_two_registers(table: Any, indices: Vector) -> Vector:
+    return where(indices < 8, _permute(load(table, 0), indices), _permute(load(table, 8), indices))
+
+
+# The int32 entries of a table that stays in the first cache, where the instruction beats sixteen loads.
+look_up = _gather_wide if _AVX512 else gather
+# The entries of a table of 16 float32.
+look_up_few = inline(_in_one_register) if _AVX512 else inline(_in_two_registers) if _AVX2 else gather
+
+
+@intrinsic
+def min_pairs(_: Any, a: Any, b: Any) -> Any:
+    """Each lane holds two uint16: the smaller low half and the smaller high half."""
+
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        halves = ir.VectorType(I16, 2 * LANES)
+        first, second = (builder.bitcast(v, halves) for v in (values[0], spread(context, builder, values[1], b, INTS)))
+        return builder.bitcast(builder.select(builder.icmp_unsigned("<", first, second), first, second), values[0].type)
+
+    return INTS(a, b), generate
+
+
+@intrinsic
+def lane_sum(_: Any, a: Any) -> Any:
+    """The sum of a vector's integers."""
+
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        return call(builder, f"llvm.vector.reduce.add.v{LANES}i32", I32, values[0])
+
+    return types.int32(a), generate

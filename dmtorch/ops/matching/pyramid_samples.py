@@ -1,0 +1,95 @@
+"""Seeded inputs for the operators that build the pyramid and walk through it."""
+
+from collections.abc import Iterator
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from dmtorch.ops.backends.sample import BATCH, Sample
+from dmtorch.ops.matching.aggregate.definition import aggregate
+from dmtorch.ops.matching.backtrack.definition import descend, select
+from dmtorch.ops.matching.correlate.definition import correlate
+from dmtorch.ops.matching.packing.definition import CENTRE, TABLE_STEPS, TILE, UNIT, pack, quantize, values_of
+from dmtorch.ops.matching.retrace.definition import retrace
+
+_COUNT = 7  # Patches in a level.
+_POWER = 1.4
+
+
+def pyramid_samples(generator: torch.Generator, height: int, width: int) -> Iterator[Sample]:
+    table = quantize((torch.arange(TABLE_STEPS + 1, dtype=torch.float32) / TABLE_STEPS) ** _POWER)
+    yield from _bottom_samples(generator, table, height, width)
+    yield from _level_samples(generator, table, height, width)
+    yield _retrace_sample(generator, table, height, width)
+
+
+def _integers(generator: torch.Generator, end: int, *shape: int) -> Tensor:
+    return torch.randint(end, (BATCH, *shape), generator=generator, dtype=torch.int32)
+
+
+def _vectors(generator: torch.Generator, rank: int, count: int, *size: int) -> tuple[Tensor, Tensor, Tensor]:
+    """Patches, targets and their usable positions. There are few distinct vectors, so that ties are everywhere."""
+    words = (F.normalize(torch.randn(5, rank, generator=generator) + 0.4) * UNIT).round().short()
+    patches, targets = words[_integers(generator, 5, count)], words[_integers(generator, 5, *size)]
+    return patches, targets.permute(0, 3, 1, 2), _integers(generator, 5, *size) > 0
+
+
+def _links(generator: torch.Generator) -> Tensor:
+    """Random links in which opposite quadrants are each other's inverse, as on a grid."""
+    children = torch.rand(BATCH, _COUNT, 2, generator=generator).argsort(1)
+    children = torch.cat([children, children.argsort(1).flip(2)], dim=2).int()
+    weights = torch.tensor([[64, 64, 64, 64], [0, 128, 0, 128], [1, 85, 170, 0]], dtype=torch.int32)
+    shifts = _integers(generator, 3, _COUNT, 4) - 1, _integers(generator, 5, _COUNT, 4) - 2
+    return torch.stack([children, *shifts, weights[_integers(generator, 3, _COUNT)]], dim=3)
+
+
+def _own_rows() -> Tensor:
+    return torch.arange(_COUNT, dtype=torch.int32).repeat(BATCH, 1)
+
+
+def _bottom_samples(generator: torch.Generator, table: Tensor, height: int, width: int) -> Iterator[Sample]:
+    count = 4 * TILE + 3
+    yield Sample(correlate, (*_vectors(generator, 32, count, height, width), None, None, table, height, width), 0)
+    for rank, tiles in ((32, 5), (164, 1)):
+        windows = _integers(generator, count + 1, tiles * TILE)[0].long(), _integers(generator, 4, tiles, 2)
+        vectors = _vectors(generator, rank, count, height + 6, width + 6)
+        yield Sample(correlate, (*vectors, *windows, table, height, width), 0)
+
+
+def _level_samples(generator: torch.Generator, table: Tensor, height: int, width: int) -> Iterator[Sample]:
+    shape = _COUNT - 2, height, width
+    # Moves stay inside the unpooled map, and one value in twenty is absent.
+    moves = 4 * _integers(generator, 3, *shape) + _integers(generator, 3, *shape)
+    moves[:, :, 0] = moves[..., 0] = CENTRE
+    maps = pack((_integers(generator, 20, *shape) + 6) // 7 * 1365, moves)
+    child_rows, links, rows = _integers(generator, shape[0], _COUNT), _links(generator), _own_rows()
+    rows[0, -1] = 0
+    for stride in (2, 1):
+        arguments = maps, child_rows, links, rows, table, height, width, stride
+        yield Sample(aggregate, arguments, 0)
+        parents = aggregate("torch", *arguments)
+        scores = (values_of(parents) * (_integers(generator, 3, *parents.shape[1:]) > 0)).short()
+        step = scores, parents, rows, links, maps, child_rows, stride
+        yield Sample(descend, step, 0)
+        places = _integers(generator, 4, _COUNT, 4)
+        yield Sample(select, (*step, places, 2 * height + 7, 2 * width + 7, height**2 + width**2), 0)
+
+
+def _retrace_sample(generator: torch.Generator, table: Tensor, height: int, width: int) -> Sample:
+    """Through a real pyramid of three levels, since every match needs a path."""
+    size = height + 8, width + 8
+    patches, targets, usable = _vectors(generator, 8, _COUNT, *size)
+    rows, links = [_own_rows()] * 3, [_links(generator) for _ in range(3)]
+    maps = [correlate("torch", patches, targets, usable, None, None, table, *size)]
+    for depth, stride in ((1, 2), (2, 1)):
+        maps.append(aggregate("torch", maps[-1], rows[0], links[depth], rows[0], table, *maps[-1].shape[2:], stride))
+    reached = [values_of(maps[2]).short()]
+    reached.insert(0, descend("torch", reached[0], maps[2], rows[0], links[2], maps[1], rows[0], 1))
+    places = torch.zeros(BATCH, _COUNT, 4, dtype=torch.int32)
+    keys, _ = select("torch", reached[0], maps[1], rows[0], links[1], maps[0], rows[0], 2, places, *size, 2**31 - 1)
+
+    gradient = torch.randn(keys.shape, generator=generator) * (keys > 0)
+    ends = rows[0].long(), torch.stack([keys >> 16 & 0xFFFF, keys & 0xFFFF], dim=2), places[..., :2]
+    floats = gradient, patches / UNIT, targets / UNIT, torch.tensor(_POWER)
+    return Sample(retrace, (*floats, *ends, maps, reached, rows, links), 1e-4, floor=1e-2)
