@@ -3,21 +3,26 @@
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from contextvars import ContextVar
 from pathlib import Path
+from typing import TypeVar
 
 import psutil
 import torch
 from torch import Tensor
+from torch.utils.checkpoint import checkpoint
 
 from dmtorch._internal.checks import has_values
 
 # On a CPU, pairs beyond this size gain nothing from being processed together, and lose the cache.
 _CPU_BUDGET = 1 << 27
-_DEVICE_BUDGET = 1 << 32
+_OTHER_BUDGET = 1 << 32  # For accelerators other than CUDA, whose own memory is not asked for.
 _CGROUP_FILES = (
     ("", "memory.max", "memory.current", "inactive_file"),
     ("memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
 )
+_Result = TypeVar("_Result")
+_assumed_available: ContextVar[int | None] = ContextVar("assumed_available", default=None)
 
 
 def _container_headroom(root: Path = Path("/sys/fs/cgroup"), own: Path = Path("/proc/self/cgroup")) -> Iterator[int]:
@@ -39,10 +44,11 @@ def _container_headroom(root: Path = Path("/sys/fs/cgroup"), own: Path = Path("/
 def available_memory(device: torch.device) -> int:
     """Bytes that can still be allocated on `device`. Does not wait for it."""
     if device.type == "cuda":
-        if torch.cuda.is_current_stream_capturing():
-            return torch.cuda.get_device_properties(device).total_memory - torch.cuda.memory_allocated(device)
-        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
-        return torch.cuda.mem_get_info(device)[0] + cached
+        allocated = torch.cuda.memory_allocated(device)
+        allowed = int(torch.cuda.get_per_process_memory_fraction(device) * _capacity(device)) - allocated
+        if not torch.cuda.is_current_stream_capturing():
+            allowed = min(allowed, torch.cuda.mem_get_info(device)[0] + torch.cuda.memory_reserved(device) - allocated)
+        return max(0, allowed)
     limits = [psutil.virtual_memory().available, *_container_headroom()]
     if sys.platform == "linux":
         process = psutil.Process()
@@ -52,22 +58,79 @@ def available_memory(device: torch.device) -> int:
     return max(0, min(limits))
 
 
-def split_batch(images: Tensor, per_pair: int, advice: Callable[[int], str]) -> list[slice]:
-    """Runs of the batch `images` that fit in memory at `per_pair` bytes a pair.
+class Runs:
+    """Slices that cut a batch into runs.
+
+    `recompute_within` is set if autograd cannot keep what all of them compute. It is the bytes that were available.
+    """
+
+    def __init__(self, images: Tensor, slices: list[slice], recompute_within: int | None = None) -> None:
+        self.device, self.slices, self.recompute_within = images.device, slices, recompute_within
+
+    def __len__(self) -> int:
+        return len(self.slices)
+
+    def __iter__(self) -> Iterator[slice]:
+        return iter(self.slices)
+
+    def map(self, function: Callable[[slice], _Result]) -> list[_Result]:
+        """`function` of each run. If memory is short, the backward pass computes the runs again, one at a time."""
+        if self.recompute_within is None:
+            return [function(run) for run in self.slices]
+
+        def repeatably(run: slice, _: Tensor) -> _Result:
+            # The second time has to save the same tensors, so a nested split may not look at memory again.
+            token = _assumed_available.set(self.recompute_within)
+            try:
+                return function(run)
+            finally:
+                _assumed_available.reset(token)
+
+        marker = torch.empty(0, device=self.device)  # Tells whose autocast and random state to restore.
+        return [checkpoint(repeatably, run, marker, use_reentrant=False) for run in self.slices]
+
+
+def split_batch(images: Tensor, per_pair: int, advice: Callable[[int], str], kept: int = 0) -> Runs:
+    """Runs of the batch `images` that fit in half of the available memory.
+
+    Args:
+        images: (B, ...).
+        per_pair: the peak bytes of a pair.
+        advice: ends the message of the error, given the available bytes.
+        kept: the bytes a pair that autograd keeps until the backward pass.
 
     Raises:
-        MemoryError: if one pair does not fit. `advice(available bytes)` ends the message.
+        MemoryError: if one pair does not fit.
     """
-    if images.is_meta:
-        return [slice(0, len(images))]
-    budget = _CPU_BUDGET if images.is_cpu else _DEVICE_BUDGET
-    if has_values(images) and per_pair * len(images) > _CPU_BUDGET // 2:
-        available = available_memory(images.device)
-        if per_pair > available:
-            raise MemoryError(
-                f"one pair needs about {per_pair / 1e9:.2f} GB, but {available / 1e9:.2f} GB is available "
-                f"on {images.device}; {advice(available)}"
-            )
-        budget = min(budget, available // 2)
-    step = max(1, budget // per_pair)
-    return [slice(start, start + step) for start in range(0, len(images), step)]
+    batch = images.shape[0]
+    if not has_values(images):
+        return Runs(images, _split_traced(images, per_pair))
+    if max(per_pair, kept) * batch <= _CPU_BUDGET // 2:
+        return Runs(images, _slices(batch, batch))
+    available = _assumed_available.get() or available_memory(images.device)
+    if per_pair > available:
+        raise MemoryError(
+            f"one pair needs about {per_pair / 1e9:.2f} GB, but {available / 1e9:.2f} GB is available "
+            f"on {images.device}; {advice(available)}"
+        )
+    limit = available if images.is_cuda else _CPU_BUDGET if images.is_cpu else _OTHER_BUDGET
+    slices = _slices(batch, min(available // 2, limit) // per_pair)
+    return Runs(images, slices, available if len(slices) > 1 and kept * batch > available // 2 else None)
+
+
+def _split_traced(images: Tensor, per_pair: int) -> list[slice]:
+    """A traced graph will run when other amounts are free, so only the size of the device counts."""
+    if images.is_cpu:
+        return _slices(images.shape[0], _CPU_BUDGET // per_pair)
+    if images.is_cuda and torch.cuda.is_available():
+        return _slices(images.shape[0], _capacity(images.device) // 4 // per_pair)
+    return [slice(None)]
+
+
+def _slices(batch: int, length: int) -> list[slice]:
+    length = max(1, length)
+    return [slice(start, start + length) for start in range(0, batch, length)]
+
+
+def _capacity(device: torch.device) -> int:
+    return int(torch.cuda.get_device_properties(device).total_memory)
