@@ -1,7 +1,9 @@
 """Declares operators, and chooses the back end that runs them."""
 
 import os
+import warnings
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext
 from importlib import import_module
 from importlib.util import find_spec
@@ -10,16 +12,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from dmtorch._internal.errors import one_line
+
 BACKENDS = ("auto", "torch", "numba", "triton")
 _KERNEL_MODULES = {"numba": "cpu", "triton": "cuda"}
 _HAS_TRITON = find_spec("triton") is not None
 _INTERPRETED = os.environ.get("TRITON_INTERPRET") == "1"
+_probe: dict[str, BaseException | None] = {}
 
 
 def resolve_backend(backend: str, device: torch.device) -> str:
     """The back end that runs on `device`; raises, with the reason, if the one asked for cannot."""
     if backend == "auto":
-        if device.type == "cuda" and _HAS_TRITON and torch.cuda.get_device_properties(device).major >= 7:
+        if device.type == "cuda" and _HAS_TRITON and _triton_works(device):
             return "triton"
         return "numba" if device.type in ("cpu", "meta") else "torch"
     if backend == "numba" and device.type not in ("cpu", "meta"):
@@ -33,6 +38,30 @@ def resolve_backend(backend: str, device: torch.device) -> str:
                 "(TRITON_INTERPRET=1, set before dmtorch is imported, emulates one slowly)"
             )
     return backend
+
+
+def _triton_works(device: torch.device) -> bool:
+    """Whether Triton can launch on this GPU. It has to build its launcher first, so only a launch can tell."""
+    if torch.cuda.get_device_properties(device).major < 7:
+        return False
+    if "failure" not in _probe:
+        # In a new thread, the launch is not part of whatever the caller is tracing.
+        with ThreadPoolExecutor(1) as thread:
+            failure = thread.submit(lambda: import_module("dmtorch.ops.backends.cuda.probe").probe(device)).exception()
+        if isinstance(failure, torch.OutOfMemoryError):
+            raise failure
+        if _probe.setdefault("failure", failure) is failure is not None:
+            warnings.warn(
+                f"Triton cannot launch kernels here ({one_line(failure)}), so backend='auto' runs plain torch, which "
+                "is much slower. Triton needs a C compiler and Python's header files",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+    return _probe["failure"] is None
+
+
+# What `torch.compiler.assume_constant_result` does, without importing the compiler.
+_triton_works._dynamo_marked_constant = True  # type: ignore[attr-defined]
 
 
 def no_autocast(device: torch.device) -> AbstractContextManager[Any]:

@@ -1,12 +1,11 @@
 """Principal components of the paper's descriptor. An operator, so that tracing sees only their shape."""
 
-from functools import lru_cache
-
 import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from dmtorch._internal.plans import planned
 from dmtorch.ops.backends.filters import gaussian
 from dmtorch.ops.backends.registry import operator
 from dmtorch.ops.matching.describe.definition import oriented_gradients
@@ -28,7 +27,7 @@ def _dead_leaves() -> Tensor:
     return torch.from_numpy(image)[None, None]
 
 
-@lru_cache(32)
+@planned
 def _components(settings: tuple[float, ...], device: torch.device) -> Tensor:
     *sigmas, slope, bias = settings
     taps1, taps2, taps3 = (gaussian(sigma) for sigma in sigmas)

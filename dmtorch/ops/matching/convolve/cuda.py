@@ -1,11 +1,10 @@
 """Triton kernel of `convolve`: both axes in one launch, from cached loads."""
 
-from functools import cache
-
 import torch
 import triton.language as tl
 from torch import Tensor
 
+from dmtorch._internal.plans import planned
 from dmtorch.ops.backends.cuda.launch import kernel, launch
 from dmtorch.ops.backends.cuda.planes import clamped, pixels, programs
 
@@ -32,9 +31,8 @@ def _convolve(
     tl.store(out + start + y * width + x, total, mask=live)
 
 
-@cache
+@planned
 def _on_device(taps: tuple[float, ...], device: torch.device) -> Tensor:
-    """Copied once, and kept for good: a captured graph holds its address."""
     return torch.tensor(taps, dtype=torch.float32, device=device)
 
 
