@@ -22,7 +22,8 @@ def _dispatch(options: argparse.Namespace) -> int | None:
     from dmtorch.jobs.setup import Setup
 
     matching = {name: getattr(options, name) for name in _MATCHING if name in options}
-    setup = Setup(options.preset, matching, options.backend, options.device, options.threads)
+    batch_size = getattr(options, "batch_size", None)
+    setup = Setup(options.preset, matching, options.backend, options.device, options.threads, batch_size)
     match options.command:
         case "demo":
             demo.demo(setup, options.output)
@@ -92,7 +93,12 @@ def _parser() -> Parser:
     evaluate.add_argument("--matches", metavar="FOLDER", help="use the match files <pair>.txt in this folder")
     evaluate.add_argument("--json", metavar="FILE", help="also write every pair's scores; - prints them instead")
 
-    command("check", "test the kernels on this machine, and time a pair")
+    for subparser in (batch, evaluate):
+        subparser.add_argument(
+            "--batch-size", type=int, metavar="N", help="pairs to compute at once; default: what suits the device"
+        )
+
+    command("check", "test the kernels on this machine, and time them")
     return parser
 
 

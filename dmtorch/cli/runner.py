@@ -6,6 +6,7 @@ import gc
 import logging
 import os
 import sys
+import warnings
 from collections.abc import Callable
 from typing import NoReturn
 
@@ -30,7 +31,9 @@ def run(program: str, job: Callable[[], int | None], *, verbose: bool = False) -
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
     try:
-        status = job()
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: log.warning("warning: %s", " ".join(str(message).split()))
+            status = job()
         sys.stdout.flush()
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # Python flushes once more as it exits.

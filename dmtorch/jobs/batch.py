@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from datetime import timedelta
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -23,11 +24,13 @@ from dmtorch.io import write_flow, write_image, write_matches
 from dmtorch.io.frames import Source, open_source
 from dmtorch.io.pictures import draw_flow
 from dmtorch.jobs.pair import picture_of_matches
+from dmtorch.jobs.pipeline import in_batches
+from dmtorch.jobs.recipe import Recipe
 from dmtorch.jobs.results import Outputs, Results
 from dmtorch.jobs.setup import Setup
 
 _log = logging.getLogger("dmtorch")
-_AHEAD = 2  # Pairs that may wait to be computed, and to be written.
+_BEHIND = 2  # Pairs that may wait to be written.
 
 
 class _Pair(NamedTuple):
@@ -43,7 +46,8 @@ def batch(setup: Setup, inputs: Sequence[str], folder: str, outputs: Outputs, st
     """Process every pair that is not done yet. Returns the exit status: 1 if any had to be skipped."""
     model = setup.flow() if outputs.task == "flow" else setup.matcher()
     source = open_source(inputs, whole("step", step, 1))
-    results = Results(Path(folder), outputs, options_of(model), overwrite)
+    recipe = Recipe(outputs.task, setup.preset, setup.matching)
+    results = Results(Path(folder), outputs, options_of(model), recipe, overwrite)
     names = [results.name(i, *pair) for i, pair in enumerate(source.names)]
     for path in results.files(results.name(0, "a", "b")).values():
         if path.suffix.lower() == ".png" and path.parent.resolve() in source.folders:
@@ -56,7 +60,8 @@ def batch(setup: Setup, inputs: Sequence[str], folder: str, outputs: Outputs, st
         counts = {"computed": 0, "already done": 0, "skipped": 0}
         progress = tqdm(total=len(names[rank::ranks]) or None, unit="pair", position=rank, disable=None)
         with progress, logging_redirect_tqdm([_log]):
-            for name, outcome in _process(_read(source, results, rank, ranks), model, results, setup.device):
+            pairs, compute = _read(source, results, rank, ranks), partial(_compute, model, outputs)
+            for name, outcome in _store(in_batches(pairs, compute, setup.device, setup.batch_size), model, results):
                 if isinstance(outcome, Exception):
                     _log.error("skipped %s: %s", name, one_line(outcome))
                 counts[outcome if isinstance(outcome, str) else "skipped"] += 1
@@ -78,48 +83,37 @@ def _ranks() -> Iterator[tuple[int, int]]:
         torch.distributed.destroy_process_group()
 
 
-def _read(source: Source, results: Results, rank: int, ranks: int) -> Iterator[_Pair]:
+def _read(source: Source, results: Results, rank: int, ranks: int) -> Iterator[tuple[_Pair, list[Tensor]]]:
     for index, frames in enumerate(source.pairs):
         if index % ranks == rank:
             name = results.name(index, frames[0].name, frames[1].name)
             try:
                 digests = [frame.digest for frame in frames]
-                yield _Pair(name, digests, [] if results.is_done(name, digests) else [frame.image for frame in frames])
+                pair = _Pair(name, digests, [] if results.is_done(name, digests) else [frame.image for frame in frames])
             except USER_ERRORS as error:
-                yield _Pair(name, [], [], error)
+                pair = _Pair(name, [], [], error)
+            yield pair, pair.images
 
 
-def _process(
-    pairs: Iterator[_Pair], model: nn.Module, results: Results, device: torch.device
-) -> Iterator[tuple[str, Any]]:
+def _compute(model: Any, outputs: Outputs, *images: Tensor) -> dict[str, Any]:
+    if not (outputs.backward or outputs.occlusion):
+        return {"main": model(*images)}
+    both = model.bidirectional(*images) if outputs.task == "flow" else (model(*images), model(*images[::-1]))
+    return {"main": both[0], "backward": both[1]} | ({"occlusion": occlusion_mask(*both)} if outputs.occlusion else {})
+
+
+def _store(pairs: Iterator[tuple[_Pair, Any]], model: nn.Module, results: Results) -> Iterator[tuple[str, Any]]:
     """Yields each pair's name, and how it ended or the error that stopped it."""
-    with ThreadPoolExecutor(1) as reader, ThreadPoolExecutor(1) as writer:
-        reading = deque(reader.submit(next, pairs, None) for _ in range(_AHEAD))
+    with ThreadPoolExecutor(1) as writer:
         writing: deque[Future[tuple[str, Any]]] = deque()
-        while (pair := reading.popleft().result()) is not None:
-            reading.append(reader.submit(next, pairs, None))
-            if not pair.images:
-                yield pair.name, pair.error or "already done"
-                continue
-            try:
-                computed = _compute(model, [image.to(device) for image in pair.images], results.outputs)
-            except USER_ERRORS as error:
-                yield pair.name, error
-            else:
+        for pair, computed in pairs:
+            if isinstance(computed, dict):
                 writing.append(writer.submit(_write, pair, computed, model, results))
-            while writing and (len(writing) > _AHEAD or writing[0].done()):
+            else:
+                yield pair.name, computed or pair.error or "already done"
+            while writing and (len(writing) > _BEHIND or writing[0].done()):
                 yield writing.popleft().result()
         yield from (future.result() for future in writing)
-
-
-def _compute(model: Any, images: list[Tensor], outputs: Outputs) -> dict[str, Any]:
-    if not (outputs.backward or outputs.occlusion):
-        return {"main": model(*images).to("cpu")}
-    both = model.bidirectional(*images) if outputs.task == "flow" else (model(*images), model(*images[::-1]))
-    computed = {"main": both[0], "backward": both[1]}
-    if outputs.occlusion:
-        computed["occlusion"] = occlusion_mask(*both)
-    return {kind: value.to("cpu") for kind, value in computed.items()}
 
 
 def _write(pair: _Pair, computed: dict[str, Any], model: Any, results: Results) -> tuple[str, Any]:

@@ -13,10 +13,10 @@ from dmtorch.jobs.setup import Setup
 def demo(setup: Setup, output: str) -> None:
     """Match a generated scene, compute its flow, print their accuracy and draw them."""
     check_output(output, WRITABLE)
-    scene, matcher = balloons(), setup.matcher()
+    scene, (matcher, flow_of) = balloons(), setup.matches_and_flow()
     images = scene.image0.to(setup.device), scene.image1.to(setup.device)
     matches = matcher(*images)
-    flow, matches = setup.flow(matches=False)(*images, matches).cpu(), matches.to("cpu")
+    flow, matches = flow_of(*images, matches).cpu(), matches.to("cpu")
 
     accuracy = float(match_accuracy(matches, scene.flow, scene.visible, patch_size=matcher.patch_size))
     error = float(flow_errors(flow, scene.flow, scene.visible)["epe"])

@@ -2,15 +2,22 @@
 
 import json
 from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from functools import partial
+from itertools import groupby
 from pathlib import Path
+from typing import Any
 
+from torch import Tensor
 from tqdm import tqdm
 
 from dmtorch._internal.files import check_output, write_whole
-from dmtorch.evaluation.datasets import find_cases, load_case
+from dmtorch.evaluation.datasets import Case, Loaded, find_cases, load_case
 from dmtorch.evaluation.report import Scores, average, format_table, score_flow, score_matches
 from dmtorch.io.matches import read_matches
+from dmtorch.jobs.pipeline import in_batches
 from dmtorch.jobs.setup import Setup
+from dmtorch.matching import Matches
 
 
 def evaluate(setup: Setup, root: str, task: str, datasets: list[str], stored: str | None, output: str | None) -> None:
@@ -35,20 +42,27 @@ def evaluate(setup: Setup, root: str, task: str, datasets: list[str], stored: st
         if not cases:
             raise FileNotFoundError(f"{stored}: holds no match file named after a pair, such as {example.name}.txt")
 
-    matcher, model = setup.matcher(), setup.flow()
+    (matcher, flow_of), model = setup.matches_and_flow(), setup.flow()
+
+    def compute(with_flow: bool, image0: Tensor, image1: Tensor, *fields: Tensor) -> dict[str, Any]:
+        if fields:
+            matches = Matches(*fields)
+            return {"matches": matches} | ({"flow": model(image0, image1, matches)} if with_flow else {})
+        if task == "flow":
+            return {"flow": model(image0, image1)}
+        matches = matcher(image0, image1)
+        return {"matches": matches} | ({"flow": flow_of(image0, image1, matches)} if with_flow else {})
+
     pairs: dict[str, dict[str, Scores]] = defaultdict(dict)
-    for case in tqdm(cases, unit="pair", disable=None):
-        loaded = load_case(case)
-        images = loaded.image0.to(setup.device), loaded.image1.to(setup.device)
-        matches = None if stored is None else read_matches(Path(stored, f"{case.name}.txt")).to(setup.device)
-        scores = pairs[case.dataset][case.name] = {}
-        if task != "flow":
-            scored = matcher(*images) if matches is None else matches
-            scores |= score_matches(scored.to("cpu"), loaded, matcher.patch_size)
-            if model.matcher is not None and not (model.cross_check or model.rematch):
-                matches = scored
-        if task != "matches" and case.dataset != "oxford":
-            scores |= score_flow(model(*images, matches).cpu(), loaded)
+    with tqdm(total=len(cases), unit="pair", disable=None) as progress:
+        for with_flow, alike in groupby(cases, lambda case: task != "matches" and case.dataset != "oxford"):
+            computed = in_batches(_load(alike, stored), partial(compute, with_flow), setup.device, setup.batch_size)
+            for (case, loaded), result in computed:
+                if isinstance(result, Exception):
+                    raise result
+                scores = {} if task == "flow" else score_matches(result["matches"], loaded, matcher.patch_size)
+                pairs[case.dataset][case.name] = scores | (score_flow(result["flow"], loaded) if with_flow else {})
+                progress.update()
 
     means = {dataset: average(list(scores.values())) for dataset, scores in pairs.items()}
     each = {name: scores for group in pairs.values() for name, scores in group.items()}
@@ -56,3 +70,14 @@ def evaluate(setup: Setup, root: str, task: str, datasets: list[str], stored: st
     print(report if output == "-" else format_table(means))
     if output not in (None, "-"):
         write_whole(str(output), report.encode() + b"\n")
+
+
+def _load(cases: Iterable[Case], stored: str | None) -> Iterator[tuple[tuple[Case, Loaded], list[Tensor]]]:
+    """Each case with its images, and the fields of its stored matches."""
+    for case in cases:
+        loaded = load_case(case)
+        tensors = [loaded.image0, loaded.image1]
+        if stored is not None:
+            matches = read_matches(Path(stored, f"{case.name}.txt"))
+            tensors += [matches.keypoints0, matches.keypoints1, matches.scores, matches.valid]
+        yield (case, loaded), tensors

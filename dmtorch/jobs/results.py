@@ -6,6 +6,7 @@ known to be ours to replace, or somebody else's.
 """
 
 import json
+import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path, PurePath
@@ -13,6 +14,7 @@ from typing import Any, NamedTuple
 
 from dmtorch._internal.files import Leftovers, check_output, write_whole
 from dmtorch.io.flow import SUFFIXES
+from dmtorch.jobs.recipe import Recipe
 
 FORMAT = 1
 
@@ -30,13 +32,16 @@ class Outputs(NamedTuple):
 class Results:
     """Names, checks and records the files of one run."""
 
-    def __init__(self, folder: Path, outputs: Outputs, options: dict[str, Any], overwrite: bool) -> None:
+    def __init__(
+        self, folder: Path, outputs: Outputs, options: dict[str, Any], recipe: Recipe, overwrite: bool
+    ) -> None:
         if outputs.occlusion and outputs.task != "flow":
             raise ValueError("occlusion masks come from flow, so they cannot be combined with --task matches")
         if folder.exists() and not folder.is_dir():
             raise NotADirectoryError(f"{folder}: is a file, but the output must be a folder")
         self.folder, self.outputs, self.overwrite = folder, outputs, overwrite
-        self.options = json.loads(json.dumps(options))
+        self.options, self.recipe = json.loads(json.dumps(options)), recipe
+        self._said_changed = False
         self._leftovers = Leftovers()
         self.name(0, "a", "b")
 
@@ -78,11 +83,19 @@ class Results:
         check_output(self.folder / "output")
 
     def is_done(self, name: str, digests: list[str]) -> bool:
-        """Whether this run's options have already turned these frames into all of the pair's files."""
-        finished = self._finished(self._record(name), digests)
-        return all(
+        """Whether this command has already turned these frames into all of the pair's files."""
+        record = self._record(name)
+        finished = self._finished(record, digests)
+        done = all(
             path.is_file() and path.stat().st_size == finished.get(kind) for kind, path in self.files(name).items()
         )
+        if done and record.get("options") != self.options and not self._said_changed:
+            self._said_changed = True
+            logging.getLogger("dmtorch").info(
+                "the preset has changed since %s was begun; finished files stay, unless you pass --overwrite",
+                self.folder,
+            )
+        return done
 
     @contextmanager
     def writing(self, name: str, digests: list[str]) -> Iterator[dict[str, Path]]:
@@ -91,10 +104,12 @@ class Results:
         for path in (self._record_path(name), *files.values()):
             path.parent.mkdir(parents=True, exist_ok=True)
             self._leftovers.remove(path)
-        record = {"format": FORMAT, "options": self.options, "frames": digests}
+        record = {"format": FORMAT, "options": self.options, "recipe": self.recipe.record, "frames": digests}
         record["files"] = sorted({*files, *old.get("files", ())})
 
-        others = {kind: size for kind, size in self._finished(old, digests).items() if kind not in files}
+        # The record names one set of options, so it cannot vouch for files from before a change of the preset.
+        kept = self._finished(old, digests) if old.get("options") == self.options else {}
+        others = {kind: size for kind, size in kept.items() if kind not in files}
 
         def save(finished: dict[str, int]) -> None:
             text = json.dumps(record | {"finished": finished}, sort_keys=True)
@@ -105,9 +120,11 @@ class Results:
         save(others | {kind: path.stat().st_size for kind, path in files.items()})
 
     def _finished(self, record: dict[str, Any], digests: list[str]) -> dict[str, int]:
-        """The size in bytes of each kind of file that these options have made from these frames."""
-        current = record.get("options") == self.options and record.get("frames") == digests
-        return record.get("finished", {}) if current else {}
+        """The size in bytes of each kind of file that this command has made from these frames."""
+        return record.get("finished", {}) if self._is_ours(record) and record.get("frames") == digests else {}
+
+    def _is_ours(self, record: dict[str, Any]) -> bool:
+        return record.get("options") == self.options or (not self.overwrite and self.recipe.made(record))
 
     def _record_path(self, name: str) -> Path:
         return self.folder / ".dmtorch" / f"{name}.json"
@@ -130,7 +147,7 @@ class Results:
         """Why an existing file is not this job's to keep or replace, if it is not."""
         if kind not in record.get("files", ()):
             return "exists and was not made by this job"
-        if record.get("options") != self.options:
+        if not self._is_ours(record):
             return "was made with other options"
         size = file.stat().st_size
         return "has changed since this job made it" if record.get("finished", {}).get(kind, size) != size else None

@@ -1,7 +1,7 @@
 """Builds the modules that a command asks for, on its device."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,22 +12,28 @@ from dmtorch._internal.checks import whole
 from dmtorch._internal.files import FilePath
 from dmtorch.flow import DeepFlow
 from dmtorch.io.images import read_image
-from dmtorch.matching import DeepMatching
+from dmtorch.matching import DeepMatching, Matches
 
 
 @dataclass
 class Setup:
-    """A preset, the matching options that override it, and where to run. `threads` of 0 keeps torch's number."""
+    """A preset, the matching options that override it, and where to run.
+
+    `threads` of 0 keeps torch's number, and `batch_size` of None takes what suits the device.
+    """
 
     preset: str = "default"
     matching: dict[str, Any] = field(default_factory=dict)
     backend: str | None = None
     device_name: str | None = None
     threads: int = 0
+    batch_size: int | None = None
 
     def __post_init__(self) -> None:
         if whole("threads", self.threads, 0):
             torch.set_num_threads(self.threads)
+        if self.batch_size is not None:
+            whole("--batch-size", self.batch_size, 1)
         self.device = _choose_device(self.device_name)
         self._shared = {"backend": self.backend} if self.backend else {}
 
@@ -40,6 +46,13 @@ class Setup:
         if self.matching or not matches:
             options["matcher"] = self.matcher() if matches else None
         return DeepFlow.from_preset(self.preset, **options, **self._shared).to(self.device)
+
+    def matches_and_flow(self) -> tuple[DeepMatching, Callable[[Tensor, Tensor, Matches], Tensor]]:
+        """The matcher, and a function from the images and its matches to the preset's flow."""
+        matcher, model = self.matcher(), self.flow()
+        if model.matcher is None or model.cross_check or model.rematch:  # It wants no matches, or more than these.
+            return matcher, lambda image0, image1, _: model(image0, image1)
+        return matcher, model
 
     def read(self, paths: Sequence[FilePath]) -> list[Tensor]:
         return [read_image(path).to(self.device) for path in paths]

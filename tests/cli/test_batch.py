@@ -117,6 +117,7 @@ def test_only_its_own_results_count_as_done(frames, run):
         ("frames -o out --step 11", "needs at least 12 images, found 11"),
         ("frames -o out --task matches --occlusion", "cannot be combined"),
         ("nowhere -o out", "no such file or folder"),
+        ("frames -o out --batch-size 0", "--batch-size must be"),
     ],
 )
 def test_refused_before_any_work(frames, run, arguments, message):
@@ -162,3 +163,16 @@ def test_two_ranks_share_the_work_and_outlast_a_bad_frame(frames, run):
     assert "rank 0: 4 computed, 0 already done, 1 skipped" in result.stderr
     assert "rank 1: 5 computed" in result.stderr
     assert contents("shared") == contents("alone")
+
+
+@pytest.mark.parametrize("options", ["--backward --occlusion --viz", "--task matches --backward"])
+def test_the_batch_size_changes_no_file(frames, run, options):
+    Path("frames/f7.png").write_bytes(b"")
+    command = "batch", "frames", *FAST, *options.split(), "-o"
+    run(*command, "single")
+    assert "8 computed, 0 already done, 2 skipped" in run(*command, "joined", "--batch-size", 3)[2]
+    assert contents("joined") == contents("single")
+    for path in Path("joined").glob("f[23].*"):
+        path.unlink()
+    assert "2 computed, 6 already done" in run(*command, "joined", "--batch-size", 8)[2]
+    assert contents("joined") == contents("single")

@@ -167,3 +167,22 @@ def test_eval_agrees_with_the_published_scores_of_the_original(data, run):
     for row in csv.DictReader((data / "pairs.tsv").read_text().splitlines(), delimiter="\t"):
         got = [scores[row["id"]][key] for key in ("matches", "accuracy@10", "accuracy@3")]
         assert got == pytest.approx([float(row[key]) for key in ("matches", "accuracy10", "accuracy3")], abs=1e-4)
+
+
+def test_the_batch_size_changes_no_score(frames, run):
+    Path("chairs").mkdir()
+    for i in range(1, 4):
+        for j in (1, 2):
+            write_image(f"chairs/{i:05d}_img{j}.ppm", read_image(f"frames/f{i * j}.png"))
+        write_flow(f"chairs/{i:05d}_flow.flo", torch.tensor([4.0 * i, 2.0 * i]).view(1, 2, 1, 1).expand(1, 2, 64, 80))
+    single, joined = (run("eval", "chairs", "--preset", "fast", "--json", "-", "--batch-size", n) for n in (1, 2))
+    assert joined == single
+    assert len({scores["epe"] for scores in json.loads(joined[1])["pairs"].values()}) == 3
+
+
+@pytest.mark.filterwarnings("default")
+def test_a_warning_is_one_line(frames, run):
+    run("match", *frames, "-o", "m.txt")
+    status, _, err = run("flow", *frames, "-o", "f.flo", "--matches", "m.txt", "--preset", "accurate")
+    assert (status, err.count("\n")) == (0, 1)
+    assert err.startswith("dmtorch: warning: cross_check")

@@ -1,0 +1,102 @@
+"""Stand-ins for CUDA's graphs and streams. They work on CPU tensors, and keep the rules that are easy to break."""
+
+import threading
+from contextlib import contextmanager, nullcontext
+
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+_WAITING_TAGS = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape}
+
+
+class Graph(TorchDispatchMode):
+    """Records operations with the very tensors that they read and write, and runs them again on those."""
+
+    def __init__(self):
+        super().__init__()
+        self.steps = []
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        waits = _WAITING_TAGS & set(func.tags)
+        if func is torch.ops.aten.index.Tensor:
+            waits = any(index is not None and index.dtype == torch.bool for index in args[1])
+        if waits:
+            raise RuntimeError(f"{func} waits for the device, which is not permitted when a stream is capturing")
+        result = func(*args, **(kwargs or {}))
+        if not func.is_view:
+            self.steps.append((func, args, kwargs or {}, result))
+        return result
+
+    def replay(self):
+        with torch.no_grad():
+            for func, args, kwargs, result in self.steps:
+                for old, new in zip(tree_leaves(result), tree_leaves(func(*args, **kwargs)), strict=True):
+                    if isinstance(old, torch.Tensor) and old is not new:
+                        old.data.copy_(new)
+
+
+def install_graphs(monkeypatch):
+    monkeypatch.setattr(torch.Tensor, "is_cpu", False)  # On a CPU, every call reads its inputs to check them.
+    monkeypatch.setattr(torch.cuda, "CUDAGraph", Graph)
+    monkeypatch.setattr(torch.cuda, "graph", lambda graph, **_: graph)
+    monkeypatch.setattr(torch.cuda, "device", nullcontext)
+    monkeypatch.setattr(torch.cuda, "reset_peak_memory_stats", lambda: None)
+
+
+class Stream:
+    """Puts off its copies for as long as a real one might: until somebody waits for them. It is its own event."""
+
+    def __init__(self, device=None):
+        self.copies, self.awaited = [], []
+
+    def record_event(self):
+        event = Stream()
+        event.copies, self.copies = self.copies, []
+        return event
+
+    def synchronize(self):
+        for target, source in self.copies:
+            target.copy_(source)
+
+    def wait_event(self, event):
+        event.synchronize()
+
+    def wait_stream(self, stream):
+        self.awaited.append(stream)
+
+
+def install_streams(monkeypatch):
+    """Returns a log of the copies, and of the tensors that were marked as used by a second stream."""
+    computing, local, log, empty = Stream(), threading.local(), [], torch.empty
+
+    @contextmanager
+    def on(stream):
+        local.stream = stream
+        yield
+        del local.stream
+
+    def to(tensor, device, non_blocking=False):
+        if not non_blocking:
+            log.append("blocking copy")
+            return tensor.clone()
+        if device == "cpu":
+            assert local.stream.awaited.pop() is computing
+        else:
+            assert tensor.pinned
+        local.stream.copies.append((target := torch.full_like(tensor, -1), tensor))
+        log.append("download" if device == "cpu" else "upload")
+        return target
+
+    def allocate(*size, pin_memory=False, **options):
+        tensor = empty(*size, **options)
+        tensor.pinned = pin_memory
+        return tensor
+
+    monkeypatch.setattr(torch.cuda, "Stream", Stream)
+    monkeypatch.setattr(torch.cuda, "stream", on)
+    monkeypatch.setattr(torch.cuda, "current_stream", lambda device: computing)
+    monkeypatch.setattr(torch, "empty", allocate)
+    monkeypatch.setattr(torch.Tensor, "to", to)
+    monkeypatch.setattr(torch.Tensor, "record_stream", lambda *_: log.append("marked"))
+    return log

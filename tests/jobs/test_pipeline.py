@@ -1,0 +1,58 @@
+import pytest
+import torch
+from stand_ins import install_streams
+
+from dmtorch.jobs.pipeline import in_batches, suited_batch_size
+
+CPU, CUDA = torch.device("cpu"), torch.device("cuda", 0)
+
+
+def items(widths):
+    """A width of 0 is an item with nothing to compute."""
+    return [(i, [torch.full((1, 1, 2, width), float(i))] if width else []) for i, width in enumerate(widths)]
+
+
+def summary(results):
+    return [(i, result["sum"].item() if isinstance(result, dict) else result and str(result)) for i, result in results]
+
+
+def test_neighbours_of_one_shape_are_joined():
+    sizes = []
+
+    def compute(images):
+        sizes.append(len(images))
+        return {"sum": images.sum((1, 2, 3))}
+
+    results = in_batches(items([1, 1, 1, 1, 2, 2, 0, 0, 2]), compute, CPU, 3)
+    assert summary(results) == [(0, 0), (1, 2), (2, 4), (3, 6), (4, 16), (5, 20), (6, None), (7, None), (8, 32)]
+    assert sizes == [3, 1, 2, 1]
+
+
+@pytest.mark.parametrize("device", [CPU, CUDA], ids=str)
+def test_a_failing_pair_does_not_take_its_batch_along(device, monkeypatch):
+    def compute(images):
+        if (images == 1).any():
+            raise torch.OutOfMemoryError("too large")
+        return {"sum": images.sum((1, 2, 3))}
+
+    install_streams(monkeypatch)
+    assert summary(in_batches(items([1] * 4), compute, device, 3)) == [(0, 0), (1, "too large"), (2, 4), (3, 6)]
+
+
+def test_copies_overlap_the_work_and_are_waited_for(monkeypatch):
+    def compute(images):
+        log.append("compute")
+        return {"sum": images.sum((1, 2, 3))}
+
+    log = install_streams(monkeypatch)
+    results = in_batches(items([1] * 6), compute, CUDA, 2)
+    first = next(results)
+    assert log.count("compute") == 2
+    assert summary([first, *results]) == [(i, 2 * i) for i in range(6)]
+    assert [log.count(event) for event in ("upload", "download", "marked", "blocking copy")] == [3, 3, 6, 0]
+
+
+def test_the_default_batch_suits_the_device():
+    images = [torch.empty(1, 3, *size, device="meta") for size in ((436, 1024), (2160, 3840), (8, 8))]
+    assert [suited_batch_size(CUDA, image) for image in images] == [8, 1, 32]
+    assert suited_batch_size(CPU, images[2]) == 1
