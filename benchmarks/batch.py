@@ -14,7 +14,7 @@ from torch import Tensor
 from dmtorch import DeepFlow
 from dmtorch.cli.main import main as dmtorch
 from dmtorch.io import write_image
-from dmtorch.jobs.check import seconds
+from dmtorch.jobs.timing import seconds
 
 ROUNDS = {"default": 2, "fast": 5}
 

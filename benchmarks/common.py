@@ -18,7 +18,8 @@ from torch import Tensor
 
 from dmtorch.evaluation import flow_errors, random_scenes
 from dmtorch.io import read_flow, read_image, write_image
-from dmtorch.jobs.check import describe_device, seconds
+from dmtorch.jobs.check import describe_device
+from dmtorch.jobs.timing import seconds
 
 FAMILIES = "sintel", "kitti", "middlebury"
 TIMED_PAIR = "sintel-final_cave_2_2"

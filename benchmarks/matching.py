@@ -12,7 +12,7 @@ from common import TIMED_PAIR, as_ppm, in_turns, load_pairs, parse, peak_memory,
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from dmtorch import DeepMatching
-from dmtorch.jobs.check import seconds
+from dmtorch.jobs.timing import seconds
 
 
 class Stages(TorchDispatchMode):

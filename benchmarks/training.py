@@ -14,7 +14,7 @@ from accuracy import accuracies
 from common import generated, load_pairs, parse, peak_memory, row
 
 from dmtorch import DeepFlow, DeepMatching
-from dmtorch.jobs.check import seconds
+from dmtorch.jobs.timing import seconds
 
 EXAMPLE = Path(__file__).parents[1] / "examples" / "train_descriptor.py"
 

@@ -9,7 +9,7 @@ from common import TIMED_PAIR, as_ppm, generated, load_pairs, parse, peak_memory
 from dmtorch import DeepFlow, DeepMatching
 from dmtorch.evaluation import homography_coverage, match_accuracy
 from dmtorch.evaluation.datasets import find_cases, load_case
-from dmtorch.jobs.check import seconds
+from dmtorch.jobs.timing import seconds
 
 
 def prototypes(options: argparse.Namespace) -> None:

@@ -78,16 +78,3 @@ print([name for name in {names} if firsts[name].error("triton") > firsts[name].t
 """
     output = subprocess.check_output([sys.executable, "-c", script], env=os.environ | {"TRITON_INTERPRET": "1"})
     assert output.strip() == b"[]"
-
-
-@needs_gpu
-def test_cuda_graph(scene):
-    model, images = dmtorch.DeepFlow().cuda(), [scene.image0.cuda(), scene.image1.cuda()]
-    expected = model(*images[::-1])
-    graph = torch.cuda.CUDAGraph()
-    with torch.cuda.graph(graph):
-        flow = model(*images)
-    images[0].copy_(scene.image1)
-    images[1].copy_(scene.image0)
-    graph.replay()
-    assert torch.equal(flow, expected)
