@@ -104,18 +104,28 @@ def has_values(tensor: Tensor) -> bool:
     return not (torch.compiler.is_compiling() or tensor.is_meta or is_fake(tensor))
 
 
+def channels_come_last(shape: Sequence[int]) -> bool:
+    """Whether a `shape` that should be (C, H, W) is far more likely (H, W, C): its last axis is much the shortest."""
+    channels, height, width = shape
+    shortest = min(channels, height)
+    if channels in (1, 3) or width >= shortest:
+        return channels > 4 and width in (1, 3)
+    return width <= 4 or (2 if width <= 16 else 4) * width <= shortest
+
+
 def check_image(name: str, image: Tensor) -> None:
-    """Raise unless `image` is (B, 1 or 3, H, W), uint8 or floating point."""
+    """Raise unless `image` is (B, C, H, W), uint8 or floating point."""
     if not isinstance(image, Tensor):
         raise TypeError(f"{name} must be a torch.Tensor, got {type(image).__name__}")
-    if image.ndim != 4 or image.shape[1] not in (1, 3):
-        hint = "; add a batch axis with image[None]" if image.ndim == 3 else ""
-        hint += "; the channels come before H and W" if image.ndim >= 3 and image.shape[-1] in (1, 3) else ""
-        raise ValueError(f"{name} must have shape (B, C, H, W) with 1 or 3 channels, got {tuple(image.shape)}{hint}")
-    if image.dtype != torch.uint8 and not image.is_floating_point():
-        raise TypeError(f"{name} must be uint8 or floating point, got {image.dtype}")
     if torch.compiler.is_dynamo_compiling():
         torch._dynamo.mark_static(image)  # The number of levels follows from the size, so each size is its own graph.
+    misplaced = image.ndim >= 3 and channels_come_last(image.shape[-3:])
+    if image.ndim != 4 or misplaced or image.shape[1] == 0:
+        hint = "; add a batch axis with image[None]" if image.ndim == 3 else ""
+        hint += "; the channels come before H and W, so reorder it with image.movedim(-1, -3)" if misplaced else ""
+        raise ValueError(f"{name} must have shape (B, C, H, W), got {tuple(image.shape)}{hint}")
+    if image.dtype != torch.uint8 and not image.is_floating_point():
+        raise TypeError(f"{name} must be uint8 or floating point, got {image.dtype}")
     if 0 in image.shape[2:]:
         raise ValueError(f"{name} must have at least one pixel, got shape {tuple(image.shape)}")
 
@@ -126,6 +136,9 @@ def check_pair(image0: Tensor, image1: Tensor) -> None:
     check_image("image1", image1)
     if len(image0) != len(image1):
         raise ValueError(f"image0 and image1 must have the same batch size, got {len(image0)} and {len(image1)}")
+    if image0.shape[1] != image1.shape[1] and 1 not in (image0.shape[1], image1.shape[1]):
+        got = f"{image0.shape[1]} and {image1.shape[1]}"
+        raise ValueError(f"image0 and image1 must have equally many channels, unless one is grey, got {got}")
     if image0.device != image1.device:
         raise ValueError(f"image0 and image1 must be on the same device, got {image0.device} and {image1.device}")
 

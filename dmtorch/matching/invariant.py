@@ -13,6 +13,7 @@ from dmtorch.matching.masks import MaskedImage
 from dmtorch.matching.matches import Matches, concatenate
 from dmtorch.matching.search import PatchMatches
 from dmtorch.matching.warps import Frame, Linear, shrunk, straightened
+from dmtorch.ops.matching.choose.definition import patch_centres
 from dmtorch.ops.matching.packing.definition import CELL
 
 _ANGLE_STEP = 45
@@ -81,7 +82,7 @@ def _match_pruned(
         with torch.no_grad():
             small0, small1 = (shrunk(image, max(zoom / 2, 1), 2 * CELL) for image in (image0, image1))
             probe, winner = _Contest(match, small0, small1, int(zoom >= 2), hypotheses).result()
-        wins = winner[probe.valid].bincount(minlength=len(hypotheses)).tolist()
+        wins = winner[probe.valid].cpu().bincount(minlength=len(hypotheses)).tolist()
         leading = sorted(range(len(wins)), key=lambda h: -wins[h])[:_MAX_WINNERS]
         hypotheses = [hypotheses[h] for h in sorted(leading) if wins[h] >= _WINNER_SHARE * max(wins)]
 
@@ -161,7 +162,7 @@ class _Contest:
 
         A plane seen from the side is squeezed along one axis, which no turn or zoom undoes.
         """
-        leader = self.hypotheses[int(winner[matches.valid].bincount(minlength=1).argmax())]
+        leader = self.hypotheses[int(winner[matches.valid].cpu().bincount(minlength=1).argmax())]
         trial, gap = self.trials[leader], math.ceil(3 * max(1 / leader.scale, 1))
         targets = trial.targets[0].detach().unflatten(0, self.grid)
         valid = (trial.valid & matches.valid)[0].view(self.grid)
@@ -170,7 +171,8 @@ class _Contest:
         if min(len(across), len(down)) < 16:
             return None
         spacing = gap * self.patch * leader.scale
-        (a, c), (b, d) = ((steps.median(0).values / spacing).tolist() for steps in (across, down))
+        # The host needs them anyway, and a median on CUDA is refused in deterministic mode.
+        (a, c), (b, d) = ((steps.cpu().median(0).values / spacing).tolist() for steps in (across, down))
         slant = Linear.turn(-leader.angle).after(Linear(a, b, c, d))
         left_over = torch.linalg.svdvals(torch.tensor(leader.slant.inverse().after(slant)).view(2, 2))
         axes = torch.linalg.svdvals(torch.tensor(slant).view(2, 2))
@@ -195,7 +197,9 @@ class _Contest:
         points, (rows, columns) = frame0.to_copy(self.slots), (side // self.patch for side in frame0.copy_size)
         cell = (points / self.patch).long()
         index = cell[:, 1].clamp(max=rows - 1) * columns + cell[:, 0].clamp(max=columns - 1)
-        moves = (found.positions - found.centres)[:, index].flip(2) * float(1 << self.downscale)
+        moves = (found.positions - patch_centres(rows, columns, index.device))[:, index].flip(2) * float(
+            1 << self.downscale
+        )
         scores = found.scores[:, index]
         merits, cell_merits = ((s.detach().flatten(1) - chance).view_as(s) for s in (scores, found.cell_scores))
         return _Trial(frame1.to_input(points + moves), scores, found.valid[:, index], merits, cell_merits, frame1)

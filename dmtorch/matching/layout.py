@@ -1,8 +1,4 @@
-"""The pyramid's geometry: which patches exist, whose children they are, and where each one searches.
-
-Everything is in working pixels and (y, x) order. A map has a position at every pixel corner. Atomic patches
-are centred on 2, 6, 10, ...; every higher level has a patch on each multiple of 4.
-"""
+"""A search's levels and windows, in working pixels and (y, x) order. `ops.matching.layout` has their geometry."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -13,9 +9,10 @@ from torch import Tensor
 
 from dmtorch._internal.plans import planned
 from dmtorch.matching.masks import MaskedImage
-from dmtorch.ops.matching.packing.definition import CELL, TILE, TOTAL_WEIGHT, pooled_size
+from dmtorch.ops.matching.layout.definition import lay_out, weigh_children
+from dmtorch.ops.matching.layout.geometry import TILE_SIDE, grows, map_size, section_sizes, tile_grid
+from dmtorch.ops.matching.packing.definition import CELL
 
-TILE_SIDE = 4  # Atomic patches along the side of a tile.
 MAX_LEVELS = 8  # The sum of more 12-bit values overflows a 16-bit score.
 LARGEST_PATCH = 512  # Input pixels.
 
@@ -79,51 +76,30 @@ def count_levels(size: Sequence[int], largest_patch: int) -> int:
 def reachable_levels(grid: Sequence[int], target: Sequence[int], count: int) -> int:
     """At most `count` levels for a `grid` of patches: a parent needs a child within a `target` of this size."""
     for depth in range(2, count):
-        if any(_grows(side + 1, depth) and 2**depth > pixels for side, pixels in zip(grid, target, strict=True)):
+        if any(grows(side + 1, depth) and 2**depth > pixels for side, pixels in zip(grid, target, strict=True)):
             return depth
     return count
 
 
-def _grows(patches: int, depth: int) -> bool:
-    """Whether an axis of so many `patches` is long enough for a child on either side of a parent."""
-    return 2 * (2**depth // CELL) <= patches
-
-
-def tile_grid(grid: Sequence[int]) -> tuple[int, int]:
-    """Tiles that cover a grid of atomic patches."""
-    return pooled_size(grid[0], TILE_SIDE), pooled_size(grid[1], TILE_SIDE)
-
-
-def map_size(target: Sequence[int], depth: int, radius: int | None = None) -> tuple[int, int]:
-    """Positions that level `depth` searches in a target of `target` pixels."""
-    height, width = (pooled_size(side + 1, 2**depth) for side in target)
-    if radius is None:
-        return height, width
-    # A tile's window also spans the centres of its patches.
-    cells = pooled_size(radius, 2**depth) + 2 + (0 if depth else CELL * (TILE_SIDE - 1) // 2)
-    return min(height, 2 * cells - height % 2), min(width, 2 * cells - width % 2)
-
-
 def plan_layout(
-    source: MaskedImage, target: MaskedImage, depth: int, windows: Windows | None = None, rows: Tensor | None = None
+    source: MaskedImage,
+    target: MaskedImage,
+    depth: int,
+    windows: Windows | None = None,
+    rows: Tensor | None = None,
+    backend: str = "torch",
 ) -> Layout:
     """The layout of a search between features, through at most `depth` levels. See `plan_levels` for the rest."""
-    depth, device = reachable_levels(source.grid, target.size, depth), source.pixels.device
-    if source.mask is None and windows is None and rows is None:
-        plan, batch = _plain_levels(source.grid, target.size, depth, device), source.pixels.shape[0]
-        levels = [Level(*level[:3], *(table.expand(batch, *table.shape[1:]) for table in level[3:])) for level in plan]
-    else:
-        levels = plan_levels(source.usable_patches(), target.size, depth, windows=windows, rows=rows)
+    depth = reachable_levels(source.grid, target.size, depth)
+    levels, tile_origins = _unmasked_levels(backend, source.pixels, source.grid, target.size, depth, windows)
+    if source.mask is not None:
+        levels = _masked(backend, levels, source.usable_patches())
+    if rows is not None:
+        levels = _sharing(levels, rows)
     if windows is None:
         return Layout(levels, target.usable_positions())
-    origins = levels[0].origins.unflatten(1, (-1, *source.grid))[:, :, ::TILE_SIDE, ::TILE_SIDE]
-    patches = _tile_patches(source.grid, origins.shape[1], device)
-    return Layout(levels, target.usable_positions(), origins.flatten(1, 3), patches)
-
-
-@planned
-def _plain_levels(grid: tuple[int, int], target: tuple[int, int], depth: int, device: torch.device) -> list[Level]:
-    return plan_levels(torch.ones(1, *grid, dtype=torch.bool, device=device), target, depth)
+    tile_patches = _tile_patches(source.grid, windows.shifts.shape[1], source.pixels.device)
+    return Layout(levels, target.usable_positions(), tile_origins, tile_patches)
 
 
 @planned
@@ -146,94 +122,48 @@ def plan_levels(
         windows: limits the search. With K shifts a tile, every level holds K copies of its grid, in turn.
         rows: (B, N) int32, the bottom map of each atomic patch, if they share maps. Parents then share too.
     """
-    batch, *grid = usable.shape
-    layers = 1 if windows is None else windows.shifts.shape[1]
-    cover = usable.int()
-    levels: list[Level] = []
-    for depth in range(count):
-        y, x = (torch.arange(side + (depth > 0), dtype=torch.int32, device=usable.device) for side in grid)
-        centres = CELL * _pairs(y, x) + (0 if depth else CELL // 2)
-        extent, size = map_size(target, depth), map_size(target, depth, windows.radius if windows else None)
-        own = torch.arange(layers * len(y) * len(x), dtype=torch.int32, device=usable.device).expand(batch, -1)
-        if windows is None:
-            origins = torch.zeros_like(centres).expand(batch, 1, -1, -1, -1)
-        else:
-            origins = _place_windows(windows, y, x, depth, extent, size)
-        if depth == 0:
-            links = own.new_zeros(*own.shape, 0, 4)
-            own = rows if rows is not None else own if windows is None else _in_tiles(y, x, layers).expand(batch, -1)
-        else:
-            links, cover = _link(cover, levels[-1].origins, origins, depth)
-            own = own if rows is None else _share(links, levels[-1].rows)
-        centres = centres.expand_as(origins).flatten(1, 3)
-        stride = 1 if depth == count - 1 else 2
-        levels.append(Level(extent, size, stride, centres, origins.flatten(1, 3), own.contiguous(), links))
-    return levels
+    levels, _ = _unmasked_levels("torch", usable, usable.shape[1:], target, count, windows)
+    levels = _masked("torch", levels, usable)
+    return levels if rows is None else _sharing(levels, rows)
 
 
-def _pairs(y: Tensor, x: Tensor) -> Tensor:
-    return torch.stack(torch.meshgrid(y, x, indexing="ij"), dim=-1)
-
-
-def _in_tiles(y: Tensor, x: Tensor, layers: int) -> Tensor:
-    """(K * N,) rows that put the patches of each tile together."""
-    tiles_y, tiles_x = tile_grid((len(y), len(x)))
-    layer = torch.arange(layers, dtype=y.dtype, device=y.device)[:, None, None]
-    tile = (layer * tiles_y + y[:, None] // TILE_SIDE) * tiles_x + x // TILE_SIDE
-    return (tile * TILE + y[:, None] % TILE_SIDE * TILE_SIDE + x % TILE_SIDE).flatten()
-
-
-def _place_windows(
-    windows: Windows, y: Tensor, x: Tensor, depth: int, extent: tuple[int, int], size: tuple[int, int]
-) -> Tensor:
-    """(B, K, len(y), len(x), 2) origins of windows that lie inside the map."""
-    tiles = windows.shifts.shape[2:4]
-    tile_y, tile_x = (y // TILE_SIDE).clamp(max=tiles[0] - 1), (x // TILE_SIDE).clamp(max=tiles[1] - 1)
-    anchors = CELL * _pairs(y, x) if depth else CELL * TILE_SIDE * _pairs(tile_y, tile_x) + CELL // 2
-    origins = (windows.shifts[:, :, tile_y][:, :, :, tile_x] + (anchors - windows.radius)) >> (depth + 1)
-    return torch.stack([origins[..., i].clamp(0, (extent[i] - size[i]) // 2) for i in range(2)], dim=-1)
-
-
-def _link(cover: Tensor, child_origins: Tensor, origins: Tensor, depth: int) -> tuple[Tensor, Tensor]:
-    """Links (B, K * P, 4, 4) of level `depth`, and how many atomic patches each of its patches covers."""
-    batch, layers, rows, columns, _ = origins.shape
-    # Along a short axis, patches stop growing: both children are the middle one.
-    step = 2**depth // CELL
-    axes = [
-        [(-1, -1), (0, 1)] if depth == 1 else [(-step, -1), (step, 1)] if _grows(side, depth) else [(0, 0), (0, 0)]
-        for side in (rows, columns)
-    ]
-    margin = max(step, 1)
-
-    def quadrants(grid: Tensor) -> Tensor:
-        """(..., rows, columns, 4): the value of `grid` at each child, 0 outside."""
-        border = F.pad(grid, (margin,) * 4)
-        views = [
-            border[..., margin + dy : margin + dy + rows, margin + dx : margin + dx + columns]
-            for dy, _ in axes[0]
-            for dx, _ in axes[1]
+def _unmasked_levels(
+    backend: str, like: Tensor, grid: Sequence[int], target: Sequence[int], count: int, windows: Windows | None
+) -> tuple[list[Level], Tensor]:
+    """The levels for the batch and device of `like`, and the origins (B, T, 2) of the tiles' windows."""
+    batch = like.shape[0]
+    shifts, radius = windows or (like.new_zeros(batch, 1, 1, 1, 2, dtype=torch.int32), None)
+    sizes = section_sizes(grid, count, shifts.shape[1])
+    centres, origins, rows, links = (
+        [
+            part.unflatten(0, (batch, size))
+            for part, size in zip(field.split([batch * s for s in sizes])[::2], sizes[::2], strict=True)
         ]
-        return torch.stack(views, dim=-1)
-
-    covers = quadrants(cover)
-    child_grid = layers, *cover.shape[1:]
-    index = torch.arange(child_origins.shape[1], dtype=torch.int32, device=cover.device).view(child_grid)
-    shifts = []
-    for axis in range(2):
-        offsets = [(down, across)[axis] for _, down in axes[0] for _, across in axes[1]]
-        parent = torch.stack([2 * origins[..., axis] + offset for offset in offsets], dim=-1)
-        shifts.append(parent - quadrants(child_origins[..., axis].unflatten(1, child_grid)))
-    fields = torch.broadcast_tensors(quadrants(index), *shifts, _weigh(covers)[:, None])
-    return torch.stack(fields, dim=-1).view(batch, -1, 4, 4), covers.sum(-1, dtype=torch.int32)
+        for field in lay_out(backend, shifts, list(grid), list(target), count, radius)
+    )
+    links[1] = links[1][:, :, :0]
+    levels = [
+        Level(map_size(target, depth), map_size(target, depth, radius), 1 if depth == count - 1 else 2, *tables)
+        for depth, tables in enumerate(zip(centres[1:], origins[1:], rows[1:], links[1:], strict=True))
+    ]
+    return levels, origins[0]
 
 
-def _weigh(covers: Tensor) -> Tensor:
-    """Whole weights in proportion to `covers` (..., 4) that sum to TOTAL_WEIGHT, and are 0 only where it is."""
-    present = (covers > 0).int()
-    running = covers.cumsum(-1, dtype=torch.int32)
-    spare = TOTAL_WEIGHT - present.sum(-1, keepdim=True, dtype=torch.int32)
-    edges = running * spare // running[..., -1:].clamp(min=1)
-    return edges - F.pad(edges[..., :-1], (1, 0)) + present
+def _masked(backend: str, levels: list[Level], usable: Tensor) -> list[Level]:
+    """`levels` with each child weighted by the `usable` atomic patches that it covers."""
+    weighted, covers = levels[:1], usable.flatten(1).int()
+    for level in levels[1:]:
+        links, covers = weigh_children(backend, level.links, covers)
+        weighted.append(level._replace(links=links))
+    return weighted
+
+
+def _sharing(levels: list[Level], rows: Tensor) -> list[Level]:
+    """`levels` with the bottom maps in `rows`."""
+    shared = [levels[0]._replace(rows=rows.contiguous())]
+    for level in levels[1:]:
+        shared.append(level._replace(rows=_share(level.links, shared[-1].rows)))
+    return shared
 
 
 def _share(links: Tensor, child_rows: Tensor) -> Tensor:

@@ -21,6 +21,7 @@ from dmtorch._internal.checks import (
 )
 from dmtorch._internal.memory import split_batch
 from dmtorch._internal.options import describe_options, hook_names, is_stock, options_of
+from dmtorch._internal.plans import planned
 from dmtorch._internal.presets import Preset
 from dmtorch.matching.fused import is_fusable
 from dmtorch.matching.guided import guided_search
@@ -29,7 +30,6 @@ from dmtorch.matching.masks import MaskedImage, fill_masked, shrink_mask
 from dmtorch.matching.matches import Matches
 from dmtorch.matching.projection import patch_basis
 from dmtorch.matching.pyramid import CorrelationPyramid
-from dmtorch.matching.refine import refined
 from dmtorch.matching.search import PatchMatches, Search
 from dmtorch.matching.stages.backtracking import Backtracking
 from dmtorch.matching.stages.descriptor import OrientedGradients
@@ -38,7 +38,9 @@ from dmtorch.matching.stages.rectification import PowerRectification
 from dmtorch.matching.workload import MAX_SIDE, Workload
 from dmtorch.ops.backends.filters import shrink
 from dmtorch.ops.backends.registry import BACKENDS, no_autocast, resolve_backend
+from dmtorch.ops.matching.choose.definition import patch_centres
 from dmtorch.ops.matching.packing.definition import CELL
+from dmtorch.ops.matching.refine.definition import refine
 
 _POWER = 1.4
 
@@ -145,8 +147,8 @@ class DeepMatching(nn.Module):
         """Match each atomic patch of `image0` in `image1`.
 
         Args:
-            image0, image1: (B, C, H, W) with 1 or 3 channels, uint8 or floating point in [0, 1]. Their sizes
-                may differ.
+            image0, image1: (B, C, H, W), uint8 or floating point in [0, 1]. Their sizes may differ. They have
+                equally many channels, or one of them is grey.
             mask0, mask1: (B, H, W) or (B, 1, H, W) bool, True where a pixel may be used.
 
         Returns:
@@ -155,6 +157,12 @@ class DeepMatching(nn.Module):
         Raises:
             MemoryError: before any work, if one pair cannot fit.
         """
+        return self._checked_match(image0, image1, mask0, mask1, both=False)[0]
+
+    def _checked_match(
+        self, image0: Tensor, image1: Tensor, mask0: Tensor | None, mask1: Tensor | None, *, both: bool
+    ) -> list[Matches]:
+        """The matches from image0 to image1 and, with `both`, those back."""
         check_pair(image0, image1)
         mask0, mask1 = check_mask("mask0", mask0, image0), check_mask("mask1", mask1, image1)
         self._check_size("image0", image0)
@@ -162,18 +170,19 @@ class DeepMatching(nn.Module):
         backend = resolve_backend(self.backend, image0.device)
         workload = self._workload(_size(image0), _size(image1), self.downscale, backend, self.radius, (image0, image1))
         if not len(image0):
-            return self._no_matches(image0)
+            return [self._no_matches(image) for image in (image0, image1)[: 1 + both]]
         split_batch(image0, workload.memory(), workload.advice)  # Refuses before any memory is taken.
 
-        masked0, masked1 = (
-            MaskedImage(fill_masked(image0, mask0), mask0),
-            MaskedImage(fill_masked(image1, mask1), mask1),
-        )
-        check_values(self, masked0.pixels, masked1.pixels)
-        if self._invariant:
-            hypotheses = list_hypotheses(self.max_scale, self.rotation)
-            return match_invariant(self._match, masked0, masked1, hypotheses, self.downscale, self.prune)
-        return match_within(self, masked0, masked1, self.radius)
+        first = MaskedImage(fill_masked(image0, mask0, backend), mask0)
+        second = MaskedImage(fill_masked(image1, mask1, backend), mask1)
+        check_values(self, first.pixels, second.pixels)
+        if not self._invariant:
+            return _match_within(self, first, second, self.radius, both)
+        hypotheses = list_hypotheses(self.max_scale, self.rotation)
+        return [
+            match_invariant(lambda *search: self._match(*search)[0], *pair, hypotheses, self.downscale, self.prune)
+            for pair in _directions(first, second, both)
+        ]
 
     def _match(
         self,
@@ -182,31 +191,43 @@ class DeepMatching(nn.Module):
         downscale: int,
         depth: int | None = None,
         radius: float | None = None,
-    ) -> PatchMatches:
-        """Describe and search, a run of pairs at a time."""
+        both: bool = False,
+    ) -> list[PatchMatches]:
+        """Describe and search, a run of pairs at a time. With `both`, also from image1 to image0."""
         backend = resolve_backend(self.backend, image0.pixels.device)
-        workload = self._workload(image0.size, image1.size, downscale, backend, radius, (image0.pixels, image1.pixels))
-        reach = radius and radius / (1 << downscale)
+        workloads = [
+            self._workload(first.size, second.size, downscale, backend, radius, (first.pixels, second.pixels))
+            for first, second in _directions(image0, image1, both)
+        ]
+        largest = workloads[-1] if workloads[-1].memory() > workloads[0].memory() else workloads[0]
         channels = max(image0.pixels.shape[1], image1.pixels.shape[1])
         # Any other descriptor sees the whole batch at once, as its batch statistics would expect.
         whole_batch = type(self.descriptor) is not OrientedGradients
         features = [self._describe(image, channels, downscale) for image in (image0, image1) if whole_batch]
-        parts = []
-        for run in split_batch(image0.pixels, workload.memory(), workload.advice):
+        parts: list[list[PatchMatches]] = [[] for _ in workloads]
+        for run in split_batch(image0.pixels, largest.memory(), largest.advice):
             if whole_batch:
-                source, target = (described.pairs(run) for described in features)
+                first, second = (described.pairs(run) for described in features)
             else:
-                source, target = (self._describe(image.pairs(run), channels, downscale) for image in (image0, image1))
-            with no_autocast(source.pixels.device):
-                basis = patch_basis(self.descriptor, source.pixels, self.rank)
-                stages = self.pyramid, self.backtracking, self.reciprocal_check
-                search = Search(*stages, basis, self.prototypes, depth is not None, backend)
-                if workload.halvings:
-                    found = guided_search(search, source, target, reach, workload.halvings, depth)
-                else:
-                    found = search.run(source, target, depth or workload.depth, reach)
-                parts.append(refined(found, source, target) if self.refine else found)
-        return PatchMatches(*(torch.cat(fields) for fields in zip(*parts, strict=True)))
+                first, second = (self._describe(image.pairs(run), channels, downscale) for image in (image0, image1))
+            for found, pair, workload in zip(parts, _directions(first, second, both), workloads, strict=True):
+                found.append(self._search(*pair, workload, depth))
+        return [_joined(found) for found in parts]
+
+    def _search(self, source: MaskedImage, target: MaskedImage, workload: Workload, depth: int | None) -> PatchMatches:
+        reach = workload.radius and workload.radius / (1 << workload.downscale)
+        with no_autocast(source.pixels.device):
+            basis = patch_basis(self.descriptor, source.pixels, self.rank)
+            stages = self.pyramid, self.backtracking, self.reciprocal_check
+            search = Search(*stages, basis, self.prototypes, depth is not None, workload.backend)
+            if workload.halvings:
+                found = guided_search(search, source, target, reach, workload.halvings, depth)
+            else:
+                found = search.run(source, target, depth or workload.depth, reach)
+        if not self.refine:
+            return found
+        positions = refine(workload.backend, source.pixels, target.pixels, found.positions, found.scores.detach())
+        return found._replace(positions=positions)
 
     def _describe(self, image: MaskedImage, channels: int, downscale: int) -> MaskedImage:
         mask = shrink_mask(image.mask, downscale)
@@ -279,11 +300,52 @@ class DeepMatching(nn.Module):
         return describe_options(self)
 
 
+def match_both(
+    matcher: nn.Module, image0: Tensor, image1: Tensor, mask0: Tensor | None = None, mask1: Tensor | None = None
+) -> list[Matches]:
+    """Any `matcher`'s matches from image0 to image1, and back. A plain `DeepMatching` describes each image once."""
+    if isinstance(matcher, DeepMatching) and is_stock(matcher, DeepMatching):
+        return matcher._checked_match(image0, image1, mask0, mask1, both=True)
+    if mask0 is None and mask1 is None:
+        return [matcher(image0, image1), matcher(image1, image0)]
+    return [matcher(image0, image1, mask0=mask0, mask1=mask1), matcher(image1, image0, mask0=mask1, mask1=mask0)]
+
+
 def match_within(matcher: DeepMatching, image0: MaskedImage, image1: MaskedImage, radius: float | None) -> Matches:
     """Match checked images without turns or zooms, up to `radius` input pixels away whatever the matcher's own."""
-    found = matcher._match(image0, image1, matcher.downscale, radius=radius)
-    start, end = (p.flip(2).float() * (1 << matcher.downscale) - 0.5 for p in (found.centres, found.positions))
-    return Matches(start, end, found.scores, found.valid)
+    return _match_within(matcher, image0, image1, radius, False)[0]
+
+
+def match_both_within(
+    matcher: DeepMatching, image0: MaskedImage, image1: MaskedImage, radius: float | None
+) -> list[Matches]:
+    """`match_within` from image0 to image1, and back. It describes each image once."""
+    return _match_within(matcher, image0, image1, radius, True)
+
+
+def _match_within(
+    matcher: DeepMatching, image0: MaskedImage, image1: MaskedImage, radius: float | None, both: bool
+) -> list[Matches]:
+    results, scale = [], 1 << matcher.downscale
+    directions = matcher._match(image0, image1, matcher.downscale, None, radius, both)
+    for image, found in zip((image0, image1), directions, strict=False):
+        rows, columns = (side // matcher.patch_size for side in image.size)
+        start = _slots(rows, columns, scale, found.scores.device).repeat(found.scores.shape[0], 1, 1)
+        results.append(Matches(start, found.positions.flip(2).float() * scale - 0.5, found.scores, found.valid))
+    return results
+
+
+@planned
+def _slots(rows: int, columns: int, scale: int, device: torch.device) -> Tensor:
+    return patch_centres(rows, columns, device).flip(1).float() * scale - 0.5
+
+
+def _directions(first: MaskedImage, second: MaskedImage, both: bool) -> list[tuple[MaskedImage, MaskedImage]]:
+    return [(first, second), (second, first)] if both else [(first, second)]
+
+
+def _joined(runs: list[PatchMatches]) -> PatchMatches:
+    return runs[0] if len(runs) == 1 else PatchMatches(*(torch.cat(fields) for fields in zip(*runs, strict=True)))
 
 
 def _size(images: Tensor) -> tuple[int, int]:

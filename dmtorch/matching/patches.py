@@ -6,19 +6,8 @@ A basis (R, D, 4, 4) shortens each patch to R numbers first; see `projection`.
 import torch.nn.functional as F
 from torch import Tensor
 
-from dmtorch.ops.matching.embed.definition import TINY, embed
+from dmtorch.ops.matching.embed.definition import TINY, atomic_patches, bordered, embed
 from dmtorch.ops.matching.packing.definition import CELL
-
-
-def atomic_patches(features: Tensor) -> Tensor:
-    """(B, D * 16, rows, columns): the patches that tile the features."""
-    height, width = (side // CELL * CELL for side in features.shape[2:])
-    return F.pixel_unshuffle(features[..., :height, :width], CELL)
-
-
-def bordered(features: Tensor, extra: int = 0) -> Tensor:
-    """The features with enough replicated border for a patch around every pixel corner, and `extra` more."""
-    return F.pad(features, (CELL // 2 + extra,) * 4, mode="replicate")
 
 
 def unit_patches(features: Tensor, basis: Tensor | None) -> Tensor:
@@ -38,9 +27,9 @@ def unit_targets(features: Tensor, basis: Tensor | None) -> Tensor:
 
 def embed_patches(features: Tensor, basis: Tensor, backend: str) -> Tensor:
     """`unit_patches` as int16, without gradients."""
-    return embed(backend, atomic_patches(features).detach(), basis.flatten(1)[..., None, None]).flatten(2).mT
+    return embed(backend, features.detach(), basis, False).flatten(2).mT.contiguous()
 
 
 def embed_targets(features: Tensor, basis: Tensor, backend: str) -> Tensor:
     """`unit_targets` as int16, without gradients."""
-    return embed(backend, bordered(features).detach(), basis)
+    return embed(backend, features.detach(), basis, True)

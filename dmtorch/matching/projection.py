@@ -6,6 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from dmtorch._internal.plans import planned
 from dmtorch.matching.stages.descriptor import OrientedGradients
 from dmtorch.ops.matching.components.definition import principal_components
 from dmtorch.ops.matching.packing.definition import CELL
@@ -16,15 +17,21 @@ def patch_basis(descriptor: nn.Module, features: Tensor, rank: int | None) -> Te
 
     It never depends on the images: a pair's result must not depend on its batch, nor wait for the device.
     """
-    channels, area = features.shape[1], CELL * CELL
+    settings = tuple(descriptor.settings) if type(descriptor) is OrientedGradients else None
+    return _basis(settings, features.shape[1], rank, features.device)
+
+
+@planned
+def _basis(settings: tuple[float, ...] | None, channels: int, rank: int | None, device: torch.device) -> Tensor:
+    area = CELL * CELL
     if rank is None or rank >= channels * area:
-        basis = torch.eye(channels * area, dtype=torch.float32, device=features.device)
-    elif type(descriptor) is OrientedGradients:
-        basis = principal_components("torch", features.new_empty(0), descriptor.settings, rank)
+        basis = torch.eye(channels * area, dtype=torch.float32, device=device)
+    elif settings is not None:
+        basis = principal_components("torch", torch.empty(0, dtype=torch.float32, device=device), settings, rank)
     else:
         # Nothing is known about another descriptor's channels, but every image has mostly low frequencies.
-        frequencies = _cosines(features.device)[: max(math.ceil(rank / channels), 4)]
-        basis = torch.kron(torch.eye(channels, dtype=torch.float32, device=features.device), frequencies)
+        frequencies = _cosines(device)[: max(math.ceil(rank / channels), 4)]
+        basis = torch.kron(torch.eye(channels, dtype=torch.float32, device=device), frequencies)
     return F.pad(basis, (0, 0, 0, -len(basis) % 4)).view(-1, channels, CELL, CELL)
 
 

@@ -7,13 +7,18 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from dmtorch._internal.options import is_stock
 from dmtorch.matching.fused import fused_maps, is_fusable
-from dmtorch.matching.layout import Layout, Level, Windows, plan_layout, tile_grid
+from dmtorch.matching.layout import Layout, Level, Windows, plan_layout
 from dmtorch.matching.masks import MaskedImage
 from dmtorch.matching.patches import embed_patches, embed_targets, unit_patches, unit_targets
 from dmtorch.matching.prototypes import cluster
+from dmtorch.matching.stages.backtracking import Backtracking
+from dmtorch.matching.stages.reciprocal import ReciprocalCheck
 from dmtorch.matching.unfused import pack_maps, path_similarity, run_pyramid
-from dmtorch.ops.matching.packing.definition import UNIT
+from dmtorch.ops.matching.choose.definition import best_copies, choose
+from dmtorch.ops.matching.layout.geometry import tile_grid
+from dmtorch.ops.matching.packing.definition import STORED_ONE, UNIT
 from dmtorch.ops.matching.retrace.definition import attach_gradients
 
 
@@ -21,14 +26,12 @@ class PatchMatches(NamedTuple):
     """Each atomic patch's best correspondence, in working pixels and (y, x) order.
 
     Attributes:
-        centres: (B, N, 2) of the patches, as pixel corners.
-        positions: (B, N, 2) in the target, as pixel corners. Equal to `centres` where the score is 0.
+        positions: (B, N, 2) in the target, as pixel corners. The patch's own centre where the score is 0.
         scores: (B, N) float32, in [0, 1] with the stock stages.
         valid: (B, N) bool, True where the correspondence is reciprocal.
         cell_scores: (B, h, w) float32, the best score that ends in each 4x4 cell of the target.
     """
 
-    centres: Tensor
     positions: Tensor
     scores: Tensor
     valid: Tensor
@@ -48,7 +51,7 @@ class Search:
     """
 
     pyramid: Any
-    backtracking: nn.Module
+    backtracking: Any
     reciprocal_check: nn.Module
     basis: Tensor
     prototypes: int | None
@@ -68,7 +71,7 @@ class Search:
             patches, rows = cluster(patches, source.usable_patches().flatten(1), self.prototypes)
             prototypes = patches.gather(1, rows[..., None].long().expand(-1, -1, patches.shape[2])).float() / UNIT
         # Only the fused operators let patches with one prototype share a map.
-        layout = plan_layout(source, target, depth, windows, rows if fusable else None)
+        layout = plan_layout(source, target, depth, windows, rows if fusable else None, self.backend)
         layout = layout._replace(basis=self.basis, prototypes=prototypes)
         if fusable:
             return self._fused(source, target, patches, layout, radius)
@@ -80,7 +83,7 @@ class Search:
         levels, rectification = layout.levels, self.pyramid.rectification
         targets = embed_targets(target.pixels, self.basis, self.backend)
         maps = fused_maps(self.backend, rectification, patches, targets, layout)
-        found, winners, reached = self._backtrack(maps, levels, math.prod(source.grid), radius)
+        found, winners, reached = self._backtrack(maps, levels, source.grid, radius)
         inputs = source.pixels, target.pixels, *rectification.parameters()
         if not torch.is_grad_enabled() or not any(tensor.requires_grad for tensor in inputs):
             return found
@@ -98,7 +101,7 @@ class Search:
     def _unfused(self, source: MaskedImage, target: MaskedImage, layout: Layout, radius: float | None) -> PatchMatches:
         maps, layout = run_pyramid(self.pyramid, source, target, layout, self.fixed_depth)
         packed, ceiling = pack_maps(self.pyramid.pooling, maps)
-        found, winners, reached = self._backtrack(packed, layout.levels, math.prod(source.grid), radius)
+        found, winners, reached = self._backtrack(packed, layout.levels, source.grid, radius)
         scores = found.scores * ceiling[:, None]
         if any(level.requires_grad for level in maps):
             similarity = path_similarity(maps, packed, reached, layout.levels, winners, found.positions)
@@ -106,17 +109,18 @@ class Search:
         return found._replace(scores=scores, cell_scores=found.cell_scores * ceiling[:, None, None])
 
     def _backtrack(
-        self, maps: list[Tensor], levels: list[Level], count: int, radius: float | None
+        self, maps: list[Tensor], levels: list[Level], grid: tuple[int, int], radius: float | None
     ) -> tuple[PatchMatches, Tensor, list[Tensor]]:
-        """The matches of `count` patches, the bottom patch (B, N) that gave each, and the scores of `Paths.reached`."""
-        paths = self.backtracking(maps, levels, radius=radius)
-        valid = self.reciprocal_check(paths)
-
-        # A patch with several windows has a copy for each. Equal copies must not compete: the last one counts.
-        layers = valid.shape[1] // count
-        last = paths.scores.unflatten(1, (layers, count)).flip(1).max(1).indices
-        best = (layers - 1 - last) * count + torch.arange(count, device=valid.device)
-        scores, centres = paths.scores.gather(1, best), levels[0].centres[:, :count].long()
-        positions = paths.positions.gather(1, best[..., None].expand(-1, -1, 2))
-        positions = torch.where(scores[..., None] > 0, positions, centres)
-        return PatchMatches(centres, positions, scores, valid.gather(1, best), paths.cell_scores), best, paths.reached
+        """The matches of a `grid` of patches, the bottom patch (B, N) that gave each, and `Paths.reached`."""
+        if is_stock(self.backtracking, Backtracking) and is_stock(self.reciprocal_check, ReciprocalCheck):
+            *keys, reached = self.backtracking._keys(maps, levels, radius)
+            positions, scores, valid, winners, cell_scores = choose(
+                self.backend, *keys, *grid, 1 / (len(levels) * STORED_ONE)
+            )
+        else:
+            paths = self.backtracking(maps, levels, radius=radius)
+            positions, scores, valid, winners = best_copies(
+                paths.scores, paths.positions, self.reciprocal_check(paths), *grid
+            )
+            cell_scores, reached = paths.cell_scores, paths.reached
+        return PatchMatches(positions, scores, valid, cell_scores), winners, reached

@@ -5,7 +5,8 @@ import sys
 from typing import NamedTuple
 
 from dmtorch.matching.guided import CANDIDATES, GUIDED_LEVELS, WINDOW_RADIUS
-from dmtorch.matching.layout import LARGEST_PATCH, MAX_LEVELS, count_levels, map_size, tile_grid
+from dmtorch.matching.layout import LARGEST_PATCH, MAX_LEVELS, count_levels
+from dmtorch.ops.matching.layout.geometry import map_size, tile_grid
 from dmtorch.ops.matching.packing.definition import CELL, TILE, pooled_size
 
 MAX_SIDE = 16384  # Working pixels. Beyond it, squared displacements and packed keys would overflow.

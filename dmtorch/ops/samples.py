@@ -8,6 +8,7 @@ from dmtorch.ops.backends.sample import Sample
 from dmtorch.ops.flow.samples import solver_samples
 from dmtorch.ops.matching.pyramid_samples import pyramid_samples
 from dmtorch.ops.matching.samples import feature_samples
+from dmtorch.ops.matching.search_samples import search_samples
 
 
 def samples(height: int = 13, width: int = 37, seed: int = 0) -> Iterator[Sample]:
@@ -15,4 +16,5 @@ def samples(height: int = 13, width: int = 37, seed: int = 0) -> Iterator[Sample
     generator = torch.Generator().manual_seed(seed)
     yield from feature_samples(generator, height, width)
     yield from pyramid_samples(generator, height, width)
+    yield from search_samples(generator, height, width)
     yield from solver_samples(generator, height, width)

@@ -5,10 +5,9 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from dmtorch._internal.checks import check_flow, check_mask, number, whole
-from dmtorch.matching.patches import atomic_patches, bordered
 from dmtorch.ops.backends.filters import shrink
 from dmtorch.ops.backends.registry import no_autocast
-from dmtorch.ops.matching.embed.definition import TINY
+from dmtorch.ops.matching.embed.definition import TINY, atomic_patches, bordered
 from dmtorch.ops.matching.packing.definition import CELL
 
 

@@ -8,9 +8,10 @@ from dmtorch import DeepMatching
 from dmtorch.evaluation import match_accuracy, match_coverage
 from dmtorch.matching import OrientedGradients, PowerRectification
 from dmtorch.matching.fused import fused_maps
-from dmtorch.matching.layout import Windows, plan_layout, tile_grid
+from dmtorch.matching.layout import Windows, plan_layout
 from dmtorch.matching.masks import MaskedImage
 from dmtorch.matching.stages.backtracking import Backtracking
+from dmtorch.ops.matching.layout.geometry import tile_grid
 
 VARIANTS = [{}, {"rank": None}, {"radius": 24}, {"search": "guided"}, {"prototypes": 40}, {"refine": True}]
 AWKWARD = [((37, 51), (45, 33)), ((4, 70), (9, 80)), ((70, 5), (64, 4)), ((4, 4), (4, 4)), ((7, 7), (31, 30))]
@@ -122,7 +123,8 @@ GOOD = torch.zeros(1, 3, 16, 16)
     [
         (GOOD.numpy(), TypeError, "must be a torch.Tensor, got ndarray"),
         (GOOD[0], ValueError, r"\(B, C, H, W\).*got \(3, 16, 16\).*batch axis"),
-        (GOOD.permute(0, 2, 3, 1), ValueError, "1 or 3 channels.*channels come before"),
+        (GOOD.permute(0, 2, 3, 1), ValueError, r"\(B, C, H, W\), got \(1, 16, 16, 3\).*channels come before"),
+        (GOOD[:, :2], ValueError, "equally many channels, unless one is grey, got 3 and 2"),
         (GOOD.long(), TypeError, "uint8 or floating point, got torch.int64"),
         (GOOD.expand(2, -1, -1, -1), ValueError, "same batch size, got 1 and 2"),
         (GOOD.to("meta"), ValueError, "same device, got cpu and meta"),

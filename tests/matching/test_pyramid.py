@@ -12,9 +12,10 @@ from dmtorch._internal import memory
 from dmtorch._internal.options import options_of
 from dmtorch.matching import Correlation, CorrelationPyramid, MaxPooling, PowerRectification, SparseAggregation
 from dmtorch.matching.fused import fused_maps, is_fusable
-from dmtorch.matching.layout import Windows, plan_layout, tile_grid
+from dmtorch.matching.layout import Windows, plan_layout
 from dmtorch.matching.masks import MaskedImage
 from dmtorch.matching.patches import embed_patches, embed_targets
+from dmtorch.ops.matching.layout.geometry import tile_grid
 from dmtorch.ops.matching.packing.definition import STORED_ONE, positions_of, values_of
 
 AWKWARD = [((37, 51), (45, 33)), ((4, 70), (9, 80)), ((70, 5), (64, 4)), ((4, 4), (4, 4)), ((7, 7), (31, 30))]

@@ -5,8 +5,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_map_only
 
 import dmtorch
+from dmtorch.ops.matching.components.definition import principal_components
 
-DIFFERENTIABLE = {"describe", "convolve", "splat", "linearize", "relax", "median", "attach_gradients"}
+DIFFERENTIABLE = {"grey", "describe", "refine", "convolve", "splat", "linearize", "relax", "median", "attach_gradients"}
 
 
 class Recorder(TorchDispatchMode):
@@ -23,7 +24,8 @@ class Recorder(TorchDispatchMode):
 def test_opcheck(shifted):
     image0, image1 = (image.clone().requires_grad_() for image in shifted(32, 40, 2, 0))
     with Recorder() as recorder:
-        matches = dmtorch.DeepMatching()(image0, image1)
+        matches = dmtorch.DeepMatching(search="guided", refine=True)(image0, image1, image0[:, 0] > 0.2)
+        principal_components("torch", image0[:0].detach(), [1.0, 1.0, 1.0, 0.2, 0.3], 4)  # Only plans call it.
         flow = dmtorch.DeepFlow(min_size=32, reweightings=1, sweeps=2, median_radius=1)(image0, image1, matches)
         (flow.sum() + matches.scores.sum()).backward()
 

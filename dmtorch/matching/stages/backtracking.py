@@ -56,6 +56,16 @@ class Backtracking(nn.Module):
 
         Correspondences that move further than `radius` positions are dropped.
         """
+        by_patch, by_cell, reached = self._keys(maps, levels, radius)
+        unit = 1 / (len(levels) * STORED_ONE)
+        positions = torch.stack([by_patch >> 16 & 0xFFFF, by_patch & 0xFFFF], dim=-1)
+        scores, cell_scores = (by_patch >> 32).float() * unit, (by_cell >> 32).float() * unit
+        return Paths(scores, positions, cell_scores, by_cell & 0xFFFFFFFF, reached)
+
+    def _keys(
+        self, maps: Sequence[Tensor], levels: Sequence[Level], radius: float | None
+    ) -> tuple[Tensor, Tensor, list[Tensor]]:
+        """The two keys of `select`, and `Paths.reached`."""
         backend = resolve_backend(self.backend, maps[0].device)
 
         def link(depth: int) -> tuple[Tensor | int, ...]:
@@ -69,8 +79,4 @@ class Backtracking(nn.Module):
         reach = _ANY_DISPLACEMENT if radius is None else min(int(radius * radius), _ANY_DISPLACEMENT)
         places = torch.cat([levels[0].origins, levels[0].centres], dim=-1)
         by_patch, by_cell = select(backend, reached[0], *link(1), places, *levels[0].extent, reach)
-
-        unit = 1 / (len(levels) * STORED_ONE)
-        positions = torch.stack([by_patch >> 16 & 0xFFFF, by_patch & 0xFFFF], dim=-1)
-        scores, cell_scores = (by_patch >> 32).float() * unit, (by_cell >> 32).float() * unit
-        return Paths(scores, positions, cell_scores, by_cell & 0xFFFFFFFF, reached)
+        return by_patch, by_cell, reached

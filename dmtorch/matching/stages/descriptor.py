@@ -1,12 +1,14 @@
 """The pixel descriptor (section 3.2)."""
 
+import torch
 from torch import Tensor, nn
 
-from dmtorch._internal.checks import as_float, check_image, choice, number, whole
+from dmtorch._internal.checks import check_image, choice, number, whole
 from dmtorch._internal.options import describe_options
 from dmtorch.ops.backends.filters import gaussian
 from dmtorch.ops.backends.registry import BACKENDS, resolve_backend
 from dmtorch.ops.matching.describe.definition import describe
+from dmtorch.ops.matching.grey.definition import grey
 
 
 class OrientedGradients(nn.Module):
@@ -48,16 +50,15 @@ class OrientedGradients(nn.Module):
         return [self.image_sigma, self.gradient_sigma, self.output_sigma, self.slope, self.bias]
 
     def forward(self, images: Tensor, *, downscale: int = 0) -> Tensor:
-        """(B, 9, H >> downscale, W >> downscale) descriptors of images (B, C, H, W), averaged over blocks."""
+        """(B, 9, H >> downscale, W >> downscale) descriptors of images (B, C, H, W), averaged over blocks.
+
+        The grey image that it describes is the mean of the C channels.
+        """
         check_image("images", images)
-        grey = as_float(images)
-        if grey.shape[1] == 3:
-            # The mean, written so that three equal channels give exactly the grey image.
-            red, green, blue = grey.split(1, dim=1)
-            grey = green + ((red - green) + (blue - green)) / 3
         taps = gaussian(self.image_sigma), gaussian(self.gradient_sigma), gaussian(self.output_sigma)
         backend = resolve_backend(self.backend, images.device)
-        return describe(backend, grey * 255, *taps, self.slope, self.bias, whole("downscale", downscale, 0))
+        levels = grey(backend, images if images.dtype == torch.uint8 else images.float())
+        return describe(backend, levels, *taps, self.slope, self.bias, whole("downscale", downscale, 0))
 
     def extra_repr(self) -> str:
         return describe_options(self)

@@ -1,10 +1,9 @@
 """The reciprocal check (equation 16)."""
 
-import torch
 from torch import Tensor, nn
 
 from dmtorch.matching.stages.backtracking import Paths
-from dmtorch.ops.matching.packing.definition import CELL
+from dmtorch.ops.matching.choose.definition import reciprocal
 
 
 class ReciprocalCheck(nn.Module):
@@ -12,6 +11,4 @@ class ReciprocalCheck(nn.Module):
 
     def forward(self, paths: Paths) -> Tensor:
         """(B, N) bool, True for the patches that pass."""
-        y, x = (paths.positions // CELL).unbind(-1)
-        winner = paths.cell_patches.flatten(1).gather(1, y * paths.cell_patches.shape[2] + x)
-        return (paths.scores > 0) & (winner == torch.arange(winner.shape[1], device=winner.device))
+        return reciprocal(paths.scores, paths.positions, paths.cell_patches)

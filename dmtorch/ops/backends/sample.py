@@ -38,7 +38,7 @@ class Sample(NamedTuple):
         """How far `outputs` are from the definition's."""
         pairs = zip(outputs, self.run("torch", device), strict=True)
         errors = [
-            (got - true).double().abs().max() / true.double().abs().max().clamp(min=self.floor)
+            (got.double() - true.double()).abs().max() / true.double().abs().max().clamp(min=self.floor)
             for got, true in pairs
             if true.numel()
         ]

@@ -1,5 +1,7 @@
 """Triton kernel of `convolve`: both axes in one launch, from cached loads."""
 
+from typing import Any
+
 import torch
 import triton.language as tl
 from torch import Tensor
@@ -32,13 +34,14 @@ def _convolve(
 
 
 @planned
-def _on_device(taps: tuple[float, ...], device: torch.device) -> Tensor:
+def on_device(taps: tuple[Any, ...], device: torch.device) -> Tensor:
+    """Taps, or rows of them, as float32."""
     return torch.tensor(taps, dtype=torch.float32, device=device)
 
 
 def convolve(images: Tensor, across: list[float], down: list[float]) -> Tensor:
     batch, channels, height, width = images.shape
-    out, taps = torch.empty_like(images), (_on_device(tuple(axis), images.device) for axis in (across, down))
+    out, taps = torch.empty_like(images), (on_device(tuple(axis), images.device) for axis in (across, down))
     launch(
         _convolve,
         programs(images, batch * channels),

@@ -97,7 +97,7 @@ def describe(
     out = empty((batch, 9, height >> downscale, width >> downscale), np.float32)
     array(out)[:, 8] = bias
     inputs = (
-        array(convolve(grey, taps1, taps1)[:, 0]),
+        array((convolve(grey, taps1, taps1) if len(taps1) > 1 else grey)[:, 0]),
         _DIRECTIONS,
         np.array(taps2, np.float32),
         np.array(taps3, np.float32),

@@ -4,10 +4,13 @@ import math
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
+from dmtorch._internal.plans import planned
 from dmtorch.ops.backends.filters import along, blur, shrink
-from dmtorch.ops.backends.registry import operator, pull_back
+from dmtorch.ops.backends.registry import operator
+from dmtorch.ops.matching.convolve.definition import convolve, convolve_backward
 
 
 def oriented_gradients(
@@ -41,14 +44,40 @@ def describe(
     return oriented_gradients(grey, taps1, taps2, taps3, slope, bias, downscale)
 
 
+@planned
+def _directions(dtype: torch.dtype, device: torch.device) -> tuple[Tensor, ...]:
+    """The x, the y and 1 / the length of each orientation, all (8, 1, 1). Whole steps project without rounding."""
+    steps = [(1, 0), (1, 1), (0, 1), (-1, 1), (-1, 0), (-1, -1), (0, -1), (1, -1)]
+    table = torch.tensor([(x, y, 1 / math.hypot(x, y)) for x, y in steps], dtype=dtype, device=device)
+    return table[..., None, None].unbind(1)
+
+
 def _save(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
     ctx.save_for_backward(inputs[1])
-    ctx.options = inputs[2:]
+    ctx.backend, ctx.options = inputs[0], inputs[2:]
 
 
 def _backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-    (to_grey,) = pull_back(lambda grey: oriented_gradients(grey, *ctx.options), ctx.saved_tensors, gradient)
-    return None, to_grey, *(None for _ in ctx.options)
+    """Runs up to the sigmoid again, and then every step in reverse, on all eight orientations at once."""
+    (grey,), backend, (taps1, taps2, taps3, slope, _, downscale) = ctx.saved_tensors, ctx.backend, ctx.options
+    difference, same, block = [-1.0, 0.0, 1.0], [1.0], 1 << downscale
+    x, y, scale = _directions(grey.dtype, grey.device)
+    gain = scale * (slope / 2)
+    smooth = convolve(backend, grey, taps1, taps1)
+    dx, dy = convolve(backend, smooth, difference, same), convolve(backend, smooth, same, difference)
+    positive = torch.addcmul(x * dx, y, dy).relu_()
+    capped = convolve(backend, positive, taps2, taps2).mul_(gain).tanh_()
+
+    height, width = (side * block for side in gradient.shape[2:])
+    blocks = (gradient[:, :8] * (gain / block**2))[:, :, :, None, :, None].expand(-1, -1, -1, block, -1, block)
+    to_blurred = F.pad(blocks.reshape(-1, 8, height, width), (0, grey.shape[3] - width, 0, grey.shape[2] - height))
+    to_smoothed = torch.ops.aten.tanh_backward(convolve_backward(backend, to_blurred, taps3, taps3), capped)
+    to_projected = torch.ops.aten.threshold_backward(convolve_backward(backend, to_smoothed, taps2, taps2), positive, 0)
+    to_dx, to_dy = ((to_projected * step).sum(1, keepdim=True) for step in (x, y))
+    to_smooth = convolve_backward(backend, to_dx, difference, same) + convolve_backward(
+        backend, to_dy, same, difference
+    )
+    return None, convolve_backward(backend, to_smooth, taps1, taps1), *(None for _ in ctx.options)
 
 
 torch.library.register_autograd(describe, _backward, setup_context=_save)
