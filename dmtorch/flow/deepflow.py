@@ -155,10 +155,10 @@ class DeepFlow(Assembly):
         reverse: Matches | None = None,
         matcher: nn.Module | None = None,
     ) -> Tensor:
-        flows = []
+        flows, coarsest = [], self.solver._sizes(image0, True)[-1]
         for run in runs:
             images, opposite = (image0[run], image1[run]), None if reverse is None else reverse[run]
-            guide = None if matches is None else self.guidance(*images, matches[run], opposite, matcher)
+            guide = None if matches is None else self.guidance(*images, matches[run], opposite, matcher, coarsest)
             flows.append(self.solver(*images, guide))
         return join_flows(flows, image0, image1)
 

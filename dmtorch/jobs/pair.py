@@ -5,17 +5,16 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-import torch
 from torch import Tensor
 
 from dmtorch._internal.files import check_output
-from dmtorch.flow.guidance.weights import usable_matches
 from dmtorch.io import flow as flow_files
 from dmtorch.io.images import WRITABLE, write_image
 from dmtorch.io.matches import format_matches, parse_matches, write_matches
 from dmtorch.io.pictures import arrange, draw_flow, draw_matches
 from dmtorch.jobs.setup import Setup
 from dmtorch.matching import Matches
+from dmtorch.ops.flow.bins.definition import inside
 
 
 def match(setup: Setup, images: Sequence[str], output: str | None, picture: str | None) -> None:
@@ -68,7 +67,8 @@ def load_matches(source: str, image: Tensor) -> Matches:
     name, log = "standard input" if source == "-" else source, logging.getLogger("dmtorch")
     matches = parse_matches(sys.stdin.buffer.read() if source == "-" else Path(source).read_bytes(), name)
     size = image.shape[2], image.shape[3]
-    count, outside = matches.valid.numel(), int((~usable_matches(matches, size, torch.float32)[2]).sum())
+    usable = matches.valid & inside(matches.keypoints0, *size) & inside(matches.keypoints1, *size)
+    count, outside = usable.numel(), int((~usable).sum())
     if not count:
         log.warning("warning: %s holds no matches; computing the flow without any", name)
     elif outside > count / 10:

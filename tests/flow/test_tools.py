@@ -7,7 +7,8 @@ from dmtorch import DeepFlow, DeepMatching, Matches
 from dmtorch.evaluation import flow_errors, homography_coverage, match_accuracy, match_coverage
 from dmtorch.evaluation.metrics import project
 from dmtorch.flow import EdgeAwareInterpolation, occlusion_mask, warp
-from dmtorch.flow.guidance.planes import planar_motion
+from dmtorch.flow.guidance.geodesic import Cells
+from dmtorch.flow.guidance.planes import PLANE_STRIDE, planar_motion
 from dmtorch.training import initial_flow, pseudo_labels
 
 
@@ -67,7 +68,8 @@ def test_planar_motion_extrapolates_a_homography():
     homography = torch.tensor([[0.9, 0, 10], [0, 0.9, 4], [0, -8e-4, 1]])
     flow = project(grid[0].flatten(1).T, homography).T.view_as(grid) - grid
     matches = matches_from(flow, grid[:, 1:] < 90)
-    assert (planar_motion(torch.zeros(1, 1, 128, 256), matches, matches.scores) - flow).norm(dim=1).max() < 0.5
+    cells = Cells.over("numba", torch.zeros(1, 1, 128, 256), 1, matches, PLANE_STRIDE)
+    assert (planar_motion(cells, matches.scores) - flow).norm(dim=1).max() < 0.5
 
 
 def test_initial_flow_is_in_eighths(shifted):

@@ -8,6 +8,8 @@ import dmtorch
 from dmtorch.ops.matching.components.definition import principal_components
 
 DIFFERENTIABLE = {"grey", "describe", "refine", "convolve", "splat", "linearize", "relax", "median", "attach_gradients"}
+DIFFERENTIABLE |= {"sample_at", "weigh", "bin_matches", "cell_edges", "local_moments", "solve_affine", "agree_affine"}
+DIFFERENTIABLE |= {"solve_planes", "agree_planes", "planar_flow", "merge_matches"}
 
 
 class Recorder(TorchDispatchMode):
@@ -28,6 +30,10 @@ def test_opcheck(shifted):
         principal_components("torch", image0[:0].detach(), [1.0, 1.0, 1.0, 0.2, 0.3], 4)  # Only plans call it.
         flow = dmtorch.DeepFlow(min_size=32, reweightings=1, sweeps=2, median_radius=1)(image0, image1, matches)
         (flow.sum() + matches.scores.sum()).backward()
+        guide = dmtorch.DeepFlow.from_preset("accurate").guidance(
+            image0, image1, *2 * [matches.detach()], dmtorch.DeepMatching()
+        )
+        (guide.start.sum() + guide.base.sum()).backward()
 
     declared = {name for name in torch._C._dispatch_get_all_op_names() if name.startswith("dmtorch::")}
     assert {operator.name() for operator in recorder.calls} == declared

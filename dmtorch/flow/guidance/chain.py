@@ -7,14 +7,17 @@ from typing import NamedTuple
 from torch import Tensor, nn
 
 from dmtorch._internal.checks import choice, flag, number
-from dmtorch._internal.options import describe_options
+from dmtorch._internal.options import describe_options, is_stock
 from dmtorch.flow.guidance.cross_check import cross_checked
+from dmtorch.flow.guidance.geodesic import Cells
 from dmtorch.flow.guidance.in_view import staying_in_view
-from dmtorch.flow.guidance.planes import planar_motion
+from dmtorch.flow.guidance.interpolation import EdgeAwareInterpolation
+from dmtorch.flow.guidance.planes import PLANE_STRIDE, planar_motion
 from dmtorch.flow.guidance.rematch import rematched
-from dmtorch.flow.guidance.weights import Appearance, trust_of, weigh_matches
+from dmtorch.flow.guidance.weights import smoothed, weigh_matches
 from dmtorch.flow.guide import Guide
 from dmtorch.flow.pair import stack_pair
+from dmtorch.flow.schedule import Size
 from dmtorch.matching.matcher import DeepMatching
 from dmtorch.matching.matches import Matches
 from dmtorch.ops.backends.registry import BACKENDS, no_autocast, resolve_backend
@@ -25,11 +28,17 @@ _FOREIGN_CELL = 8  # Pixels between the matches of a matcher that does not say.
 class Evidence(NamedTuple):
     """What is known about a batch so far. Each step returns it with something added or improved."""
 
+    backend: str
     pair: Tensor  # (B, 2 C, H, W), on a 0 to 255 scale.
-    appearance: Appearance
+    smooth: Tensor  # The `smoothed` pair.
+    start_size: Size  # At which the solver wants its start.
     matches: Matches
     trust: Tensor | None = None  # (B, N), how much each match counts in a fit.
     guide: Guide = Guide()
+
+    def cells(self, stride: int) -> Cells:
+        """The matches, in a grid over image0."""
+        return Cells.over(self.backend, self.pair, self.pair.shape[1] // 2, self.matches, stride)
 
 
 Step = Callable[[Evidence], Evidence]
@@ -59,7 +68,13 @@ class Guidance(nn.Module):
         self.backend = choice("backend", backend, BACKENDS)
 
     def forward(
-        self, image0: Tensor, image1: Tensor, matches: Matches, reverse: Matches | None, matcher: nn.Module | None
+        self,
+        image0: Tensor,
+        image1: Tensor,
+        matches: Matches,
+        reverse: Matches | None,
+        matcher: nn.Module | None,
+        start_size: Size | None = None,
     ) -> Guide:
         """The guide for images (B, C, H, W).
 
@@ -67,10 +82,12 @@ class Guidance(nn.Module):
             image0, image1: as the solver takes them.
             matches, reverse: from image0 to image1, and the other way if those are known.
             matcher: the module that made them, if it is at hand.
+            start_size: of the solver's coarsest level, if that is known. The start may then have that size.
         """
         with no_autocast(image0.device):
-            pair = stack_pair(image0, image1)
-            evidence = Evidence(pair, Appearance.of(pair, resolve_backend(self.backend, pair.device)), matches)
+            backend, pair = resolve_backend(self.backend, image0.device), stack_pair(image0, image1)
+            size = start_size or (pair.shape[2], pair.shape[3])
+            evidence = Evidence(backend, pair, smoothed(backend, pair), size, matches)
             for step in self.steps(reverse, matcher):
                 evidence = step(evidence)
         return evidence.guide
@@ -97,32 +114,38 @@ class Guidance(nn.Module):
 
 def _cross_check(reverse: Matches, cell: int, tolerance: float, evidence: Evidence) -> Evidence:
     size = evidence.pair.shape[2], evidence.pair.shape[3]
-    return evidence._replace(matches=cross_checked(evidence.matches, reverse, size, cell, tolerance))
+    return evidence._replace(matches=cross_checked(evidence.backend, evidence.matches, reverse, size, cell, tolerance))
 
 
 def _weigh(evidence: Evidence) -> Evidence:
-    prior = weigh_matches(evidence.appearance, evidence.matches)
-    return evidence._replace(trust=trust_of(evidence.appearance, prior), guide=evidence.guide._replace(prior=prior))
+    prior, trust = weigh_matches(evidence.backend, evidence.smooth, evidence.matches)
+    return evidence._replace(trust=trust, guide=evidence.guide._replace(prior=prior))
 
 
 def _fit_planes(evidence: Evidence) -> Evidence:
     assert evidence.trust is not None
-    base = planar_motion(evidence.pair.chunk(2, dim=1)[0], evidence.matches, evidence.trust)
+    base = planar_motion(evidence.cells(PLANE_STRIDE), evidence.trust)
     return evidence._replace(guide=evidence.guide._replace(base=base))
 
 
 def _rematch(matcher: DeepMatching, radius: float, tolerance: float | None, evidence: Evidence) -> Evidence:
     assert evidence.guide.base is not None
     image0, image1 = (evidence.pair / 255).chunk(2, dim=1)
-    matches = rematched(matcher, image0, image1, evidence.matches, evidence.guide.base, radius, tolerance)
+    matches = rematched(
+        evidence.backend, matcher, image0, image1, evidence.matches, evidence.guide.base, radius, tolerance
+    )
     return evidence._replace(matches=matches)
 
 
 def _keep_in_view(evidence: Evidence) -> Evidence:
     assert evidence.guide.base is not None
-    return evidence._replace(matches=staying_in_view(evidence.matches, evidence.guide.base))
+    return evidence._replace(matches=staying_in_view(evidence.backend, evidence.matches, evidence.guide.base))
 
 
 def _interpolate(interpolation: nn.Module, evidence: Evidence) -> Evidence:
-    start = interpolation(evidence.pair.chunk(2, dim=1)[0] / 255, evidence.matches, evidence.trust)
+    assert evidence.trust is not None
+    if isinstance(interpolation, EdgeAwareInterpolation) and is_stock(interpolation, EdgeAwareInterpolation):
+        start = interpolation._fit(evidence.cells(interpolation.stride), evidence.trust).flow(evidence.start_size)
+    else:
+        start = interpolation(evidence.pair.chunk(2, dim=1)[0] / 255, evidence.matches, evidence.trust)
     return evidence._replace(guide=evidence.guide._replace(start=start))

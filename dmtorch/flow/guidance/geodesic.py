@@ -1,72 +1,47 @@
-"""Sums over matches, weighted by a distance that grows across the image's edges."""
+"""Statistics of the matches around each cell of a grid, by a distance that grows across the image's edges."""
 
 from typing import NamedTuple
 
-import torch
-import torch.nn.functional as F
 from torch import Tensor
 
-_NOISE = 2.0  # Grey levels of contrast between cells that are no edge.
+from dmtorch.flow.guidance.weights import ends_of
+from dmtorch.flow.schedule import Size
+from dmtorch.matching.matches import Matches
+from dmtorch.ops.flow.bins.definition import bin_matches
+from dmtorch.ops.flow.edges.definition import cell_edges
+from dmtorch.ops.flow.moments.definition import Moments, local_moments
+
+
+class Neighbourhood(NamedTuple):
+    """A match loses a factor e for every `reach` pixels on its way, and every `contrast` grey levels that it meets."""
+
+    reach: float
+    contrast: float
 
 
 class Cells(NamedTuple):
-    """A grid over an image, and the contrast, in grey levels, between each cell and the next across and down."""
+    """A grid of h by w cells over an image, with the matches that start in each."""
 
+    backend: str
     stride: int
-    size: tuple[int, int]
-    across: Tensor
-    down: Tensor
+    image_size: Size
+    edges: Tensor  # (B, 2, h, w): the contrast from each cell to the next across and down, in grey levels.
+    moves: Tensor  # (B, N, 4) rows of x, y, dx and dy; zero unless a match is valid and has both ends on the image.
+    bins: tuple[Tensor, ...]  # The cells, order and starts of `bin_matches`.
 
     @classmethod
-    def over(cls, image: Tensor, stride: int) -> "Cells":
-        """For images (B, C, H, W) on a 0 to 255 scale. Apple's GPUs aside, all that follows is float64."""
-        means = F.avg_pool2d(image, stride, ceil_mode=True).to(torch.float32 if image.is_mps else torch.float64)
-        across, down = (
-            ((means.diff(dim=dim) ** 2).mean(1, keepdim=True).clamp(min=_NOISE**2).sqrt() - _NOISE) for dim in (3, 2)
-        )
-        return cls(stride, (means.shape[2], means.shape[3]), across, down)
+    def over(cls, backend: str, images: Tensor, channels: int, matches: Matches, stride: int) -> "Cells":
+        """For the first `channels` of `images` (B, C, H, W), on a 0 to 255 scale."""
+        size = images.shape[2], images.shape[3]
+        moves, *bins = bin_matches(backend, *ends_of(matches, images.dtype), *size, stride)
+        return cls(backend, stride, size, cell_edges(backend, images, channels, stride), moves, tuple(bins))
 
-    def locate(self, points: Tensor) -> Tensor:
-        """(B, N) flat cells of `points` (B, N, 2) inside the image."""
-        x, y = ((points.detach() + 0.5) // self.stride).long().unbind(2)
-        return y.clamp(max=self.size[0] - 1) * self.size[1] + x.clamp(max=self.size[1] - 1)
+    def moments(
+        self, values: Tensor, weights: Tensor, regressors: int, near: Neighbourhood, wide: Neighbourhood
+    ) -> Moments:
+        """The moments (B, 2, h, w, ...) of the matches' `values` (B, N, V), in both neighbourhoods of each cell.
 
-    def collect(self, values: Tensor, index: Tensor) -> Tensor:
-        """(B, K, h, w) sums of `values` (B, N, K) by cell. Unlike `scatter_add`, it is deterministic on CUDA."""
-        pair = torch.arange(len(values), device=values.device)[:, None]
-        sums = values.new_zeros(len(values), self.size[0] * self.size[1], values.shape[2])
-        return sums.index_put((pair, index), values, accumulate=True).mT.contiguous().unflatten(2, self.size)
-
-    def spread(self, sums: Tensor, reach: float, contrast: float) -> Tensor:
-        """Each cell's total of `sums` (B, K, h, w), along paths that run across, down and across again.
-
-        A path loses a factor e for every `reach` pixels of length and every `contrast` grey levels that it meets.
+        The matches have `weights` (B, N). Covariances are those with the first `regressors` of the values.
         """
-        across, down = (torch.exp(-self.stride / reach - edges / contrast) for edges in (self.across, self.down))
-        return _scan(_scan(_scan(sums, across, 3), down, 2), across, 3) * (self.stride / reach / 2)
-
-    def expand(self, planes: Tensor, size: tuple[int, int]) -> Tensor:
-        """`planes` (B, K, h, w) of the cells' centres, at every pixel of an image of `size`."""
-        return F.interpolate(planes, scale_factor=self.stride, mode="bilinear")[..., : size[0], : size[1]]
-
-
-def _scan(values: Tensor, links: Tensor, dim: int) -> Tensor:
-    """Sum along `dim`, each term times the `links` on its way. Every step doubles the distance covered."""
-    length, gap = values.shape[dim], 1
-    forward = backward = values
-    while gap < length:
-        rest = length - gap
-        ahead = forward.narrow(dim, gap, rest) + links * forward.narrow(dim, 0, rest)
-        behind = backward.narrow(dim, 0, rest) + links * backward.narrow(dim, gap, rest)
-        forward = torch.cat([forward.narrow(dim, 0, gap), ahead], dim)
-        backward = torch.cat([behind, backward.narrow(dim, rest, gap)], dim)
-        if 2 * gap < length:
-            links = links.narrow(dim, 0, rest - gap) * links.narrow(dim, gap, rest - gap)
-        gap *= 2
-    return forward + backward - values
-
-
-def agreement(predicted: Tensor, measured: Tensor, tolerance: float, relative: float) -> Tensor:
-    """(B, N) robust weights in (0, 1] for displacements (B, N, 2): a quarter at `tolerance` + `relative` · length."""
-    allowed = tolerance + relative * ((predicted**2).sum(2) + 1e-6).sqrt()
-    return 1 / (1 + ((predicted - measured) ** 2).sum(2) / allowed**2) ** 2
+        costs = [self.stride / near.reach, self.stride / wide.reach], [near.contrast, wide.contrast]
+        return Moments(*local_moments(self.backend, values, weights, self.edges, *self.bins, regressors, *costs))

@@ -1,26 +1,66 @@
 """Dense flow from matches alone, after the idea of EpicFlow (Revaud et al., 2015)."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor, nn
 
 from dmtorch._internal.checks import as_float, check_image, number, whole
 from dmtorch._internal.options import describe_options
-from dmtorch.flow.guidance.geodesic import Cells, agreement
-from dmtorch.flow.guidance.weights import check_matches_for, usable_matches
+from dmtorch._internal.plans import planned
+from dmtorch.flow.guidance.geodesic import Cells, Neighbourhood
+from dmtorch.flow.guidance.weights import check_matches_for
+from dmtorch.flow.schedule import Size, zoom
 from dmtorch.matching.matches import Matches
-from dmtorch.ops.backends.registry import no_autocast
+from dmtorch.ops.backends.registry import no_autocast, resolve_backend
+from dmtorch.ops.flow.affine.definition import agree_affine, solve_affine
+from dmtorch.ops.flow.sample_at.definition import sample_at
 
 # A second, faint and wide neighbourhood decides where no match is near.
-_WIDE_REACH, _WIDE_CONTRAST, _WIDE_SHARE = 100.0, 100.0, 1e-3
-_RIDGE = 10.0  # Square pixels: matches spread less than this give a shift, and no slope.
+_WIDE, _WIDE_SHARE = Neighbourhood(reach=100.0, contrast=100.0), 1e-3
 _TOLERANCE, _RELATIVE = 2.0, 0.05
+
+
+class AffineMotions(NamedTuple):
+    """An affine motion for each of the `cells`."""
+
+    cells: Cells
+    models: Tensor  # (B, 6, h, w): dx and dy at the cell's centre, their slopes along x, and their slopes along y.
+
+    def agreeing(self, weights: Tensor, tolerance: float = _TOLERANCE, relative: float = _RELATIVE) -> Tensor:
+        """`weights` (B, N) times each match's agreement with the motion of its cell, which is in (0, 1].
+
+        The agreement is a quarter for a match that is off by `tolerance` pixels plus `relative` times the motion.
+        """
+        cells, options = self.cells, (self.cells.stride, tolerance, relative)
+        return agree_affine(cells.backend, self.models, cells.moves, weights, *cells.bins, *options)
+
+    def flow(self, size: Size) -> Tensor:
+        """The flow (B, 2, *size), in pixels of that `size`, whose corner pixels are the image's."""
+        cells, models = self.cells, self.models
+        x, y, scales = _resampling(cells.image_size, size, cells.stride, models.dtype, models.device)
+        points = torch.stack([axis.expand(models.shape[0], *size) for axis in (x, y)], dim=3).flatten(1, 2)
+        return sample_at(cells.backend, models[:, :2] * scales, points).unflatten(2, size)
+
+
+@planned
+def _resampling(
+    image_size: Size, size: Size, stride: int, dtype: torch.dtype, device: torch.device
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Where the columns (w) and rows (h, 1) of `size` lie among the cells, and the factors (2, 1, 1) of dx and dy."""
+    factors = zoom(image_size, size)
+    x, y = (
+        (torch.arange(side, dtype=dtype, device=device) / factor + 0.5) / stride - 0.5
+        for side, factor in zip(size[::-1], factors, strict=True)
+    )
+    return x, y[:, None], torch.stack([x.new_full((1, 1), factor) for factor in factors])
 
 
 class EdgeAwareInterpolation(nn.Module):
     """Fits an affine motion around every cell to the matches near it, where "near" stops at the image's edges.
 
     Matches that disagree with their neighbours lose their weight. The fits also extrapolate, into occluded areas
-    and those that leave the frame. It is plain torch: differentiable, and the same on every back end.
+    and those that leave the frame. It is differentiable.
 
     Args:
         stride: side of a cell, in pixels.
@@ -45,46 +85,26 @@ class EdgeAwareInterpolation(nn.Module):
         check_matches_for(matches, image0)
         if weights is not None and weights.shape != matches.valid.shape:
             raise ValueError(f"weights must have shape {tuple(matches.valid.shape)}, got {tuple(weights.shape)}")
-        size, dtype = (image0.shape[2], image0.shape[3]), torch.promote_types(image0.dtype, torch.float32)
+        dtype = torch.promote_types(image0.dtype, torch.float32)
         with no_autocast(image0.device):
-            cells = Cells.over(255 * as_float(image0, dtype), self.stride)
-            start, end, usable = usable_matches(matches, size, cells.across.dtype)
-            trust = usable.to(start.dtype) if weights is None else torch.where(usable, weights.to(start.dtype), 0)
-            # Coordinates from the image's centre keep the second moments small.
-            place = torch.stack([torch.ones_like(trust), start[..., 0] - size[1] / 2, start[..., 1] - size[0] / 2], 2)
-            models = self._models(cells, cells.locate(start), place, end - start, trust)
-            y, x = (
-                (torch.arange(n, device=image0.device) + 0.5) * self.stride - 0.5 - side / 2
-                for n, side in zip(cells.size, size, strict=True)
-            )
-            flow = models[:, :, 0] + models[:, :, 1] * x + models[:, :, 2] * y[:, None]
-            return cells.expand(flow.to(dtype), size).contiguous()
+            backend, image = resolve_backend("auto", image0.device), 255 * as_float(image0, dtype)
+            cells = Cells.over(backend, image, image.shape[1], matches, self.stride)
+            return self._fit(cells, (matches.valid if weights is None else weights).to(dtype)).flow(cells.image_size)
 
-    def _models(self, cells: Cells, index: Tensor, place: Tensor, moves: Tensor, given: Tensor) -> Tensor:
-        """Each cell's fit, as `_fit` gives it, to matches in the cells `index` (B, N) at `place` (B, N, 3): 1, x, y."""
-        x, y = place[..., 1:2], place[..., 2:]
-        moments = torch.cat([place, x * x, x * y, y * y, (moves[..., None] * place[:, :, None]).flatten(2)], dim=2)
-        trust = given
-        for remaining in reversed(range(self.rounds + 1)):
-            sums = cells.collect(moments * trust[..., None], index)
-            near, wide = cells.spread(sums, self.reach, self.contrast), cells.spread(sums, _WIDE_REACH, _WIDE_CONTRAST)
-            models = _fit(near + _WIDE_SHARE * wide)
-            if remaining:
-                own = models.flatten(1, 2).flatten(2).gather(2, index[:, None].expand(-1, 6, -1)).mT
-                predicted, slack = (own.unflatten(2, (2, 3)) * place[:, :, None]).sum(3), 2 ** (remaining - 1)
-                trust = given * agreement(predicted, moves, slack * _TOLERANCE, slack * _RELATIVE)
-        return models
+    def _fit(self, cells: Cells, weights: Tensor) -> AffineMotions:
+        """Fit the matches of `cells`, whose stride is this module's. Each round halves what a match may be off by."""
+        near = Neighbourhood(self.reach, self.contrast)
+        # A line of cells sums to about 2 reach / stride matches, and that factor is not part of the share.
+        share = _WIDE_SHARE * self.reach / _WIDE.reach
+
+        def fitted(weights: Tensor) -> AffineMotions:
+            moments = cells.moments(cells.moves, weights, 2, near, _WIDE)
+            return AffineMotions(cells, solve_affine(cells.backend, *moments, self.stride, share))
+
+        motions = fitted(weights)
+        for halvings in reversed(range(self.rounds)):
+            motions = fitted(motions.agreeing(weights, 2**halvings * _TOLERANCE, 2**halvings * _RELATIVE))
+        return motions
 
     def extra_repr(self) -> str:
         return describe_options(self)
-
-
-def _fit(sums: Tensor) -> Tensor:
-    """Weighted least squares: (B, 2, 3, h, w) of constant and slopes, from the moments (B, 12, h, w)."""
-    means = sums / (sums[:, :1] + torch.finfo(sums.dtype).tiny ** 0.4)
-    _, x, y, xx, xy, yy = means[:, :6].split(1, dim=1)
-    move, move_x, move_y = means[:, 6:].unflatten(1, (2, 3)).unbind(2)
-    xx, xy, yy = xx - x * x + _RIDGE, xy - x * y, yy - y * y + _RIDGE
-    move_x, move_y, determinant = move_x - move * x, move_y - move * y, xx * yy - xy * xy
-    slope_x, slope_y = (yy * move_x - xy * move_y) / determinant, (xx * move_y - xy * move_x) / determinant
-    return torch.stack([move - slope_x * x - slope_y * y, slope_x, slope_y], dim=2)

@@ -1,17 +1,17 @@
 """Matches again, once the broad motion is undone."""
 
-import torch
 from torch import Tensor
 
 from dmtorch.flow.guidance.cross_check import cross_checked
-from dmtorch.flow.guidance.weights import sample_at
 from dmtorch.flow.warping import sample_along
 from dmtorch.matching.masks import MaskedImage
 from dmtorch.matching.matcher import DeepMatching, match_within
 from dmtorch.matching.matches import Matches
+from dmtorch.ops.flow.screen.definition import merge_matches
 
 
 def rematched(
+    backend: str,
     matcher: DeepMatching,
     image0: Tensor,
     image1: Tensor,
@@ -29,9 +29,6 @@ def rematched(
     again = match_within(matcher, first, second, radius)
     if tolerance is not None:
         backward = match_within(matcher, second, first, radius)
-        again = cross_checked(again, backward, (base.shape[2], base.shape[3]), matcher.patch_size, tolerance)
-    targets = again.keypoints1 + sample_at(base, again.keypoints1).mT
-    better = again.valid & ((again.scores > matches.scores) | ~matches.valid)
-    scores = torch.where(better, again.scores, matches.scores)
-    targets = torch.where(better[..., None], targets, matches.keypoints1)
-    return Matches(matches.keypoints0, targets, scores, matches.valid | better)
+        again = cross_checked(backend, again, backward, (base.shape[2], base.shape[3]), matcher.patch_size, tolerance)
+    fields = [(m.keypoints1.to(base.dtype), m.scores.detach().to(base.dtype), m.valid) for m in (matches, again)]
+    return Matches(matches.keypoints0, *merge_matches(backend, base, *fields[0], *fields[1]))

@@ -1,0 +1,36 @@
+"""Backward passes that run an operator's torch formula again, where no kernel of their own would pay."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from dmtorch.ops.backends.registry import pull_back
+
+
+def differentiate_by_rerunning(operator: Any, formula: Callable[..., Tensor]) -> None:
+    """Make the first output of `operator` differentiable. `formula` gives that output from the same arguments.
+
+    Those begin with the back end, so a formula can call operators whose backward passes are deterministic.
+    """
+
+    def save(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
+        ctx.save_for_backward(*(value if isinstance(value, Tensor) else None for value in inputs))
+        ctx.options = [None if isinstance(value, Tensor) else value for value in inputs]
+        if isinstance(output, tuple):
+            ctx.mark_non_differentiable(*output[1:])
+
+    def backward(ctx: Any, gradient: Tensor, *_: Tensor) -> tuple[Tensor | None, ...]:
+        saved = zip(ctx.saved_tensors, ctx.options, strict=True)
+        inputs: list[Any] = [option if tensor is None else tensor.detach() for tensor, option in saved]
+        wanted = [place for place, needed in enumerate(ctx.needs_input_grad) if needed]
+
+        def rerun(*leaves: Tensor) -> Tensor:
+            tracked = dict(zip(wanted, leaves, strict=True))
+            return formula(*(tracked.get(place, value) for place, value in enumerate(inputs)))
+
+        found = dict(zip(wanted, pull_back(rerun, [inputs[place] for place in wanted], gradient), strict=True))
+        return tuple(found.get(place) for place in range(len(inputs)))
+
+    torch.library.register_autograd(operator, backward, setup_context=save)

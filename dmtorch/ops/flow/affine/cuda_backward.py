@@ -1,0 +1,158 @@
+"""Triton kernels of `solve_affine_backward` and `agree_affine_backward`."""
+
+import math
+
+import torch
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from dmtorch.ops.backends.cuda.launch import kernel, launch
+from dmtorch.ops.backends.cuda.slots import programs, slots
+from dmtorch.ops.flow.affine.cuda import centre, predicted, solve2, spread_of
+from dmtorch.ops.flow.affine.definition import STILL
+from dmtorch.ops.flow.moments.cuda import covariance_of, mean_of, neighbourhoods
+
+_STILL = tl.constexpr(STILL)
+
+
+@triton.jit
+def _to_component(
+    gradient: tl.tensor, area: tl.tensor, both: tl.tuple, spread: tl.tuple, x: tl.tensor, y: tl.tensor, p: tl.constexpr
+) -> tl.tuple:
+    """For dx or dy, variable `p`: the gradients of its mean and its two covariances, and its two slopes."""
+    slope_x, slope_y = solve2(spread, covariance_of(both, p, 0), covariance_of(both, p, 1))
+    to_flow = tl.load(gradient)
+    to_x, to_y = solve2(spread, tl.load(gradient + 2 * area) + to_flow * x, tl.load(gradient + 4 * area) + to_flow * y)
+    return to_flow, to_x, to_y, slope_x, slope_y
+
+
+@kernel
+def _unsolve(
+    gradient: tl.tensor,
+    mass: tl.tensor,
+    means: tl.tensor,
+    covariances: tl.tensor,
+    to_mass: tl.tensor,
+    to_means: tl.tensor,
+    to_covariances: tl.tensor,
+    handicap: float,
+    area: int,
+    columns: int,
+    stride: int,
+) -> None:
+    b, cell, live = slots(area)
+    near, wide = 2 * b * area + cell, (2 * b + 1) * area + cell
+    both = neighbourhoods(means, covariances, near, area, tl.load(mass + wide) + handicap - tl.load(mass + near), 4, 2)
+    spread, (x, y) = spread_of(both), centre(cell, columns, stride)
+    x, y = x - mean_of(both, 0), y - mean_of(both, 1)
+    to_u, to_ux, to_uy, ux, uy = _to_component(gradient + 6 * b * area + cell, area, both, spread, x, y, 2)
+    to_v, to_vx, to_vy, vx, vy = _to_component(gradient + (6 * b + 1) * area + cell, area, both, spread, x, y, 3)
+    to_xy = -to_ux * uy - to_uy * ux - to_vx * vy - to_vy * vx
+    to_mean = -to_u * ux - to_v * vx, -to_u * uy - to_v * vy, to_u, to_v
+    to_entry = -to_ux * ux - to_vx * vx, 0.0, to_xy, -to_uy * uy - to_vy * vy, to_ux, to_uy, to_vx, to_vy
+
+    # From the merged moments back to those of the two neighbourhoods.
+    first, second, to_second = both[4], both[5], tl.zeros_like(x)
+    for p in tl.static_range(4):
+        gap, to_gap = tl.load(both[1] + p) - tl.load(both[0] + p), tl.zeros_like(x)
+        to_second += to_mean[p] * gap
+        for q in tl.static_range(4):
+            other = tl.load(both[1] + q) - tl.load(both[0] + q)
+            if p < 2:
+                to_gap += to_entry[2 * q + p] * other
+            if q < 2:
+                to_gap += to_entry[2 * p + q] * other
+                change = tl.load(both[3] + 2 * p + q) - tl.load(both[2] + 2 * p + q)
+                to_second += to_entry[2 * p + q] * (change + (first - second) * gap * other)
+                tl.store(to_covariances + 8 * near + 2 * p + q, first * to_entry[2 * p + q], mask=live)
+                tl.store(to_covariances + 8 * wide + 2 * p + q, second * to_entry[2 * p + q], mask=live)
+        tl.store(to_means + 4 * near + p, first * (to_mean[p] - second * to_gap), mask=live)
+        tl.store(to_means + 4 * wide + p, second * (to_mean[p] + first * to_gap), mask=live)
+    tl.store(to_mass + near, -first * second * to_second, mask=live)
+    tl.store(to_mass + wide, first * second * to_second, mask=live)
+
+
+def solve_affine_backward(
+    gradient: Tensor, mass: Tensor, means: Tensor, covariances: Tensor, stride: int, wide_share: float
+) -> tuple[Tensor, ...]:
+    (batch, _, rows, columns), moments = mass.shape, (mass, means, covariances)
+    outputs, options = tuple(map(torch.empty_like, moments)), (math.log(wide_share), rows * columns, columns, stride)
+    launch(_unsolve, programs(batch, rows * columns), gradient, *moments, *outputs, *options)
+    return outputs
+
+
+@kernel
+def _disagree(
+    gradient: tl.tensor,
+    models: tl.tensor,
+    moves: tl.tensor,
+    weights: tl.tensor,
+    order: tl.tensor,
+    starts: tl.tensor,
+    to_models: tl.tensor,
+    to_moves: tl.tensor,
+    to_weights: tl.tensor,
+    tolerance: float,
+    relative: float,
+    count: int,
+    area: int,
+    columns: int,
+    stride: int,
+) -> None:
+    """A thread takes one cell, and its matches in order."""
+    b, cell, live = slots(area)
+    start, stop = tl.load(starts + b * (area + 1) + cell), tl.load(starts + b * (area + 1) + cell + 1)
+    model, (centre_x, centre_y) = models + 6 * b * area + cell, centre(cell, columns, stride)
+    zero = tl.zeros_like(centre_x)
+    sums = zero, zero, zero, zero, zero, zero
+    for i in range(tl.max(stop - start)):
+        mine = live & (start + i < stop)
+        slot = b * count + tl.load(order + b * count + start + i, mask=mine, other=0)
+        x, y = tl.load(moves + 4 * slot) - centre_x, tl.load(moves + 4 * slot + 1) - centre_y
+        u, v = predicted(model, area, x, y)
+        length = tl.sqrt(u * u + v * v + _STILL)
+        allowed = tolerance + relative * length
+        miss_u, miss_v = (u - tl.load(moves + 4 * slot + 2)) / allowed, (v - tl.load(moves + 4 * slot + 3)) / allowed
+        miss = miss_u * miss_u + miss_v * miss_v
+        to_weight = tl.load(gradient + slot, mask=mine, other=0) / ((1 + miss) * (1 + miss))
+        pull = 4 * to_weight * tl.load(weights + slot, mask=mine, other=0) / ((1 + miss) * allowed)
+        to_u, to_v = pull * (miss * relative * u / length - miss_u), pull * (miss * relative * v / length - miss_v)
+
+        to_x = to_u * tl.load(model + 2 * area) + to_v * tl.load(model + 3 * area)
+        to_y = to_u * tl.load(model + 4 * area) + to_v * tl.load(model + 5 * area)
+        to_move = to_x, to_y, pull * miss_u, pull * miss_v
+        for k in tl.static_range(4):
+            tl.store(to_moves + 4 * slot + k, to_move[k], mask=mine)
+        tl.store(to_weights + slot, to_weight, mask=mine)
+        sums = (
+            sums[0] + to_u,
+            sums[1] + to_v,
+            sums[2] + to_u * x,
+            sums[3] + to_v * x,
+            sums[4] + to_u * y,
+            sums[5] + to_v * y,
+        )
+    for k in tl.static_range(6):
+        tl.store(to_models + (6 * b + k) * area + cell, sums[k], mask=live)
+
+
+def agree_affine_backward(
+    gradient: Tensor,
+    models: Tensor,
+    moves: Tensor,
+    weights: Tensor,
+    cells: Tensor,
+    order: Tensor,
+    starts: Tensor,
+    stride: int,
+    tolerance: float,
+    relative: float,
+) -> tuple[Tensor, ...]:
+    (batch, count), (rows, columns) = weights.shape, models.shape[2:]
+    outputs = torch.empty_like(models), torch.zeros_like(moves), torch.zeros_like(weights)
+    options = tolerance, relative, count, rows * columns, columns, stride
+    launch(
+        _disagree, programs(batch, rows * columns), gradient, models, moves, weights, order, starts, *outputs, *options
+    )
+    return outputs

@@ -1,0 +1,134 @@
+"""Triton kernels of `solve_planes`, `agree_planes` and `planar_flow`."""
+
+import torch
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from dmtorch.ops.backends.cuda import planes
+from dmtorch.ops.backends.cuda.launch import kernel, launch
+from dmtorch.ops.backends.cuda.planes import pixels
+from dmtorch.ops.backends.cuda.slots import programs, slots
+from dmtorch.ops.flow.affine.cuda import agreement, solve2
+from dmtorch.ops.flow.moments.cuda import covariance_of, mean_of, neighbourhoods
+from dmtorch.ops.flow.planes.definition import FARTHEST, HANDICAP, NEAREST, REGRESSORS, RIDGE, SHARPNESS, VARIABLES
+from dmtorch.ops.flow.sample_at.cuda import between, bilinear
+
+_VARIABLES, _REGRESSORS, _RIDGE = map(tl.constexpr, (VARIABLES, REGRESSORS, RIDGE))
+_SHARPNESS, _HANDICAP, _NEAREST, _FARTHEST = map(tl.constexpr, (SHARPNESS, HANDICAP, NEAREST, FARTHEST))
+
+
+@triton.jit
+def _slopes(both: tl.tuple, spread: tl.tuple, p: tl.constexpr) -> tl.tuple:
+    """Of variable `p`, fitted by x and y."""
+    return solve2(spread, covariance_of(both, p, 0), covariance_of(both, p, 1))
+
+
+@triton.jit
+def _unexplained(both: tl.tuple, spread: tl.tuple, p: tl.constexpr, q: tl.constexpr) -> tl.tensor:
+    slope_x, slope_y = _slopes(both, spread, q)
+    return covariance_of(both, p, q) - covariance_of(both, p, 0) * slope_x - covariance_of(both, p, 1) * slope_y
+
+
+@kernel
+def _solve(
+    mass: tl.tensor, means: tl.tensor, covariances: tl.tensor, first_mass: tl.tensor, models: tl.tensor, area: int
+) -> None:
+    b, cell, live = slots(area)
+    near, model = 2 * b * area + cell, models + 8 * b * area + cell
+    lead = _HANDICAP - _SHARPNESS * (tl.load(mass + near) - tl.load(first_mass + near))
+    both = neighbourhoods(means, covariances, near, area, lead, _VARIABLES, _REGRESSORS)
+    spread = covariance_of(both, 0, 0) + _RIDGE, covariance_of(both, 1, 0), covariance_of(both, 1, 1) + _RIDGE
+    xx = _unexplained(both, spread, 2, 2) + _unexplained(both, spread, 4, 4) + _RIDGE
+    xy = _unexplained(both, spread, 3, 2) + _unexplained(both, spread, 5, 4)
+    yy = _unexplained(both, spread, 3, 3) + _unexplained(both, spread, 5, 5) + _RIDGE
+    with_x = _unexplained(both, spread, 6, 2) + _unexplained(both, spread, 7, 4)
+    with_y = _unexplained(both, spread, 6, 3) + _unexplained(both, spread, 7, 5)
+    tilt_x, tilt_y = solve2((xx, xy, yy), -with_x, -with_y)
+    tl.store(model + 6 * area, tilt_x, mask=live)
+    tl.store(model + 7 * area, tilt_y, mask=live)
+    for k in tl.static_range(2):
+        move, by_x, by_y = (
+            _slopes(both, spread, 6 + k),
+            _slopes(both, spread, 2 + 2 * k),
+            _slopes(both, spread, 3 + 2 * k),
+        )
+        shift = mean_of(both, 6 + k) + tilt_x * mean_of(both, 2 + 2 * k) + tilt_y * mean_of(both, 3 + 2 * k)
+        for q in tl.static_range(2):
+            slope = move[q] + tilt_x * by_x[q] + tilt_y * by_y[q]
+            tl.store(model + (3 * k + q) * area, slope, mask=live)
+            shift -= slope * mean_of(both, q)
+        tl.store(model + (3 * k + 2) * area, shift, mask=live)
+
+
+def solve_planes(mass: Tensor, means: Tensor, covariances: Tensor, first_mass: Tensor) -> Tensor:
+    batch, _, rows, columns = mass.shape
+    models = mass.new_empty(batch, 8, rows, columns)
+    launch(_solve, programs(batch, rows * columns), mass, means, covariances, first_mass, models, rows * columns)
+    return models
+
+
+@triton.jit
+def _displacement(h: tl.tuple, x: tl.tensor, y: tl.tensor, height: tl.tensor, width: tl.tensor) -> tl.tuple:
+    unit = 0.5 * tl.maximum(height, width)
+    x, y = (x - 0.5 * width) / unit, (y - 0.5 * height) / unit
+    tilt = tl.minimum(tl.maximum(h[6] * x + h[7] * y, _NEAREST - 1), _FARTHEST - 1)
+    scale = unit / (1 + tilt)
+    return ((h[0] - tilt) * x + h[1] * y + h[2]) * scale, (h[3] * x + (h[4] - tilt) * y + h[5]) * scale
+
+
+@kernel
+def _agree(
+    models: tl.tensor,
+    moves: tl.tensor,
+    weights: tl.tensor,
+    cells: tl.tensor,
+    out: tl.tensor,
+    tolerance: float,
+    relative: float,
+    count: int,
+    area: int,
+    height: int,
+    width: int,
+) -> None:
+    b, n, live = slots(count)
+    slot = b * count + n
+    cell, move, h = tl.load(cells + slot), moves + 4 * slot, ()
+    for k in tl.static_range(8):
+        h += (tl.load(models + (8 * b + k) * area + tl.minimum(cell, area - 1)),)
+    u, v = _displacement(h, tl.load(move), tl.load(move + 1), height, width)
+    weight = tl.load(weights + slot) * agreement(u, v, move, tolerance, relative)
+    tl.store(out + slot, tl.where(cell < area, weight, 0.0), mask=live)
+
+
+def agree_planes(
+    models: Tensor,
+    moves: Tensor,
+    weights: Tensor,
+    cells: Tensor,
+    height: int,
+    width: int,
+    tolerance: float,
+    relative: float,
+) -> Tensor:
+    (batch, count), out = weights.shape, torch.empty_like(weights)
+    options = tolerance, relative, count, models.shape[2] * models.shape[3], height, width
+    launch(_agree, programs(batch, count), models, moves, weights, cells, out, *options)
+    return out
+
+
+@kernel
+def _flow(models: tl.tensor, out: tl.tensor, rows: int, columns: int, height: int, width: int, stride: int) -> None:
+    b, y, x, live = pixels(height, width)
+    down, across, h = between((y + 0.5) / stride - 0.5, rows), between((x + 0.5) / stride - 0.5, columns), ()
+    for k in tl.static_range(8):
+        h += (bilinear(models + (8 * b + k) * rows * columns, down, across, columns),)
+    flow = _displacement(h, x, y, height, width)
+    for k in tl.static_range(2):
+        tl.store(out + ((2 * b + k) * height + y) * width + x, flow[k], mask=live)
+
+
+def planar_flow(models: Tensor, height: int, width: int, stride: int) -> Tensor:
+    out = models.new_empty(len(models), 2, height, width)
+    launch(_flow, planes.programs(out), models, out, *models.shape[2:], height, width, stride)
+    return out

@@ -1,0 +1,102 @@
+"""Numba kernels of `cross_check`, `stay_in_view` and `merge_matches`. Each takes one pair."""
+
+import math
+
+import numpy as np
+import torch
+from numpy import ndarray
+from torch import Tensor
+
+from dmtorch.ops.backends.cpu.runtime import array, inline, kernel
+from dmtorch.ops.flow.bins.cpu import cell_of, inside
+from dmtorch.ops.flow.bins.definition import grid_size
+from dmtorch.ops.flow.sample_at.cpu import between, bilinear
+
+
+@kernel
+def _cross_check(
+    keypoints0: ndarray,
+    keypoints1: ndarray,
+    reverse0: ndarray,
+    reverse1: ndarray,
+    scores: ndarray,
+    valid: ndarray,
+    speakers: ndarray,
+    height: int,
+    width: int,
+    stride: int,
+    tolerance: float,
+) -> None:
+    for n in range(len(scores)):
+        if scores[n] > 0 and inside(reverse0[n, 0], reverse0[n, 1], height, width):
+            cell = cell_of(reverse0[n, 0], reverse0[n, 1], height, width, stride)
+            if speakers[cell] < 0 or scores[n] > scores[speakers[cell]]:
+                speakers[cell] = n
+    for n in range(len(valid)):
+        speaker, miss = speakers[cell_of(keypoints1[n, 0], keypoints1[n, 1], height, width, stride)], 0.0
+        if speaker >= 0:
+            for k in range(2):
+                miss += (keypoints1[n, k] - keypoints0[n, k] + (reverse1[speaker, k] - reverse0[speaker, k])) ** 2
+            valid[n] &= miss < tolerance**2
+
+
+def cross_check(
+    keypoints0: Tensor,
+    keypoints1: Tensor,
+    valid: Tensor,
+    reverse0: Tensor,
+    reverse1: Tensor,
+    reverse_scores: Tensor,
+    height: int,
+    width: int,
+    stride: int,
+    tolerance: float,
+) -> Tensor:
+    out, area = valid.clone(), math.prod(grid_size(height, width, stride))
+    for pair in zip(*map(array, (keypoints0, keypoints1, reverse0, reverse1, reverse_scores, out)), strict=True):
+        _cross_check(*pair, np.full(area, -1), height, width, stride, tolerance)
+    return out
+
+
+@inline
+def _moved(flow: ndarray, point: ndarray) -> tuple[float, float]:
+    rows, columns = between(point[1], flow.shape[1]), between(point[0], flow.shape[2])
+    return point[0] + bilinear(flow[0], rows, columns), point[1] + bilinear(flow[1], rows, columns)
+
+
+@kernel
+def _stay_in_view(flow: ndarray, keypoints0: ndarray, valid: ndarray) -> None:
+    for n in range(len(valid)):
+        if valid[n]:
+            x, y = _moved(flow, keypoints0[n])
+            valid[n] = inside(x, y, flow.shape[1], flow.shape[2])
+
+
+def stay_in_view(flow: Tensor, keypoints0: Tensor, valid: Tensor) -> Tensor:
+    out = valid.clone()
+    for pair in zip(*map(array, (flow, keypoints0, out)), strict=True):
+        _stay_in_view(*pair)
+    return out
+
+
+@kernel
+def _merge(
+    flow: ndarray,
+    keypoints1: ndarray,
+    scores: ndarray,
+    valid: ndarray,
+    new_keypoints1: ndarray,
+    new_scores: ndarray,
+    new_valid: ndarray,
+) -> None:
+    for n in range(len(valid)):
+        if new_valid[n] and (new_scores[n] > scores[n] or not valid[n]):
+            keypoints1[n, 0], keypoints1[n, 1] = _moved(flow, new_keypoints1[n])
+            scores[n], valid[n] = new_scores[n], True
+
+
+def merge_matches(flow: Tensor, *fields: Tensor) -> tuple[Tensor, ...]:
+    outputs = tuple(map(torch.clone, fields[:3]))
+    for pair in zip(*map(array, (flow, *outputs, *fields[3:])), strict=True):
+        _merge(*pair)
+    return outputs

@@ -1,0 +1,90 @@
+"""Decisions on which matches to keep. Arguments are the fields of `Matches`, and flows (B, 2, H, W)."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from dmtorch.ops.backends.registry import operator
+from dmtorch.ops.backends.rerun import differentiate_by_rerunning
+from dmtorch.ops.flow.bins.definition import cell_of, grid_size, inside
+from dmtorch.ops.flow.sample_at.definition import sample_at
+
+
+def _empty_mask(first: Tensor, second: Tensor, valid: Tensor, *others: Any) -> Tensor:
+    return valid.new_empty(valid.shape)
+
+
+@operator(_empty_mask)
+def cross_check(
+    keypoints0: Tensor,
+    keypoints1: Tensor,
+    valid: Tensor,
+    reverse0: Tensor,
+    reverse1: Tensor,
+    reverse_scores: Tensor,
+    height: int,
+    width: int,
+    stride: int,
+    tolerance: float,
+) -> Tensor:
+    """`valid` without the matches whose target is matched back more than `tolerance` pixels from their start.
+
+    The reverse match that speaks for a cell of `stride` pixels is the first with the best positive score. One that
+    lost its own reciprocal check is still a second opinion. A match to a cell without any is kept.
+    """
+    (batch, count), (rows, columns) = reverse_scores.shape, grid_size(height, width, stride)
+    slots = torch.arange(count, dtype=torch.int32, device=valid.device)
+    speaks = (reverse_scores > 0) & inside(reverse0, height, width)
+    cells = torch.where(speaks, cell_of(reverse0, height, width, stride), rows * columns + slots)
+    best = reverse_scores.new_zeros(batch, rows * columns + count).scatter_reduce(1, cells, reverse_scores, "amax")
+    leaders = torch.where(reverse_scores == best.gather(1, cells), slots, count)
+    speakers = torch.full_like(best, count, dtype=torch.int32).scatter_reduce(1, cells, leaders, "amin")
+    speaker = speakers.gather(1, cell_of(keypoints1, height, width, stride)).long()
+    back = torch.nn.functional.pad(reverse1 - reverse0, (0, 0, 0, 1)).gather(1, speaker[..., None].expand(-1, -1, 2))
+    return valid & ((speaker == count) | (((keypoints1 - keypoints0 + back) ** 2).sum(2) < tolerance**2))
+
+
+@operator(_empty_mask)
+def stay_in_view(flow: Tensor, keypoints0: Tensor, valid: Tensor) -> Tensor:
+    """`valid` without the matches of points that `flow` takes off the image."""
+    return valid & inside(keypoints0 + sample_at("torch", flow, keypoints0).mT, *flow.shape[2:])
+
+
+def _better(scores: Tensor, valid: Tensor, new_scores: Tensor, new_valid: Tensor) -> Tensor:
+    return new_valid & ((new_scores > scores) | ~valid)
+
+
+def _targets(
+    backend: str,
+    flow: Tensor,
+    keypoints1: Tensor,
+    scores: Tensor,
+    valid: Tensor,
+    new_keypoints1: Tensor,
+    new_scores: Tensor,
+    new_valid: Tensor,
+) -> Tensor:
+    unwarped = new_keypoints1 + sample_at(backend, flow, new_keypoints1).mT
+    return torch.where(_better(scores, valid, new_scores, new_valid)[..., None], unwarped, keypoints1).contiguous()
+
+
+@operator(lambda flow, *fields: tuple(field.new_empty(field.shape) for field in fields[:3]))
+def merge_matches(
+    flow: Tensor,
+    keypoints1: Tensor,
+    scores: Tensor,
+    valid: Tensor,
+    new_keypoints1: Tensor,
+    new_scores: Tensor,
+    new_valid: Tensor,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Each slot's better match, as keypoints1, scores and valid. Only the keypoints are differentiable.
+
+    The new matches have the same starts, but lead into image1 warped by `flow`.
+    """
+    targets = _targets("torch", flow, keypoints1, scores, valid, new_keypoints1, new_scores, new_valid)
+    return targets, torch.where(_better(scores, valid, new_scores, new_valid), new_scores, scores), valid | new_valid
+
+
+differentiate_by_rerunning(merge_matches, _targets)
