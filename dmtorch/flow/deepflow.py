@@ -32,8 +32,9 @@ class DeepFlow(Assembly):
         cross_check: drop the matcher's matches that its backward ones miss by more than this many pixels.
         planar: measure smoothness against homographies fitted to the matches, as suits roads and walls.
         rematch: with `planar` and a DeepMatching, match again within this many pixels of that motion.
-        alpha, beta, gamma, delta, sigma, kappa, boundary, alpha_growth, beta_decay: the energy of `VariationalSolver`.
-        ratio, min_size, reweightings, sweeps, omega, levels, median_radius, grad_levels: its schedule.
+        alpha, beta, gamma, delta, sigma, grey, kappa, boundary, alpha_growth, beta_decay: the solver's energy.
+        resolution, ratio, min_size, reweightings, sweeps, omega, levels, grad_levels: its schedule.
+        median_radius, sharpen: its filters of the flow.
         backend: "numba" (CPU), "triton" (CUDA), "torch" (the definitions) or "auto".
     """
 
@@ -51,10 +52,12 @@ class DeepFlow(Assembly):
         gamma: float | nn.Parameter = 0.7,
         delta: float | nn.Parameter = 0.1,
         sigma: float = 0.6,
+        grey: bool = False,
         kappa: float = 5.0,
         boundary: float | None = None,
         alpha_growth: float = 0.0,
         beta_decay: float = 0.5,
+        resolution: float = 1.0,
         ratio: float = 0.95,
         min_size: int = 25,
         reweightings: int = 5,
@@ -66,6 +69,7 @@ class DeepFlow(Assembly):
         planar: bool = False,
         rematch: float | None = None,
         median_radius: int = 0,
+        sharpen: int = 0,
         grad_levels: int | None = None,
         backend: str = "auto",
     ) -> None:
@@ -84,10 +88,12 @@ class DeepFlow(Assembly):
             gamma=gamma,
             delta=delta,
             sigma=sigma,
+            grey=grey,
             kappa=kappa,
             boundary=boundary,
             alpha_growth=alpha_growth,
             beta_decay=beta_decay,
+            resolution=resolution,
             ratio=ratio,
             min_size=min_size,
             reweightings=reweightings,
@@ -95,6 +101,7 @@ class DeepFlow(Assembly):
             omega=omega,
             levels=levels,
             median_radius=median_radius,
+            sharpen=sharpen,
             grad_levels=grad_levels,
             backend=backend,
         )

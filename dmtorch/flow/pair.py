@@ -19,6 +19,20 @@ def flow_dtype(image0: Tensor, image1: Tensor) -> torch.dtype:
     return torch.float64 if torch.float64 in (image0.dtype, image1.dtype) else torch.float32
 
 
+def blanked(image: Tensor, mask: Tensor | None) -> Tensor:
+    """`image` with zeros where `mask` (B, 1, H, W) is False. What stood there reaches no result and no gradient."""
+    return image if mask is None else image.where(mask, 0)
+
+
+def alike(image0: Tensor, image1: Tensor) -> tuple[Tensor, Tensor]:
+    """Both images with one type, uint8 or the flow's, and one number of channels. Most pairs are left as they are."""
+    if not image0.dtype == image1.dtype == torch.uint8:
+        dtype = flow_dtype(image0, image1)
+        image0, image1 = as_float(image0, dtype), as_float(image1, dtype)
+    channels = max(image0.shape[1], image1.shape[1])
+    return image0.expand(-1, channels, -1, -1), image1.expand(-1, channels, -1, -1)
+
+
 def stack_pair(image0: Tensor, image1: Tensor) -> Tensor:
     """Both images as one tensor (B, 2 C, H, W), on a 0 to 255 scale. A grey image gets the other's channels."""
     channels, dtype = max(image0.shape[1], image1.shape[1]), flow_dtype(image0, image1)

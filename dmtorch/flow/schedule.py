@@ -1,20 +1,44 @@
-"""The sizes of the flow's pyramid, and the resampling between them."""
+"""The levels of the flow's pyramid: their sizes, their weights, and the flow's way from one to the next."""
 
-import torch.nn.functional as F
+import torch
 from torch import Tensor
+
+from dmtorch._internal.plans import planned
+from dmtorch.ops.flow.resize.definition import resize
 
 Size = tuple[int, int]
 
 
-def level_sizes(size: Size, ratio: float, min_size: int, limit: int | None = None) -> list[Size]:
-    """(H, W) of each level, finest first: at most `limit`, and none with a side below `min_size` but the first."""
-    sizes = [size]
+def level_sizes(size: Size, ratio: float, min_size: int, limit: int | None = None, resolution: float = 1) -> list[Size]:
+    """(H, W) of each level, finest first: at most `limit`, and none shrunk to a side below `min_size`."""
+    first = min(max(resolution, min_size / min(size)), 1)
+    sizes = [(round(size[0] * first), round(size[1] * first))]
     while len(sizes) != limit:
-        height, width = (int(side * ratio ** len(sizes)) for side in size)
+        height, width = (int(side * ratio ** len(sizes)) for side in sizes[0])
         if min(height, width) < min_size:
             break
         sizes.append((height, width))
     return sizes
+
+
+@planned
+def level_weights(
+    weights: tuple[float, ...],
+    beta_decay: float,
+    alpha_growth: float,
+    levels: int,
+    dtype: torch.dtype,
+    device: torch.device,
+) -> Tensor:
+    """(levels, 4) for `relax`, finest first, from the `weights` gamma, delta, beta and alpha."""
+    gamma, delta, beta, alpha = weights
+    # With one level, the matches keep their whole weight.
+    depths = [level / (levels - 1) for level in range(levels)] if levels > 1 else [1.0]
+    rows = [
+        [gamma / 3, delta / 3, beta * depth**beta_decay, alpha * (1 + alpha_growth * level)]
+        for level, depth in enumerate(depths)
+    ]
+    return torch.tensor(rows, dtype=dtype, device=device)
 
 
 def zoom(source: Size, target: Size) -> tuple[float, float]:
@@ -22,16 +46,7 @@ def zoom(source: Size, target: Size) -> tuple[float, float]:
     return max(target[1] - 1, 1) / max(source[1] - 1, 1), max(target[0] - 1, 1) / max(source[0] - 1, 1)
 
 
-def resize(planes: Tensor, size: Size) -> Tensor:
-    """`planes` (B, C, H, W) at another size."""
-    return planes if planes.shape[2:] == size else F.interpolate(planes, size, mode="bilinear", align_corners=True)
-
-
-def resize_flow(flow: Tensor, size: Size) -> Tensor:
+def resize_flow(backend: str, flow: Tensor, size: Size) -> Tensor:
     """`flow` (B, 2, H, W) at another size, in that size's pixels."""
-    if flow.shape[2:] == size:
-        return flow
-    resized = resize(flow, size)
-    for axis, factor in enumerate(zoom((flow.shape[2], flow.shape[3]), size)):
-        resized[:, axis].mul_(factor)
-    return resized
+    source = flow.shape[2], flow.shape[3]
+    return flow if source == size else resize(backend, flow, *size, list(zoom(source, size)))

@@ -56,7 +56,7 @@ def test_solver_survives_missing_threads(threads, monkeypatch):
 def test_solver_gradients_for_any_schedule(sweeps, omega):
     """Long schedules are replayed in parts, and near ω = 1 a sweep cannot be undone."""
     gradient, *inputs = (
-        t.double() for t in next(s for s in samples(9, 11) if s.name == "relax_backward").arguments[:5]
+        t.double() for t in next(s for s in samples(9, 11) if s.name == "relax_backward").arguments[:6]
     )
     starts = relax("torch", *inputs, 2, sweeps, omega, True)[1]
     got, expected = (
@@ -71,7 +71,7 @@ def test_solver_in_many_passes_and_bands(threads, monkeypatch, count):
     monkeypatch.setattr(cpu_wavefront, "_CACHE", 0)
     gradient, *inputs = (
         t[:1].double() if t.ndim > 1 else t.double()
-        for t in next(s for s in samples(131, 5) if s.name == "relax_backward").arguments[:5]
+        for t in next(s for s in samples(131, 5) if s.name == "relax_backward").arguments[:6]
     )
     threads(count)
     results = []

@@ -10,6 +10,7 @@ from dmtorch.ops.matching.components.definition import principal_components
 DIFFERENTIABLE = {"grey", "describe", "refine", "convolve", "splat", "linearize", "relax", "median", "attach_gradients"}
 DIFFERENTIABLE |= {"sample_at", "weigh", "bin_matches", "cell_edges", "local_moments", "solve_affine", "agree_affine"}
 DIFFERENTIABLE |= {"solve_planes", "agree_planes", "planar_flow", "merge_matches"}
+DIFFERENTIABLE |= {"resize", "smooth", "rebase", "sharpen", "visibility"}
 
 
 class Recorder(TorchDispatchMode):
@@ -28,7 +29,8 @@ def test_opcheck(shifted):
     with Recorder() as recorder:
         matches = dmtorch.DeepMatching(search="guided", refine=True)(image0, image1, image0[:, 0] > 0.2)
         principal_components("torch", image0[:0].detach(), [1.0, 1.0, 1.0, 0.2, 0.3], 4)  # Only plans call it.
-        flow = dmtorch.DeepFlow(min_size=32, reweightings=1, sweeps=2, median_radius=1)(image0, image1, matches)
+        filters = {"median_radius": 1, "sharpen": 1, "boundary": 0.3}
+        flow = dmtorch.DeepFlow(min_size=16, ratio=0.6, reweightings=1, sweeps=2, **filters)(image0, image1, matches)
         (flow.sum() + matches.scores.sum()).backward()
         guide = dmtorch.DeepFlow.from_preset("accurate").guidance(
             image0, image1, *2 * [matches.detach()], dmtorch.DeepMatching()

@@ -10,6 +10,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+CENTRAL = (-0.5, 0.0, 0.5)
 DERIVATIVE = (1 / 12, -8 / 12, 0.0, 8 / 12, -1 / 12)  # The five-point stencil.
 
 

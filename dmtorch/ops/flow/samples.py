@@ -8,9 +8,13 @@ from torch import Tensor
 from dmtorch.ops.backends.filters import blur, gaussian
 from dmtorch.ops.backends.sample import BATCH, Sample
 from dmtorch.ops.flow.linearize.definition import linearize, linearize_backward
-from dmtorch.ops.flow.median.definition import median
+from dmtorch.ops.flow.median.definition import median, median_backward
+from dmtorch.ops.flow.rebase.definition import rebase, rebase_backward
 from dmtorch.ops.flow.relax.definition import relax, relax_backward
+from dmtorch.ops.flow.resize.definition import resize, resize_transposed, smooth
+from dmtorch.ops.flow.sharpen.definition import sharpen, sharpen_backward
 from dmtorch.ops.flow.splat.definition import splat, splat_backward
+from dmtorch.ops.flow.visibility.definition import visibility
 
 
 def solver_samples(generator: torch.Generator, height: int, width: int) -> Iterator[Sample]:
@@ -21,16 +25,33 @@ def solver_samples(generator: torch.Generator, height: int, width: int) -> Itera
     yield Sample(splat, (matches, 0.9, 0.8, height, width), 1e-4)
     field = splat("torch", matches, 0.9, 0.8, height, width)
     yield Sample(splat_backward, (noise(3, height, width), matches, field, 0.9, 0.8), 1e-4)
-    prior, weights = splat("torch", matches, 1.0, 1.0, height, width), torch.tensor([0.1, 0.3, 2.0, 1.0])
+
+    smaller = (2 * height + 2) // 3, (width + 1) // 2
+    images = torch.rand(2, BATCH, 3, height, width, generator=generator)
+    yield Sample(smooth, (*(255 * images).byte(), height, width, 0.6, False), 1e-5)
+    yield Sample(smooth, (*images, *smaller, 1.1, True), 1e-5)
+    yield Sample(smooth, (images[0], None, *smaller, 0.0, False), 1e-5)
+    yield Sample(resize, (noise(2, *smaller), height, width, [2.0, 1.5]), 1e-5)
+    yield Sample(resize_transposed, (noise(2, height, width), *smaller, 0.6, [2.0, 1.5]), 1e-5)
+
+    prior, weights = splat("torch", matches, 1.0, 1.0, height, width), torch.tensor([0.3, 0.1, 2.0, 1.0])
     # One rough flow and one smooth one, since the warp has a path for each.
-    for channels, roughness, sweeps, omega in ((3, 1.0, 7, 1.6), (1, 0.05, 2, 1.0)):
+    for channels, colour, roughness, sweeps, omega in ((3, True, 1.0, 7, 1.6), (2, False, 0.05, 2, 1.0)):
         pair = blur(128 + 100 * noise(2 * channels, height, width), gaussian(1))
-        flow = 0.4 + roughness * noise(2, height, width)
-        yield Sample(median, (torch.cat([flow, noise(1, height, width).exp(), pair[:, :channels]], dim=1), 1), 1e-4)
-        yield Sample(linearize, (pair, flow), 1e-3)
-        terms = linearize("torch", pair, flow)
-        yield Sample(linearize_backward, (noise(*terms.shape[1:]), pair, flow), 1e-3)
-        arguments = terms, prior, flow, weights, 2, sweeps, omega, True
+        flow, base = 0.4 + roughness * noise(2, height, width), roughness * noise(2, height, width)
+        yield Sample(visibility, (pair, flow, base), 1e-4)
+        filtered = (0.2 * flow, pair[:, :channels] / 4, 4 if colour else 1)
+        yield Sample(sharpen, filtered, 1e-5)
+        yield Sample(sharpen_backward, (noise(2, height, width), *filtered), 1e-4, 1e-3)
+        planes = torch.cat([flow, noise(1, height, width).exp(), pair[:, :channels]], dim=1)
+        yield Sample(median, (planes, 1), 1e-4)
+        yield Sample(median_backward, (noise(2, height, width), planes, 1), 1e-3)
+        yield Sample(linearize, (pair, flow, 7.0, colour), 1e-3)
+        terms, local = linearize("torch", pair, flow, 7.0, colour)
+        yield Sample(linearize_backward, (noise(*terms.shape[1:]), noise(1, height, width), pair, flow, 7.0), 1e-3)
+        yield Sample(rebase, (local, prior, flow, base, 3.0), 1e-5)
+        yield Sample(rebase_backward, (noise(1, height, width), local, flow, 3.0), 1e-4)
+        arguments = terms, local, prior, flow, weights, 2, sweeps, omega, True
         yield Sample(relax, arguments, 1e-3)
         starts = relax("torch", *arguments)[1]
-        yield Sample(relax_backward, (noise(2, height, width), *arguments[:4], starts, sweeps, omega), 1e-3, 0.5)
+        yield Sample(relax_backward, (noise(2, height, width), *arguments[:5], starts, sweeps, omega), 1e-3, 0.5)

@@ -146,13 +146,43 @@ lane_bits = _unary(
 
 @intrinsic
 def to_float(_: Any, a: Any, like: Any) -> Any:
-    """Integers with the floating-point type of the vector or array `like`."""
+    """Integers with the floating-point type of the vector or array `like`. Floats of that type stay as they are."""
     result = vector_of(like)
 
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        return builder.sitofp(values[0], context.get_value_type(result))
+        return values[0] if a == result else builder.sitofp(values[0], context.get_value_type(result))
 
     return result(a, like), generate
+
+
+def _halve_exponent(builder: Any, a: Any) -> Any:
+    bits = builder.lshr(builder.bitcast(a, ir.VectorType(I32, LANES)), constants([1] * LANES))
+    return builder.bitcast(builder.sub(constants([0x5F375A86] * LANES), bits), a.type)
+
+
+_rough_rsqrt = _unary(lambda a: a, _halve_exponent)  # Within 3.5%.
+
+
+def rsqrt(x: Any) -> Any:
+    """1 / √x, for finite x > 0, to the precision of its type. Only for use inside kernels.
+
+    In float32 it spares the slow divider. The processor's own estimate would differ between makers.
+    """
+    raise TypeError("rsqrt takes a SIMD vector")
+
+
+@overload(rsqrt, jit_options={"forceinline": True})
+def _rsqrt(x: Any) -> Any:
+    def refined(x: Any) -> Any:
+        root = _rough_rsqrt(x)
+        root *= 1.5 - 0.5 * x * root * root
+        error = 1 - x * root * root
+        return root + root * error * (0.5 + 0.375 * error)
+
+    def divided(x: Any) -> Any:
+        return 1 / sqrt(x)
+
+    return refined if x.dtype.bitwidth == 32 else divided
 
 
 @intrinsic

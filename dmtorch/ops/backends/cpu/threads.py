@@ -66,6 +66,16 @@ def parallel(work: Callable[[int, int], Any], count: int, grain: int = 1) -> lis
     return results
 
 
+def by_rows(work: Callable[[int, int, int], None], batch: int, height: int) -> None:
+    """Call `work(item, start, stop)` on bands of the rows of a batch, in parallel."""
+
+    def bands(start: int, stop: int) -> None:
+        for b in range(start // height, -(-stop // height)):
+            work(b, max(start - b * height, 0), min(stop - b * height, height))
+
+    parallel(bands, batch * height, 24)
+
+
 def _counter(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     return builder.gep(context.make_array(signature.args[0])(context, builder, values[0]).data, [values[1]])
 

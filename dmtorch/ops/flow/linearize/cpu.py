@@ -1,19 +1,16 @@
 """Numba kernels of `linearize`: the image streams down through rings of eight rows."""
 
-import math
-from collections.abc import Callable
-
 from numpy import ndarray
 from torch import Tensor
 
 from dmtorch.ops.backends.cpu.access import gather, gather_fours, load, load_some, store, store_some
 from dmtorch.ops.backends.cpu.filters import clamp, replicate
 from dmtorch.ops.backends.cpu.runtime import array, empty, inline, kernel, padded, zeros
-from dmtorch.ops.backends.cpu.simd import any_lane, exp, floor, full, lanes, sqrt, to_float, to_int, where
-from dmtorch.ops.backends.cpu.threads import parallel
+from dmtorch.ops.backends.cpu.simd import any_lane, exp, first_lane, floor, full, lanes, sqrt, to_float, to_int, where
+from dmtorch.ops.backends.cpu.threads import by_rows
 from dmtorch.ops.backends.cpu.vector import LANES, Vector
 from dmtorch.ops.backends.filters import DERIVATIVE
-from dmtorch.ops.flow.linearize.definition import FLAT, KAPPA, LUMA, TERMS, ZETA2, cubic_weights
+from dmtorch.ops.flow.linearize.definition import FLAT, LUMA, ZETA2, cubic_weights
 
 # A ring is (channel, field, row & 7, LANES + x). The channel after the last holds luma, as MEAN.
 MEAN, CHANGE, DX, DY = range(4)
@@ -82,19 +79,38 @@ def mix(weights: tuple, values: tuple) -> Vector:
 
 
 @inline
+def side_by_side(left: Vector, top: Vector, inside: bool) -> tuple[bool, int, int]:
+    """Whether the lanes' samples are whole vectors, as under a smooth flow, and the row and column of the first."""
+    row, column = first_lane(top), first_lane(left)
+    return inside and not any_lane((top != row) | (left != lanes() + column)), row, column
+
+
+@inline
+def luma_share(channel: int, channels: int) -> float:
+    return LUMA[channel] if channels == 3 else 1 / (255 * channels)
+
+
+@inline
 def _warp_row(pair: ndarray, flow: ndarray, ring: ndarray, y: int) -> None:
     channels, (_, height, width) = len(pair) // 2, pair.shape
     for x in range(0, width, LANES):
         u, v, _ = landing(flow, y, x)
         left, top, u, v, inside = footprint(u, v, height, width)
         across, down, luma = cubic(u), cubic(v), full(pair, 0)
+        whole, row, column = side_by_side(left, top, inside)
         for c in range(channels):
-            warped, first = full(pair, 0), load_some(pair, (c, y, x), width - x)
-            for i in range(4):
-                warped += down[i] * mix(across, sample_row(pair[channels + c], left, top, inside, i))
+            warped, first, plane = full(pair, 0), load_some(pair, (c, y, x), width - x), pair[channels + c]
+            if whole:
+                for i in range(4):
+                    line = plane[row + i]
+                    samples = load(line, column), load(line, column + 1), load(line, column + 2), load(line, column + 3)
+                    warped += down[i] * mix(across, samples)
+            else:
+                for i in range(4):
+                    warped += down[i] * mix(across, sample_row(plane, left, top, inside, i))
             store(ring, (c, MEAN, y & 7, LANES + x), (first + warped) * 0.5)
             store(ring, (c, CHANGE, y & 7, LANES + x), warped - first)
-            luma += first * (LUMA[c] if channels == 3 else 1 / 255)
+            luma += first * luma_share(c, channels)
         store(ring, (channels, MEAN, y & 7, LANES + x), luma)
     for c in range(channels + 1):
         replicate(ring[c, MEAN, y & 7, LANES - 2 :], 2, width)
@@ -144,7 +160,9 @@ def _add_tensor(t: tuple, gradient: tuple) -> tuple:
 
 
 @kernel
-def _linearize(pair: ndarray, flow: ndarray, out: ndarray, ring: ndarray, start: int, stop: int) -> None:
+def _linearize(
+    pair: ndarray, flow: ndarray, kappa: float, terms: ndarray, local: ndarray, ring: ndarray, start: int, stop: int
+) -> None:
     channels, (_, height, width) = len(pair) // 2, pair.shape
     zero = full(pair, 0)
     for y in range(start - 8, stop):
@@ -153,12 +171,15 @@ def _linearize(pair: ndarray, flow: ndarray, out: ndarray, ring: ndarray, start:
             colour = gradient = (zero, zero, zero, zero, zero, zero)
             for c in range(channels):
                 plain, along_x, along_y = gradients(ring, c, y, x, height)
-                colour, gradient = _add_tensor(colour, plain), _add_tensor(_add_tensor(gradient, along_x), along_y)
+                gradient = _add_tensor(_add_tensor(gradient, along_x), along_y)
+                if len(terms) > 6:
+                    colour = _add_tensor(colour, plain)
             weight = where(landing(flow, y, x)[2], zero + 3 / channels, 0)
             for i in range(6):
-                store_some(out, (i, y, x), colour[i] * weight, width - x)
-                store_some(out, (6 + i, y, x), gradient[i] * weight, width - x)
-            store_some(out, (12, y, x), exp(-KAPPA * luma_gradient(ring, y, x)[2]), width - x)
+                store_some(terms, (i, y, x), gradient[i] * weight, width - x)
+                if len(terms) > 6:
+                    store_some(terms, (6 + i, y, x), colour[i] * weight, width - x)
+            store_some(local, (0, y, x), exp(-kappa * luma_gradient(ring, y, x)[2]), width - x)
 
 
 def new_ring(pair: ndarray) -> ndarray:
@@ -166,19 +187,12 @@ def new_ring(pair: ndarray) -> ndarray:
     return array(zeros((len(pair) // 2 + 1, 4, 8, padded(pair.shape[2]) + 2 * LANES), pair.dtype))
 
 
-def by_rows(work: Callable[[int, int, int], None], batch: int, height: int) -> None:
-    """Call `work(pair, start, stop)` on bands of rows, in parallel."""
+def linearize(pair: Tensor, flow: Tensor, kappa: float, colour: bool) -> tuple[Tensor, Tensor]:
+    pairs, flows, (batch, _, height, width) = array(pair), array(flow), flow.shape
+    terms, local = (empty((batch, planes, height, width), flows.dtype) for planes in (12 if colour else 6, 1))
 
-    def bands(start: int, stop: int) -> None:
-        for b in range(start // height, math.ceil(stop / height)):
-            work(b, max(start - b * height, 0), min(stop - b * height, height))
+    def work(b: int, start: int, stop: int) -> None:
+        _linearize(pairs[b], flows[b], kappa, array(terms)[b], array(local)[b], new_ring(pairs[b]), start, stop)
 
-    parallel(bands, batch * height, 24)
-
-
-def linearize(pair: Tensor, flow: Tensor) -> Tensor:
-    pairs, flows = array(pair), array(flow)
-    out = empty((len(flow), TERMS, *flow.shape[2:]), flows.dtype)
-    terms = array(out)
-    by_rows(lambda b, *span: _linearize(pairs[b], flows[b], terms[b], new_ring(pairs[b]), *span), *flow.shape[::2])
-    return out
+    by_rows(work, batch, height)
+    return terms, local

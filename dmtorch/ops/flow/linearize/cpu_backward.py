@@ -6,24 +6,25 @@ from torch import Tensor
 
 from dmtorch.ops.backends.cpu.access import item, load, load_some, scatter_add, store, store_some
 from dmtorch.ops.backends.cpu.runtime import array, empty, inline, kernel, padded, zeros
-from dmtorch.ops.backends.cpu.simd import any_lane, exp, first_lane, full, lanes, where
-from dmtorch.ops.backends.cpu.threads import parallel
+from dmtorch.ops.backends.cpu.simd import exp, full, where
+from dmtorch.ops.backends.cpu.threads import by_rows, parallel
 from dmtorch.ops.backends.cpu.vector import LANES, Vector
 from dmtorch.ops.backends.filters import DERIVATIVE
 from dmtorch.ops.flow.linearize.cpu import (
     advance,
-    by_rows,
     cubic,
     footprint,
     gradients,
     landing,
     luma_gradient,
+    luma_share,
     mix,
     new_ring,
     sample_index,
     sample_row,
+    side_by_side,
 )
-from dmtorch.ops.flow.linearize.definition import KAPPA, LUMA, ZETA2
+from dmtorch.ops.flow.linearize.definition import ZETA2
 
 # Rings of adjoints, (channel, field, row & 7, LANES + x), are zero outside the image.
 X, Y, Z, XX, XY, YY, XZ, YZ = range(8)
@@ -74,20 +75,21 @@ def _through_tensor(gradient: tuple, given: tuple, weight: Vector) -> tuple:
 
 
 @inline
-def _pointwise(given: ndarray, flow: ndarray, ring: ndarray, adjoints: ndarray, y: int) -> None:
+def _pointwise(given: tuple, flow: ndarray, kappa: float, ring: ndarray, adjoints: ndarray, y: int) -> None:
     channels, (_, height, width) = len(ring) - 1, flow.shape
+    (to_terms, to_local), zero = given, full(flow, 0)
     for x in range(0, width, LANES):
         weight = where(landing(flow, y, x)[2], full(flow, 3 / channels), 0)
-        colour, gradient, to = _tensor_at(given, 0, y, x), _tensor_at(given, 6, y, x), LANES + x
+        colour, gradient, to = _tensor_at(to_terms, len(to_terms) - 6, y, x), _tensor_at(to_terms, 0, y, x), LANES + x
         for c in range(channels):
             plain, along_x, along_y = gradients(ring, c, y, x, height)
-            plain = _through_tensor(plain, colour, weight)
+            plain = _through_tensor(plain, colour, weight) if len(to_terms) > 6 else (zero, zero, zero)
             along_x, along_y = _through_tensor(along_x, gradient, weight), _through_tensor(along_y, gradient, weight)
             fields = (*plain, along_x[0], along_x[1] + along_y[0], along_y[1], along_x[2], along_y[2])
             for field in range(8):
                 store(adjoints, (c, field, y & 7, to), fields[field])
         dx, dy, length = luma_gradient(ring, y, x)
-        scale = load_some(given, (12, y, x), width - x) * exp(-KAPPA * length) * -KAPPA / length
+        scale = load_some(to_local, (0, y, x), width - x) * exp(-kappa * length) * -kappa / length
         store(adjoints, (channels, X, y & 7, to), dx * scale)
         store(adjoints, (channels, Y, y & 7, to), dy * scale)
 
@@ -121,9 +123,10 @@ def _through_positions(image: ndarray, flow: ndarray, to_warped: ndarray, to_flo
 
 @kernel
 def _through_derivatives(
-    given: ndarray,
+    given: tuple,
     pair: ndarray,
     flow: ndarray,
+    kappa: float,
     across: ndarray,
     down: ndarray,
     to_image0: ndarray,
@@ -138,7 +141,7 @@ def _through_derivatives(
     for lead in range(start - 12, stop + 4):
         advance(pair, flow, ring, lead, start - 4)
         if max(start - 4, 0) <= lead < height:
-            _pointwise(given, flow, ring, adjoints, lead)
+            _pointwise(given, flow, kappa, ring, adjoints, lead)
         y = lead - 2
         for c in range(channels if max(start - 2, 0) <= y < height else 0):
             own = adjoints[c]
@@ -157,8 +160,7 @@ def _through_derivatives(
                     + _back_across(own, XZ, y, x, across)
                     + _back_down(own, YZ, y, x, down)
                 )
-                share = LUMA[c] if channels == 3 else 1 / 255
-                store_some(to_image0, (c, y, x), half_mean - change + luma * share, width - x)
+                store_some(to_image0, (c, y, x), half_mean - change + luma * luma_share(c, channels), width - x)
                 store_some(to_warped, (c, y, x), half_mean + change, width - x)
         if y >= start:
             _through_positions(pair[channels:], flow, to_warped, to_flow, y)
@@ -173,19 +175,20 @@ def _through_samples(to_warped: ndarray, flow: ndarray, to_image: ndarray) -> No
             u, v, _ = landing(flow, y, x)
             left, top, u, v, inside = footprint(u, v, height, width)
             given, across, down = load_some(to_warped, (y, x), width - x), cubic(u), cubic(v)
-            first = first_lane(top * width + left)
-            side_by_side = inside and not any_lane(top * width + left != lanes() + first)  # As under a smooth flow.
+            whole, row, column = side_by_side(left, top, inside)
             for j in range(4):
                 for i in range(4):
-                    share, at = given * across[j] * down[i], first + i * width + j
-                    if side_by_side:
+                    share, at = given * across[j] * down[i], (row + i) * width + column + j
+                    if whole:
                         store(to_image, at, load(to_image, at) + share)
                     else:
                         scatter_add(to_image, sample_index(left, top, i, j, height, width), share)
 
 
-def linearize_backward(gradient: Tensor, pair: Tensor, flow: Tensor) -> tuple[Tensor, Tensor]:
-    given, pairs, flows = array(gradient), array(pair), array(flow)
+def linearize_backward(
+    to_terms: Tensor, to_local: Tensor, pair: Tensor, flow: Tensor, kappa: float
+) -> tuple[Tensor, Tensor]:
+    pairs, flows = array(pair), array(flow)
     (batch, _, height, width), channels, dtype = flow.shape, pair.shape[1] // 2, flows.dtype
     to_pair, to_flow = empty(pair.shape, dtype), empty(flow.shape, dtype)
     to_pairs, to_warped = array(to_pair), array(empty((batch, channels, height, width), dtype))
@@ -194,7 +197,8 @@ def linearize_backward(gradient: Tensor, pair: Tensor, flow: Tensor) -> tuple[Te
     def derivatives(b: int, start: int, stop: int) -> None:
         ring, outputs = new_ring(pairs[b]), (to_pairs[b], to_warped[b], array(to_flow)[b])
         adjoints = array(zeros((channels + 1, 8, *ring.shape[2:]), dtype))
-        _through_derivatives(given[b], pairs[b], flows[b], *weights, *outputs, ring, adjoints, start, stop)
+        given = array(to_terms)[b], array(to_local)[b]
+        _through_derivatives(given, pairs[b], flows[b], kappa, *weights, *outputs, ring, adjoints, start, stop)
 
     def samples(start: int, stop: int) -> None:
         for b, c in (divmod(task, channels) for task in range(start, stop)):

@@ -7,12 +7,11 @@ from torch import Tensor
 
 from dmtorch.ops.backends.filters import DERIVATIVE, along
 from dmtorch.ops.backends.registry import operator, pull_back
+from dmtorch.ops.backends.sampling import take
 
-TERMS = 13  # Two symmetric 3x3 tensors, as xx, xy, xz, yy, yz, zz, and the local smoothness weight.
 ZETA2 = 0.01  # ζ², which keeps the normalisation finite.
-KAPPA = 5.0
 FLAT = 1e-10  # Under the root of a squared gradient, so that flat images have a derivative.
-LUMA = (0.299 / 255, 0.587 / 255, 0.114 / 255)  # Rec. 601, to a 0 to 1 scale.
+LUMA = (0.299 / 255, 0.587 / 255, 0.114 / 255)  # Rec. 601, to a 0 to 1 scale. Other channels count equally.
 
 
 def cubic_weights(t: Any) -> tuple[Any, Any, Any, Any]:
@@ -36,8 +35,7 @@ def warp_cubically(images: Tensor, flow: Tensor) -> tuple[Tensor, Tensor]:
     left, top = x.floor().long(), y.floor().long()
     across, warped = cubic_weights(x - left), torch.zeros_like(images)
     for i, down in enumerate(cubic_weights(y - top), -1):
-        index = [(top + i).clamp(0, height - 1) * width + (left + j).clamp(0, width - 1) for j in range(-1, 3)]
-        taps = (images.flatten(2).gather(2, at.expand_as(images).flatten(2)).view_as(images) for at in index)
+        taps = (take(images, top + i, left + j) for j in range(-1, 3))
         warped = warped + down * sum(weight * tap for weight, tap in zip(across, taps, strict=True))
     return warped, inside
 
@@ -45,54 +43,68 @@ def warp_cubically(images: Tensor, flow: Tensor) -> tuple[Tensor, Tensor]:
 def motion_tensor(x: Tensor, y: Tensor, z: Tensor) -> Tensor:
     """(B, 6, H, W): the normalised outer product of the gradient (x, y, z), each (B, C, H, W), summed over C.
 
-    A grey image counts as three equal channels.
+    Any number of channels weighs as much as three.
     """
     norm = (3 / x.shape[1]) / (x * x + y * y + ZETA2)
     return torch.stack([(a * b * norm).sum(1) for a, b in ((x, x), (x, y), (x, z), (y, y), (y, z), (z, z))], dim=1)
 
 
-def smoothness_weight(image: Tensor) -> Tensor:
+def smoothness_weight(image: Tensor, kappa: float) -> Tensor:
     """α(x) (B, 1, H, W) of an image (B, C, H, W) on a 0 to 255 scale: low across its edges."""
-    red, green, blue = image.expand(-1, 3, -1, -1).split(1, dim=1)
-    luma = LUMA[0] * red + LUMA[1] * green + LUMA[2] * blue
-    return torch.exp(-KAPPA * (along(luma, DERIVATIVE, -1) ** 2 + along(luma, DERIVATIVE, -2) ** 2 + FLAT).sqrt())
+    shares = LUMA if image.shape[1] == 3 else [1 / (255 * image.shape[1])] * image.shape[1]
+    luma: Any = sum(share * channel for share, channel in zip(shares, image.split(1, dim=1), strict=True))
+    return torch.exp(-kappa * (along(luma, DERIVATIVE, -1) ** 2 + along(luma, DERIVATIVE, -2) ** 2 + FLAT).sqrt())
 
 
-def energy_terms(pair: Tensor, flow: Tensor) -> Tensor:
+def energy_terms(pair: Tensor, flow: Tensor, kappa: float, colour: bool) -> tuple[Tensor, Tensor]:
     """See `linearize`."""
     image0, image1 = pair.chunk(2, dim=1)
     warped, inside = warp_cubically(image1, flow)
     mean, z = (image0 + warped) / 2, warped - image0
     x, y = along(mean, DERIVATIVE, -1), along(mean, DERIVATIVE, -2)
     xx, xy, yy = along(x, DERIVATIVE, -1), along(x, DERIVATIVE, -2), along(y, DERIVATIVE, -2)
-    colour = motion_tensor(x, y, z)
-    gradient = motion_tensor(xx, xy, along(z, DERIVATIVE, -1)) + motion_tensor(xy, yy, along(z, DERIVATIVE, -2))
-    return torch.cat([colour * inside, gradient * inside, smoothness_weight(image0)], dim=1)
+    terms = motion_tensor(xx, xy, along(z, DERIVATIVE, -1)) + motion_tensor(xy, yy, along(z, DERIVATIVE, -2))
+    if colour:
+        terms = torch.cat([terms, motion_tensor(x, y, z)], dim=1)
+    return terms * inside, smoothness_weight(image0, kappa)
 
 
-@operator(lambda pair, flow: flow.new_empty(len(flow), TERMS, *flow.shape[2:]))
-def linearize(pair: Tensor, flow: Tensor) -> Tensor:
-    """The terms (B, TERMS, H, W) of both images `pair` (B, 2 C, H, W), on a 0 to 255 scale, at `flow` (B, 2, H, W).
+def _empty(pair: Tensor, flow: Tensor, kappa: float, colour: bool) -> tuple[Tensor, ...]:
+    return tuple(flow.new_empty(flow.shape[0], planes, *flow.shape[2:]) for planes in (12 if colour else 6, 1))
 
-    The tensors of colour and gradient constancy are zero where the flow leaves the image.
+
+@operator(_empty)
+def linearize(pair: Tensor, flow: Tensor, kappa: float, colour: bool) -> tuple[Tensor, Tensor]:
+    """The energy of both images `pair` (B, 2 C, H, W), on a 0 to 255 scale, near `flow` (B, 2, H, W).
+
+    Returns:
+        The terms (B, 6 or 12, H, W): the symmetric 3x3 tensor of gradient constancy, as xx, xy, xz, yy, yz and zz,
+        and that of colour constancy if `colour` is wanted. Both are zero where the flow leaves the image.
+        Then the local weight of smoothness (B, 1, H, W), which image0's edges weaken by `kappa`.
     """
-    return energy_terms(pair, flow)
+    return energy_terms(pair, flow, kappa, colour)
 
 
-@operator(lambda gradient, pair, flow: (pair.new_empty(pair.shape), flow.new_empty(flow.shape)), kernels=["numba"])
-def linearize_backward(gradient: Tensor, pair: Tensor, flow: Tensor) -> tuple[Tensor, Tensor]:
-    """Gradients of `pair` and `flow`, given that of the terms."""
-    to_pair, to_flow = pull_back(energy_terms, [pair, flow], gradient)
+@operator(lambda to_terms, to_local, pair, flow, kappa: (pair.new_empty(pair.shape), flow.new_empty(flow.shape)))
+def linearize_backward(
+    to_terms: Tensor, to_local: Tensor, pair: Tensor, flow: Tensor, kappa: float
+) -> tuple[Tensor, Tensor]:
+    """Gradients of `pair` and `flow`, given those of the terms and the local weight."""
+
+    def joined(pair: Tensor, flow: Tensor) -> Tensor:
+        return torch.cat(energy_terms(pair, flow, kappa, to_terms.shape[1] == 12), dim=1)
+
+    to_pair, to_flow = pull_back(joined, [pair, flow], torch.cat([to_terms, to_local], dim=1))
     return to_pair, to_flow
 
 
-def _save(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-    ctx.backend = inputs[0]
-    ctx.save_for_backward(*inputs[1:])
+def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
+    ctx.backend, pair, flow, ctx.kappa, _ = inputs
+    ctx.save_for_backward(pair, flow)
 
 
-def _backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-    return None, *linearize_backward(ctx.backend, gradient, *ctx.saved_tensors)
+def _backward(ctx: Any, to_terms: Tensor, to_local: Tensor) -> tuple[Tensor | None, ...]:
+    return None, *linearize_backward(ctx.backend, to_terms, to_local, *ctx.saved_tensors, ctx.kappa), None, None
 
 
 torch.library.register_autograd(linearize, _backward, setup_context=_save)

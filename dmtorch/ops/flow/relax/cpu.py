@@ -40,7 +40,7 @@ def _relax(
     team: ndarray,
     lines: ndarray,
 ) -> None:
-    terms, prior, flow = inputs
+    terms, local, prior, flow = inputs
     _, height, width = flow.shape
     band = join(team, height)
     for i in range(len(tiles)):
@@ -58,7 +58,7 @@ def _relax(
                             terms, prior, weights, omega, rows, system[place(system, band, y)], y, following(band, y)
                         )
                     else:
-                        move(terms, flow, step, rows[1], y)
+                        move(local, flow, step, rows[1], y)
                         if kind == WRITE:
                             write_row(rows[1], MOVED, out, y)
                         elif argument < len(starts):
@@ -75,6 +75,7 @@ def _schedule(reweightings: int, sweeps: int, height: int, row_bytes: int) -> Sc
 
 def relax(
     terms: Tensor,
+    local: Tensor,
     prior: Tensor,
     flow: Tensor,
     weights: Tensor,
@@ -89,7 +90,8 @@ def relax(
     schedule = _schedule(reweightings, sweeps, height, width * dtype.itemsize)
 
     def start(b: int, bands: int) -> partial[None]:
-        inputs = tuple(array(tensor)[b] for tensor in (terms, prior, flow)), tuple(array(weights)), dtype.type(omega)
+        planes = tuple(array(tensor)[b] for tensor in (terms, local, prior, flow))
+        inputs = planes, tuple(array(weights)), dtype.type(omega)
         system = new_ring(bands, height, schedule.longest_phase, records_shape(width), dtype)
         return partial(_relax, *inputs, array(out)[b], array(starts)[b], new_split(height, width, dtype), system)
 

@@ -9,7 +9,7 @@ from numpy import ndarray
 from dmtorch.ops.backends.cpu.access import load, prefetch, store, store_some
 from dmtorch.ops.backends.cpu.filters import replicate
 from dmtorch.ops.backends.cpu.runtime import inline
-from dmtorch.ops.backends.cpu.simd import evens, full, lanes, odds, sqrt, where
+from dmtorch.ops.backends.cpu.simd import evens, full, lanes, odds, rsqrt, where
 from dmtorch.ops.backends.cpu.vector import LANES, Vector
 from dmtorch.ops.flow.relax.cpu_sweeps import RECORD, pixels, unsplit, weighted
 from dmtorch.ops.flow.relax.definition import EPSILON2, RIDGE
@@ -36,12 +36,12 @@ def fetch(planes: ndarray, y: int, x: int) -> None:
 
 
 @inline
-def move(terms: ndarray, flow: ndarray, step: ndarray, line: ndarray, y: int) -> None:
+def move(local: ndarray, flow: ndarray, step: ndarray, line: ndarray, y: int) -> None:
     """Fill the lines of the step, the flow, their sum and the local weight."""
     width = flow.shape[2]
     unsplit(step, y, line, STEP)
     for at in vectors(width):
-        store(line, (LOCAL, at), pixels(terms, 12, y, at))
+        store(line, (LOCAL, at), pixels(local, 0, y, at))
         for axis in range(2):
             value = pixels(flow, axis, y, at)
             store(line, (FLOW + axis, at), value)
@@ -75,8 +75,8 @@ def edge_factors(rows: tuple, y: int, at: int, height: int, width: int) -> tuple
     above, below = rows[0] if y > 0 else here, rows[2] if y < height - 1 else here
     u = _differences(above[MOVED], here[MOVED], below[MOVED], at)
     v = _differences(above[MOVED + 1], here[MOVED + 1], below[MOVED + 1], at)
-    right = 1 / sqrt(u[0] * u[0] + u[1] * u[1] + v[0] * v[0] + v[1] * v[1] + EPSILON2)
-    down = 1 / sqrt(u[2] * u[2] + u[3] * u[3] + v[2] * v[2] + v[3] * v[3] + EPSILON2)
+    right = rsqrt(u[0] * u[0] + u[1] * u[1] + v[0] * v[0] + v[1] * v[1] + EPSILON2)
+    down = rsqrt(u[2] * u[2] + u[3] * u[3] + v[2] * v[2] + v[3] * v[3] + EPSILON2)
     x, local = lanes() + (at - LANES), load(here, (LOCAL, at))
     slopes = where(x < width - 1, right, 0), where(x < (width if y < height - 1 else 0), down, 0)
     return u, v, slopes, ((local + load(here, (LOCAL, at + 1))) * 0.5, (local + load(below, (LOCAL, at))) * 0.5)
@@ -113,14 +113,14 @@ def data_term(terms: ndarray, first: int, y: int, at: int, du: Vector, dv: Vecto
     xx, xy, xz = pixels(terms, first, y, at), pixels(terms, first + 1, y, at), pixels(terms, first + 2, y, at)
     yy, yz, zz = pixels(terms, first + 3, y, at), pixels(terms, first + 4, y, at), pixels(terms, first + 5, y, at)
     residual = du * (xx * du + 2 * (xy * dv + xz)) + dv * (yy * dv + 2 * yz) + zz
-    return (xx, xy, xz, yy, yz), residual, 1 / sqrt(max(residual, 0) + EPSILON2)
+    return (xx, xy, xz, yy, yz), residual, rsqrt(max(residual, 0) + EPSILON2)
 
 
 @inline
 def match_term(prior: ndarray, line: ndarray, y: int, at: int, du: Vector, dv: Vector) -> tuple:
     """The flow's offset from the match, and Ψ' at the step."""
     u, v = load(line, (FLOW, at)) - pixels(prior, 1, y, at), load(line, (FLOW + 1, at)) - pixels(prior, 2, y, at)
-    return u, v, 1 / sqrt((u + du) * (u + du) + (v + dv) * (v + dv) + EPSILON2)
+    return u, v, rsqrt((u + du) * (u + du) + (v + dv) * (v + dv) + EPSILON2)
 
 
 @inline
@@ -128,13 +128,15 @@ def _equation(terms: ndarray, prior: ndarray, weights: tuple, omega: float, rows
     """The fields of a record."""
     line, edges = rows[1], edges_at(rows, at)
     du, dv = load(line, (STEP, at)), load(line, (STEP + 1, at))
-    a, _, p = data_term(terms, 0, y, at, du, dv)
-    b, _, q = data_term(terms, 6, y, at, du, dv)
     offset_u, offset_v, pull = match_term(prior, line, y, at, du, dv)
-    p, q, pull = p * weights[0], q * weights[1], pull * (pixels(prior, 0, y, at) * weights[2])
-    xx, xy, yy = p * a[0] + q * b[0], p * a[1] + q * b[1], p * a[3] + q * b[3]
-    u = weighted(edges, slopes_of(rows, FLOW, at), full(du, 0)) - pull * offset_u - p * a[2] - q * b[2]
-    v = weighted(edges, slopes_of(rows, FLOW + 1, at), full(du, 0)) - pull * offset_v - p * a[4] - q * b[4]
+    pull *= pixels(prior, 0, y, at) * weights[2]
+    xx = xy = yy = zero = full(du, 0)
+    u = weighted(edges, slopes_of(rows, FLOW, at), zero) - pull * offset_u
+    v = weighted(edges, slopes_of(rows, FLOW + 1, at), zero) - pull * offset_v
+    for term in range(len(terms) // 6):
+        t, _, psi = data_term(terms, 6 * term, y, at, du, dv)
+        psi *= weights[term]
+        xx, xy, yy, u, v = xx + psi * t[0], xy + psi * t[1], yy + psi * t[3], u - psi * t[2], v - psi * t[4]
     diagonal = pull + edges[0] + edges[1] + edges[2] + edges[3] + RIDGE
     scale = omega / (max(xx * yy - xy * xy, 0) + diagonal * (xx + yy + diagonal))
     scale = where(lanes() < terms.shape[2] + LANES - at, scale, 0)

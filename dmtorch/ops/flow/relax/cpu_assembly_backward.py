@@ -1,7 +1,7 @@
 """The adjoint of `cpu_assembly`, in stages that follow its `move` and `weigh_edges`.
 
 `sums` are records of the gradients of the system's, but of the block itself in place of its inverse. `outputs` are
-the gradients of the terms, the prior and the flow, and those of the weights as (H, 4, LANES).
+the gradients of the terms, the local weight, the prior and the flow, and those of the weights as (H, 4, LANES).
 """
 
 from numpy import ndarray
@@ -64,11 +64,11 @@ def _add_weight(to_weights: ndarray, y: int, index: int, value: Vector) -> None:
 def begin(gradient: ndarray, outputs: tuple, y: int) -> None:
     """Fill row y of the outputs just before it is first added to. The flow passes straight into the result."""
     width = gradient.shape[2]
-    for index in range(3):
+    for index in range(4):
         planes = outputs[index]
         for plane in range(len(planes)):
             for x in range(0, width, LANES):
-                value = pixels(gradient, plane, y, LANES + x) if index == 2 else full(planes, 0)
+                value = pixels(gradient, plane, y, LANES + x) if index == 3 else full(planes, 0)
                 store_some(planes, (plane, y, x), value, width - x)
 
 
@@ -83,8 +83,8 @@ def collect(sums: ndarray, to_step: ndarray, line: ndarray, y: int) -> None:
 
 @inline
 def through_data(terms: ndarray, weights: tuple, line: ndarray, outputs: tuple, y: int) -> None:
-    to_terms, to_weights = outputs[0], outputs[3]
-    for term in range(2):
+    to_terms, to_weights = outputs[0], outputs[4]
+    for term in range(len(terms) // 6):
         first, weight, to_weight = 6 * term, weights[term], full(terms, 0)
         for at in range(LANES, LANES + terms.shape[2], LANES):
             du, dv = load(line, (STEP, at)), load(line, (STEP + 1, at))
@@ -109,7 +109,7 @@ def through_data(terms: ndarray, weights: tuple, line: ndarray, outputs: tuple, 
 
 @inline
 def through_matches(prior: ndarray, beta: float, line: ndarray, outputs: tuple, y: int) -> None:
-    to_prior, to_beta = outputs[1], full(prior, 0)
+    to_prior, to_beta = outputs[2], full(prior, 0)
     for at in range(LANES, LANES + prior.shape[2], LANES):
         step = load(line, (STEP, at)), load(line, (STEP + 1, at))
         to_constant = load(line, (TO_CONSTANT, at)), load(line, (TO_CONSTANT + 1, at))
@@ -124,7 +124,7 @@ def through_matches(prior: ndarray, beta: float, line: ndarray, outputs: tuple, 
             _add_pixels(to_prior, 1 + axis, y, at, 0 - to_offset)
             _add(line, TO_STEP + axis, at, to_error)
             store(line, (TO_FLOW + axis, at), to_offset)
-    _add_weight(outputs[3], y, 2, to_beta)
+    _add_weight(outputs[4], y, 2, to_beta)
 
 
 @inline
@@ -156,7 +156,7 @@ def through_edges(rows: tuple, alpha: float, outputs: tuple, y: int, height: int
             for k in range(2 * edge, 2 * edge + 2):
                 store(line, (TO_DIFFERENCES + k, at), scale * u[k])
                 store(line, (TO_DIFFERENCES + 4 + k, at), scale * v[k])
-    _add_weight(outputs[3], y, 3, to_alpha)
+    _add_weight(outputs[4], y, 3, to_alpha)
 
 
 @inline
@@ -186,10 +186,10 @@ def _to_moved(rows: tuple, field: int, y: int, at: int, height: int, width: int)
 @inline
 def through_differences(rows: tuple, to_step: ndarray, outputs: tuple, y: int) -> None:
     """Finish the gradients of the local weight and the flow, and split that of the step for the next adjoint."""
-    line, (to_terms, _, to_flow, _) = rows[1], outputs
+    line, (_, to_local, _, to_flow, _) = rows[1], outputs
     _, height, width = to_flow.shape
     for at in vectors(width):
-        _add_pixels(to_terms, 12, y, at, _with_left(line, TO_LOCAL, at) + _with_above(rows, TO_LOCAL + 1, at))
+        _add_pixels(to_local, 0, y, at, _with_left(line, TO_LOCAL, at) + _with_above(rows, TO_LOCAL + 1, at))
         for axis in range(2):
             total = _to_moved(rows, TO_DIFFERENCES + 4 * axis, y, at, height, width)
             _add_pixels(to_flow, axis, y, at, load(line, (TO_FLOW + axis, at)) + total)

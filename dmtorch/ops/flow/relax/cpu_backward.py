@@ -154,7 +154,7 @@ def _relax_backward(
     team: ndarray,
     lines: ndarray,
 ) -> None:
-    gradient, terms, prior, flow, starts = inputs
+    gradient, terms, local, prior, flow, starts = inputs
     step, to_step, solved, systems, all_sums, saved = state
     _, height, width = flow.shape
     band = join(team, height)
@@ -181,7 +181,7 @@ def _relax_backward(
                 else:
                     rows = lines_around(lines, band, y)
                     if kind == MOVE:
-                        move(terms, flow, step, rows[1], y)
+                        move(local, flow, step, rows[1], y)
                     elif kind == WEIGH_EDGES:
                         weigh_edges(rows, weights[3], y, height, width)
                     elif kind == ASSEMBLE:
@@ -250,26 +250,28 @@ def _schedule(reweightings: int, sweeps: int, omega: float, height: int, row_byt
 def relax_backward(
     gradient: Tensor,
     terms: Tensor,
+    local: Tensor,
     prior: Tensor,
     flow: Tensor,
     weights: Tensor,
     starts: Tensor,
     sweeps: int,
     omega: float,
-) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
     batch, _, height, width = flow.shape
     dtype = array(flow).dtype
-    outputs = [*(empty(t.shape, dtype) for t in (terms, prior, flow)), zeros((batch, height, 4, LANES), dtype)]
+    inputs = gradient, terms, local, prior, flow, starts
+    outputs = [*(empty(t.shape, dtype) for t in (terms, local, prior, flow)), zeros((batch, height, 4, LANES), dtype)]
     schedule, lifetime = _schedule(starts.shape[1], sweeps, omega, height, width * dtype.itemsize)
 
     def start(b: int, bands: int) -> partial[None]:
         fields = [new_split(height, width, dtype) for _ in range(3)]
         records = [new_ring(bands, height, span, records_shape(width), dtype) for span in (None, lifetime)]
         state = *fields, *records, array(empty((_CHECKPOINTS, *fields[0].shape), dtype))
-        planes = (tuple(array(t)[b] for t in group) for group in ((gradient, terms, prior, flow, starts), outputs))
+        planes = (tuple(array(t)[b] for t in group) for group in (inputs, outputs))
         return partial(_relax_backward, *planes, tuple(array(weights)), dtype.type(omega), state)
 
     run(start, schedule, array(flow), adjoint.ALL_LINES)
     # NumPy's sum, unlike torch's, does not depend on the number of threads.
-    to_weights = array(outputs[3]).sum((0, 1, 3), np.float64).astype(dtype)
-    return outputs[0], outputs[1], outputs[2], torch.from_numpy(to_weights)
+    to_weights = array(outputs[4]).sum((0, 1, 3), np.float64).astype(dtype)
+    return outputs[0], outputs[1], outputs[2], outputs[3], torch.from_numpy(to_weights)

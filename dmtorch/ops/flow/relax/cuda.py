@@ -1,19 +1,15 @@
-"""Triton kernels of `relax`.
-
-A sweep is one launch, from one buffer into another. A program takes pairs of a red and a black pixel, and the
-black one computes its other three red neighbours again. So no program waits for another.
-"""
+"""Triton kernels of `relax`: one assembles the system, and one makes a run of sweeps (see `cuda_tiles.py`)."""
 
 import torch
 import triton
 import triton.language as tl
 from torch import Tensor
 
-from dmtorch.ops.backends.cuda.launch import blocks, kernel, launch
-from dmtorch.ops.backends.cuda.planes import PIXELS, clamped, or_zero, pixels, programs
+from dmtorch.ops.backends.cuda.launch import kernel, launch
+from dmtorch.ops.backends.cuda.planes import clamped, or_zero, pixels, programs
+from dmtorch.ops.flow.relax.cuda_tiles import SYSTEM, WARPS, equations, read, runs, sweep_tile, tile_of, tiling, write
 from dmtorch.ops.flow.relax.definition import EPSILON2, RIDGE
 
-SYSTEM = 7  # Planes: the right and lower edges, the constant, and the inverse block times ω.
 _SYSTEM, _EPSILON2, _RIDGE = tl.constexpr(SYSTEM), tl.constexpr(EPSILON2), tl.constexpr(RIDGE)
 
 
@@ -100,19 +96,24 @@ def tension(plane: tl.tensor, y: tl.tensor, x: tl.tensor, shape: tl.tuple, edges
 @kernel
 def _assemble(
     terms: tl.tensor,
+    local: tl.tensor,
     prior: tl.tensor,
     flow: tl.tensor,
     weights: tl.tensor,
     step: tl.tensor,
     system: tl.tensor,
+    starts: tl.tensor,
     omega: float,
+    reweighting: int,
+    kept: int,
+    tensors: int,
     height: int,
     width: int,
 ) -> None:
     b, y, x, live = pixels(height, width)
     size, at, shape = tl.cast(height, tl.int64) * width, y * width + x, (height, width)
-    terms, prior, flow, step = terms + 13 * b * size, prior + 3 * b * size, flow + 2 * b * size, step + 2 * b * size
-    local, alpha = terms + 12 * size, tl.load(weights + 3)
+    local, prior, flow, step = local + b * size, prior + 3 * b * size, flow + 2 * b * size, step + 2 * b * size
+    alpha = tl.load(weights + 3)
     left, right = edge(local, flow, step, y, x - 1, shape, 0), edge(local, flow, step, y, x, shape, 0)
     above, below = edge(local, flow, step, y - 1, x, shape, 1), edge(local, flow, step, y, x, shape, 1)
     edges = (
@@ -123,92 +124,75 @@ def _assemble(
     )
 
     du, dv = tl.load(step + at), tl.load(step + size + at)
-    colour, _, p = data_term(terms + at, size, du, dv)
-    gradient, _, q = data_term(terms + 6 * size + at, size, du, dv)
-    p, q = p * tl.load(weights), q * tl.load(weights + 1)
-    xx, xy, yy = p * colour[0] + q * gradient[0], p * colour[1] + q * gradient[1], p * colour[3] + q * gradient[3]
+    for axis in tl.static_range(2):
+        tl.store(starts + (2 * (b * kept + reweighting) + axis) * size + at, (du, dv)[axis], mask=live & (kept > 0))
     offset_u, offset_v, pull = match_term(prior + at, flow + at, size, du, dv)
     pull *= tl.load(prior + at) * tl.load(weights + 2)
-    constant_u = tension(flow, y, x, shape, edges) - pull * offset_u - p * colour[2] - q * gradient[2]
-    constant_v = tension(flow + size, y, x, shape, edges) - pull * offset_v - p * colour[4] - q * gradient[4]
+    u, v = (
+        tension(flow, y, x, shape, edges) - pull * offset_u,
+        tension(flow + size, y, x, shape, edges) - pull * offset_v,
+    )
+    xx, xy, yy = tl.zeros_like(du), tl.zeros_like(du), tl.zeros_like(du)
+    for term in range(tensors):
+        t, _, psi = data_term(terms + 6 * (b * tensors + term) * size + at, size, du, dv)
+        psi *= tl.load(weights + term)
+        xx, xy, yy, u, v = xx + psi * t[0], xy + psi * t[1], yy + psi * t[3], u - psi * t[2], v - psi * t[4]
     diagonal = pull + edges[0] + edges[1] + edges[2] + edges[3] + _RIDGE
     scale = omega / (tl.maximum(xx * yy - xy * xy, 0) + diagonal * (xx + yy + diagonal))
-    planes = (edges[1], edges[3], constant_u, constant_v, (yy + diagonal) * scale, -xy * scale, (xx + diagonal) * scale)
+    planes = (edges[1], edges[3], u, v, (yy + diagonal) * scale, -xy * scale, (xx + diagonal) * scale)
     for i in tl.static_range(_SYSTEM):
         tl.store(system + (b * _SYSTEM + i) * size + at, planes[i], mask=live)
 
 
-@triton.jit
-def solve_block(system: tl.tensor, y: tl.tensor, x: tl.tensor, shape: tl.tuple, u: tl.tensor, v: tl.tensor) -> tl.tuple:
-    """ω times the inverse block, applied to (u, v); 0 outside the image."""
-    height, width = shape
-    size = tl.cast(height, tl.int64) * width
-    xx, xy = or_zero(system + 4 * size, y, x, height, width), or_zero(system + 5 * size, y, x, height, width)
-    return xx * u + xy * v, xy * u + or_zero(system + 6 * size, y, x, height, width) * v
-
-
-@triton.jit
-def _over_relax(
-    system: tl.tensor,
-    step: tl.tensor,
-    omega: tl.tensor,
-    y: tl.tensor,
-    x: tl.tensor,
-    shape: tl.tuple,
-    us: tl.tuple,
-    vs: tl.tuple,
-) -> tl.tuple:
-    height, width = shape
-    size, edges = tl.cast(height, tl.int64) * width, edges_of(system, y, x, shape)
-    u = or_zero(system + 2 * size, y, x, height, width) + weighted(edges, us)
-    u, v = solve_block(system, y, x, shape, u, or_zero(system + 3 * size, y, x, height, width) + weighted(edges, vs))
-    old_u, old_v = or_zero(step, y, x, height, width), or_zero(step + size, y, x, height, width)
-    return u + (1 - omega) * old_u, v + (1 - omega) * old_v
-
-
-@triton.jit
-def _red(system: tl.tensor, step: tl.tensor, omega: tl.tensor, y: tl.tensor, x: tl.tensor, shape: tl.tuple) -> tl.tuple:
-    us, vs = around(step, y, x, shape), around(step + shape[0] * shape[1], y, x, shape)
-    return _over_relax(system, step, omega, y, x, shape, us, vs)
-
-
 @kernel
 def _sweep(
-    system: tl.tensor, step: tl.tensor, flow: tl.tensor, out: tl.tensor, omega: float, add: int, height: int, width: int
+    system: tl.tensor,
+    step: tl.tensor,
+    flow: tl.tensor,
+    out: tl.tensor,
+    omega: float,
+    add: int,
+    sweeps: int,
+    halo: int,
+    down: int,
+    across: int,
+    height: int,
+    width: int,
 ) -> None:
-    b, y, column, live = pixels(height, (width + 1) // 2)
-    size, shape, x = tl.cast(height, tl.int64) * width, (height, width), 2 * column + 1 - y % 2
-    system, step, row = system + b * _SYSTEM * size, step + 2 * b * size, 2 * b * size + y * width
-    left, right = _red(system, step, omega, y, x - 1, shape), _red(system, step, omega, y, x + 1, shape)
-    above, below = _red(system, step, omega, y - 1, x, shape), _red(system, step, omega, y + 1, x, shape)
-    us, vs = (left[0], right[0], above[0], below[0]), (left[1], right[1], above[1], below[1])
-    black, partner = _over_relax(system, step, omega, y, x, shape, us, vs), x ^ 1
-    for axis in tl.static_range(2):
-        for member in tl.static_range(2):
-            at = partner if member else x
-            value = tl.where(partner < x, left[axis], right[axis]) if member else black[axis]
-            value += tl.load(flow + row + axis * size + at, mask=(add > 0) & (at < width), other=0)
-            tl.store(out + row + axis * size + at, value, mask=live & (at < width))
+    b, tile = tile_of(halo, down, across, height, width)
+    size = tl.cast(height, tl.int64) * width
+    system, pair = system + b * _SYSTEM * size, 2 * b * size
+    held = equations(system, tile, 0)
+    constants = read(system + 2 * size, tile, 0, True), read(system + 2 * size, tile, 1, True)
+    red, black = read(step + pair, tile, 0, True), read(step + pair, tile, 1, True)
+    for _ in range(sweeps):
+        red, black = sweep_tile(held, constants, red, black, omega, 0)
+    reds, blacks = read(flow + pair, tile, 0, add > 0), read(flow + pair, tile, 1, add > 0)
+    write(out + pair, tile, 0, (red[0] + reds[0], red[1] + reds[1]), (black[0] + blacks[0], black[1] + blacks[1]))
 
 
-def assemble(terms: Tensor, prior: Tensor, flow: Tensor, weights: Tensor, step: Tensor, omega: float) -> Tensor:
-    """(B, SYSTEM, H, W)."""
-    system = flow.new_empty(len(flow), SYSTEM, *flow.shape[2:])
-    launch(_assemble, programs(flow), terms, prior, flow, weights, step, system, omega, *flow.shape[2:])
+def assemble(inputs: tuple[Tensor, ...], step: Tensor, omega: float, starts: Tensor, reweighting: int = 0) -> Tensor:
+    """The system (B, SYSTEM, H, W) of the five tensors that `relax` takes. `starts` gets the step, if it has room."""
+    system = step.new_empty(len(step), SYSTEM, *step.shape[2:])
+    counts = reweighting, starts.shape[1], inputs[0].shape[1] // 6
+    launch(_assemble, programs(step), *inputs, step, system, starts, omega, *counts, *step.shape[2:])
     return system
 
 
-def sweep(step: Tensor, system: Tensor, omega: float, flow: Tensor | None = None) -> Tensor:
-    """The step after one more sweep, plus `flow` if given."""
-    batch, _, height, width = step.shape
-    out = torch.empty_like(step)
-    arguments = system, step, step if flow is None else flow, out, omega, int(flow is not None), height, width
-    launch(_sweep, batch * blocks(height * blocks(width, 2), PIXELS), *arguments)
-    return out
+def sweep(step: Tensor, system: Tensor, omega: float, sweeps: int, flow: Tensor | None = None) -> Tensor:
+    """The step after more sweeps, plus `flow` if given."""
+    counts = runs(sweeps, step)
+    for i, count in enumerate(counts, 1):
+        out, (grid, geometry) = torch.empty_like(step), tiling(count, step)
+        added = flow if flow is not None and i == len(counts) else step
+        launch(_sweep, grid, system, step, added, out, omega, int(added is flow), count, *geometry, num_warps=WARPS)
+        step = out
+    return step
 
 
 def relax(
     terms: Tensor,
+    local: Tensor,
     prior: Tensor,
     flow: Tensor,
     weights: Tensor,
@@ -219,9 +203,6 @@ def relax(
 ) -> tuple[Tensor, Tensor]:
     step, starts = torch.zeros_like(flow), flow.new_empty(len(flow), reweightings if keep else 0, *flow.shape[1:])
     for i in range(reweightings):
-        if keep:
-            starts[:, i] = step
-        system = assemble(terms, prior, flow, weights, step, omega)
-        for j in range(sweeps):
-            step = sweep(step, system, omega, flow if (i + 1, j + 1) == (reweightings, sweeps) else None)
+        system = assemble((terms, local, prior, flow, weights), step, omega, starts, i)
+        step = sweep(step, system, omega, sweeps, flow if i == reweightings - 1 else None)
     return step, starts

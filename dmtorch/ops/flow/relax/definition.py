@@ -33,11 +33,13 @@ def diffusivities(flow: Tensor, local: Tensor) -> tuple[Tensor, Tensor, Tensor, 
     return edges[0], edges[1], edges[2], edges[3]
 
 
-def assemble(terms: Tensor, prior: Tensor, flow: Tensor, weights: Tensor, step: Tensor) -> tuple[Tensor, ...]:
+def assemble(
+    terms: Tensor, local: Tensor, prior: Tensor, flow: Tensor, weights: Tensor, step: Tensor
+) -> tuple[Tensor, ...]:
     """The system for the next step, with Ψ' taken at `step`: each pixel's inverse block, constant, and edges."""
     du, dv = step.split(1, dim=1)
     data: Any = 0
-    for tensor, weight in ((terms[:, :6], weights[0]), (terms[:, 6:12], weights[1])):
+    for tensor, weight in zip(terms.split(6, dim=1), weights, strict=False):
         xx, xy, xz, yy, yz, zz = tensor.split(1, dim=1)
         residual = du * (xx * du + 2 * (xy * dv + xz)) + dv * (yy * dv + 2 * yz) + zz
         data = data + tensor * weight / (residual.clamp(min=0) + EPSILON2).sqrt()
@@ -45,7 +47,7 @@ def assemble(terms: Tensor, prior: Tensor, flow: Tensor, weights: Tensor, step: 
 
     offset = flow - prior[:, 1:]
     pull = weights[2] * prior[:, :1] / (((offset + step) ** 2).sum(1, keepdim=True) + EPSILON2).sqrt()
-    edges = diffusivities(flow + step, weights[3] * terms[:, 12:])
+    edges = diffusivities(flow + step, weights[3] * local)
     tension = sum(edge * (other - flow) for edge, other in zip(edges, _neighbours(flow), strict=True))
 
     diagonal = pull + sum(edges) + RIDGE
@@ -75,6 +77,7 @@ def segments(sweeps: int) -> list[tuple[int, int]]:
 
 def _empty(
     terms: Tensor,
+    local: Tensor,
     prior: Tensor,
     flow: Tensor,
     weights: Tensor,
@@ -83,12 +86,13 @@ def _empty(
     omega: float,
     keep: bool,
 ) -> tuple[Tensor, Tensor]:
-    return flow.new_empty(flow.shape), flow.new_empty(len(flow), reweightings if keep else 0, *flow.shape[1:])
+    return flow.new_empty(flow.shape), flow.new_empty(flow.shape[0], reweightings if keep else 0, *flow.shape[1:])
 
 
 @operator(_empty)
 def relax(
     terms: Tensor,
+    local: Tensor,
     prior: Tensor,
     flow: Tensor,
     weights: Tensor,
@@ -100,44 +104,45 @@ def relax(
     """Improve `flow` (B, 2, H, W).
 
     Args:
-        terms: (B, 13, H, W) from `linearize`.
+        terms, local: (B, 6 or 12, H, W) and (B, 1, H, W), from `linearize`.
         prior: (B, 3, H, W) from `splat`.
         flow: where the terms were linearised.
-        weights: (4,) of colour constancy, gradient constancy, matching and smoothness.
+        weights: (4,) of gradient constancy, colour constancy, matching and smoothness.
         reweightings, sweeps, omega: the schedule, and SOR's factor.
         keep: also return what the backward pass needs.
 
     Returns:
         The new flow, and the step at the start of each re-weighting, (B, reweightings or 0, 2, H, W).
     """
-    step, starts = torch.zeros_like(flow), _empty(terms, prior, flow, weights, reweightings, sweeps, omega, keep)[1]
+    step, starts = torch.zeros_like(flow), flow.new_empty(len(flow), reweightings if keep else 0, *flow.shape[1:])
     for i in range(reweightings):
         if keep:
             starts[:, i] = step
-        system = assemble(terms, prior, flow, weights, step)
+        system = assemble(terms, local, prior, flow, weights, step)
         for _ in range(sweeps):
             step = sweep(step, system, omega)
     return flow + step, starts
 
 
 def _like_inputs(gradient: Tensor, *inputs: Any) -> tuple[Tensor, ...]:
-    return tuple(tensor.new_empty(tensor.shape) for tensor in inputs[:4])
+    return tuple(tensor.new_empty(tensor.shape) for tensor in inputs[:5])
 
 
 @operator(_like_inputs)
 def relax_backward(
     gradient: Tensor,
     terms: Tensor,
+    local: Tensor,
     prior: Tensor,
     flow: Tensor,
     weights: Tensor,
     starts: Tensor,
     sweeps: int,
     omega: float,
-) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Gradients of `terms`, `prior`, `flow` and `weights`: those of the sweeps as they ran, not of their limit."""
-    inputs = terms, prior, flow, weights
-    totals = [torch.zeros_like(terms), torch.zeros_like(prior), gradient.clone(), torch.zeros_like(weights)]
+) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
+    """Gradients of the five tensors that `relax` took: those of the sweeps as they ran, not of their limit."""
+    inputs = terms, local, prior, flow, weights
+    totals = [*map(torch.zeros_like, (terms, local, prior)), gradient.clone(), torch.zeros_like(weights)]
     sizes = 3, 2, 1, 1, 1, 1
 
     def replay(step: Tensor, system: Tensor, count: int) -> Tensor:
@@ -158,12 +163,12 @@ def relax_backward(
         gradient = gradient + to_start
         for total, part in zip(totals, parts, strict=True):
             total += part
-    return totals[0], totals[1], totals[2], totals[3]
+    return totals[0], totals[1], totals[2], totals[3], totals[4]
 
 
 def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
-    ctx.backend, ctx.schedule, ctx.kept = inputs[0], inputs[6:8], inputs[8]
-    ctx.save_for_backward(*inputs[1:5], output[1])
+    ctx.backend, ctx.schedule, ctx.kept = inputs[0], inputs[7:9], inputs[9]
+    ctx.save_for_backward(*inputs[1:6], output[1])
     ctx.mark_non_differentiable(output[1])
     ctx.set_materialize_grads(False)
 
@@ -172,7 +177,7 @@ def _backward(ctx: Any, gradient: Tensor | None, _: Any) -> tuple[Tensor | None,
     if not ctx.kept:
         raise RuntimeError("relax needs keep=True to be differentiated")
     gradients = (
-        (None,) * 4 if gradient is None else relax_backward(ctx.backend, gradient, *ctx.saved_tensors, *ctx.schedule)
+        (None,) * 5 if gradient is None else relax_backward(ctx.backend, gradient, *ctx.saved_tensors, *ctx.schedule)
     )
     return None, *gradients, None, None, None, None
 

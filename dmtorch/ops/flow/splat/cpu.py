@@ -6,6 +6,7 @@ from torch import Tensor
 from dmtorch.ops.backends.cpu.access import load_inside, store_some
 from dmtorch.ops.backends.cpu.filters import clamp
 from dmtorch.ops.backends.cpu.runtime import array, kernel, zeros
+from dmtorch.ops.backends.cpu.simd import full
 from dmtorch.ops.backends.cpu.threads import parallel
 from dmtorch.ops.backends.cpu.vector import LANES
 from dmtorch.ops.flow.splat.definition import FAINT
@@ -33,7 +34,7 @@ def _splat(matches: ndarray, out: ndarray, scale_x: float, scale_y: float, start
         b, row = divmod(task, height)
         for x in range(0, width, LANES):
             at = (3 * b * height + row) * width + x
-            total = max(load_inside(out, at, False), FAINT)
+            total = max(load_inside(out, at, False), full(out, FAINT))
             for axis in range(1, 3):
                 store_some(
                     out, (b, axis, row, x), load_inside(out, at + axis * height * width, False) / total, width - x

@@ -25,7 +25,7 @@ def _shares(matches: Tensor, scale_x: float, scale_y: float, height: int, width:
 
 
 def _empty(matches: Tensor, scale_x: float, scale_y: float, height: int, width: int) -> Tensor:
-    return matches.new_empty(len(matches), 3, height, width)
+    return matches.new_empty(matches.shape[0], 3, height, width)
 
 
 @operator(_empty)
@@ -45,7 +45,7 @@ def splat(matches: Tensor, scale_x: float, scale_y: float, height: int, width: i
     return torch.cat([sums[:, :1], sums[:, 1:] / sums[:, :1].clamp(min=FAINT)], dim=1).unflatten(2, (height, width))
 
 
-@operator(lambda gradient, matches, *others: matches.new_empty(matches.shape), kernels=["numba"])
+@operator(lambda gradient, matches, *others: matches.new_empty(matches.shape))
 def splat_backward(gradient: Tensor, matches: Tensor, output: Tensor, scale_x: float, scale_y: float) -> Tensor:
     """The gradient of `matches`, given that of the `output`. It reads only the pixels that they touch."""
     geometry = scale_x, scale_y, output.shape[2], output.shape[3]

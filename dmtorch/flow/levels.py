@@ -1,0 +1,102 @@
+"""The two images at each level of the flow's pyramid, and what their masks hide there."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from dmtorch.flow.schedule import Size
+from dmtorch.ops.backends.sampling import sample_along
+from dmtorch.ops.flow.resize.definition import resize, smooth
+from dmtorch.ops.matching.convolve.definition import convolve
+
+_NATIVE_BLUR = 0.5  # In its own pixels, the blur that keeps an image from aliasing.
+_USABLE_SHARE = 0.75  # A smoothed pixel counts as masked if usable ones make up less of it.
+_EMPTY_SHARE = 1e-3  # Below this, it fades to black.
+_FIRST_REACH, _SECOND_REACH = 2, 4  # Pixels that the first and second derivatives read on either side.
+
+
+class LevelImages(NamedTuple):
+    """One level's images.
+
+    Attributes:
+        pair: (B, 2 C, H, W), both smoothed images on a 0 to 255 scale.
+        colour: (B, C, H, W), image0 alone and never grey, if a filter of the flow needs it.
+        masked: (B, 2, H, W), 1 where each image is masked and 0 elsewhere. It is None without masks.
+    """
+
+    pair: Tensor
+    colour: Tensor | None
+    masked: Tensor | None
+
+    def seen(self, backend: str, flow: Tensor) -> Tensor:
+        """(B, 1, H, W) bool: the pixels whose data term at `flow` reads no masked pixel of either image."""
+        assert self.masked is not None
+        # A bicubic warp reaches one pixel further than a bilinear one.
+        landed = sample_along(_spread(backend, self.masked[:, 1:], 1), flow.detach())[0]
+        return _spread(backend, self.masked[:, :1] + landed, _SECOND_REACH) == 0
+
+    def has_edges(self, backend: str) -> Tensor:
+        """(B, 1, H, W) bool: the pixels where an edge in image0 is real, and not the rim of a hole."""
+        assert self.masked is not None
+        return _spread(backend, self.masked[:, :1], _FIRST_REACH) == 0
+
+
+def image_pyramid(
+    backend: str,
+    image0: Tensor,
+    image1: Tensor,
+    masks: list[Tensor | None],
+    sizes: list[Size],
+    sigma: float,
+    tracked: int,
+    *,
+    grey: bool,
+    colour: bool,
+) -> list[LevelImages]:
+    """The levels, finest first.
+
+    Args:
+        backend: the one that runs.
+        image0, image1: (B, C, H, W) as `smooth` takes them, and zero where they are masked.
+        masks: (B, 1, H, W) bool or None for each image, True where it is usable.
+        sizes: of the levels.
+        sigma: smoothing, in the images' pixels. A finest level that is smaller than they are adds its own.
+        tracked: how many levels need gradients.
+        grey: the pairs hold the mean of each image's channels.
+        colour: also keep image0 with all its channels.
+    """
+    shrinkage = image0.shape[2] * image0.shape[3] / (sizes[0][0] * sizes[0][1])
+    sigma = math.sqrt(sigma**2 + _NATIVE_BLUR**2 * (shrinkage - 1)) if shrinkage > 1 else sigma
+    pair = smooth(backend, image0, image1, *sizes[0], sigma, grey)
+    first = smooth(backend, image0, None, *sizes[0], sigma, False) if colour else None
+    shares = None
+    if masks[0] is not None or masks[1] is not None:
+        usable = [torch.ones_like(image0[:, :1], dtype=torch.uint8) if mask is None else mask.byte() for mask in masks]
+        shares = smooth(backend, *usable, *sizes[0], sigma, False).to(pair.dtype)
+    levels = [_level(pair, first, shares)]
+    for level, size in enumerate(sizes[1:], 1):
+        with torch.set_grad_enabled(level < tracked):
+            pair, first, shares = (
+                None if planes is None else resize(backend, planes, *size, [1.0, 1.0])
+                for planes in (pair, first, shares)
+            )
+            levels.append(_level(pair, first, shares))
+    return levels
+
+
+def _level(pair: Tensor, colour: Tensor | None, shares: Tensor | None) -> LevelImages:
+    """`shares` (B, 2, H, W) are the masks, smoothed as the images were. Dividing averages usable pixels alone."""
+    if shares is None:
+        return LevelImages(pair, colour, None)
+    divisor = shares.clamp(min=_EMPTY_SHARE)
+    pair = (pair.unflatten(1, (2, -1)) / divisor[:, :, None]).flatten(1, 2)
+    colour = None if colour is None else colour / divisor[:, :1]
+    return LevelImages(pair, colour, (shares < _USABLE_SHARE).to(pair.dtype))
+
+
+def _spread(backend: str, marks: Tensor, reach: int) -> Tensor:
+    """Positive within `reach` pixels of a positive mark, and zero elsewhere."""
+    box = [1.0] * (2 * reach + 1)
+    return convolve(backend, marks, box, box)

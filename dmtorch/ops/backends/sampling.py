@@ -1,0 +1,37 @@
+"""Reading images at positions that depend on data, with a backward pass that is deterministic on every device."""
+
+import torch
+from torch import Tensor
+
+
+def take(images: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
+    """`images` (B, C, H', W') at whole positions (B, 1, H, W), as (B, C, H, W). The border is replicated."""
+    height, width = images.shape[2:]
+    index = rows.clamp(0, height - 1) * width + columns.clamp(0, width - 1)
+    # The backward pass of a gather adds atomically on CUDA, and that of indexing does on the CPU.
+    pick = _by_indexing if images.is_cuda else _by_gathering
+    return pick(images.flatten(2), index.flatten(2)).unflatten(2, index.shape[2:])
+
+
+def _by_gathering(planes: Tensor, index: Tensor) -> Tensor:
+    return planes.gather(2, index.expand(-1, planes.shape[1], -1))
+
+
+def _by_indexing(planes: Tensor, index: Tensor) -> Tensor:
+    batch = torch.arange(planes.shape[0], device=planes.device)
+    return planes[batch[:, None], :, index[:, 0]].transpose(1, 2).contiguous()
+
+
+def sample_along(images: Tensor, flow: Tensor) -> tuple[Tensor, Tensor]:
+    """`images` at x + `flow`, bilinearly, and (B, 1, H, W) bool where that is inside them.
+
+    `grid_sample` rounds as it normalises coordinates; here a whole-pixel flow gives the pixels exactly.
+    """
+    height, width = images.shape[2:]
+    x = flow[:, :1] + torch.arange(flow.shape[3], dtype=flow.dtype, device=flow.device)
+    y = flow[:, 1:] + torch.arange(flow.shape[2], dtype=flow.dtype, device=flow.device)[:, None]
+    inside = (x >= -0.5) & (x <= width - 0.5) & (y >= -0.5) & (y <= height - 0.5)
+    x, y = x.nan_to_num().clamp(0, width - 1), y.nan_to_num().clamp(0, height - 1)
+    left, top = x.long(), y.long()
+    upper, lower = (take(images, row, left).lerp(take(images, row, left + 1), x - left) for row in (top, top + 1))
+    return upper.lerp(lower, y - top), inside
