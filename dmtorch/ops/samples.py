@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import torch
 
 from dmtorch.ops.backends.sample import Sample
+from dmtorch.ops.flow.confidence_samples import confidence_samples
 from dmtorch.ops.flow.guidance_samples import guidance_samples
 from dmtorch.ops.flow.samples import solver_samples
 from dmtorch.ops.matching.pyramid_samples import pyramid_samples
@@ -20,3 +21,4 @@ def samples(height: int = 13, width: int = 37, seed: int = 0) -> Iterator[Sample
     yield from search_samples(generator, height, width)
     yield from solver_samples(generator, height, width)
     yield from guidance_samples(generator, height, width)
+    yield from confidence_samples(generator, height, width)

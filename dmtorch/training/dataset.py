@@ -1,6 +1,7 @@
 """Adds matches and pseudo-labels to a flow data set."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,11 @@ from PIL import Image
 from torch import Tensor, nn
 from torch.utils.data import Dataset
 
-from dmtorch._internal.checks import whole
+from dmtorch._internal.checks import number, whole
 from dmtorch._internal.files import FilePath
 from dmtorch._internal.options import digest, options_of
 from dmtorch.flow import DeepFlow
+from dmtorch.flow.reliability import NETWORK_DIGEST, THRESHOLD
 from dmtorch.matching import DeepMatching, Matches
 from dmtorch.training.cache import cached
 from dmtorch.training.inputs import initial_flow, match_channels, pseudo_labels
@@ -37,6 +39,7 @@ class GuidedDataset(Dataset[dict[str, Tensor]]):
         dataset: the pairs.
         matcher: the default is `DeepMatching()`.
         labeler: the DeepFlow that makes pseudo-labels.
+        threshold: the confidence above which a pseudo-label is valid, as in `pseudo_labels`.
         stride: of `match_channels`.
         cache: a folder for the matches and labels, keyed by the images and the modules' options and weights.
     """
@@ -47,6 +50,7 @@ class GuidedDataset(Dataset[dict[str, Tensor]]):
         *,
         matcher: nn.Module | None = None,
         labeler: DeepFlow | None = None,
+        threshold: float = THRESHOLD,
         stride: int = 8,
         cache: FilePath | None = None,
     ) -> None:
@@ -54,6 +58,7 @@ class GuidedDataset(Dataset[dict[str, Tensor]]):
             raise TypeError(f"labeler must be a DeepFlow or None, got {type(labeler).__name__}")
         self.dataset, self.labeler, self.cache = dataset, labeler, cache
         self.matcher = DeepMatching() if matcher is None else matcher
+        self.threshold = number("threshold", threshold, 0, 1)
         self.stride = whole("stride", stride, 1)
 
     def __len__(self) -> int:
@@ -76,26 +81,27 @@ class GuidedDataset(Dataset[dict[str, Tensor]]):
                 raise TypeError(f"matcher must return Matches, got {type(found).__name__}; a DeepFlow goes in labeler=")
             return [getattr(found, name) for name in _MATCH_FIELDS]
 
-        matches = Matches(**self._fetch(self.matcher, images, _MATCH_FIELDS, match))
+        matches = Matches(**self._fetch(options_of(self.matcher), images, _MATCH_FIELDS, match))
         size = images[0].shape[2], images[0].shape[3]
         item["match_channels"] = match_channels(matches, size, stride=self.stride)[0]
         item["initial_flow"] = initial_flow(images[0], matches)[0]
         if (labeler := self.labeler) is not None:
-            labels = self._fetch(
-                labeler, images, ("pseudo_flow", "pseudo_valid"), lambda: pseudo_labels(labeler, *images)
-            )
+            # Labels that passed another check, or this one at another threshold, must have another key.
+            recipe = {"labeler": options_of(labeler), "confidence": NETWORK_DIGEST, "threshold": self.threshold}
+            label = partial(pseudo_labels, labeler, *images, threshold=self.threshold)
+            labels = self._fetch(recipe, images, ("pseudo_flow", "pseudo_valid"), label)
             item |= {name: planes[0] for name, planes in labels.items()}
         return item
 
     def _fetch(
-        self, module: nn.Module, images: list[Tensor], names: Sequence[str], compute: Callable[[], Sequence[Tensor]]
+        self, recipe: Any, images: list[Tensor], names: Sequence[str], compute: Callable[[], Sequence[Tensor]]
     ) -> dict[str, Tensor]:
         def named() -> dict[str, Tensor]:
             return dict(zip(names, compute(), strict=True))
 
         if self.cache is None:
             return named()
-        return cached(self.cache, [options_of(module), *map(digest, images)], names, named)
+        return cached(self.cache, [recipe, *map(digest, images)], names, named)
 
 
 def _as_tensor(image: Any) -> Tensor:

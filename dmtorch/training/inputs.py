@@ -4,7 +4,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from dmtorch.flow import DeepFlow, EdgeAwareInterpolation, occlusion_mask
+from dmtorch._internal.checks import number
+from dmtorch.flow import DeepFlow, EdgeAwareInterpolation
+from dmtorch.flow.reliability import THRESHOLD, confidence
 from dmtorch.matching.matches import Matches, check_matches, rasterize
 
 
@@ -30,9 +32,21 @@ def initial_flow(image0: Tensor, matches: Matches) -> Tensor:
 
 
 @torch.no_grad()
-def pseudo_labels(model: DeepFlow, image0: Tensor, image1: Tensor) -> tuple[Tensor, Tensor]:
-    """Flow (B, 2, H, W) to train a network on, and (B, 1, H, W) bool, True where the backward flow confirms it."""
+def pseudo_labels(
+    model: DeepFlow, image0: Tensor, image1: Tensor, *, threshold: float = THRESHOLD
+) -> tuple[Tensor, Tensor]:
+    """Flow to train a network on, and the pixels at which it can be trusted.
+
+    Args:
+        model: computes the flow in both directions.
+        image0, image1: as `model` takes them.
+        threshold: a pixel is confirmed if its `dmtorch.flow.confidence` is above this. The default is 0.85.
+
+    Returns:
+        The flow (B, 2, H, W), and (B, 1, H, W) bool, True where it is confirmed.
+    """
     if not isinstance(model, DeepFlow):
         raise TypeError(f"pseudo-labels need a DeepFlow, got {type(model).__name__}")
+    threshold = number("threshold", threshold, 0, 1)
     forward, backward = model.bidirectional(image0, image1)
-    return forward, ~occlusion_mask(forward, backward)
+    return forward, confidence(image0, image1, forward, backward, backend=model.backend) > threshold

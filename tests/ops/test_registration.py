@@ -36,6 +36,7 @@ def test_opcheck(shifted):
             image0, image1, *2 * [matches.detach()], dmtorch.DeepMatching()
         )
         (guide.start.sum() + guide.base.sum()).backward()
+        dmtorch.flow.confidence(image0, image1, flow, -flow)
 
     declared = {name for name in torch._C._dispatch_get_all_op_names() if name.startswith("dmtorch::")}
     assert {operator.name() for operator in recorder.calls} == declared

@@ -3,9 +3,10 @@ import torch
 from torch.utils.data import DataLoader, TensorDataset
 
 from dmtorch import DeepFlow, DeepMatching
-from dmtorch._internal.options import options_of
+from dmtorch._internal.options import digest, options_of
 from dmtorch.io import write_flow, write_image
-from dmtorch.training import GuidedDataset
+from dmtorch.training import GuidedDataset, pseudo_labels
+from dmtorch.training.cache import cached
 
 
 def same(first, second):
@@ -41,6 +42,25 @@ def test_torchvision_sintel(scene, tmp_path):
     }
     assert torch.equal(item["flow"], scene.flow[0])
     assert (item["pseudo_flow"] - item["flow"]).norm(dim=0).median() < 0.5
+
+
+def test_cached_labels_have_passed_the_check_that_was_asked_for(shifted, tmp_path, calls):
+    labeler, images = DeepFlow(matcher=None, ratio=0.7, min_size=8), shifted(48, 64, 2, 1)
+
+    def valid(**options):
+        return GuidedDataset(TensorDataset(*images), labeler=labeler, cache=tmp_path, **options)[0]["pseudo_valid"]
+
+    # What the first release stored: matches, and labels that only the backward flow had checked.
+    GuidedDataset(TensorDataset(*images), cache=tmp_path)[0]
+    old = {"pseudo_flow": torch.zeros(1, 2, 48, 64), "pseudo_valid": torch.ones(1, 1, 48, 64, dtype=torch.bool)}
+    cached(tmp_path, [options_of(labeler), *map(digest, images)], old, lambda: old)
+
+    assert torch.equal(valid(), pseudo_labels(labeler, *images)[1][0])
+    assert 0 == valid(threshold=1).sum() < valid().sum() < valid(threshold=0.1).sum()
+    assert len(calls) == 1
+    assert len(list(tmp_path.rglob("*.npz"))) == 5
+    with pytest.raises(ValueError, match="threshold must be at least 0 and at most 1"):
+        valid(threshold=85)
 
 
 def test_cache_is_keyed_by_content_and_options(scene, tmp_path, calls):

@@ -1,0 +1,118 @@
+"""How far a flow can be trusted, judged from the images and the flow back."""
+
+import hashlib
+import json
+from importlib.resources import files
+
+import torch
+from torch import Tensor
+
+from dmtorch._internal.checks import as_float, check_flow, check_mask, choice, has_values, kind_of
+from dmtorch._internal.plans import planned
+from dmtorch.ops.backends.registry import BACKENDS, resolve_backend
+from dmtorch.ops.flow.compare.definition import compare
+from dmtorch.ops.flow.judge.definition import judge
+from dmtorch.ops.flow.pool.definition import pool
+
+SCALES = 5  # The pixel, and windows about 6, 18, 54 and 162 pixels wide.
+THRESHOLD = 0.85  # The confidence from which a pixel counts as confirmed, unless the caller sets another.
+
+# Written by scripts/fit_confidence.py.
+_NETWORK = json.loads(files(__package__).joinpath("reliability.json").read_bytes())
+NETWORK_DIGEST = hashlib.sha256(json.dumps(_NETWORK).encode()).hexdigest()
+
+
+def confidence(
+    image0: Tensor,
+    image1: Tensor,
+    forward: Tensor,
+    backward: Tensor,
+    *,
+    mask0: Tensor | None = None,
+    mask1: Tensor | None = None,
+    backend: str = "auto",
+) -> Tensor:
+    """For each pixel of `image0`, the chance that `forward` is within 3 pixels of the true flow.
+
+    A small network, fitted on generated scenes, weighs how well the two flows agree, how smooth they are, and how well
+    the images' gradients correlate after warping. Flat regions confirm nothing, so a cut gets almost 0 everywhere.
+
+    Args:
+        image0, image1: (B, C, H, W) with any number of channels, uint8 or floating point in [0, 1]. One of them may
+            have a single channel instead.
+        forward, backward: (B, 2, H, W), anyone's flows from image0 to image1 and back.
+        mask0, mask1: (B, H, W) or (B, 1, H, W) bool, True where a pixel may be used. The others may hold anything, in
+            the image and in the flow that starts from it. A value that is not finite always counts as masked.
+        backend: as in `DeepFlow`.
+
+    Returns:
+        (B, 1, H, W) float32 in [0, 1], without a gradient. It is 0 at the masked pixels of image0, and at most
+        0.75 where the flow leaves image1, lands on a masked pixel, or is not brought back to within 3 pixels.
+    """
+    _check_input(image0, image1, forward, backward)
+    mask0, mask1 = check_mask("mask0", mask0, image0), check_mask("mask1", mask1, image1)
+    backend = resolve_backend(choice("backend", backend, BACKENDS), forward.device)
+    channels = max(image0.shape[1], image1.shape[1])
+    image0, image1 = (as_float(image.detach()).expand(-1, channels, -1, -1) for image in (image0, image1))
+    forward, backward = forward.detach().float(), backward.detach().float()
+    if mask0 is not None:
+        image0, forward = (torch.where(mask0, planes, torch.nan) for planes in (image0, forward))
+    if mask1 is not None:
+        image1, backward = (torch.where(mask1, planes, torch.nan) for planes in (image1, backward))
+    _check_range(image0=image0, image1=image1)
+
+    evidence = gather_evidence(backend, image0, image1, forward, backward)
+    weights, readout = _network(forward.device)
+    verdict = evidence[-1][:, :0]
+    for scale in reversed(range(SCALES)):
+        verdict = judge(backend, evidence[scale], verdict, weights[scale], readout[:0] if scale else readout)
+    return verdict
+
+
+def gather_evidence(backend: str, image0: Tensor, image1: Tensor, forward: Tensor, backward: Tensor) -> list[Tensor]:
+    """The planes of `compare` at each of the SCALES, the finest first."""
+    evidence = [compare(backend, image0, image1, forward, backward)]
+    for _ in range(1, SCALES):
+        evidence.append(pool(backend, evidence[-1]))
+    return evidence
+
+
+@planned
+def _network(device: torch.device) -> tuple[list[Tensor], Tensor]:
+    """The hidden units' weights (N, FEATURES) at each scale, and the output's weights (N,)."""
+    weights = [torch.tensor(scale, dtype=torch.float32, device=device) for scale in _NETWORK["weights"]]
+    return weights, torch.tensor(_NETWORK["readout"], dtype=torch.float32, device=device)
+
+
+def _check_input(image0: Tensor, image1: Tensor, forward: Tensor, backward: Tensor) -> None:
+    check_flow("forward", forward)
+    check_flow("backward", backward)
+    if forward.shape != backward.shape:
+        raise ValueError(f"the flows must have the same shape, got {tuple(forward.shape)} and {tuple(backward.shape)}")
+    batch, _, height, width = forward.shape
+    if 0 in (height, width):
+        raise ValueError(f"the flows must have at least one pixel, got shape {tuple(forward.shape)}")
+    for name, image in (("image0", image0), ("image1", image1)):
+        if not isinstance(image, Tensor) or not (image.dtype == torch.uint8 or image.is_floating_point()):
+            raise TypeError(f"{name} must be a uint8 or floating-point tensor, got {kind_of(image)}")
+        if image.ndim != 4 or image.shape[0] != batch or image.shape[2:] != (height, width) or not image.shape[1]:
+            expected = f"({batch}, C, {height}, {width})"
+            raise ValueError(f"{name} must have shape {expected}, like the flows, got {tuple(image.shape)}")
+    if image0.shape[1] != image1.shape[1] and 1 not in (image0.shape[1], image1.shape[1]):
+        got = f"{image0.shape[1]} and {image1.shape[1]}"
+        raise ValueError(f"image0 and image1 must have the same number of channels, or one of them 1, got {got}")
+    for name, tensor in (("image0", image0), ("image1", image1), ("backward", backward)):
+        if tensor.device != forward.device:
+            raise ValueError(f"{name} must be on the device of forward, {forward.device}, got {tensor.device}")
+
+
+def _check_range(**images: Tensor) -> None:
+    """The network reads contrast on a 0 to 1 scale. Only on the CPU can that be checked without waiting."""
+    for name, image in images.items():
+        if image.is_cpu and has_values(image) and image.numel():
+            low, high = map(float, image.nan_to_num(0.5, 0.5, 0.5).aminmax())
+            if low < -0.5 or high > 1.5:
+                raise ValueError(
+                    f"{name} is floating point and must lie in [0, 1], got values from {low:g} to {high:g}; "
+                    "divide a 0 to 255 image by 255, and undo any other normalisation"
+                )
