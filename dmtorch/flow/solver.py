@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from dmtorch._internal.checks import check_mask, check_values, choice, flag, learnable, number, whole
-from dmtorch._internal.memory import split_batch
+from dmtorch._internal.memory import Runs, split_batch
 from dmtorch._internal.options import describe_options
 from dmtorch.flow.guide import Guide
 from dmtorch.flow.levels import LevelImages, image_pyramid
@@ -125,15 +125,16 @@ class VariationalSolver(nn.Module):
         runs = self._split(image0, image1, guide.start is not None, *(part for part in guide if part is not None))
         image0, image1 = blanked(image0, masks[0]), blanked(image1, masks[1])
         check_values(self, image0, image1)
-        flows = []
-        with no_autocast(image0.device):
-            for run in runs:
-                own = Guide(*(None if part is None else part[run] for part in guide))
-                usable = [None if mask is None else mask[run] for mask in masks]
-                flows.append(self._solve(*alike(image0[run], image1[run]), own, usable))
-        return join_flows(flows, image0, image1)
 
-    def _split(self, image0: Tensor, image1: Tensor, started: bool, *inputs: Tensor) -> list[slice]:
+        def solve(run: slice) -> Tensor:
+            own = Guide(*(None if part is None else part[run] for part in guide))
+            usable = [None if mask is None else mask[run] for mask in masks]
+            with no_autocast(image0.device):
+                return self._solve(*alike(image0[run], image1[run]), own, usable)
+
+        return join_flows(runs.map(solve), image0, image1)
+
+    def _split(self, image0: Tensor, image1: Tensor, started: bool, *inputs: Tensor) -> Runs:
         """Runs of the batch that fit in memory. `inputs` are the other tensors that may need a gradient."""
         backend = resolve_backend(self.backend, image0.device)
         areas = [math.prod(size) for size in self._sizes(image0, started)]
@@ -141,9 +142,11 @@ class VariationalSolver(nn.Module):
         # In planes: the pyramid, or the finest level's working set; and for gradients, what each level keeps.
         planes = max(channels * sum(areas), (100 if backend == "torch" else 60) * areas[0]) + 2 * channels * areas[0]
         planes += 2 * image0.shape[2] * image0.shape[3]
+        kept, itemsize = 0, flow_dtype(image0, image1).itemsize
         if torch.is_grad_enabled() and any(t.requires_grad for t in (image0, image1, *inputs, *self.parameters())):
-            planes += (26 + 2 * self.reweightings) * sum(areas[: self.grad_levels]) + 100 * areas[0]
-        return split_batch(image0, flow_dtype(image0, image1).itemsize * planes, _advice)
+            kept = (26 + 2 * self.reweightings) * sum(areas[: self.grad_levels])
+            planes += kept + 100 * areas[0]
+        return split_batch(image0, itemsize * planes, _advice, itemsize * kept)
 
     def _sizes(self, image: Tensor, started: bool) -> list[Size]:
         limit = self.levels if started else None

@@ -204,15 +204,19 @@ class DeepMatching(nn.Module):
         # Any other descriptor sees the whole batch at once, as its batch statistics would expect.
         whole_batch = type(self.descriptor) is not OrientedGradients
         features = [self._describe(image, channels, downscale) for image in (image0, image1) if whole_batch]
-        parts: list[list[PatchMatches]] = [[] for _ in workloads]
-        for run in split_batch(image0.pixels, largest.memory(), largest.advice):
+
+        def search(run: slice) -> list[PatchMatches]:
             if whole_batch:
                 first, second = (described.pairs(run) for described in features)
             else:
                 first, second = (self._describe(image.pairs(run), channels, downscale) for image in (image0, image1))
-            for found, pair, workload in zip(parts, _directions(first, second, both), workloads, strict=True):
-                found.append(self._search(*pair, workload, depth))
-        return [_joined(found) for found in parts]
+            directions = zip(_directions(first, second, both), workloads, strict=True)
+            return [self._search(*pair, workload, depth) for pair, workload in directions]
+
+        # The backward pass of the scores reads the maps of every level.
+        kept = len(workloads) * largest.memory() if self._is_tracked(image0.pixels, image1.pixels) else 0
+        parts = split_batch(image0.pixels, largest.memory(), largest.advice, kept).map(search)
+        return [_joined([part[direction] for part in parts]) for direction in range(len(workloads))]
 
     def _search(self, source: MaskedImage, target: MaskedImage, workload: Workload, depth: int | None) -> PatchMatches:
         reach = workload.radius and workload.radius / (1 << workload.downscale)
@@ -259,8 +263,11 @@ class DeepMatching(nn.Module):
     ) -> Workload:
         rank, prototypes = min(self.rank or 144, 144), None if radius else self.prototypes
         fused = is_fusable(self.pyramid)
-        tracked = not fused and torch.is_grad_enabled() and any(t.requires_grad for t in (*images, *self.parameters()))
+        tracked = not fused and self._is_tracked(*images)
         return Workload(size0, size1, downscale, self.search, radius, prototypes, rank, backend, fused, tracked)
+
+    def _is_tracked(self, *images: Tensor) -> bool:
+        return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in (*images, *self.parameters()))
 
     def _amend_options(self, options: dict[str, Any]) -> None:
         """For `options_of`: `power` says all about the stock stages, so only replaced ones are listed."""

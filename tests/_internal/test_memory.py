@@ -3,7 +3,9 @@ from types import SimpleNamespace
 import pytest
 import torch
 
+from dmtorch import DeepMatching
 from dmtorch._internal import memory
+from dmtorch.flow import VariationalSolver
 
 GB = 10**9
 
@@ -38,3 +40,31 @@ def test_runs_follow_the_device_and_the_fraction_of_the_process(gpu):
 def test_runs_are_computed_again_only_if_autograd_cannot_keep_them(gpu):
     assert memory.split_batch(gpu.images, GB, str, kept=GB // 4).recompute_within is None
     assert memory.split_batch(gpu.images, GB, str, kept=GB // 2).recompute_within == 56 * GB
+
+
+@pytest.mark.parametrize(
+    ("module", "output", "available"),
+    [
+        (
+            DeepMatching(refine=True),
+            lambda matches: matches.scores + matches.keypoints1[..., 0],
+            DeepMatching().estimate_memory((48, 64)),
+        ),
+        (VariationalSolver(ratio=0.6, reweightings=2, sweeps=3), lambda flow: flow, 3 * 10**6),
+    ],
+    ids=["matcher", "solver"],
+)
+def test_splitting_bounds_what_autograd_keeps(scene, monkeypatch, module, output, available):
+    def gradients_and_bytes_kept():
+        images, kept = [image[..., :48, :64].repeat(2, 1, 1, 1).requires_grad_() for image in scene[:2]], {}
+        with torch.autograd.graph.saved_tensors_hooks(lambda t: kept.setdefault(id(t), t), lambda t: t):
+            total = output(module(*images)).sum()
+        return torch.autograd.grad(total, images), sum(tensor.nbytes for tensor in kept.values())
+
+    expected, plenty = gradients_and_bytes_kept()
+    monkeypatch.setattr(memory, "_CPU_BUDGET", 1)
+    monkeypatch.setattr(memory, "available_memory", lambda device: available)
+    gradients, scarce = gradients_and_bytes_kept()
+    assert scarce < plenty / 10
+    for got, true in zip(gradients, expected, strict=True):
+        torch.testing.assert_close(got, true, rtol=0, atol=1e-5 * float(true.abs().max()))
