@@ -17,9 +17,11 @@ from dmtorch._internal.checks import has_values
 # On a CPU, pairs beyond this size gain nothing from being processed together, and lose the cache.
 _CPU_BUDGET = 1 << 27
 _OTHER_BUDGET = 1 << 32  # For accelerators other than CUDA, whose own memory is not asked for.
+# A group's usage includes its file cache, which the kernel reclaims, active or not, before it kills anything.
+# The entry "file" would also count shared memory, which it cannot reclaim.
 _CGROUP_FILES = (
-    ("", "memory.max", "memory.current", "inactive_file"),
-    ("memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
+    ("", "memory.max", "memory.current", ("active_file", "inactive_file", "slab_reclaimable")),
+    ("memory", "memory.limit_in_bytes", "memory.usage_in_bytes", ("total_active_file", "total_inactive_file")),
 )
 _Result = TypeVar("_Result")
 _assumed_available: ContextVar[int | None] = ContextVar("assumed_available", default=None)
@@ -38,7 +40,7 @@ def _container_headroom(root: Path = Path("/sys/fs/cgroup"), own: Path = Path("/
             with suppress(OSError, ValueError):  # No such group, or a limit of "max".
                 headroom = int((folder / limit).read_text()) - int((folder / usage).read_text())
                 statistics = dict(line.split() for line in (folder / "memory.stat").read_text().splitlines())
-                yield headroom + int(statistics.get(reclaimable, 0))
+                yield headroom + sum(int(statistics.get(entry, 0)) for entry in reclaimable)
 
 
 def available_memory(device: torch.device) -> int:

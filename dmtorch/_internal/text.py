@@ -11,13 +11,16 @@ _MARKS = (
 )
 
 
-def decode(data: bytes, name: str | Path) -> str:
-    """UTF-8, UTF-16 or UTF-32 as text with plain line ends. `name` is the file, for messages."""
+def decode(data: bytes, name: str | Path, errors: str = "strict") -> str:
+    """UTF-8, UTF-16 or UTF-32 as text with plain line ends. `name` is the file, for messages.
+
+    With `errors="replace"`, bytes of another encoding become U+FFFD.
+    """
     encoding = next((encoding for mark, encoding in _MARKS if data.startswith(mark)), "utf-8-sig")
     if encoding == "utf-8-sig" and len(data) % 2 == 0 and data[:2].count(0) == 1:
         encoding = "utf-16-le" if data[0] else "utf-16-be"
     try:
-        text = data.decode(encoding)
+        text = data.decode(encoding, errors)
     except UnicodeDecodeError as error:
         line = data[: error.start].count(b"\n") + 1
         raise ValueError(f"{name}, line {line}: not UTF-8 or UTF-16 text; save the file as UTF-8") from None

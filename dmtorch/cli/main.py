@@ -8,6 +8,11 @@ from dmtorch._internal.presets import preset_names
 from dmtorch.cli.runner import Parser, run
 
 _MATCHING = "downscale", "rank", "prototypes", "radius", "max_scale", "rotation", "search", "refine"
+_NAMED_EXTRAS = {
+    "backward": "the opposite direction",
+    "reliable": "masks that are 255 where the opposite direction confirms the flow",
+    "backward_reliable": "such masks of the opposite direction",
+}
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -22,8 +27,8 @@ def _dispatch(options: argparse.Namespace) -> int | None:
     from dmtorch.jobs.setup import Setup
 
     matching = {name: getattr(options, name) for name in _MATCHING if name in options}
-    batch_size = getattr(options, "batch_size", None)
-    setup = Setup(options.preset, matching, options.backend, options.device, options.threads, batch_size)
+    reading = {name: getattr(options, name, None) for name in ("batch_size", "input_range")}
+    setup = Setup(options.preset, matching, options.backend, options.device, options.threads, **reading)
     match options.command:
         case "demo":
             demo.demo(setup, options.output)
@@ -34,8 +39,12 @@ def _dispatch(options: argparse.Namespace) -> int | None:
             pair.flow(setup, images, options.output, options.viz, options.matches, not options.no_matches)
         case "batch":
             pattern = options.pattern or ("{name}.flo" if options.task == "flow" else "{name}.txt")
-            outputs = Outputs(options.task, pattern, options.backward, options.occlusion, options.viz)
-            return batch.batch(setup, options.frames, options.output, outputs, options.step, options.overwrite)
+            extras = {kind: None for kind in ("backward", "occlusion", "viz") if getattr(options, kind)}
+            named = {kind: getattr(options, f"{kind}_pattern") for kind in _NAMED_EXTRAS}
+            outputs = Outputs(options.task, pattern, extras | {kind: name for kind, name in named.items() if name})
+            return batch.batch(
+                setup, options.frames, options.output, outputs, options.step, options.overwrite, options.share
+            )
         case "eval":
             evaluate.evaluate(setup, options.root, options.task, options.dataset, options.matches, options.json)
         case "check":
@@ -71,17 +80,21 @@ def _parser() -> Parser:
 
     batch = command("batch", "process a sequence; run it again to resume")
     batch.add_argument(
-        "frames", nargs="+", metavar="FRAMES", help="a folder, a glob, images, a video or a list of pairs"
+        "frames", nargs="+", metavar="FRAMES", help="folders, a glob, images, a video, a stack or a list of pairs"
     )
     batch.add_argument("-o", "--output", required=True, metavar="FOLDER")
     batch.add_argument("--task", choices=("flow", "matches"), default="flow", help="default: flow")
     batch.add_argument("--step", type=int, default=1, metavar="N", help="pair each frame with the one N later")
     batch.add_argument(
-        "--pattern", help="output name from {name}, {next} and {index}; default: {name}.flo or {name}.txt"
+        "--pattern",
+        help="output name from {name}, {next}, {index}, {number} and {next_number}; default: {name}.flo or {name}.txt",
     )
     batch.add_argument("--backward", action="store_true", help="also write the opposite direction")
     batch.add_argument("--occlusion", action="store_true", help="also write occlusion masks")
     batch.add_argument("--viz", action="store_true", help="also write pictures")
+    for kind, summary in _NAMED_EXTRAS.items():
+        batch.add_argument(f"--{kind.replace('_', '-')}-pattern", metavar="PATTERN", help=f"also write {summary}")
+    batch.add_argument("--share", type=int, nargs=2, metavar=("K", "N"), help="do only every N-th pair, from pair K")
     batch.add_argument("--overwrite", action="store_true", help="replace files that these options did not make")
 
     evaluate = command("eval", "score on data sets with ground truth")
@@ -96,6 +109,15 @@ def _parser() -> Parser:
     for subparser in (batch, evaluate):
         subparser.add_argument(
             "--batch-size", type=int, metavar="N", help="pairs to compute at once; default: what suits the device"
+        )
+
+    for subparser in (match, flow, batch, evaluate):
+        subparser.add_argument(
+            "--input-range",
+            type=float,
+            nargs=2,
+            metavar=("BLACK", "WHITE"),
+            help="in the files' own values, such as 0 4095 for 12 bits; default: found from each pair",
         )
 
     command("check", "test the kernels on this machine, and time them")

@@ -33,6 +33,9 @@ def run(program: str, job: Callable[[], int | None], *, verbose: bool = False) -
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: log.warning("warning: %s", " ".join(str(message).split()))
+            # The decoders remark on odd metadata without naming the file. What matters comes as an error.
+            warnings.filterwarnings("ignore", module=r"PIL\.")
+            logging.getLogger("tifffile").setLevel(logging.CRITICAL)
             status = job()
         sys.stdout.flush()
     except BrokenPipeError:

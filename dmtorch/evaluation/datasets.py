@@ -1,7 +1,10 @@
 """Finds the pairs of public data sets in their standard layouts, complete or partial."""
 
+import logging
+import os
 import re
-from collections.abc import Iterator
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -9,13 +12,16 @@ import torch
 from torch import Tensor
 
 from dmtorch.evaluation.metrics import project
+from dmtorch.io.depth import Raster, to_images
 from dmtorch.io.flow import read_flow
-from dmtorch.io.images import READABLE, read_image
-from dmtorch.io.tables import numbers, numeric_rows
+from dmtorch.io.images import READABLE, read_image, read_raster
+from dmtorch.io.tables import Table
+
+_log = logging.getLogger("dmtorch")
 
 
 class Case(NamedTuple):
-    """A pair with ground truth: a flow file, or a homography if `dataset` is "oxford"."""
+    """A pair with ground truth: a flow file, or a homography for an Oxford sequence."""
 
     dataset: str
     name: str
@@ -23,6 +29,10 @@ class Case(NamedTuple):
     image1: Path
     truth: Path
     occlusions: Path | None = None  # Sintel's mask, or KITTI's flow without the occluded pixels.
+
+    @property
+    def has_homography(self) -> bool:
+        return self.dataset.startswith("oxford")
 
 
 class Loaded(NamedTuple):
@@ -37,23 +47,57 @@ class Loaded(NamedTuple):
 
 
 def find_cases(root: Path) -> list[Case]:
-    """Every pair of every data set at `root` or up to two folders below it, listed by its ground-truth file."""
+    """Every pair of every data set at `root` or anywhere below it, listed by its ground-truth file.
+
+    A second copy of a data set, whose pairs have the same names, gets `#2` behind its name, and so do its pairs.
+    """
     if not root.is_dir():
         raise FileNotFoundError(f"{root}: no such folder")
-    folders = [path for path in (root, *sorted(root.glob("*/")), *sorted(root.glob("*/*/"))) if path.is_dir()]
-    cases = [
-        case for find in (_sintel, _kitti, _middlebury, _chairs, _oxford) for path in folders for case in find(path)
-    ]
-    cases = [case for case in cases if case.image0.is_file() and case.image1.is_file()]
+    found: dict[tuple[str, Path], list[Case]] = defaultdict(list)
+    for folder in _folders(root):
+        for find in (_sintel, _kitti, _middlebury, _chairs, _oxford):
+            for case in find(folder):
+                found[case.dataset, folder].append(case)
+    cases: list[Case] = []
+    copies: Counter[str] = Counter()
+    for (dataset, folder), listed in found.items():
+        whole = [case for case in listed if case.image0.is_file() and case.image1.is_file()]
+        if missing := [path for case in listed for path in (case.image0, case.image1) if not path.is_file()]:
+            count = f"{len(listed) - len(whole)} of the {len(listed)}"
+            _log.warning("warning: leaving out %s pairs of %s, for lack of images like %s", count, dataset, missing[0])
+        copy = 1 + max((copies[case.name] for case in whole), default=0)
+        for case in whole:
+            copies[case.name] = copy
+        if copy > 1:
+            _log.info("%s#%d is the copy in %s", dataset, copy, folder)
+            whole = [case._replace(dataset=f"{dataset}#{copy}", name=f"{case.name}#{copy}") for case in whole]
+        cases += whole
     if not cases:
         raise ValueError(f"{root}: found no pair of MPI-Sintel, KITTI, Middlebury, FlyingChairs or an Oxford sequence")
     return sorted(cases, key=lambda case: case.dataset)
 
 
-def load_case(case: Case) -> Loaded:
-    """Read a case's files."""
-    image0, image1 = read_image(case.image0), read_image(case.image1)
-    if case.dataset == "oxford":
+def _folders(root: Path) -> list[Path]:
+    """`root` and the folders below it that are not hidden, shallow ones first, and each once despite links."""
+    folders, seen = [root], {root.resolve()}
+    for folder in folders:
+        try:
+            names = sorted(entry.name for entry in os.scandir(folder) if entry.is_dir())
+        except OSError as error:
+            _log.warning("warning: leaving out %s: %s", folder, error.strerror)
+            continue
+        for path in (folder / name for name in names if not name.startswith(".")):
+            if (real := path.resolve()) not in seen:
+                seen.add(real)
+                folders.append(path)
+    return folders
+
+
+def load_case(case: Case, convert: Callable[[Path, Sequence[Raster]], list[Tensor]] | None = None) -> Loaded:
+    """Read a case's files. `convert` makes images of the named pair, by default in the range that it uses."""
+    rasters = [read_raster(case.image0), read_raster(case.image1)]
+    image0, image1 = convert(case.image0, rasters) if convert else to_images(rasters)[0]
+    if case.has_homography:
         homography = read_homography(case.truth)
         return Loaded(image0, image1, *_flow_of(homography, image0, image1), None, homography[None])
     flow, valid = read_flow(case.truth)
@@ -69,19 +113,21 @@ def load_case(case: Case) -> Loaded:
 
 def read_homography(path: Path) -> Tensor:
     """A (3, 3) float64 matrix from three rows of three numbers, or one row of nine."""
-    rows = numeric_rows(path.read_bytes(), path)[1]
-    if len(rows) == 1 and len(rows[0][1]) == 9:
-        rows = [(rows[0][0], rows[0][1][i : i + 3]) for i in (0, 3, 6)]
-    for line, fields in rows:
-        if len(fields) < 3:
-            raise ValueError(f"{path}, line {line}: a homography has 3 numbers a row, got {len(fields)}")
-    matrix = torch.tensor([numbers(fields[:3], path, line) for line, fields in rows], dtype=torch.float64)
-    if len(rows) != 3:
-        raise ValueError(
-            f"{path}, line {rows[min(len(rows) - 1, 3)][0] if rows else 1}: a homography has 3 rows, got {len(rows)}"
-        )
+    table = Table(path.read_bytes(), path, 3)
+    rows = table.rows
+    first, count = table.first, 9 if len(rows) == 1 and table.width - table.first >= 9 else 3
+    if count == 9 and table.width - first > 9:
+        first += len(table.header) == table.width - 1 or table.column(first) == [0]  # The index of the only row.
+    for row in rows:
+        if len(row.fields) < first + 3:
+            raise table.error(row, f"a homography has 3 numbers a row, got {len(row.fields) - first}")
+    values = [value for row in rows for value in table.numbers(row, range(first, first + count))]
+    if len(values) != 9:
+        line = rows[min(len(rows) - 1, 3)].number if rows else 1
+        raise ValueError(f"{path}, line {line}: a homography has 3 rows, got {len(rows)}")
+    matrix = torch.tensor(values, dtype=torch.float64).view(3, 3)
     if matrix.det() == 0:
-        raise ValueError(f"{path}, line {rows[0][0]}: the homography is singular")
+        raise table.error(rows[0], "the homography is singular")
     return matrix
 
 
@@ -100,7 +146,7 @@ def _files(folder: Path, pattern: str) -> list[Path]:
 def _sintel(folder: Path) -> Iterator[Case]:
     for truth in _files(folder, "flow/*/frame_[0-9][0-9][0-9][0-9].flo"):
         scene, number = truth.parent.name, int(truth.stem[6:])
-        for name in ("clean", "final"):
+        for name in [name for name in ("clean", "final") if (folder / name).is_dir()] or ["final"]:
             images = (folder / name / scene / f"frame_{n:04d}.png" for n in (number, number + 1))
             occlusions = folder / "occlusions" / scene / f"{truth.stem}.png"
             yield Case(
@@ -134,6 +180,6 @@ def _oxford(folder: Path) -> Iterator[Case]:
     for truth in _files(folder, "H1to*p"):
         images = {path.stem: path for path in _files(folder, "img*") if path.suffix.lower() in READABLE}
         found = re.fullmatch(r"H1to(\d+)p", truth.name)
-        if found and {"img1", f"img{found[1]}"} <= set(images):
-            name = f"oxford_{folder.resolve().name}_{found[1]}"
-            yield Case("oxford", name, images["img1"], images[f"img{found[1]}"], truth)
+        if found:
+            image0, image1 = (images.get(stem, folder / f"{stem}.ppm") for stem in ("img1", f"img{found[1]}"))
+            yield Case("oxford", f"oxford_{folder.resolve().name}_{found[1]}", image0, image1, truth)

@@ -47,10 +47,17 @@ def _defined(scores: dict[str, Tensor]) -> Scores:
     return {name: float(value) for name, value in scores.items() if not math.isnan(value)}
 
 
-def average(pairs: Sequence[Scores]) -> Scores:
-    """Each metric's mean over the pairs that have it."""
-    names = dict.fromkeys(name for scores in pairs for name in scores)
-    return {"pairs": len(pairs), **{name: fmean(scores[name] for scores in pairs if name in scores) for name in names}}
+def average(pairs: Sequence[Scores], pixels: Sequence[int] | None = None) -> Scores:
+    """Each metric's mean over the pairs that have it.
+
+    With each pair's number of valid `pixels`, `fl` is a share of all those pixels, as in KITTI's development kit.
+    """
+
+    def mean(name: str) -> float:
+        having = [i for i, scores in enumerate(pairs) if name in scores]
+        return fmean([pairs[i][name] for i in having], [pixels[i] for i in having] if pixels and name == "fl" else None)
+
+    return {"pairs": len(pairs), **{name: mean(name) for name in {name: None for scores in pairs for name in scores}}}
 
 
 def format_table(columns: Mapping[str, Scores]) -> str:

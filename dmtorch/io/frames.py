@@ -1,33 +1,47 @@
-"""Pairs of frames from a folder, a glob, a video or a list."""
+"""Pairs of frames from folders, globs, a video, a stack of images or a list."""
 
-import glob
 import hashlib
+import logging
+import os
 import re
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
+from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from dmtorch.io.images import READABLE, read_image
-from dmtorch.io.tables import split_lines
+from dmtorch.io.depth import Raster, find_range
+from dmtorch.io.folders import find_sequences, frame_name
+from dmtorch.io.images import READABLE, ImageFile, read_raster
+from dmtorch.io.pair_lists import LISTS, read_pair_list
+from dmtorch.io.video import Video, video_raster
 
-_LISTS = {".txt", ".csv", ".tsv", ".lst", ".list"}
+_log = logging.getLogger("dmtorch")
+
+
+class Label(NamedTuple):
+    """What a frame is called. `folder` tells several sequences apart, and is empty if there is one.
+
+    `number` is the last number in a file's name, or else the frame's place, counted from 1.
+    """
+
+    name: str
+    number: int
+    folder: str = ""
 
 
 class Frame:
     """An image file, which is read only when needed, and then only once."""
 
-    def __init__(self, path: Path) -> None:
-        self.path, self.name = path, path.stem
+    def __init__(self, path: Path, label: Label) -> None:
+        self.path, self.label = path, label
 
     @cached_property
-    def image(self) -> Tensor:
-        return read_image(self.path)
+    def raster(self) -> Raster:
+        return read_raster(self.path)
 
     @cached_property
     def digest(self) -> str:
@@ -35,94 +49,131 @@ class Frame:
         return hashlib.sha256(self.path.read_bytes()).hexdigest()
 
 
-class _VideoFrame(Frame):
-    def __init__(self, path: Path, number: int, decoded: Any) -> None:
-        self.path, self.name, self._decoded = path, _video_name(number), decoded
+class _InnerFrame(Frame):
+    """A frame of a stack or a video. `decoded` is its raster, PyAV's frame, or the error that decoding gave."""
+
+    def __init__(self, path: Path, place: int, decoded: Any) -> None:
+        super().__init__(path, _inner_label(place))
+        self._decoded = decoded
 
     @cached_property
-    def image(self) -> Tensor:
+    def raster(self) -> Raster:
         if isinstance(self._decoded, Exception):
-            raise ValueError(f"{self.path}: cannot decode frame {self.name}: {self._decoded}")
-        pixels = self._decoded.to_ndarray(format="rgb24")
-        upright = np.rot90(pixels, round(self._decoded.rotation / 90))
-        return torch.from_numpy(upright.transpose(2, 0, 1).copy())[None]
+            cause = str(self._decoded).removeprefix(f"{self.path}: ")
+            raise ValueError(f"{self.path}: cannot decode frame {self.label.name}: {cause}")
+        return self._decoded if isinstance(self._decoded, Raster) else video_raster(self._decoded)
 
     @cached_property
     def digest(self) -> str:
-        return hashlib.sha256(self.image.numpy().data).hexdigest()
+        """Of the frame as 8-bit RGB, which is what stored records hold, unless that loses the picture."""
+        values = self.raster.values
+        if self.raster.is_deep and not isinstance(self._decoded, Raster) and find_range([self.raster]) is None:
+            values = video_raster(self._decoded, deep=False).values
+        return hashlib.sha256(np.ascontiguousarray(np.broadcast_to(values, (3, *values.shape[1:]))).data).hexdigest()
 
 
 class Source(NamedTuple):
-    """Pairs of frames in order, and their names as far as they are known beforehand."""
+    """Pairs of frames in order.
+
+    Attributes:
+        pairs: the frames.
+        labels: theirs, as far as they are known beforehand.
+        folders: those whose pictures are taken as frames.
+        faults: what was wrong with the source as a whole. It is complete after the last pair.
+    """
 
     pairs: Iterator[tuple[Frame, Frame]]
-    names: list[tuple[str, str]]
+    labels: list[tuple[Label, Label]]
     folders: set[Path]
+    faults: list[str]
 
 
 def open_source(inputs: Sequence[str], step: int) -> Source:
     """Pair each frame with the one `step` later, or take the pairs of a list as they are."""
     first = Path(inputs[0])
     if len(inputs) == 1 and first.is_file() and first.suffix.lower() not in READABLE:
-        if first.suffix.lower() not in _LISTS:
-            return _video(first, step)
-        if step != 1:
-            raise ValueError(f"{first}: a list names its own pairs, so the step must be 1, got {step}")
-        listed = read_pair_list(first)
-        pairs = ((Frame(a), Frame(b)) for a, b in listed)
-        return Source(pairs, [(a.stem, b.stem) for a, b in listed], set())
-    paths = _image_files(inputs)
-    if len(paths) <= step:
-        raise ValueError(f"{' '.join(inputs)}: a step of {step} needs at least {step + 1} images, found {len(paths)}")
-    names = [(a.stem, b.stem) for a, b in zip(paths, paths[step:], strict=False)]
-    return Source(_paired(map(Frame, paths), step), names, {path.parent.resolve() for path in paths})
+        return _listed(first, step) if first.suffix.lower() in LISTS else _video(first, step)
+    sequences = find_sequences(inputs)
+    longest = max(map(len, sequences))
+    if len(sequences) == longest == 1:
+        return _stack(sequences[0][0], step)
+    if longest <= step:
+        raise ValueError(f"{' '.join(inputs)}: a step of {step} needs at least {step + 1} images, found {longest}")
+    return _files(sequences, step)
 
 
-def read_pair_list(path: Path) -> list[tuple[Path, Path]]:
-    """Two image paths a line, relative to the list's folder, or else to the working one."""
-    pairs = []
-    for row, (line, fields) in enumerate(split_lines(path.read_bytes(), path, spaces_in_fields=True)):
-        files = [_locate(path.parent, field) for field in fields[:2]]
-        if row == 0 and not any(file.suffix or file.exists() for file in files):
-            continue  # A header.
-        if len(files) < 2 or not all(fields[:2]):
-            raise ValueError(f"{path}, line {line}: expected two image paths, got {' '.join(fields)!r}")
-        if not all(file.suffix or file.exists() for file in files):
-            raise ValueError(
-                f"{path}, line {line}: expected two image paths, got {fields[0]!r} and {fields[1]!r}; "
-                "quote paths that hold spaces, or separate them with a tab"
-            )
-        pairs.append((files[0], files[1]))
-    if not pairs:
-        raise ValueError(f"{path}: the list holds no pairs")
-    return pairs
+def _files(sequences: list[list[Path]], step: int) -> Source:
+    folders = [""]
+    if len(sequences) > 1:
+        _log.info("taking each of the %d folders as a sequence of its own", len(sequences))
+        parents = [os.path.abspath(paths[0].parent) for paths in sequences]  # noqa: PTH100
+        common = os.path.commonpath(parents)
+        folders = [os.path.relpath(parent, common) for parent in parents]
+    labels = []
+    for paths, folder in zip(sequences, folders, strict=True):
+        labels.append([_file_label(path, place, folder) for place, path in enumerate(paths)])
+        if len(paths) <= step:
+            _log.warning("warning: leaving out %s, which has too few images for a pair", paths[0].parent)
+    pairs = chain.from_iterable(_paired(map(Frame, *both), step) for both in zip(sequences, labels, strict=True))
+    return Source(
+        pairs,
+        [pair for sequence in labels for pair in zip(sequence, sequence[step:], strict=False)],
+        {parent.resolve() for parent in {path.parent for paths in sequences for path in paths}},
+        [],
+    )
 
 
-def _locate(folder: Path, field: str) -> Path:
-    candidates = folder / field, Path(field), folder / field.replace("\\", "/")
-    return next((path for path in candidates if path.exists()), candidates[0])
+def _listed(path: Path, step: int) -> Source:
+    if step != 1:
+        raise ValueError(f"{path}: a list names its own pairs, so the step must be 1, got {step}")
+    listed = read_pair_list(path)
+    labels = [(_file_label(a, place), _file_label(b, place + 1)) for place, (a, b) in enumerate(listed)]
+    pairs = ((Frame(a, first), Frame(b, second)) for (a, b), (first, second) in zip(listed, labels, strict=True))
+    return Source(pairs, labels, set(), [])
 
 
-def _natural(path: Path) -> tuple[list[int | str], str]:
-    """Sorts 2 before 10."""
-    parts = re.split(r"(\d+)", str(path.with_suffix("")).casefold())
-    return [int(part) if i % 2 else part for i, part in enumerate(parts)], str(path)
+def _stack(path: Path, step: int) -> Source:
+    faults: list[str] = []
+    with path.open("rb") as file:
+        stack = ImageFile(path, file)
+        stack.check_is_sequence()
+        count, is_cut_off = stack.count, stack.is_cut_off()
+    if count <= step:
+        cause = "; the file is cut off" if is_cut_off else ""
+        raise ValueError(f"{path}: a step of {step} needs at least {step + 1} images, found {count}{cause}")
+
+    def frames() -> Iterator[Frame]:
+        with path.open("rb") as file:
+            stack = ImageFile(path, file)
+            for place in range(count):
+                try:
+                    decoded: Raster | ValueError = stack.read(place)
+                except ValueError as error:
+                    decoded = error
+                yield _InnerFrame(path, place, decoded)
+        if is_cut_off:
+            faults.append(f"{path}: the file is cut off after {count} frames")
+
+    return Source(_paired(frames(), step), _inner_labels(count, step), set(), faults)
 
 
-def _image_files(inputs: Sequence[str]) -> list[Path]:
-    found: list[Path] = []
-    for text in inputs:
-        if Path(text).is_dir():
-            found += Path(text).iterdir()
-        elif matched := [text] if Path(text).exists() else glob.glob(text, recursive=True):  # noqa: PTH207
-            found += map(Path, matched)
-        else:
-            raise FileNotFoundError(f"{text}: no such file or folder")
-    images = {path for path in found if path.suffix.lower() in READABLE and not path.name.startswith(".")}
-    return sorted((path for path in images if not path.is_dir()), key=_natural)
+def _video(path: Path, step: int) -> Source:
+    video = Video(path)
+    faults: list[str] = []
+
+    def frames() -> Iterator[Frame]:
+        count = 0
+        for count, decoded in enumerate(video, 1):
+            yield _InnerFrame(path, count - 1, decoded)
+        if video.is_cut_off:
+            faults.append(f"{path}: the video is cut off after {count} frames; with the whole file, the run resumes")
+        elif count <= step:
+            raise ValueError(f"{path}: a step of {step} needs at least {step + 1} frames, found {count}")
+
+    return Source(_paired(frames(), step), _inner_labels(video.count, step), set(), faults)
 
 
-def _paired(frames: Iterator[Frame], step: int) -> Iterator[tuple[Frame, Frame]]:
+def _paired(frames: Iterable[Frame], step: int) -> Iterator[tuple[Frame, Frame]]:
     waiting: deque[Frame] = deque()
     for frame in frames:
         waiting.append(frame)
@@ -130,34 +181,14 @@ def _paired(frames: Iterator[Frame], step: int) -> Iterator[tuple[Frame, Frame]]
             yield waiting.popleft(), frame
 
 
-def _video_name(number: int) -> str:
-    return f"{number:06d}"
+def _file_label(path: Path, place: int, folder: str = "") -> Label:
+    numbers = re.findall(r"\d+", frame_name(path))
+    return Label(frame_name(path), int(numbers[-1]) if numbers else place + 1, folder)
 
 
-def _video(path: Path, step: int) -> Source:
-    try:
-        import av
-    except ImportError:
-        raise RuntimeError(f"{path}: reading a video needs PyAV; install it with `pip install av`") from None
-    try:
-        container = av.open(str(path.resolve()))
-        stream = container.streams.video[0]
-    except (av.FFmpegError, IndexError):
-        raise ValueError(f"{path}: not a video, a list of pairs or a folder") from None
+def _inner_label(place: int) -> Label:
+    return Label(f"{place:06d}", place + 1)
 
-    def frames() -> Iterator[Frame]:
-        count = 0
-        with container:
-            for packet in container.demux(stream):
-                try:
-                    decoded: list[Any] = list(packet.decode())
-                except av.FFmpegError as error:
-                    decoded = [error]
-                for frame in decoded:
-                    yield _VideoFrame(path, count, frame)
-                    count += 1
-        if count <= step:
-            raise ValueError(f"{path}: a step of {step} needs at least {step + 1} frames, found {count}")
 
-    names = [(_video_name(i), _video_name(i + step)) for i in range(stream.frames - step)]
-    return Source(_paired(frames(), step), names, set())
+def _inner_labels(count: int, step: int) -> list[tuple[Label, Label]]:
+    return [(_inner_label(i), _inner_label(i + step)) for i in range(count - step)]

@@ -3,100 +3,186 @@
 import io
 import re
 import warnings
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from functools import cached_property
 from pathlib import Path
+from typing import IO, Any
 
 import kornia_rs
 import numpy as np
-import torch
 from PIL import ExifTags, Image, UnidentifiedImageError
 from torch import Tensor
 
 from dmtorch._internal.checks import as_float, check_image
 from dmtorch._internal.files import FilePath, check_output, write_whole
-from dmtorch.io.tiff import decode_tiff16, is_tiff16
+from dmtorch.io import tiff
+from dmtorch.io.depth import Raster, raster_of, to_image
 
 MAX_PIXELS = 1 << 27
-READABLE = {".png", ".jpg", ".jpeg", ".jpe", ".ppm", ".pgm", ".pbm", ".pnm", ".bmp", ".tif", ".tiff", ".webp"}
 WRITABLE = {".png", ".jpg", ".jpeg", ".ppm", ".pgm", ".bmp", ".tif", ".tiff", ".webp"}
-_FORMATS = ("PNG", "JPEG", "PPM", "BMP", "TIFF", "WEBP")
+COMMON = WRITABLE | {".jpe", ".pbm", ".pnm"}
+READABLE = COMMON | {".jfif", ".gif", ".apng", ".avif", ".heic", ".heif", ".hif", ".tga", ".dib", ".btf", ".tf8"}
+_FORMATS = ("PNG", "JPEG", "PPM", "BMP", "TIFF", "WEBP", "GIF", "AVIF", "TGA")
+_HEIF_BRANDS = b"heic", b"heix", b"heim", b"heis", b"hevc", b"hevx", b"mif1", b"msf1"
 _PNG_EXTRAS = b"eXIf", b"tRNS", b"acTL", b"Raw profile type", b"tiff:Orientation"
 _PNM_HEADER = re.compile(rb"(P[2356])" + 3 * rb"(?:\s|#[^\r\n]*[\r\n])+(\d+)" + rb"\s")
 
 
 def read_image(path: FilePath) -> Tensor:
-    """Read a PNG, JPEG, PPM, PGM, BMP, TIFF or WebP file, whatever its extension.
+    """Read a PNG, JPEG, PPM, PGM, BMP, TIFF, WebP, GIF, AVIF, TGA or HEIC file, whatever its extension.
 
-    EXIF rotation is applied and alpha is dropped.
+    EXIF rotation is applied and alpha is dropped. A file with several frames gives its first, with a warning.
 
     Returns:
         (1, C, H, W), with C = 1 if the picture is grey and 3 if not. 8-bit data is uint8; deeper data is
-        float32 in [0, 1].
+        float32 in [0, 1], where 1 is the largest value that the file's format can hold.
 
     Raises:
-        ValueError: naming the file, if it is damaged, too large or not an image.
+        ValueError: naming the file, if it is damaged, too large or not an image, or if its values have no white.
     """
-    data = Path(path).read_bytes()
-    try:
-        with warnings.catch_warnings(action="ignore"):  # Pillow warns of odd metadata, and of sizes refused below.
-            pixels = _decode(data)
-    except UnidentifiedImageError:
-        raise ValueError(f"{path}: not a PNG, JPEG, PPM, PGM, BMP, TIFF or WebP image") from None
-    except Exception as error:  # Decoders raise many kinds.
-        raise ValueError(f"{path}: cannot read the image: {error}") from None
-    planes = pixels.transpose(2, 0, 1).copy()
-    return torch.from_numpy(planes[:1].copy() if (planes[1:] == planes[0]).all() else planes)[None]
+    raster = read_raster(path)
+    if raster.white is None:
+        raise ValueError(
+            f"{path}: its {raster.values.dtype} values, from {raster.values.min():g} to {raster.values.max():g}, have "
+            "no standard white; save it as unsigned 8 or 16 bits or in [0, 1], or pass its array to a module with "
+            "input_range. The commands find its range themselves"
+        )
+    return to_image(raster)
 
 
-def _decode(data: bytes) -> np.ndarray:
-    """(H, W, 1 or 3), upright."""
-    with Image.open(io.BytesIO(data), formats=_FORMATS) as image:
-        if image.width * image.height > MAX_PIXELS:
-            raise ValueError(f"{image.width}x{image.height} pixels is above the limit of {MAX_PIXELS:,}")
-        if (pixels := _plain_png(image, data)) is not None:
-            return np.atleast_3d(pixels)
-        if is_tiff16(image):
-            samples = _scaled(decode_tiff16(image, data), 65535)
-            return (1 - samples[..., :3]) * (1 - samples[..., 3:]) if image.mode == "CMYK" else samples[..., :3]
-        pixels = _deep_pixels(image, data)
-        if pixels is None:
-            pixels = _pillow_pixels(image)
-        # Read last: Pillow turns a TIFF upright as it loads it, and then drops the tag.
-        orientation = image.getexif().get(ExifTags.Base.Orientation, 1)
-    pixels = np.atleast_3d(pixels)
-    pixels = pixels[..., : 3 if pixels.shape[2] >= 3 else 1]
-    if orientation in (5, 6, 7, 8):
-        pixels = pixels.swapaxes(0, 1)
-    return pixels[:: -1 if orientation in (3, 4, 7, 8) else 1, :: -1 if orientation in (2, 3, 6, 7) else 1]
+def read_raster(path: FilePath) -> Raster:
+    """`read_image`, in the file's own values."""
+    picture = ImageFile(path, io.BytesIO(Path(path).read_bytes()))
+    if picture.count > 1:
+        warnings.warn(
+            f"{path}: reading only the first of its {picture.count} frames; "
+            "`dmtorch batch` takes them all if it is given this file alone",
+            stacklevel=3,
+        )
+    return picture.read(0)
 
 
-def _pillow_pixels(image: Image.Image) -> np.ndarray:
-    if not image.mode.startswith(("I", "F")):
-        return np.asarray(image if image.mode in ("L", "RGB") else image.convert("RGBA"))
-    if image.format == "TIFF" and image.mode == "I":
-        raise ValueError("signed and 32-bit integers have no standard white; save it with 8 or 16 bits, unsigned")
-    pixels, top = np.asarray(image), 1 if image.mode == "F" else 65535
-    if not 0 <= pixels.min() <= pixels.max() <= top:
-        raise ValueError(f"its values must lie in [0, {top}], got {pixels.min():g} to {pixels.max():g}")
-    return _scaled(pixels, top)
+def is_image(path: Path) -> bool:
+    """Whether the file begins like an image."""
+    with suppress(OSError, ValueError), path.open("rb") as file:
+        return _is_heif(file.read(64)) or ImageFile(path, file).count > 0
+    return False
 
 
-def _deep_pixels(image: Image.Image, data: bytes) -> np.ndarray | None:
-    """The PNM and PNG files that Pillow would round to 8 bits."""
-    header = _PNM_HEADER.match(data) if image.format == "PPM" else None
-    if header and int(header[4]) > 255:
-        shape = image.height, image.width, 3 if header[1] in (b"P3", b"P6") else 1
-        body, count = data[header.end() :], int(np.prod(shape))
-        if header[1] in (b"P2", b"P3"):
-            samples = np.array(re.sub(rb"#.*", b"", body).split()[:count], np.uint16)
+class ImageFile:
+    """The `count` frames of the open `file`. Whatever goes wrong is a ValueError that names `path`."""
+
+    def __init__(self, path: FilePath, file: IO[bytes]) -> None:
+        self._path, self._file, self._skipped = path, file, 0
+        file.seek(0)
+        self._head = file.read(64)
+        file.seek(0)
+        with self._explained():
+            self._tiff = tiff.Tiff(file) if self._head.startswith(tiff.MAGICS) else None
+            if self._tiff:
+                _check_size(self._tiff.first.imagewidth, self._tiff.first.imagelength)
+                self.count = self._tiff.count
+            else:
+                _check_size(*self._image.size)
+                # An animated PNG may begin with a poster, and a phone's photograph may carry a depth or gain map.
+                self._skipped = int(bool(self._image.info.get("default_image")))
+                still = self._image.format in ("MPO", "HEIF")
+                self.count = 1 if still else getattr(self._image, "n_frames", 1) - self._skipped
+
+    def check_is_sequence(self) -> None:
+        """Refuse frames that do not follow each other in time."""
+        if self._tiff:
+            with self._explained():
+                self._tiff.check_is_sequence()
+
+    def is_cut_off(self) -> bool:
+        """Whether frames are missing behind those that `count` knows of."""
+        if self._tiff:
+            return self._tiff.is_cut_off()
+        self._file.seek(-1, io.SEEK_END)
+        return self._image.format == "GIF" and self._file.read(1) != b";"
+
+    def read(self, number: int) -> Raster:
+        """Frame `number`, counted from 0."""
+        with self._explained():
+            if not self._tiff:
+                return self._decode(number + self._skipped if self.count > 1 or self._skipped else None)
+            if self._tiff.suits_pillow():
+                with suppress(UnidentifiedImageError):
+                    return self._decode(self._tiff.pages[number].index)
+            return self._tiff.read(number)
+
+    @cached_property
+    def _image(self) -> Any:
+        if not _is_heif(self._head):
+            return Image.open(self._file, formats=_FORMATS)
+        try:
+            from pillow_heif import HeifImagePlugin  # noqa: F401
+        except ImportError:
+            raise ValueError("HEIC needs another package; install it with `pip install pillow-heif`") from None
+        return Image.open(self._file, formats=["HEIF"])
+
+    def _decode(self, page: int | None) -> Raster:
+        image, deep_png = self._image, self._image.format == "PNG" and self._head[24] == 16
+        if page is not None:
+            image.seek(page)
+            if deep_png and not image.mode.startswith("I"):
+                raise ValueError("animations in 16-bit colour are not supported; save the frames as a TIFF stack")
+        data = b""
+        if page is None and image.format in ("PNG", "PPM"):
+            self._file.seek(0)
+            data = self._file.read()
+            if (pixels := _plain_png(image, data)) is not None:
+                return raster_of(pixels, 255)
+        if data and deep_png:
+            pixels, white = decode_png16(image, data), 65535
         else:
-            samples = np.frombuffer(body, ">u2", min(count, len(body) // 2))
-        if len(samples) < count:
-            raise ValueError("the file is truncated")
-        return _scaled(samples.reshape(shape), int(header[4]))
-    if image.format == "PNG" and data[24] == 16:
-        return _scaled(decode_png16(image, data), 65535)
-    return None
+            pixels, white = _deep_pnm(image, data) or _pillow_pixels(image)
+        # Read last: Pillow turns a TIFF upright as it loads it, and then drops the tag.
+        return raster_of(pixels, white, image.getexif().get(ExifTags.Base.Orientation, 1))
+
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
+        try:
+            yield
+        except UnidentifiedImageError:
+            raise ValueError(
+                f"{self._path}: not a PNG, JPEG, PPM, PGM, BMP, TIFF, WebP, GIF, AVIF, TGA or HEIC image"
+            ) from None
+        except Exception as error:  # Decoders raise many kinds.
+            raise ValueError(f"{self._path}: cannot read the image: {error}") from None
+
+
+def _is_heif(head: bytes) -> bool:
+    return head[4:8] == b"ftyp" and head[8:12] in _HEIF_BRANDS and b"avif" not in head
+
+
+def _check_size(width: int, height: int) -> None:
+    if width * height > MAX_PIXELS:
+        raise ValueError(f"{width}x{height} pixels is above the limit of {MAX_PIXELS:,}")
+
+
+def _pillow_pixels(image: Image.Image) -> tuple[np.ndarray, int]:
+    if image.mode.startswith(("I", "F")):
+        return np.asarray(image), 65535
+    return np.asarray(image if image.mode in ("L", "RGB") else image.convert("RGBA")), 255
+
+
+def _deep_pnm(image: Image.Image, data: bytes) -> tuple[np.ndarray, int] | None:
+    """The samples and the white of the PNM files that Pillow would round to 8 bits."""
+    header = _PNM_HEADER.match(data)
+    if not header or int(header[4]) <= 255:
+        return None
+    shape = image.height, image.width, 3 if header[1] in (b"P3", b"P6") else 1
+    body, count = data[header.end() :], int(np.prod(shape))
+    if header[1] in (b"P2", b"P3"):
+        samples = np.array(re.sub(rb"#.*", b"", body).split()[:count], np.uint16)
+    else:
+        samples = np.frombuffer(body, ">u2", min(count, len(body) // 2))
+    if len(samples) < count:
+        raise ValueError("the file is truncated")
+    return samples.reshape(shape), int(header[4])
 
 
 def _plain_png(image: Image.Image, data: bytes) -> np.ndarray | None:
@@ -116,10 +202,6 @@ def decode_png16(image: Image.Image, data: bytes) -> np.ndarray:
     # Grey with alpha: have Pillow hand over its four bytes as they are.
     image.tile = [tile._replace(args="RGBA") for tile in image.tile]  # type: ignore[attr-defined]
     return np.asarray(image).view(">u2")
-
-
-def _scaled(samples: np.ndarray, top: int) -> np.ndarray:
-    return samples.astype(np.float32) / np.float32(top)
 
 
 def write_image(path: FilePath, image: Tensor) -> None:

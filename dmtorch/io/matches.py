@@ -9,15 +9,17 @@ import numpy as np
 import torch
 
 from dmtorch._internal.files import FilePath, write_whole
-from dmtorch.io.tables import numbers, numeric_rows
+from dmtorch.io.match_columns import find_columns, names_coordinates
+from dmtorch.io.tables import Table
 from dmtorch.matching.matches import Matches, check_matches
 
 _CORNER = 0.5
-_HEADERS = (("x1", "y1", "x2", "y2"), ("x0", "y0", "x1", "y1"))
 
 
 def read_matches(path: FilePath) -> Matches:
     """Read a match file as a batch of one. Scores are 1 if it has none; further columns are ignored.
+
+    The file may also be a table as pandas, R or a spreadsheet writes it, with a header and an index column.
 
     Raises:
         ValueError: naming the file and the line, if a line holds no match.
@@ -27,27 +29,19 @@ def read_matches(path: FilePath) -> Matches:
 
 def parse_matches(data: bytes, name: FilePath) -> Matches:
     """`read_matches` for the content `data` of the file or stream `name`."""
-    header, rows = numeric_rows(data, name)
-    columns, table = _columns([word.lower() for word in header]), []
-    for line, fields in rows:
-        if len(fields) <= max(columns[:4]):
-            raise ValueError(
-                f"{name}, line {line}: expected x1 y1 x2 y2, got only {len(fields)} of {max(columns[:4]) + 1} columns"
-            )
-        picked = [fields[column] for column in columns if column < len(fields)]
-        table.append([*numbers(picked if picked[-1] or len(picked) == 4 else picked[:4], name, line), 1.0][:5])
-    values = torch.tensor(table, dtype=torch.float64).view(1, -1, 5)
+    table = Table(data, name, 4, names_coordinates)
+    columns, rows = find_columns(table), []
+    needed = max(columns.coordinates) + 1
+    for row in table.rows:
+        if len(row.fields) < needed:
+            raise table.error(row, f"expected x1 y1 x2 y2, got only {len(row.fields)} of {needed} columns")
+        scored = columns.score is not None and row.field(columns.score)
+        rows.append([*table.numbers(row, [*columns.coordinates, *([columns.score] if scored else [])]), 1.0][:5])
+    values = torch.tensor(rows, dtype=torch.float64).view(1, -1, 5)
+    if columns.holds_motion:
+        values[..., 2:4] += values[..., :2]
     start, end = (values[..., :4] - _CORNER).float().split(2, dim=2)
     return Matches(start, end, values[..., 4].float(), torch.ones(values.shape[:2], dtype=torch.bool))
-
-
-def _columns(header: list[str]) -> list[int]:
-    """Where the coordinates and the score are: first, unless a header names them elsewhere."""
-    for names in _HEADERS:
-        if set(names) <= set(header):
-            found = [header.index(name) for name in names]
-            return found + [i for i, name in enumerate(header) if name in ("score", "confidence")][:1]
-    return [0, 1, 2, 3, 4]
 
 
 def write_matches(path: FilePath, matches: Matches) -> None:

@@ -1,6 +1,7 @@
 """`dmtorch eval`."""
 
 import json
+import logging
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from functools import partial
@@ -31,16 +32,20 @@ def evaluate(setup: Setup, root: str, task: str, datasets: list[str], stored: st
     found = find_cases(Path(root))
     # The Oxford sequences are far apart, and are no test of flow.
     cases = [
-        c for c in found if c.dataset.startswith(tuple(datasets or [""])) and (task, c.dataset) != ("flow", "oxford")
+        c for c in found if c.dataset.startswith(tuple(datasets or [""])) and not (task == "flow" and c.has_homography)
     ]
     if not cases:
         raise ValueError(
             f"{root}: no pair to score for this task; it holds {', '.join(sorted({c.dataset for c in found}))}"
         )
     if stored is not None:
-        example, cases = cases[0], [case for case in cases if Path(stored, f"{case.name}.txt").is_file()]
+        listed, cases = cases, [case for case in cases if Path(stored, f"{case.name}.txt").is_file()]
         if not cases:
-            raise FileNotFoundError(f"{stored}: holds no match file named after a pair, such as {example.name}.txt")
+            raise FileNotFoundError(f"{stored}: holds no match file named after a pair, such as {listed[0].name}.txt")
+        if len(cases) < len(listed):
+            logging.getLogger("dmtorch").warning(
+                "warning: leaving out %d pairs that have no match file in %s", len(listed) - len(cases), stored
+            )
 
     (matcher, flow_of), model = setup.matches_and_flow(), setup.flow()
 
@@ -54,17 +59,21 @@ def evaluate(setup: Setup, root: str, task: str, datasets: list[str], stored: st
         return {"matches": matches} | ({"flow": flow_of(image0, image1, matches)} if with_flow else {})
 
     pairs: dict[str, dict[str, Scores]] = defaultdict(dict)
+    kitti_pixels: dict[str, list[int]] = defaultdict(list)
     with tqdm(total=len(cases), unit="pair", disable=None) as progress:
-        for with_flow, alike in groupby(cases, lambda case: task != "matches" and case.dataset != "oxford"):
-            computed = in_batches(_load(alike, stored), partial(compute, with_flow), setup.device, setup.batch_size)
+        for with_flow, alike in groupby(cases, lambda case: task != "matches" and not case.has_homography):
+            items = _load(setup, alike, stored)
+            computed = in_batches(items, partial(compute, with_flow), setup.device, setup.batch_size)
             for (case, loaded), result in computed:
                 if isinstance(result, Exception):
                     raise result
                 scores = {} if task == "flow" else score_matches(result["matches"], loaded, matcher.patch_size)
                 pairs[case.dataset][case.name] = scores | (score_flow(result["flow"], loaded) if with_flow else {})
+                if case.dataset.startswith("kitti"):
+                    kitti_pixels[case.dataset].append(int(loaded.valid.sum()))
                 progress.update()
 
-    means = {dataset: average(list(scores.values())) for dataset, scores in pairs.items()}
+    means = {dataset: average(list(scores.values()), kitti_pixels.get(dataset)) for dataset, scores in pairs.items()}
     each = {name: scores for group in pairs.values() for name, scores in group.items()}
     report = json.dumps({"format": 1, "datasets": means, "pairs": each}, indent=1)
     print(report if output == "-" else format_table(means))
@@ -72,10 +81,12 @@ def evaluate(setup: Setup, root: str, task: str, datasets: list[str], stored: st
         write_whole(str(output), report.encode() + b"\n")
 
 
-def _load(cases: Iterable[Case], stored: str | None) -> Iterator[tuple[tuple[Case, Loaded], list[Tensor]]]:
+def _load(
+    setup: Setup, cases: Iterable[Case], stored: str | None
+) -> Iterator[tuple[tuple[Case, Loaded], list[Tensor]]]:
     """Each case with its images, and the fields of its stored matches."""
     for case in cases:
-        loaded = load_case(case)
+        loaded = load_case(case, setup.images)
         tensors = [loaded.image0, loaded.image1]
         if stored is not None:
             matches = read_matches(Path(stored, f"{case.name}.txt"))

@@ -1,5 +1,6 @@
 """Builds the modules that a command asks for, on its device."""
 
+import logging
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -8,10 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from dmtorch._internal.checks import whole
+from dmtorch._internal.checks import number, whole
 from dmtorch._internal.files import FilePath
 from dmtorch.flow import DeepFlow
-from dmtorch.io.images import read_image
+from dmtorch.io.depth import Raster, to_images
+from dmtorch.io.images import read_raster
 from dmtorch.matching import DeepMatching, Matches
 
 
@@ -19,7 +21,8 @@ from dmtorch.matching import DeepMatching, Matches
 class Setup:
     """A preset, the matching options that override it, and where to run.
 
-    `threads` of 0 keeps torch's number, and `batch_size` of None takes what suits the device.
+    `threads` of 0 keeps torch's number, and `batch_size` of None takes what suits the device. `input_range` holds
+    the values of black and white in the files, or is None to find them.
     """
 
     preset: str = "default"
@@ -28,12 +31,18 @@ class Setup:
     device_name: str | None = None
     threads: int = 0
     batch_size: int | None = None
+    input_range: tuple[float, float] | None = None
 
     def __post_init__(self) -> None:
         if whole("threads", self.threads, 0):
             torch.set_num_threads(self.threads)
         if self.batch_size is not None:
             whole("--batch-size", self.batch_size, 1)
+        if self.input_range is not None:
+            low, high = self.input_range = tuple(number("--input-range", end) for end in self.input_range)  # type: ignore[assignment]
+            if low >= high:
+                raise ValueError(f"--input-range must run from black up to white, got {low:g} and {high:g}")
+        self._depths_said: set[int | None] = set()
         self.device = _choose_device(self.device_name)
         self._shared = {"backend": self.backend} if self.backend else {}
 
@@ -55,7 +64,16 @@ class Setup:
         return matcher, model
 
     def read(self, paths: Sequence[FilePath]) -> list[Tensor]:
-        return [read_image(path).to(self.device) for path in paths]
+        """A pair of image files, on the device."""
+        return [image.to(self.device) for image in self.images(paths[0], [read_raster(path) for path in paths])]
+
+    def images(self, name: FilePath, rasters: Sequence[Raster]) -> list[Tensor]:
+        """The pair `name` in one range, on the CPU. Says what it took, once for each bit depth."""
+        images, found = to_images(rasters, self.input_range)
+        if found and found.bits not in self._depths_said:
+            self._depths_said.add(found.bits)
+            logging.getLogger("dmtorch").info("%s: %s; dmtorch's --input-range sets another range", name, found)
+        return images
 
 
 def _choose_device(name: str | None) -> torch.device:

@@ -1,5 +1,8 @@
 import struct
+import sys
+import warnings
 import zlib
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -8,6 +11,7 @@ import torch
 from PIL import Image
 
 from dmtorch.io import read_image, write_image
+from dmtorch.io.images import read_raster
 
 DEEP = np.random.default_rng(0).integers(0, 65536, (6, 10, 4), np.uint16)
 RGB = (DEEP[..., :3] >> 8).astype(np.uint8)
@@ -30,7 +34,7 @@ def png(width, height, bits, colour, rows):
     )
 
 
-@pytest.mark.parametrize("kind", ["PNG", "PPM", "BMP", "TIFF", "WEBP"])
+@pytest.mark.parametrize("kind", ["PNG", "PPM", "BMP", "TIFF", "WEBP", "GIF", "TGA"])
 def test_formats_are_told_by_content(tmp_path, kind):
     path = tmp_path / "кадр 1 画像.JPG"
     Image.fromarray(RGB).save(path, kind, lossless=True)
@@ -123,6 +127,7 @@ def test_exif_rotation(tmp_path, suffix, orientation, stored):
     ],
     ids=range(7),
 )
+@pytest.mark.filterwarnings("ignore::PIL.Image.DecompressionBombWarning")
 def test_bad_files_are_named(tmp_path, content, cause):
     (tmp_path / "bad.png").write_bytes(content)
     with pytest.raises(ValueError, match=rf"bad\.png: .*({cause})"):
@@ -133,6 +138,94 @@ def test_32_bit_integers_are_refused(tmp_path):
     Image.fromarray(RGB[..., 0].astype(np.int32)).save(tmp_path / "a.tif")
     with pytest.raises(ValueError, match="no standard white"):
         read_image(tmp_path / "a.tif")
+
+
+@pytest.mark.parametrize("dtype", [np.float16, np.float32, np.float64])
+@pytest.mark.parametrize("channels", [1, 3, 4])
+def test_float_tiff(tmp_path, dtype, channels):
+    values = (DEEP[..., :channels] / 65535).astype(dtype)
+    tifffile.imwrite(tmp_path / "a.tif", values.squeeze(), photometric="rgb" if channels > 1 else "minisblack")
+    assert np.array_equal(pixels(tmp_path / "a.tif"), values[..., :3].astype(np.float32))
+
+
+def test_floats_of_another_scale_are_kept_for_the_commands(tmp_path):
+    path = tmp_path / "a.tif"
+    tifffile.imwrite(path, np.float32([[280, 300.5]]))
+    assert read_raster(path).values.tolist() == [[[280, 300.5]]]
+    with pytest.raises(ValueError, match=r"from 280 to 300\.5, have no standard white"):
+        read_image(path)
+    tifffile.imwrite(path, np.float32([[0, np.nan]]))
+    with pytest.raises(ValueError, match=r"a\.tif: .*holds NaN"):
+        read_image(path)
+
+
+def packed_tiff(samples, bits, photometric):
+    """Written by hand, with each row padded to whole bytes."""
+    height, width, channels = samples.shape
+    rows = np.unpackbits(samples.astype(">u2").view(np.uint8).reshape(height, -1, 2), axis=2)[..., 16 - bits :]
+    body = np.packbits(rows.reshape(height, -1), axis=1).tobytes()
+    tags = {256: width, 257: height, 258: bits, 259: 1, 262: photometric, 273: 8, 277: channels, 278: height}
+    entries = b"".join(struct.pack("<HHIHH", tag, 3, 1, n, 0) for tag, n in (tags | {279: len(body)}).items())
+    return b"II*\0" + struct.pack("<I", 8 + len(body)) + body + struct.pack("<H", 9) + entries + bytes(4)
+
+
+@pytest.mark.parametrize("bits", [10, 12, 14, 16])
+@pytest.mark.parametrize(("photometric", "channels"), [(0, 1), (1, 1), (2, 3)], ids=["white is 0", "grey", "rgb"])
+def test_tiff_of_any_depth(tmp_path, bits, photometric, channels):
+    samples = DEEP[:, :9, :channels] >> (16 - bits)
+    content = packed_tiff(samples.byteswap() if bits == 16 else samples, bits, photometric)
+    (tmp_path / "a.tif").write_bytes(content)
+    expected = samples / (2**bits - 1)
+    np.testing.assert_allclose(pixels(tmp_path / "a.tif"), expected if photometric else 1 - expected, atol=1e-7)
+
+
+@pytest.mark.parametrize("alpha", ["unassalpha", "assocalpha"])
+@pytest.mark.parametrize("samples", [DEEP[..., :2], RGB[..., :2]], ids=["16", "8"])
+def test_grey_tiff_with_alpha(tmp_path, samples, alpha):
+    tifffile.imwrite(tmp_path / "a.tif", samples, photometric="minisblack", extrasamples=[alpha], compression="lzw")
+    assert np.array_equal(read_raster(tmp_path / "a.tif").values[0], samples[..., 0])
+
+
+@pytest.mark.parametrize("kind", ["AVIF", "HEIF"])
+def test_avif_and_heic(tmp_path, kind):
+    picture = Image.new("RGB", (32, 16), (200, 40, 90))
+    if kind == "HEIF":
+        pytest.importorskip("pillow_heif").from_pillow(picture).save(tmp_path / "a", quality=95)
+    else:
+        picture.save(tmp_path / "a", kind, quality=95)
+    assert pixels(tmp_path / "a").shape == (16, 32, 3)
+    assert np.abs(pixels(tmp_path / "a") - [200.0, 40, 90]).max() <= 3
+
+
+def test_heic_without_its_package(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "pillow_heif", None)
+    (tmp_path / "a.heic").write_bytes(b"\0\0\0\x18ftypheic" + bytes(60))
+    with pytest.raises(ValueError, match="pip install pillow-heif"):
+        read_image(tmp_path / "a.heic")
+
+
+@pytest.mark.parametrize("name", ["a.tif", "a.png", "a.gif"])
+def test_only_the_first_of_several_frames_is_not_read_in_silence(tmp_path, name):
+    Image.fromarray(RGB).save(tmp_path / name, save_all=True, append_images=[Image.fromarray(RGB[::-1])])
+    with pytest.warns(UserWarning, match="only the first of its 2 frames"):
+        assert np.array_equal(pixels(tmp_path / name), RGB)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("name", ["a.tif", "a.mpo"])
+def test_a_thumbnail_is_no_frame(tmp_path, name):
+    Image.fromarray(RGB).save(tmp_path / name, save_all=True, append_images=[Image.fromarray(RGB[::2, ::2])])
+    assert pixels(tmp_path / name).shape == RGB.shape
+
+
+def test_reading_never_touches_the_warning_filters(tmp_path, monkeypatch):
+    """They belong to the whole process, so even a change that is undone reaches other threads."""
+    Image.fromarray(RGB).save(tmp_path / "a.png")
+    before, seen, opener = list(warnings.filters), [], Image.open
+    monkeypatch.setattr(Image, "open", lambda *a, **k: seen.append(list(warnings.filters)) or opener(*a, **k))
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(read_image, [tmp_path / "a.png"] * 20))
+    assert [*seen, warnings.filters] == [before] * 21
 
 
 def test_a_failed_write_keeps_the_old_file(tmp_path, monkeypatch):

@@ -7,7 +7,7 @@ from dmtorch import DeepFlow, DeepMatching
 from dmtorch._internal.presets import preset_names
 from dmtorch.evaluation.datasets import read_homography
 from dmtorch.io import read_matches, write_matches
-from dmtorch.io.frames import read_pair_list
+from dmtorch.io.pair_lists import read_pair_list
 
 ENCODINGS = {
     "plain": str.encode,

@@ -1,0 +1,61 @@
+"""Reads a text file that lists pairs of images."""
+
+import re
+from pathlib import Path
+
+from dmtorch._internal.text import decode
+from dmtorch.io.folders import PICTURES
+from dmtorch.io.lines import Line, split_lines
+
+LISTS = {".txt", ".csv", ".tsv", ".lst", ".list"}
+_NO_FRAME = re.compile(r"flow|mask|truth|(?<![a-z])gt(?![a-z])|occ|depth|disp|label|output", re.IGNORECASE)
+
+
+def read_pair_list(path: Path) -> list[tuple[Path, Path]]:
+    """The first two image paths of each line, relative to the list's folder, or else to the working one.
+
+    Titles and a header may come before the pairs, and other columns, such as an id, before or between the paths.
+    """
+    pairs: list[tuple[Path, Path]] = []
+    header, columns = None, []
+    for line in split_lines(decode(path.read_bytes(), path), path, holds_paths=True):
+        if line.is_comment or (header and line.fields == header.fields):
+            continue
+        if not pairs:
+            columns = [i for i, field in enumerate(line.fields) if _is_picture(path.parent, field)]
+            if not columns or (len(columns) == 1 and len(line.text.split()) > 3 and line.separator == " "):
+                header = line
+                continue
+            if len(columns) > 2 and header and len(header.fields) == len(line.fields):
+                frames = [i for i in columns if not _NO_FRAME.search(header.fields[i])]
+                columns = frames if len(frames) >= 2 else columns
+            columns = columns[:2] if len(columns) > 1 else [columns[0], columns[0] + 1] if columns[0] != 1 else [0, 1]
+        pairs.append(_pair(path, line, columns))
+    if not pairs:
+        raise ValueError(f"{path}: the list holds no pairs of image paths")
+    return pairs
+
+
+def _pair(path: Path, line: Line, columns: list[int]) -> tuple[Path, Path]:
+    fields = [line.field(column) for column in columns]
+    first, second = (_locate(path.parent, field) for field in fields)
+    problem = f"{path}, line {line.number}: expected two image paths, got {line.text.strip()!r}"
+    if not all(fields):
+        raise ValueError(problem)
+    is_split = line.separator == " " and columns[1] > columns[0] + 1 and not (first.exists() and second.exists())
+    if is_split or not all(file.suffix or file.is_file() for file in (first, second)):
+        raise ValueError(f"{problem}; quote paths that hold spaces, or separate them with a tab")
+    return first, second
+
+
+def _is_picture(folder: Path, field: str) -> bool:
+    suffix = Path(field).suffix.lower()
+    try:
+        return suffix in PICTURES or (suffix not in {*LISTS, ".flo"} and _locate(folder, field).is_file())
+    except OSError:  # A title that is too long to be a name.
+        return False
+
+
+def _locate(folder: Path, field: str) -> Path:
+    candidates = folder / field, Path(field), folder / field.replace("\\", "/")
+    return next((path for path in candidates if path.exists()), candidates[0])
