@@ -9,6 +9,7 @@ from dmtorch._internal.checks import check_mask, check_values, choice, flag, lea
 from dmtorch._internal.memory import Runs, split_batch
 from dmtorch._internal.options import describe_options
 from dmtorch.flow.guide import Guide
+from dmtorch.flow.initial import at_full_size, better_of, check_init
 from dmtorch.flow.levels import LevelImages, image_pyramid
 from dmtorch.flow.pair import alike, blanked, check_flow_pair, flow_dtype, join_flows
 from dmtorch.flow.schedule import Size, level_sizes, level_weights, resize_flow, zoom
@@ -20,6 +21,8 @@ from dmtorch.ops.flow.relax.definition import relax
 from dmtorch.ops.flow.sharpen.definition import SPACINGS, sharpen
 from dmtorch.ops.flow.splat.definition import splat
 from dmtorch.ops.flow.visibility.definition import FLOOR, visibility
+
+_FINE = 0.55  # From `init`, levels run down to this share of the finest one's side. Coarser ones would blur it.
 
 
 class VariationalSolver(nn.Module):
@@ -42,7 +45,7 @@ class VariationalSolver(nn.Module):
         reweightings: of the robust terms, at each level.
         sweeps: of SOR, after each re-weighting.
         omega: SOR's factor.
-        levels: from a start, run only this many of the finest levels.
+        levels: from interpolated matches, or from `init` alone, run only this many of the finest levels.
         median_radius: samples on each side of a weighted median that follows every second level; 0 for none.
         sharpen: passes, up to 3, of a filter that follows every level and moves the flow's edges onto image0's.
         grad_levels: back-propagate through only this many of the finest levels.
@@ -103,6 +106,7 @@ class VariationalSolver(nn.Module):
         image1: Tensor,
         guide: Guide | None = None,
         *,
+        init: Tensor | None = None,
         mask0: Tensor | None = None,
         mask1: Tensor | None = None,
     ) -> Tensor:
@@ -111,6 +115,7 @@ class VariationalSolver(nn.Module):
         Args:
             image0, image1: (B, C, H, W) of one size, uint8 or floating point in [0, 1].
             guide: what `DeepFlow` has made of its matches.
+            init: a flow (B, 2, h, w) to start from, as in `DeepFlow.forward`.
             mask0, mask1: (B, H, W) or (B, 1, H, W) bool, True where an image is usable. Its other pixels may hold
                 anything, and the flow is filled in across them.
 
@@ -121,16 +126,18 @@ class VariationalSolver(nn.Module):
             MemoryError: before any work, if one pair cannot fit.
         """
         check_flow_pair(image0, image1)
-        masks, guide = (check_mask("mask0", mask0, image0), check_mask("mask1", mask1, image1)), guide or Guide()
-        runs = self._split(image0, image1, guide.start is not None, *(part for part in guide if part is not None))
+        check_init(init, image0)
+        masks = check_mask("mask0", mask0, image0), check_mask("mask1", mask1, image1)
+        started = (init if guide is None else guide.start) is not None
+        runs = self._split(image0, image1, started, *(part for part in (init, *(guide or ())) if part is not None))
         image0, image1 = blanked(image0, masks[0]), blanked(image1, masks[1])
         check_values(self, image0, image1)
 
         def solve(run: slice) -> Tensor:
-            own = Guide(*(None if part is None else part[run] for part in guide))
+            own = guide and Guide(*(None if part is None else part[run] for part in guide))
             usable = [None if mask is None else mask[run] for mask in masks]
             with no_autocast(image0.device):
-                return self._solve(*alike(image0[run], image1[run]), own, usable)
+                return self._best(*alike(image0[run], image1[run]), usable, own, None if init is None else init[run])
 
         return join_flows(runs.map(solve), image0, image1)
 
@@ -152,9 +159,30 @@ class VariationalSolver(nn.Module):
         limit = self.levels if started else None
         return level_sizes((image.shape[2], image.shape[3]), self.ratio, self.min_size, limit, self.resolution)
 
-    def _solve(self, image0: Tensor, image1: Tensor, guide: Guide, masks: list[Tensor | None]) -> Tensor:
-        """The flow (B, 2, H, W) of images that are `alike`."""
-        backend, sizes = resolve_backend(self.backend, image0.device), self._sizes(image0, guide.start is not None)
+    def _best(
+        self, image0: Tensor, image1: Tensor, masks: list[Tensor | None], guide: Guide | None, init: Tensor | None
+    ) -> Tensor:
+        """The flow from the `guide`, or that from `init`, or with both the better of the two in each region."""
+        if init is None:
+            guide = guide or Guide()
+            return self._solve(image0, image1, masks, guide, self._sizes(image0, guide.start is not None))
+        size, sizes = (image0.shape[2], image0.shape[3]), self._sizes(image0, True)
+        if guide is not None or self.levels is None:
+            sizes = [level for level in sizes if level[0] >= _FINE * sizes[0][0]]
+        start = at_full_size(init, size, flow_dtype(image0, image1))
+        polished = self._solve(image0, image1, masks, Guide(start=start), sizes)
+        if guide is None:
+            return polished
+        backend = resolve_backend(self.backend, image0.device)
+        with torch.no_grad():
+            (images,) = image_pyramid(backend, image0, image1, masks, [size], self.sigma, 0, grey=True, colour=False)
+        return better_of(backend, images, self._best(image0, image1, masks, guide, None), polished)
+
+    def _solve(
+        self, image0: Tensor, image1: Tensor, masks: list[Tensor | None], guide: Guide, sizes: list[Size]
+    ) -> Tensor:
+        """The flow (B, 2, H, W) of images that are `alike`, through levels of `sizes`."""
+        backend = resolve_backend(self.backend, image0.device)
         tracked = (self.grad_levels or len(sizes)) if torch.is_grad_enabled() else 0
         kinds = {"grey": self.grey, "colour": self.sharpen > 0 or self.median_radius > 0}
         pyramid = image_pyramid(backend, image0, image1, masks, sizes, self.sigma, tracked, **kinds)

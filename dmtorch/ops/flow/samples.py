@@ -7,6 +7,7 @@ from torch import Tensor
 
 from dmtorch.ops.backends.filters import blur, gaussian
 from dmtorch.ops.backends.sample import BATCH, Sample
+from dmtorch.ops.flow.advantage.definition import advantage
 from dmtorch.ops.flow.linearize.definition import linearize, linearize_backward
 from dmtorch.ops.flow.median.definition import median, median_backward
 from dmtorch.ops.flow.rebase.definition import rebase, rebase_backward
@@ -49,6 +50,8 @@ def solver_samples(generator: torch.Generator, height: int, width: int) -> Itera
         yield Sample(linearize, (pair, flow, 7.0, colour), 1e-3)
         terms, local = linearize("torch", pair, flow, 7.0, colour)
         yield Sample(linearize_backward, (noise(*terms.shape[1:]), noise(1, height, width), pair, flow, 7.0), 1e-3)
+        if colour:
+            yield Sample(advantage, (terms, linearize("torch", pair, base, 7.0, True)[0]), 1e-5, 1.0)
         yield Sample(rebase, (local, prior, flow, base, 3.0), 1e-5)
         yield Sample(rebase_backward, (noise(1, height, width), local, flow, 3.0), 1e-4)
         arguments = terms, local, prior, flow, weights, 2, sweeps, omega, True

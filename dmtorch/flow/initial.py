@@ -1,0 +1,68 @@
+"""A user's first flow, `init`: it may have any resolution, and it competes with the flow from the matches."""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from dmtorch._internal.checks import check_flow, has_values
+from dmtorch.flow.levels import LevelImages
+from dmtorch.ops.flow.advantage.definition import CELL, advantage
+from dmtorch.ops.flow.linearize.definition import linearize
+from dmtorch.ops.matching.convolve.definition import convolve
+
+# A cell is judged by the cells this near to it, and equally by a wider window, which decides where the image is flat.
+_NEAR, _WIDE = 2, 8
+
+
+def check_init(init: Tensor | None, image: Tensor) -> None:
+    """Raise unless `init` can be a flow of the batch `image`."""
+    if init is None:
+        return
+    check_flow("init", init)
+    if init.shape[0] != image.shape[0] or 0 in init.shape[2:]:
+        raise ValueError(f"init must have shape ({image.shape[0]}, 2, h, w) with a pixel, got {tuple(init.shape)}")
+    if init.device != image.device:
+        raise ValueError(f"init must be on the images' device, {image.device}, got {init.device}")
+    if init.is_cpu and has_values(init) and not init.isfinite().all():
+        raise ValueError("init must be finite, but it holds NaN or infinity; use init.nan_to_num() for unknown pixels")
+
+
+def at_full_size(init: Tensor, size: tuple[int, int], dtype: torch.dtype) -> Tensor:
+    """`init` (B, 2, h, w), in its own pixels, as a flow (B, 2, H, W) in the pixels of an image of `size`."""
+    init, own = init.to(dtype), (init.shape[2], init.shape[3])
+    stride = _stride(own, size)
+    if stride is None:
+        dx, dy = F.interpolate(init, size, mode="bilinear").unbind(1)
+        return torch.stack([dx * (size[1] / own[1]), dy * (size[0] / own[0])], dim=1)
+    return _enlarged(stride * init, stride, size) if stride > 1 else init[..., : size[0], : size[1]]
+
+
+def better_of(backend: str, images: LevelImages, flow: Tensor, rival: Tensor) -> Tensor:
+    """In each region, whichever of two flows (B, 2, H, W) has the lower data term. The choice has no gradient."""
+    with torch.no_grad():
+        saving = advantage(backend, *(_terms(backend, images, candidate) for candidate in (flow, rival)))
+        near, wide = (convolve(backend, saving, *2 * [[1 / (2 * r + 1)] * (2 * r + 1)]) for r in (_NEAR, _WIDE))
+        share = _enlarged((near + wide > 0).to(flow.dtype), CELL, (flow.shape[2], flow.shape[3]))
+    return flow.lerp(rival, share)
+
+
+def _terms(backend: str, images: LevelImages, flow: Tensor) -> Tensor:
+    terms = linearize(backend, images.pair, flow, 0.0, True)[0]
+    return terms if images.masked is None else terms * images.seen(backend, flow)
+
+
+def _enlarged(cells: Tensor, stride: int, size: tuple[int, int]) -> Tensor:
+    """The values of `cells` of `stride` pixels at every pixel of `size`, which may end up to a cell beyond them."""
+    cells = torch.cat([cells, cells[:, :, -1:]], dim=2)
+    cells = torch.cat([cells, cells[..., -1:]], dim=3)
+    return F.interpolate(cells, scale_factor=stride, mode="bilinear")[..., : size[0], : size[1]]
+
+
+def _stride(own: tuple[int, int], size: tuple[int, int]) -> int | None:
+    """The stride of a network that pads or crops an image of `size` to whole cells and gives `own`, if one does."""
+    if all(0 <= cells - side < 8 and (cells == side or cells % 8 == 0) for cells, side in zip(own, size, strict=True)):
+        return 1
+    for stride in (8, 4, 2, 16, 32, 64):
+        if all(abs(cells * stride - side) < stride for cells, side in zip(own, size, strict=True)):
+            return stride
+    return None
