@@ -7,7 +7,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from dmtorch.ops.backends.cpu.access import load, load_inside, store, store_some
-from dmtorch.ops.backends.cpu.filters import blur_across, blur_down, clamp, replicate
+from dmtorch.ops.backends.cpu.filters import clamp, replicate
 from dmtorch.ops.backends.cpu.runtime import array, empty, inline, kernel, padded, zeros
 from dmtorch.ops.backends.cpu.simd import evens, exp, odds
 from dmtorch.ops.backends.cpu.threads import parallel
@@ -17,6 +17,8 @@ from dmtorch.ops.matching.convolve.cpu import convolve
 _DIRECTIONS = np.array(
     [(round(math.cos(i * math.pi / 4), 9), round(math.sin(i * math.pi / 4), 9)) for i in range(8)], np.float32
 )
+# The middle tap of a symmetric filter, and those on one side. A tuple's length is compiled in, so its loops unroll.
+Taps = tuple[np.float32, ...]
 
 
 @inline
@@ -42,12 +44,30 @@ def _project(images: ndarray, b: int, y: int, direction: ndarray, line: ndarray,
     replicate(row, margin, width)
 
 
+@inline
+def _across(row: ndarray, x: int, taps: Taps) -> Vector:
+    total = taps[0] * load(row, x)
+    for i in range(1, len(taps)):
+        total += taps[i] * (load(row, x - i) + load(row, x + i))
+    return total
+
+
+@inline
+def _down(ring: ndarray, y: int, x: int, height: int, taps: Taps) -> Vector:
+    """The ring's length is a power of two."""
+    wrap = len(ring) - 1
+    total = taps[0] * load(ring, (y & wrap, x))
+    for i in range(1, len(taps)):
+        total += taps[i] * (load(ring, (max(y - i, 0) & wrap, x)) + load(ring, (min(y + i, height - 1) & wrap, x)))
+    return total
+
+
 @kernel
 def _describe(
     images: ndarray,
     directions: ndarray,
-    taps2: ndarray,
-    taps3: ndarray,
+    taps2: Taps,
+    taps3: Taps,
     out: ndarray,
     rings: ndarray,
     lines: ndarray,
@@ -57,31 +77,29 @@ def _describe(
     stop: int,
 ) -> None:
     _, height, width = images.shape
-    lag2, lag3, block = len(taps2) // 2, len(taps3) // 2, 1 << downscale
+    lag2, lag3, block, wrap = len(taps2) - 1, len(taps3) - 1, 1 << downscale, rings.shape[1] - 1
     margin = (max(lag2, lag3) // LANES + 1) * LANES
-    line, row, total = lines[0], lines[1], lines[2]
+    projected, capped, line, row, total = rings[0], rings[1], lines[0], lines[1], lines[2]
     for task in range(start, stop):
-        b, channel = divmod(task, 8)
+        b, channel = task // 8, task % 8
         for y in range(-lag2 - lag3, out.shape[2] * block):
             if y + lag2 + lag3 < height:
                 _project(images, b, y + lag2 + lag3, directions[channel], line, row, margin)
-                ring = rings[0, y + lag2 + lag3 & rings.shape[1] - 1]
                 for x in range(0, width, LANES):
-                    store(ring, x, blur_across(row, margin + x, taps2))
+                    store(projected, (y + lag2 + lag3 & wrap, x), _across(row, margin + x, taps2))
             if 0 <= y + lag3 < height:
-                blur_down(rings[0], y + lag3, height, taps2, line, 0)
                 for x in range(0, width, LANES):
-                    store(rings, (1, y + lag3 & rings.shape[1] - 1, x), _sigmoid(load(line, x) * slope))
+                    store(capped, (y + lag3 & wrap, x), _sigmoid(_down(projected, y + lag3, x, height, taps2) * slope))
             if y < 0:
                 continue
-            blur_down(rings[1], y, height, taps3, line, 0)
             for x in range(0, width, LANES):
-                store(total, margin + x, load(line, x) + load(total, margin + x) if y % block else load(line, x))
-            if y % block == block - 1:
+                smooth = _down(capped, y, x, height, taps3)
+                store(total, margin + x, smooth + load(total, margin + x) if y & block - 1 else smooth)
+            if y & block - 1 == block - 1:
                 # The filters are linear, so the last one can wait until the block's rows are summed.
                 replicate(total, margin, width)
                 for x in range(0, width, LANES):
-                    store(line, x, blur_across(total, margin + x, taps3) * (1 / block**2))
+                    store(line, x, _across(total, margin + x, taps3) * (1 / (block * block)))
                 for halving in range(1, downscale + 1):
                     for x in range(0, width >> halving, LANES):
                         left, right = load(line, 2 * x), load(line, 2 * x + LANES)
@@ -96,16 +114,13 @@ def describe(
     batch, _, height, width = grey.shape
     out = empty((batch, 9, height >> downscale, width >> downscale), np.float32)
     array(out)[:, 8] = bias
-    inputs = (
-        array((convolve(grey, taps1, taps1) if len(taps1) > 1 else grey)[:, 0]),
-        _DIRECTIONS,
-        np.array(taps2, np.float32),
-        np.array(taps3, np.float32),
-    )
-    longest = max(len(taps2), len(taps3))
+    smooth = convolve(grey, taps1, taps1) if len(taps1) > 1 else grey
+    halves = (tuple(np.float32(tap) for tap in taps[len(taps) // 2 :]) for taps in (taps2, taps3))
+    inputs, longest = (array(smooth[:, 0]), _DIRECTIONS, *halves), max(len(taps2), len(taps3))
 
     def work(start: int, stop: int) -> None:
-        rings = zeros((2, 1 << longest.bit_length(), padded(width)), np.float32)
+        # One vector more, or the rows of an image of 1024 pixels would compete for the same sets of the cache.
+        rings = zeros((2, 1 << longest.bit_length(), padded(width) + LANES), np.float32)
         lines = zeros((3, padded(width + longest + 4 * LANES)), np.float32)
         _describe(*inputs, array(out), array(rings), array(lines), slope, downscale, start, stop)
 
