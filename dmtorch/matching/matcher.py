@@ -31,6 +31,7 @@ from dmtorch.matching.matches import Matches
 from dmtorch.matching.projection import patch_basis
 from dmtorch.matching.pyramid import CorrelationPyramid
 from dmtorch.matching.search import PatchMatches, Search
+from dmtorch.matching.sequence import RecentFrames, recent_frames
 from dmtorch.matching.stages.backtracking import Backtracking
 from dmtorch.matching.stages.descriptor import OrientedGradients
 from dmtorch.matching.stages.reciprocal import ReciprocalCheck
@@ -204,12 +205,13 @@ class DeepMatching(nn.Module):
         # Any other descriptor sees the whole batch at once, as its batch statistics would expect.
         whole_batch = type(self.descriptor) is not OrientedGradients
         features = [self._describe(image, channels, downscale) for image in (image0, image1) if whole_batch]
+        recent = recent_frames(image0.pixels, image1.pixels)
 
         def search(run: slice) -> list[PatchMatches]:
             if whole_batch:
                 first, second = (described.pairs(run) for described in features)
             else:
-                first, second = (self._describe(image.pairs(run), channels, downscale) for image in (image0, image1))
+                first, second = (self._describe(i.pairs(run), channels, downscale, recent) for i in (image0, image1))
             directions = zip(_directions(first, second, both), workloads, strict=True)
             return [self._search(*pair, workload, depth) for pair, workload in directions]
 
@@ -233,9 +235,13 @@ class DeepMatching(nn.Module):
         positions = refine(workload.backend, source.pixels, target.pixels, found.positions, found.scores.detach())
         return found._replace(positions=positions)
 
-    def _describe(self, image: MaskedImage, channels: int, downscale: int) -> MaskedImage:
+    def _describe(
+        self, image: MaskedImage, channels: int, downscale: int, recent: RecentFrames | None = None
+    ) -> MaskedImage:
         mask = shrink_mask(image.mask, downscale)
         if type(self.descriptor) is OrientedGradients:
+            if recent is not None:
+                return MaskedImage(recent.describe(self.descriptor, image.pixels, downscale), mask)
             return MaskedImage(self.descriptor(image.pixels, downscale=downscale), mask)
         dtype = next((p.dtype for p in self.descriptor.parameters() if p.is_floating_point()), torch.float32)
         images = as_float(image.pixels, dtype).expand(-1, channels, -1, -1)

@@ -236,3 +236,14 @@ def test_a_state_dict_with_the_first_releases_keys_loads():
     assert list(stored) == ["stages.pyramid.rectification.power"]
     DeepFlow(matcher=matcher).load_state_dict({"matcher.stages.pyramid.rectification.power": torch.tensor(1.25)})
     assert matcher.power == 1.25
+
+
+@pytest.mark.parametrize("options", VARIANTS[:2], ids=str)
+def test_the_stages_after_the_pyramid_are_not_ignored_either(images, options, assert_same):
+    matcher = DeepMatching(**options)
+    expected = matcher(*images)
+    matcher.backtracking.register_forward_hook(lambda *_: None)
+    assert_same(matcher(*images), expected)
+    matcher.reciprocal_check.register_forward_hook(lambda module, inputs, valid: torch.ones_like(valid))
+    assert matcher(*images).valid.sum() > expected.valid.sum()
+    assert options_of(matcher) != options_of(DeepMatching(**options))

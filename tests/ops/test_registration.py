@@ -7,7 +7,18 @@ from torch.utils._pytree import tree_map_only
 import dmtorch
 from dmtorch.ops.matching.components.definition import principal_components
 
-DIFFERENTIABLE = {"grey", "describe", "refine", "convolve", "splat", "linearize", "relax", "median", "attach_gradients"}
+DIFFERENTIABLE = {
+    "grey",
+    "halve",
+    "describe",
+    "refine",
+    "convolve",
+    "splat",
+    "linearize",
+    "relax",
+    "median",
+    "attach_gradients",
+}
 DIFFERENTIABLE |= {"sample_at", "weigh", "bin_matches", "cell_edges", "local_moments", "solve_affine", "agree_affine"}
 DIFFERENTIABLE |= {"solve_planes", "agree_planes", "planar_flow", "merge_matches"}
 DIFFERENTIABLE |= {"resize", "smooth", "rebase", "sharpen", "visibility"}

@@ -9,6 +9,7 @@ from dmtorch.ops.backends.filters import gaussian
 from dmtorch.ops.backends.registry import BACKENDS, resolve_backend
 from dmtorch.ops.matching.describe.definition import describe
 from dmtorch.ops.matching.grey.definition import grey
+from dmtorch.ops.matching.halve.definition import halve
 
 
 class OrientedGradients(nn.Module):
@@ -23,6 +24,8 @@ class OrientedGradients(nn.Module):
         output_sigma: smoothing after the sigmoid (ν3).
         slope: of the sigmoid that caps gradients, which are on a 0 to 255 scale (ς).
         bias: the ninth channel, which makes flat regions correlate (μ).
+        shrink_first: how many of `downscale`'s halvings apply to the image, and not to its descriptors. Each makes
+            the descriptor four times as quick and blind to the finest texture. The sigmas are in the halved pixels.
         backend: as in `DeepMatching`.
     """
 
@@ -34,6 +37,7 @@ class OrientedGradients(nn.Module):
         output_sigma: float = 1.0,
         slope: float = 0.2,
         bias: float = 0.3,
+        shrink_first: int = 0,
         backend: str = "auto",
     ) -> None:
         super().__init__()
@@ -42,6 +46,7 @@ class OrientedGradients(nn.Module):
         self.output_sigma = number("output_sigma", output_sigma, 0, 32)
         self.slope = number("slope", slope, 0, strict=True)
         self.bias = number("bias", bias, 0)
+        self.shrink_first = whole("shrink_first", shrink_first, 0, 8)
         self.backend = choice("backend", backend, BACKENDS)
 
     @property
@@ -58,7 +63,10 @@ class OrientedGradients(nn.Module):
         taps = gaussian(self.image_sigma), gaussian(self.gradient_sigma), gaussian(self.output_sigma)
         backend = resolve_backend(self.backend, images.device)
         levels = grey(backend, images if images.dtype == torch.uint8 else images.float())
-        return describe(backend, levels, *taps, self.slope, self.bias, whole("downscale", downscale, 0))
+        early = min(self.shrink_first, whole("downscale", downscale, 0))
+        for _ in range(early):
+            levels = halve(backend, levels)
+        return describe(backend, levels, *taps, self.slope, self.bias, downscale - early)
 
     def extra_repr(self) -> str:
         return describe_options(self)
