@@ -46,6 +46,7 @@ def _dispatch(options: argparse.Namespace) -> None:
 
     # The neighbourhood is a square, and our radius a circle around it.
     matching = {"downscale": options.downscale, "power": options.nlpow, "radius": options.ngh_rad * 2**0.5 or None}
+    matching["prefer_small"] = False
     if options.max_scale is not None or options.rot_range is not None:
         start, end = options.rot_range or (0, 360)
         # The range runs forwards, through 360 if need be.

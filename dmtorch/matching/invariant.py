@@ -21,10 +21,11 @@ _DEPTH = 6  # Every level lowers a similarity, so scores compare only at one dep
 _PROBE_AREA = 12_000  # Working pixels of the larger image when hypotheses are tried.
 _WINNER_SHARE = 0.05  # Of the leading hypothesis's matches, which another needs to be repeated.
 _MAX_WINNERS = 6
+_HEAD_START = 0.15  # Merit of a small motion that fits without a zoom or a turn, which on a grid would fit as well.
 _SLANT = 1.25  # Ratio of the axes of what the leading hypothesis leaves over, from which that is undone too.
 
-# The plain search, from two images, a downscale and a depth.
-Match = Callable[[MaskedImage, MaskedImage, int, int], PatchMatches]
+# The plain search, from two images, a downscale, a depth, and whether the images were zoomed, turned or mirrored.
+Match = Callable[[MaskedImage, MaskedImage, int, int, bool], PatchMatches]
 
 
 class Hypothesis(NamedTuple):
@@ -33,6 +34,10 @@ class Hypothesis(NamedTuple):
     scale: float
     angle: float
     slant: Linear = Linear()
+
+    @property
+    def is_plain(self) -> bool:
+        return self.scale == 1 and self.angle % 360 == 0 and self.slant == Linear()
 
 
 class _Trial(NamedTuple):
@@ -134,7 +139,7 @@ class _Contest:
             for hypothesis in (h for h in hypotheses if h.scale == scale):
                 distortion = Linear.turn(hypothesis.angle).after(hypothesis.slant)
                 target, frame1 = straightened(level, self.image1.size, distortion, self.patch)
-                found = self.match(source, target, self.downscale, self.depth)
+                found = self.match(source, target, self.downscale, self.depth, not hypothesis.is_plain)
                 self.trials[hypothesis] = self._spread(found, self.chance[scale], frame0, frame1)
 
     def result(self) -> tuple[Matches, Tensor]:
@@ -188,7 +193,7 @@ class _Contest:
         compared by how far they rise above this level.
         """
         mirrored = MaskedImage(target.pixels.mT, None if target.mask is None else target.mask.mT)
-        scores = self.match(source, mirrored, self.downscale, self.depth).scores
+        scores = self.match(source, mirrored, self.downscale, self.depth, True).scores
         # Whole numbers add up the same in any order.
         return (scores * 2**16).long().sum(1, keepdim=True) / (scores > 0).sum(1, keepdim=True).clamp(min=1) / 2**16
 
@@ -202,6 +207,8 @@ class _Contest:
         )
         scores = found.scores[:, index]
         merits, cell_merits = ((s.detach().flatten(1) - chance).view_as(s) for s in (scores, found.cell_scores))
+        if found.settled is not None:
+            merits = merits + _HEAD_START * found.settled[:, index].float()
         return _Trial(frame1.to_input(points + moves), scores, found.valid[:, index], merits, cell_merits, frame1)
 
 

@@ -64,6 +64,7 @@ class DeepMatching(nn.Module):
         prune: try zooms and turns at a low resolution, and repeat only those that win somewhere.
         search: "exhaustive", "guided" (coarse to fine), or "auto" to choose from the sizes.
         refine: give sub-pixel, differentiable `keypoints1`.
+        prefer_small: of motions that fit equally well, as on a grid or stripes, take the smallest. The paper does not.
         backend: "numba" (CPU), "triton" (CUDA), "torch" (the operators' definitions) or "auto".
     """
 
@@ -82,6 +83,7 @@ class DeepMatching(nn.Module):
         prune: bool = True,
         search: str = "auto",
         refine: bool = False,
+        prefer_small: bool = True,
         backend: str = "auto",
     ) -> None:
         super().__init__()
@@ -94,6 +96,7 @@ class DeepMatching(nn.Module):
         self.prune = flag("prune", prune)
         self.search = choice("search", search, ("auto", "exhaustive", "guided"))
         self.refine = flag("refine", refine)
+        self.prefer_small = flag("prefer_small", prefer_small)
         self.backend = choice("backend", backend, BACKENDS)
         if pyramid is not None and not isinstance(pyramid, CorrelationPyramid):
             raise TypeError(f"pyramid must be a CorrelationPyramid or an instance of a subclass, got {pyramid!r}")
@@ -180,10 +183,12 @@ class DeepMatching(nn.Module):
         if not self._invariant:
             return _match_within(self, first, second, self.radius, both)
         hypotheses = list_hypotheses(self.max_scale, self.rotation)
-        return [
-            match_invariant(lambda *search: self._match(*search)[0], *pair, hypotheses, self.downscale, self.prune)
-            for pair in _directions(first, second, both)
-        ]
+
+        def match(source: MaskedImage, target: MaskedImage, downscale: int, depth: int, warped: bool) -> PatchMatches:
+            return self._match(source, target, downscale, depth, warped=warped)[0]
+
+        directions = _directions(first, second, both)
+        return [match_invariant(match, *pair, hypotheses, self.downscale, self.prune) for pair in directions]
 
     def _match(
         self,
@@ -193,14 +198,19 @@ class DeepMatching(nn.Module):
         depth: int | None = None,
         radius: float | None = None,
         both: bool = False,
+        warped: bool = False,
     ) -> list[PatchMatches]:
-        """Describe and search, a run of pairs at a time. With `both`, also from image1 to image0."""
+        """Describe and search, a run of pairs at a time. With `both`, also from image1 to image0.
+
+        If the images were `warped`, a small displacement is no small motion, and is not preferred.
+        """
         backend = resolve_backend(self.backend, image0.pixels.device)
         workloads = [
             self._workload(first.size, second.size, downscale, backend, radius, (first.pixels, second.pixels))
             for first, second in _directions(image0, image1, both)
         ]
         largest = workloads[-1] if workloads[-1].memory() > workloads[0].memory() else workloads[0]
+        prefer_small = self.prefer_small and not warped
         channels = max(image0.pixels.shape[1], image1.pixels.shape[1])
         # Any other descriptor sees the whole batch at once, as its batch statistics would expect.
         whole_batch = type(self.descriptor) is not OrientedGradients
@@ -213,19 +223,21 @@ class DeepMatching(nn.Module):
             else:
                 first, second = (self._describe(i.pairs(run), channels, downscale, recent) for i in (image0, image1))
             directions = zip(_directions(first, second, both), workloads, strict=True)
-            return [self._search(*pair, workload, depth) for pair, workload in directions]
+            return [self._search(*pair, workload, depth, prefer_small) for pair, workload in directions]
 
         # The backward pass of the scores reads the maps of every level.
         kept = len(workloads) * largest.memory() if self._is_tracked(image0.pixels, image1.pixels) else 0
         parts = split_batch(image0.pixels, largest.memory(), largest.advice, kept).map(search)
         return [_joined([part[direction] for part in parts]) for direction in range(len(workloads))]
 
-    def _search(self, source: MaskedImage, target: MaskedImage, workload: Workload, depth: int | None) -> PatchMatches:
+    def _search(
+        self, source: MaskedImage, target: MaskedImage, workload: Workload, depth: int | None, prefer_small: bool
+    ) -> PatchMatches:
         reach = workload.radius and workload.radius / (1 << workload.downscale)
         with no_autocast(source.pixels.device):
             basis = patch_basis(self.descriptor, source.pixels, self.rank)
             stages = self.pyramid, self.backtracking, self.reciprocal_check
-            search = Search(*stages, basis, self.prototypes, depth is not None, workload.backend)
+            search = Search(*stages, basis, self.prototypes, depth is not None, prefer_small, workload.backend)
             if workload.halvings:
                 found = guided_search(search, source, target, reach, workload.halvings, depth)
             else:
@@ -358,7 +370,9 @@ def _directions(first: MaskedImage, second: MaskedImage, both: bool) -> list[tup
 
 
 def _joined(runs: list[PatchMatches]) -> PatchMatches:
-    return runs[0] if len(runs) == 1 else PatchMatches(*(torch.cat(fields) for fields in zip(*runs, strict=True)))
+    if len(runs) == 1:
+        return runs[0]
+    return PatchMatches(*(torch.cat(fields) for fields in zip(*runs, strict=True) if fields[0] is not None))
 
 
 def _size(images: Tensor) -> tuple[int, int]:

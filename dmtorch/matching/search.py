@@ -1,4 +1,4 @@
-"""One search at one resolution: patches, pyramid, backtracking, reciprocal check."""
+"""One search at one resolution: patches, pyramid, backtracking, reciprocal check, smallest motion."""
 
 import math
 from dataclasses import dataclass
@@ -13,13 +13,14 @@ from dmtorch.matching.layout import Layout, Level, Windows, plan_layout
 from dmtorch.matching.masks import MaskedImage
 from dmtorch.matching.patches import embed_patches, embed_targets, unit_patches, unit_targets
 from dmtorch.matching.prototypes import cluster
-from dmtorch.matching.stages.backtracking import Backtracking
+from dmtorch.matching.stages.backtracking import Backtracking, squared_reach
 from dmtorch.matching.stages.reciprocal import ReciprocalCheck
 from dmtorch.matching.unfused import pack_maps, path_similarity, run_pyramid
 from dmtorch.ops.matching.choose.definition import best_copies, choose
 from dmtorch.ops.matching.layout.geometry import tile_grid
 from dmtorch.ops.matching.packing.definition import STORED_ONE, UNIT
 from dmtorch.ops.matching.retrace.definition import attach_gradients
+from dmtorch.ops.matching.settle.definition import settle
 
 
 class PatchMatches(NamedTuple):
@@ -30,12 +31,14 @@ class PatchMatches(NamedTuple):
         scores: (B, N) float32, in [0, 1] with the stock stages.
         valid: (B, N) bool, True where the correspondence is reciprocal.
         cell_scores: (B, h, w) float32, the best score that ends in each 4x4 cell of the target.
+        settled: (B, N) bool, True where the motion is small and no smaller one fits; None if that was not asked.
     """
 
     positions: Tensor
     scores: Tensor
     valid: Tensor
     cell_scores: Tensor
+    settled: Tensor | None = None
 
 
 @dataclass(frozen=True)
@@ -47,6 +50,7 @@ class Search:
         basis: (R, D, 4, 4), on which patches are projected.
         prototypes: size of the dictionary that replaces image0's patches, or None.
         fixed_depth: whether scores are compared between searches, which then need equally many levels.
+        prefer_small: whether matches take the smallest of the motions that fit equally well.
         backend: a resolved one.
     """
 
@@ -56,6 +60,7 @@ class Search:
     basis: Tensor
     prototypes: int | None
     fixed_depth: bool
+    prefer_small: bool
     backend: str
 
     def run(
@@ -66,7 +71,9 @@ class Search:
             still = source.pixels.new_zeros(source.pixels.shape[0], 1, *tile_grid(source.grid), 2, dtype=torch.int32)
             windows = Windows(still, math.ceil(min(radius, max(*source.size, *target.size))))
         fusable = is_fusable(self.pyramid)
-        patches, rows, prototypes = embed_patches(source.pixels, self.basis, self.backend), None, None
+        own = embed_patches(source.pixels, self.basis, self.backend)
+        targets = embed_targets(target.pixels, self.basis, self.backend)
+        patches, rows, prototypes = own, None, None
         if self.prototypes is not None and self.prototypes < patches.shape[1] and radius is None:
             patches, rows = cluster(patches, source.usable_patches().flatten(1), self.prototypes)
             prototypes = patches.gather(1, rows[..., None].long().expand(-1, -1, patches.shape[2])).float() / UNIT
@@ -74,14 +81,27 @@ class Search:
         layout = plan_layout(source, target, depth, windows, rows if fusable else None, self.backend)
         layout = layout._replace(basis=self.basis, prototypes=prototypes)
         if fusable:
-            return self._fused(source, target, patches, layout, radius)
-        return self._unfused(source, target, layout, radius)
+            found = self._fused(source, target, patches, targets, layout, radius)
+        else:
+            found = self._unfused(source, target, layout, radius)
+        if not self.prefer_small:
+            return found
+        matches = found.positions, found.scores.detach(), found.valid
+        positions, valid, settled = settle(
+            self.backend, own, targets, layout.usable, *matches, source.grid[1], squared_reach(radius)
+        )
+        return found._replace(positions=positions, valid=valid, settled=settled)
 
     def _fused(
-        self, source: MaskedImage, target: MaskedImage, patches: Tensor, layout: Layout, radius: float | None
+        self,
+        source: MaskedImage,
+        target: MaskedImage,
+        patches: Tensor,
+        targets: Tensor,
+        layout: Layout,
+        radius: float | None,
     ) -> PatchMatches:
         levels, rectification = layout.levels, self.pyramid.rectification
-        targets = embed_targets(target.pixels, self.basis, self.backend)
         maps = fused_maps(self.backend, rectification, patches, targets, layout)
         found, winners, reached = self._backtrack(maps, levels, source.grid, radius)
         inputs = source.pixels, target.pixels, *rectification.parameters()

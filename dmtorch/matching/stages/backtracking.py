@@ -15,6 +15,11 @@ from dmtorch.ops.matching.packing.definition import CENTRE, STORED_ONE, pack, qu
 _ANY_DISPLACEMENT = 2**31 - 1
 
 
+def squared_reach(radius: float | None) -> int:
+    """The largest squared displacement within `radius`, as the operators take it."""
+    return _ANY_DISPLACEMENT if radius is None else min(int(radius * radius), _ANY_DISPLACEMENT)
+
+
 class Paths(NamedTuple):
     """The best atomic correspondences, seen from either image. A score of 0 means that none arrived.
 
@@ -76,7 +81,6 @@ class Backtracking(nn.Module):
         reached = [top >> 4 & STORED_ONE - 1]
         for depth in range(len(levels) - 1, 1, -1):
             reached.insert(0, descend(backend, reached[0], *link(depth)))
-        reach = _ANY_DISPLACEMENT if radius is None else min(int(radius * radius), _ANY_DISPLACEMENT)
         places = torch.cat([levels[0].origins, levels[0].centres], dim=-1)
-        by_patch, by_cell = select(backend, reached[0], *link(1), places, *levels[0].extent, reach)
+        by_patch, by_cell = select(backend, reached[0], *link(1), places, *levels[0].extent, squared_reach(radius))
         return by_patch, by_cell, reached

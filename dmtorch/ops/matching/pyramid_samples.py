@@ -10,8 +10,9 @@ from dmtorch.ops.backends.sample import BATCH, Sample
 from dmtorch.ops.matching.aggregate.definition import aggregate
 from dmtorch.ops.matching.backtrack.definition import descend, select
 from dmtorch.ops.matching.correlate.definition import correlate
-from dmtorch.ops.matching.packing.definition import CENTRE, TABLE_STEPS, TILE, UNIT, pack, quantize, values_of
+from dmtorch.ops.matching.packing.definition import CELL, CENTRE, TABLE_STEPS, TILE, UNIT, pack, quantize, values_of
 from dmtorch.ops.matching.retrace.definition import retrace
+from dmtorch.ops.matching.settle.definition import settle
 
 _COUNT = 7  # Patches in a level.
 _POWER = 1.4
@@ -22,6 +23,7 @@ def pyramid_samples(generator: torch.Generator, height: int, width: int) -> Iter
     yield from _bottom_samples(generator, table, height, width)
     yield from _level_samples(generator, table, height, width)
     yield _retrace_sample(generator, table, height, width)
+    yield _settle_sample(generator, height, width)
 
 
 def _integers(generator: torch.Generator, end: int, *shape: int) -> Tensor:
@@ -93,3 +95,20 @@ def _retrace_sample(generator: torch.Generator, table: Tensor, height: int, widt
     ends = rows[0].long(), torch.stack([keys >> 16 & 0xFFFF, keys & 0xFFFF], dim=2), places[..., :2]
     floats = gradient, patches / UNIT, targets / UNIT, torch.tensor(_POWER)
     return Sample(retrace, (*floats, *ends, maps, reached, rows, links), 1e-4, floor=1e-2)
+
+
+def _settle_sample(generator: torch.Generator, height: int, width: int) -> Sample:
+    """A pattern that repeats every 8 pixels, but for the last third of the patches, and matches some periods off."""
+    rows, columns = height // 2 + 1, width // 2 + 1
+    y, x = torch.arange(CELL * rows + 3), torch.arange(CELL * columns - 1)
+    words = torch.randn(BATCH, 8, 8, 8, generator=generator) + 0.4
+    targets = words[:, :, y % 8][..., x % 8] + 0.2 * torch.randn(BATCH, 8, len(y), len(x), generator=generator)
+    ends = CELL * torch.cartesian_prod(torch.arange(rows), torch.arange(columns)) + torch.tensor([1, 4])
+    patches = words[:, :, ends[:, 0] % 8, ends[:, 1] % 8].mT
+    patches = torch.where(torch.arange(len(ends))[:, None] <= 2 * len(ends) // 3, patches, patches.roll(1, 2))
+    patches, targets = ((F.normalize(v, dim=dim) * UNIT).round().short() for v, dim in ((patches, 2), (targets, 1)))
+
+    positions = (ends + 8 * _integers(generator, 3, len(ends), 2) - 8) % torch.tensor([len(y), len(x)])
+    scores, valid = _integers(generator, 9, len(ends)).float() / 8, _integers(generator, 3, len(ends)) > 0
+    usable = _integers(generator, 9, len(y), len(x)) > 0
+    return Sample(settle, (patches, targets, usable, positions, scores, valid & (scores > 0), columns, 150), 0)

@@ -58,11 +58,13 @@ def min_pairs(_: Any, a: Any, b: Any) -> Any:
     return INTS(a, b), generate
 
 
-@intrinsic
-def lane_sum(_: Any, a: Any) -> Any:
-    """The sum of a vector's integers."""
+def _across_lanes(operation: str) -> Any:
+    @intrinsic
+    def apply(_: Any, a: Any) -> Any:
+        name = f"llvm.vector.reduce.{operation}.v{LANES}i32"
+        return types.int32(a), lambda context, builder, _, values: call(builder, name, I32, values[0])
 
-    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        return call(builder, f"llvm.vector.reduce.add.v{LANES}i32", I32, values[0])
+    return apply
 
-    return types.int32(a), generate
+
+lane_sum, lane_max = _across_lanes("add"), _across_lanes("smax")  # Of a vector of integers.
