@@ -33,12 +33,6 @@ def alike(image0: Tensor, image1: Tensor) -> tuple[Tensor, Tensor]:
     return image0.expand(-1, channels, -1, -1), image1.expand(-1, channels, -1, -1)
 
 
-def stack_pair(image0: Tensor, image1: Tensor) -> Tensor:
-    """Both images as one tensor (B, 2 C, H, W), on a 0 to 255 scale. A grey image gets the other's channels."""
-    channels, dtype = max(image0.shape[1], image1.shape[1]), flow_dtype(image0, image1)
-    return torch.cat([as_float(image, dtype).expand(-1, channels, -1, -1) for image in (image0, image1)], 1).mul_(255)
-
-
 def join_flows(flows: list[Tensor], image0: Tensor, image1: Tensor) -> Tensor:
     """The flows of a batch's runs as one tensor (B, 2, H, W). An empty batch has no runs."""
     if not flows:

@@ -68,7 +68,7 @@ def test_planar_motion_extrapolates_a_homography():
     homography = torch.tensor([[0.9, 0, 10], [0, 0.9, 4], [0, -8e-4, 1]])
     flow = project(grid[0].flatten(1).T, homography).T.view_as(grid) - grid
     matches = matches_from(flow, grid[:, 1:] < 90)
-    cells = Cells.over("numba", torch.zeros(1, 1, 128, 256), 1, matches, PLANE_STRIDE)
+    cells = Cells.over("numba", torch.zeros(1, 1, 128, 256), matches, PLANE_STRIDE)
     assert (planar_motion(cells, matches.scores) - flow).norm(dim=1).max() < 0.5
 
 

@@ -20,7 +20,7 @@ DIFFERENTIABLE = {
     "attach_gradients",
 }
 DIFFERENTIABLE |= {"sample_at", "weigh", "bin_matches", "cell_edges", "local_moments", "solve_affine", "agree_affine"}
-DIFFERENTIABLE |= {"solve_planes", "agree_planes", "planar_flow", "merge_matches"}
+DIFFERENTIABLE |= {"solve_planes", "agree_planes", "planar_flow", "merge_matches", "stay_in_view"}
 DIFFERENTIABLE |= {"resize", "smooth", "rebase", "sharpen", "visibility"}
 
 

@@ -1,26 +1,27 @@
 """The steps of guidance, in order."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 from torch import Tensor, nn
 
-from dmtorch._internal.checks import choice, flag, number
+from dmtorch._internal.checks import as_float, choice, flag, number
 from dmtorch._internal.options import describe_options, is_stock
 from dmtorch.flow.guidance.cross_check import cross_checked
 from dmtorch.flow.guidance.geodesic import Cells
-from dmtorch.flow.guidance.in_view import staying_in_view
 from dmtorch.flow.guidance.interpolation import EdgeAwareInterpolation
-from dmtorch.flow.guidance.planes import PLANE_STRIDE, planar_motion
+from dmtorch.flow.guidance.planes import PLANE_STRIDE, planar_motion, tempered
 from dmtorch.flow.guidance.rematch import rematched
-from dmtorch.flow.guidance.weights import smoothed, weigh_matches
+from dmtorch.flow.guidance.weights import smoothed_pair, weigh_matches
 from dmtorch.flow.guide import Guide
-from dmtorch.flow.pair import stack_pair
+from dmtorch.flow.pair import alike
 from dmtorch.flow.schedule import Size
 from dmtorch.matching.matcher import DeepMatching
 from dmtorch.matching.matches import Matches
 from dmtorch.ops.backends.registry import BACKENDS, no_autocast, resolve_backend
+from dmtorch.ops.flow.screen.definition import stay_in_view
 
 _FOREIGN_CELL = 8  # Pixels between the matches of a matcher that does not say.
 
@@ -29,8 +30,8 @@ class Evidence(NamedTuple):
     """What is known about a batch so far. Each step returns it with something added or improved."""
 
     backend: str
-    pair: Tensor  # (B, 2 C, H, W), on a 0 to 255 scale.
-    smooth: Tensor  # The `smoothed` pair.
+    images: tuple[Tensor, Tensor]  # Made `alike`.
+    pair: Tensor  # Their `smoothed_pair`.
     start_size: Size  # At which the solver wants its start.
     matches: Matches
     trust: Tensor | None = None  # (B, N), how much each match counts in a fit.
@@ -38,7 +39,7 @@ class Evidence(NamedTuple):
 
     def cells(self, stride: int) -> Cells:
         """The matches, in a grid over image0."""
-        return Cells.over(self.backend, self.pair, self.pair.shape[1] // 2, self.matches, stride)
+        return Cells.over(self.backend, self.images[0], self.matches, stride)
 
 
 Step = Callable[[Evidence], Evidence]
@@ -85,9 +86,9 @@ class Guidance(nn.Module):
             start_size: of the solver's coarsest level, if that is known. The start may then have that size.
         """
         with no_autocast(image0.device):
-            backend, pair = resolve_backend(self.backend, image0.device), stack_pair(image0, image1)
-            size = start_size or (pair.shape[2], pair.shape[3])
-            evidence = Evidence(backend, pair, smoothed(backend, pair), size, matches)
+            backend, images = resolve_backend(self.backend, image0.device), alike(image0, image1)
+            size = start_size or (image0.shape[2], image0.shape[3])
+            evidence = Evidence(backend, images, smoothed_pair(backend, *images), size, matches)
             for step in self.steps(reverse, matcher):
                 evidence = step(evidence)
         return evidence.guide
@@ -102,10 +103,12 @@ class Guidance(nn.Module):
         if self.planar:
             steps += [_fit_planes]
             if self.rematch and ours:
-                steps += [partial(_rematch, ours, self.rematch, self.cross_check)]
-            steps += [_keep_in_view, _weigh, _fit_planes]
+                steps += [partial(_rematch, ours, self.rematch, self.cross_check), _weigh, _fit_planes]
+            steps += [_keep_in_view]
         if self.interpolation is not None:
             steps += [partial(_interpolate, self.interpolation)]
+            if self.planar:
+                steps += [_temper_base]
         return steps
 
     def extra_repr(self) -> str:
@@ -118,7 +121,7 @@ def _cross_check(reverse: Matches, cell: int, tolerance: float, evidence: Eviden
 
 
 def _weigh(evidence: Evidence) -> Evidence:
-    prior, trust = weigh_matches(evidence.backend, evidence.smooth, evidence.matches)
+    prior, trust = weigh_matches(evidence.backend, evidence.pair, evidence.matches)
     return evidence._replace(trust=trust, guide=evidence.guide._replace(prior=prior))
 
 
@@ -130,7 +133,7 @@ def _fit_planes(evidence: Evidence) -> Evidence:
 
 def _rematch(matcher: DeepMatching, radius: float, tolerance: float | None, evidence: Evidence) -> Evidence:
     assert evidence.guide.base is not None
-    image0, image1 = (evidence.pair / 255).chunk(2, dim=1)
+    image0, image1 = (as_float(image, evidence.pair.dtype) for image in evidence.images)
     matches = rematched(
         evidence.backend, matcher, image0, image1, evidence.matches, evidence.guide.base, radius, tolerance
     )
@@ -138,8 +141,13 @@ def _rematch(matcher: DeepMatching, radius: float, tolerance: float | None, evid
 
 
 def _keep_in_view(evidence: Evidence) -> Evidence:
-    assert evidence.guide.base is not None
-    return evidence._replace(matches=staying_in_view(evidence.backend, evidence.matches, evidence.guide.base))
+    """Drop the matches of points that the base takes out of the image: they found only a lookalike."""
+    guide, matches = evidence.guide, evidence.matches
+    assert guide.base is not None
+    prior, trust, valid = stay_in_view(
+        evidence.backend, guide.base.detach(), guide.prior, evidence.trust, matches.valid
+    )
+    return evidence._replace(matches=replace(matches, valid=valid), trust=trust, guide=guide._replace(prior=prior))
 
 
 def _interpolate(interpolation: nn.Module, evidence: Evidence) -> Evidence:
@@ -147,5 +155,11 @@ def _interpolate(interpolation: nn.Module, evidence: Evidence) -> Evidence:
     if isinstance(interpolation, EdgeAwareInterpolation) and is_stock(interpolation, EdgeAwareInterpolation):
         start = interpolation._fit(evidence.cells(interpolation.stride), evidence.trust).flow(evidence.start_size)
     else:
-        start = interpolation(evidence.pair.chunk(2, dim=1)[0] / 255, evidence.matches, evidence.trust)
+        start = interpolation(as_float(evidence.images[0], evidence.pair.dtype), evidence.matches, evidence.trust)
     return evidence._replace(guide=evidence.guide._replace(start=start))
+
+
+def _temper_base(evidence: Evidence) -> Evidence:
+    guide = evidence.guide
+    assert guide.base is not None and guide.start is not None
+    return evidence._replace(guide=guide._replace(base=tempered(evidence.backend, guide.base, guide.start)))

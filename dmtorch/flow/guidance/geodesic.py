@@ -30,11 +30,11 @@ class Cells(NamedTuple):
     bins: tuple[Tensor, ...]  # The cells, order and starts of `bin_matches`.
 
     @classmethod
-    def over(cls, backend: str, images: Tensor, channels: int, matches: Matches, stride: int) -> "Cells":
-        """For the first `channels` of `images` (B, C, H, W), on a 0 to 255 scale."""
-        size = images.shape[2], images.shape[3]
-        moves, *bins = bin_matches(backend, *ends_of(matches, images.dtype), *size, stride)
-        return cls(backend, stride, size, cell_edges(backend, images, channels, stride), moves, tuple(bins))
+    def over(cls, backend: str, image: Tensor, matches: Matches, stride: int) -> "Cells":
+        """For `image` (B, C, H, W): uint8, or float32 or float64 in [0, 1]."""
+        size, edges = (image.shape[2], image.shape[3]), cell_edges(backend, image, stride)
+        moves, *bins = bin_matches(backend, *ends_of(matches, edges.dtype), *size, stride)
+        return cls(backend, stride, size, edges, moves, tuple(bins))
 
     def moments(
         self, values: Tensor, weights: Tensor, regressors: int, near: Neighbourhood, wide: Neighbourhood

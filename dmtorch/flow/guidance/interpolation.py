@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from dmtorch._internal.checks import as_float, check_image, number, whole
+from dmtorch._internal.checks import check_image, number, whole
 from dmtorch._internal.options import describe_options
 from dmtorch._internal.plans import planned
 from dmtorch.flow.guidance.geodesic import Cells, Neighbourhood
@@ -17,7 +17,7 @@ from dmtorch.ops.flow.affine.definition import agree_affine, solve_affine
 from dmtorch.ops.flow.sample_at.definition import sample_at
 
 # A second, faint and wide neighbourhood decides where no match is near.
-_WIDE, _WIDE_SHARE = Neighbourhood(reach=100.0, contrast=100.0), 1e-3
+_WIDE, _WIDE_SHARE = Neighbourhood(reach=100.0, contrast=50.0), 1e-3
 _TOLERANCE, _RELATIVE = 2.0, 0.05
 
 
@@ -87,8 +87,8 @@ class EdgeAwareInterpolation(nn.Module):
             raise ValueError(f"weights must have shape {tuple(matches.valid.shape)}, got {tuple(weights.shape)}")
         dtype = torch.promote_types(image0.dtype, torch.float32)
         with no_autocast(image0.device):
-            backend, image = resolve_backend("auto", image0.device), 255 * as_float(image0, dtype)
-            cells = Cells.over(backend, image, image.shape[1], matches, self.stride)
+            image = image0 if image0.dtype == torch.uint8 else image0.to(dtype)
+            cells = Cells.over(resolve_backend("auto", image.device), image, matches, self.stride)
             return self._fit(cells, (matches.valid if weights is None else weights).to(dtype)).flow(cells.image_size)
 
     def _fit(self, cells: Cells, weights: Tensor) -> AffineMotions:

@@ -7,6 +7,7 @@ instead, it prefers the flow of a plane, also where the data term is silent.
 from torch import Tensor
 
 from dmtorch.flow.guidance.geodesic import Cells, Neighbourhood
+from dmtorch.ops.flow.base_share.definition import base_share
 from dmtorch.ops.flow.planes.definition import REGRESSORS, agree_planes, planar_flow, plane_variables, solve_planes
 
 PLANE_STRIDE = 32
@@ -26,6 +27,11 @@ def planar_motion(cells: Cells, weights: Tensor) -> Tensor:
     models = solve_planes(backend, *first, first.mass)
     for halvings in reversed(range(_ROUNDS)):
         allowed = 2**halvings * _TOLERANCE, 2**halvings * _RELATIVE
-        agreeing = agree_planes(backend, models, cells.moves, weights, cells.bins[0], *size, *allowed)
+        agreeing = agree_planes(backend, models, cells.moves, weights, *cells.bins, *size, *allowed)
         models = solve_planes(backend, *cells.moments(variables, agreeing, REGRESSORS, _NEAR, _WIDE), first.mass)
     return planar_flow(backend, models, *size, cells.stride)
+
+
+def tempered(backend: str, base: Tensor, start: Tensor) -> Tensor:
+    """`base`, scaled down for each pair in which it explains little of the flow `start`, as among separate objects."""
+    return base * base_share(backend, base.detach(), start.detach().to(base.dtype))[:, None, None, None]

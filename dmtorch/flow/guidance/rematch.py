@@ -1,12 +1,14 @@
 """Matches again, once the broad motion is undone."""
 
+import torch
 from torch import Tensor
 
 from dmtorch.flow.guidance.cross_check import cross_checked
-from dmtorch.flow.warping import sample_along
 from dmtorch.matching.masks import MaskedImage
-from dmtorch.matching.matcher import DeepMatching, match_within
+from dmtorch.matching.matcher import DeepMatching, match_both_within, match_within
 from dmtorch.matching.matches import Matches
+from dmtorch.ops.flow.bins.definition import inside
+from dmtorch.ops.flow.sample_at.definition import sample_at
 from dmtorch.ops.flow.screen.definition import merge_matches
 
 
@@ -24,11 +26,20 @@ def rematched(
 
     Near the edge of a moving camera's view, the zoom is too strong for atomic patches until `base` is undone.
     """
-    warped, inside = sample_along(image1, base)
-    first, second = MaskedImage(image0), MaskedImage(warped, inside)
-    again = match_within(matcher, first, second, radius)
-    if tolerance is not None:
-        backward = match_within(matcher, second, first, radius)
+    first, second = MaskedImage(image0), _warped(backend, image1, base)
+    if tolerance is None:
+        again = match_within(matcher, first, second, radius)
+    else:
+        again, backward = match_both_within(matcher, first, second, radius)
         again = cross_checked(backend, again, backward, (base.shape[2], base.shape[3]), matcher.patch_size, tolerance)
     fields = [(m.keypoints1.to(base.dtype), m.scores.detach().to(base.dtype), m.valid) for m in (matches, again)]
     return Matches(matches.keypoints0, *merge_matches(backend, base, *fields[0], *fields[1]))
+
+
+def _warped(backend: str, image: Tensor, flow: Tensor) -> MaskedImage:
+    """`image` at x + `flow`, masked where that is off the image."""
+    size = flow.shape[2:]
+    y, x = (torch.arange(side, dtype=flow.dtype, device=flow.device) for side in size)
+    points = torch.stack([flow[:, 0] + x, flow[:, 1] + y[:, None]], dim=3)
+    pixels = sample_at(backend, image, points.flatten(1, 2)).unflatten(2, size)
+    return MaskedImage(pixels, inside(points.detach(), *size)[:, None])

@@ -5,11 +5,10 @@ from torch import Tensor
 
 from dmtorch._internal.checks import has_values
 from dmtorch.matching.matches import Matches, check_matches
-from dmtorch.ops.backends.filters import gaussian
+from dmtorch.ops.flow.resize.definition import smooth
 from dmtorch.ops.flow.weigh.definition import weigh
-from dmtorch.ops.matching.convolve.definition import convolve
 
-_SMOOTHING = gaussian(0.8, 3)
+_SIGMA = 0.8
 
 
 def check_matches_for(matches: Matches, image: Tensor) -> None:
@@ -30,15 +29,12 @@ def ends_of(matches: Matches, dtype: torch.dtype) -> tuple[Tensor, Tensor, Tenso
     return matches.keypoints0.to(dtype), matches.keypoints1.to(dtype), matches.valid
 
 
-def smoothed(backend: str, pair: Tensor) -> Tensor:
-    """Both images `pair` (B, 2 C, H, W), as `weigh_matches` compares them."""
-    return convolve(backend, pair, _SMOOTHING, _SMOOTHING)
+def smoothed_pair(backend: str, image0: Tensor, image1: Tensor) -> Tensor:
+    """Two images that are `alike`, as `weigh_matches` compares them: (B, 2 C, H, W) on a 0 to 255 scale."""
+    return smooth(backend, image0, image1, *image0.shape[2:], _SIGMA, False)
 
 
-def weigh_matches(backend: str, smooth: Tensor, matches: Matches) -> tuple[Tensor, Tensor]:
-    """Rows (B, N, 5) of x, y, dx, dy and φ for the solver, and the milder trust (B, N) for fitting motions.
-
-    `smooth` is the `smoothed` pair, on a 0 to 255 scale.
-    """
-    rows, trust, _ = weigh(backend, smooth, *ends_of(matches, smooth.dtype))
+def weigh_matches(backend: str, pair: Tensor, matches: Matches) -> tuple[Tensor, Tensor]:
+    """Rows (B, N, 5) of x, y, dx, dy and φ for the solver, and the milder trust (B, N) for fitting motions."""
+    rows, trust, _ = weigh(backend, pair, *ends_of(matches, pair.dtype))
     return rows, trust

@@ -1,6 +1,7 @@
 """Seeded inputs for the operators of guidance."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -8,13 +9,23 @@ from torch import Tensor
 from dmtorch.ops.backends.filters import blur, gaussian
 from dmtorch.ops.backends.sample import BATCH, Sample
 from dmtorch.ops.flow.affine.definition import agree_affine, agree_affine_backward, solve_affine, solve_affine_backward
+from dmtorch.ops.flow.base_share.definition import base_share
 from dmtorch.ops.flow.bins.definition import bin_matches
 from dmtorch.ops.flow.edges.definition import cell_edges, cell_edges_backward
 from dmtorch.ops.flow.moments.definition import local_moments, local_moments_backward
-from dmtorch.ops.flow.planes.definition import REGRESSORS, agree_planes, planar_flow, plane_variables, solve_planes
+from dmtorch.ops.flow.planes.definition import (
+    REGRESSORS,
+    agree_planes,
+    agree_planes_backward,
+    planar_flow,
+    planar_flow_backward,
+    plane_variables,
+    solve_planes,
+    solve_planes_backward,
+)
 from dmtorch.ops.flow.sample_at.definition import sample_at, sample_at_backward
 from dmtorch.ops.flow.screen.definition import cross_check, merge_matches, stay_in_view
-from dmtorch.ops.flow.weigh.definition import weigh
+from dmtorch.ops.flow.weigh.definition import weigh, weigh_backward
 
 _COUNT, _STRIDE = 150, 3
 _STEPS, _CONTRASTS = [1.0, 0.1], [10.0, 100.0]
@@ -43,17 +54,25 @@ def guidance_samples(generator: torch.Generator, height: int, width: int) -> Ite
     yield Sample(sample_at_backward, (noise(3, _COUNT) * valid[:, None], image - 128, end), 1e-4)
     reverse = points(140), points(140), noise(140).round()
     yield Sample(cross_check, (start, end, valid, *reverse, *size, _STRIDE, max(size) / 3), 0)
-    yield Sample(stay_in_view, (flow, start, valid), 0)
+    yield Sample(stay_in_view, (flow, torch.cat([start, noise(_COUNT, 3)], dim=2), scores, valid), 0)
+    # Noise that leaves the pairs different shares of the base, which is large enough for the grid.
+    base = blur(noise(2, 2 * height + 40, 2 * width + 70), gaussian(4))
+    rough = base + torch.tensor([1.8, 1.5]).view(-1, 1, 1, 1) * blur(like(base), gaussian(4))
+    yield Sample(base_share, (base, rough[..., ::2, ::2] / 2), 0)
     yield Sample(merge_matches, (flow, end, scores, valid, points(_COUNT), like(scores), like(scores) > 0), 1e-5)
 
     matches = torch.where(valid[..., None], start, torch.nan), end, valid
     yield Sample(weigh, (pair, *matches), 1e-3)
     yield Sample(weigh, (pair[:, ::3], *matches), 1e-3)
+    usable = weigh("torch", pair, *matches)[2]
+    yield Sample(weigh_backward, (noise(_COUNT, 5), pair, *matches[:2], usable), 1e-3)
     yield Sample(bin_matches, (*matches, *size, _STRIDE), 0)
     moves, *bins = bin_matches("torch", *matches, *size, _STRIDE)
-    yield Sample(cell_edges, (3 * (pair - 128), 3, _STRIDE), 1e-4)
-    edges = cell_edges("torch", 3 * (pair - 128), 3, _STRIDE)
-    yield Sample(cell_edges_backward, (like(edges), 3 * (pair - 128), edges, 3, _STRIDE), 1e-4)
+    vivid = (image - 128) / 64 + 0.5
+    yield Sample(cell_edges, ((255 * vivid).clamp(0, 255).byte(), 7), 1e-4)
+    yield Sample(cell_edges, (vivid, _STRIDE), 1e-4)
+    edges = cell_edges("torch", vivid, _STRIDE)
+    yield Sample(cell_edges_backward, (like(edges), vivid, edges, _STRIDE), 1e-4)
 
     weights = (scores + 1).clamp(min=0)
     yield Sample(local_moments, (moves, weights, edges, *bins, 2, _STEPS, _CONTRASTS), 1e-4)
@@ -61,15 +80,28 @@ def guidance_samples(generator: torch.Generator, height: int, width: int) -> Ite
     yield Sample(local_moments_backward, (*map(like, moments), moves, weights, edges, *bins, _STEPS, _CONTRASTS), 1e-4)
     yield Sample(solve_affine, (*moments, _STRIDE, 0.01), 1e-4)
     models = solve_affine("torch", *moments, _STRIDE, 0.01)
-    yield Sample(solve_affine_backward, (like(models), *moments, _STRIDE, 0.01), 1e-4)
+    yield Sample(solve_affine_backward, (like(models), *moments, _STRIDE, 0.01), 1e-4, 0.1)
     yield Sample(agree_affine, (models, moves, weights, *bins, _STRIDE, 2.0, 0.2), 1e-4)
     yield Sample(agree_affine_backward, (like(weights), models, moves, weights, *bins, _STRIDE, 2.0, 0.2), 1e-4)
 
-    arguments = plane_variables(moves, *size), weights, edges, *bins, REGRESSORS, [0.3, 0.1], [100.0, 1000.0]
+    arguments: tuple[Any, ...] = (
+        plane_variables(moves, *size),
+        weights,
+        edges,
+        *bins,
+        REGRESSORS,
+        [0.3, 0.1],
+        [100.0, 1000.0],
+    )
     yield Sample(local_moments, arguments, 1e-4)
     moments = local_moments("torch", *arguments)
     first_mass = moments[0] + like(edges).abs()
     yield Sample(solve_planes, (*moments, first_mass), 1e-3)
     models = solve_planes("torch", *moments, first_mass)
-    yield Sample(agree_planes, (models, moves, weights, bins[0], *size, 2.0, 0.2), 1e-4)
-    yield Sample(planar_flow, (0.3 * like(models), *size, _STRIDE), 1e-4)
+    yield Sample(solve_planes_backward, (like(models), *moments, first_mass), 1e-3, 0.1)
+    arguments = models, moves, weights, *bins, *size, 2.0, 0.2
+    yield Sample(agree_planes, arguments, 1e-4)
+    yield Sample(agree_planes_backward, (like(weights), *arguments), 1e-4)
+    models = 0.3 * like(models)
+    yield Sample(planar_flow, (models, *size, _STRIDE), 1e-4)
+    yield Sample(planar_flow_backward, (like(flow), models, *size, _STRIDE), 1e-4)

@@ -7,11 +7,12 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from dmtorch.ops.backends.cuda.launch import kernel, launch
+from dmtorch.ops.backends.cuda.launch import kernel, launch, program
 from dmtorch.ops.backends.cuda.slots import programs, slots
 from dmtorch.ops.flow.affine.cuda import centre, predicted, solve2, spread_of
 from dmtorch.ops.flow.affine.definition import STILL
 from dmtorch.ops.flow.moments.cuda import covariance_of, mean_of, neighbourhoods
+from dmtorch.ops.flow.moments.cuda_backward import unmerge_neighbourhoods
 
 _STILL = tl.constexpr(STILL)
 
@@ -41,7 +42,7 @@ def _unsolve(
     columns: int,
     stride: int,
 ) -> None:
-    b, cell, live = slots(area)
+    b, cell = program() // area, (program() % area).to(tl.int32)
     near, wide = 2 * b * area + cell, (2 * b + 1) * area + cell
     both = neighbourhoods(means, covariances, near, area, tl.load(mass + wide) + handicap - tl.load(mass + near), 4, 2)
     spread, (x, y) = spread_of(both), centre(cell, columns, stride)
@@ -51,26 +52,9 @@ def _unsolve(
     to_xy = -to_ux * uy - to_uy * ux - to_vx * vy - to_vy * vx
     to_mean = -to_u * ux - to_v * vx, -to_u * uy - to_v * vy, to_u, to_v
     to_entry = -to_ux * ux - to_vx * vx, 0.0, to_xy, -to_uy * uy - to_vy * vy, to_ux, to_uy, to_vx, to_vy
-
-    # From the merged moments back to those of the two neighbourhoods.
-    first, second, to_second = both[4], both[5], tl.zeros_like(x)
-    for p in tl.static_range(4):
-        gap, to_gap = tl.load(both[1] + p) - tl.load(both[0] + p), tl.zeros_like(x)
-        to_second += to_mean[p] * gap
-        for q in tl.static_range(4):
-            other = tl.load(both[1] + q) - tl.load(both[0] + q)
-            if p < 2:
-                to_gap += to_entry[2 * q + p] * other
-            if q < 2:
-                to_gap += to_entry[2 * p + q] * other
-                change = tl.load(both[3] + 2 * p + q) - tl.load(both[2] + 2 * p + q)
-                to_second += to_entry[2 * p + q] * (change + (first - second) * gap * other)
-                tl.store(to_covariances + 8 * near + 2 * p + q, first * to_entry[2 * p + q], mask=live)
-                tl.store(to_covariances + 8 * wide + 2 * p + q, second * to_entry[2 * p + q], mask=live)
-        tl.store(to_means + 4 * near + p, first * (to_mean[p] - second * to_gap), mask=live)
-        tl.store(to_means + 4 * wide + p, second * (to_mean[p] + first * to_gap), mask=live)
-    tl.store(to_mass + near, -first * second * to_second, mask=live)
-    tl.store(to_mass + wide, first * second * to_second, mask=live)
+    to_lead = unmerge_neighbourhoods(both, to_mean, to_entry, to_means, to_covariances, near, area, 4, 2)
+    tl.store(to_mass + near, -to_lead)
+    tl.store(to_mass + wide, to_lead)
 
 
 def solve_affine_backward(
@@ -78,8 +62,31 @@ def solve_affine_backward(
 ) -> tuple[Tensor, ...]:
     (batch, _, rows, columns), moments = mass.shape, (mass, means, covariances)
     outputs, options = tuple(map(torch.empty_like, moments)), (math.log(wide_share), rows * columns, columns, stride)
-    launch(_unsolve, programs(batch, rows * columns), gradient, *moments, *outputs, *options)
+    launch(_unsolve, batch * rows * columns, gradient, *moments, *outputs, *options, num_warps=1)
     return outputs
+
+
+@triton.jit
+def to_agreeing(
+    gradient: tl.tensor,
+    moves: tl.tensor,
+    weights: tl.tensor,
+    slot: tl.tensor,
+    mask: tl.tensor,
+    u: tl.tensor,
+    v: tl.tensor,
+    tolerance: tl.tensor,
+    relative: tl.tensor,
+) -> tl.tuple:
+    """For a weight times its `agreement`: the gradients of the weight, of (u, v), and of the measured dx and dy."""
+    length = tl.sqrt(u * u + v * v + _STILL)
+    allowed = tolerance + relative * length
+    miss_u, miss_v = (u - tl.load(moves + 4 * slot + 2)) / allowed, (v - tl.load(moves + 4 * slot + 3)) / allowed
+    miss = miss_u * miss_u + miss_v * miss_v
+    to_weight = tl.load(gradient + slot, mask=mask, other=0) / ((1 + miss) * (1 + miss))
+    pull = 4 * to_weight * tl.load(weights + slot, mask=mask, other=0) / ((1 + miss) * allowed)
+    to_u, to_v = pull * (miss * relative * u / length - miss_u), pull * (miss * relative * v / length - miss_v)
+    return to_weight, to_u, to_v, pull * miss_u, pull * miss_v
 
 
 @kernel
@@ -111,17 +118,12 @@ def _disagree(
         slot = b * count + tl.load(order + b * count + start + i, mask=mine, other=0)
         x, y = tl.load(moves + 4 * slot) - centre_x, tl.load(moves + 4 * slot + 1) - centre_y
         u, v = predicted(model, area, x, y)
-        length = tl.sqrt(u * u + v * v + _STILL)
-        allowed = tolerance + relative * length
-        miss_u, miss_v = (u - tl.load(moves + 4 * slot + 2)) / allowed, (v - tl.load(moves + 4 * slot + 3)) / allowed
-        miss = miss_u * miss_u + miss_v * miss_v
-        to_weight = tl.load(gradient + slot, mask=mine, other=0) / ((1 + miss) * (1 + miss))
-        pull = 4 * to_weight * tl.load(weights + slot, mask=mine, other=0) / ((1 + miss) * allowed)
-        to_u, to_v = pull * (miss * relative * u / length - miss_u), pull * (miss * relative * v / length - miss_v)
-
+        to_weight, to_u, to_v, to_dx, to_dy = to_agreeing(
+            gradient, moves, weights, slot, mine, u, v, tolerance, relative
+        )
         to_x = to_u * tl.load(model + 2 * area) + to_v * tl.load(model + 3 * area)
         to_y = to_u * tl.load(model + 4 * area) + to_v * tl.load(model + 5 * area)
-        to_move = to_x, to_y, pull * miss_u, pull * miss_v
+        to_move = to_x, to_y, to_dx, to_dy
         for k in tl.static_range(4):
             tl.store(to_moves + 4 * slot + k, to_move[k], mask=mine)
         tl.store(to_weights + slot, to_weight, mask=mine)

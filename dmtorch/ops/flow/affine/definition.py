@@ -1,11 +1,11 @@
 """An affine motion for every cell, and how well each match agrees with its cell's."""
 
 import math
-from typing import Any
 
 import torch
 from torch import Tensor
 
+from dmtorch.ops.backends.gradients import differentiate_by, empty_gradients
 from dmtorch.ops.backends.registry import operator, pull_back
 from dmtorch.ops.flow.moments.definition import Moments, blended
 
@@ -55,11 +55,7 @@ def solve_affine(mass: Tensor, means: Tensor, covariances: Tensor, stride: int, 
     return _solve(mass, means, covariances, stride, wide_share)
 
 
-def _three_gradients(gradient: Tensor, *inputs: Any) -> tuple[Tensor, ...]:
-    return tuple(tensor.new_empty(tensor.shape) for tensor in inputs[:3])
-
-
-@operator(_three_gradients, kernels=["triton"])
+@operator(empty_gradients(3), kernels=["triton"])
 def solve_affine_backward(
     gradient: Tensor, mass: Tensor, means: Tensor, covariances: Tensor, stride: int, wide_share: float
 ) -> tuple[Tensor, Tensor, Tensor]:
@@ -99,7 +95,7 @@ def agree_affine(
     return _agree(models, moves, weights, cells, stride, tolerance, relative)
 
 
-@operator(_three_gradients, kernels=["triton"])
+@operator(empty_gradients(3), kernels=["triton"])
 def agree_affine_backward(
     gradient: Tensor,
     models: Tensor,
@@ -118,19 +114,5 @@ def agree_affine_backward(
     return found[0], found[1], found[2]
 
 
-def _register(forward: Any, backward: Any, tensors: int) -> None:
-    """For an operator whose arguments begin with this many `tensors`, the first three of them differentiable."""
-
-    def save(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        ctx.backend, ctx.options = inputs[0], inputs[1 + tensors :]
-        ctx.save_for_backward(*inputs[1 : 1 + tensors])
-
-    def pull(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        gradients = backward(ctx.backend, gradient, *ctx.saved_tensors, *ctx.options)
-        return None, *gradients, *[None] * (tensors + len(ctx.options) - 3)
-
-    torch.library.register_autograd(forward, pull, setup_context=save)
-
-
-_register(solve_affine, solve_affine_backward, 3)
-_register(agree_affine, agree_affine_backward, 6)
+differentiate_by(solve_affine, solve_affine_backward)
+differentiate_by(agree_affine, agree_affine_backward)

@@ -8,46 +8,48 @@ from torch import Tensor
 
 from dmtorch.ops.backends.registry import operator, pull_back
 from dmtorch.ops.flow.bins.definition import grid_size
+from dmtorch.ops.flow.resize.definition import grey_levels
 
 NOISE = 2.0  # Grey levels of contrast that are no edge.
 
 
-def _edges(images: Tensor, channels: int, stride: int) -> Tensor:
-    means = F.avg_pool2d(images[:, :channels], stride, ceil_mode=True)
+def _edges(image: Tensor, stride: int) -> Tensor:
+    real = image.to(torch.promote_types(image.dtype, torch.float32))
+    means = F.avg_pool2d(real, stride, ceil_mode=True) * grey_levels(image)
     steps = torch.stack([means.diff(dim=dim, append=means.narrow(dim, -1, 1)) for dim in (3, 2)], dim=1)
     return (steps**2).mean(2).clamp(min=NOISE**2).sqrt() - NOISE
 
 
-def empty_edges(images: Tensor, channels: int, stride: int) -> Tensor:
+def empty_edges(image: Tensor, stride: int) -> Tensor:
     """The output of `cell_edges`, not yet filled."""
-    return images.new_empty(images.shape[0], 2, *grid_size(images.shape[2], images.shape[3], stride))
+    size = grid_size(image.shape[2], image.shape[3], stride)
+    return image.new_empty(image.shape[0], 2, *size, dtype=torch.promote_types(image.dtype, torch.float32))
 
 
 @operator(empty_edges)
-def cell_edges(images: Tensor, channels: int, stride: int) -> Tensor:
+def cell_edges(image: Tensor, stride: int) -> Tensor:
     """(B, 2, h, w): the contrast, in grey levels, from each cell to the next across and down; zero for the last.
 
     Args:
-        images: (B, C, H, W) on a 0 to 255 scale.
-        channels: how many of the first channels count, so that the first image of a pair needs no copy.
+        image: (B, C, H, W), uint8, or float32 or float64 in [0, 1].
         stride: side of a cell, in pixels.
     """
-    return _edges(images, channels, stride)
+    return _edges(image, stride)
 
 
-@operator(lambda gradient, images, *others: images.new_empty(images.shape), kernels=["triton"])
-def cell_edges_backward(gradient: Tensor, images: Tensor, edges: Tensor, channels: int, stride: int) -> Tensor:
-    """The gradient of `images`, given that of their `edges`."""
-    return pull_back(lambda leaf: _edges(leaf, channels, stride), [images], gradient)[0]
+@operator(lambda gradient, image, *others: image.new_empty(image.shape), kernels=["triton"])
+def cell_edges_backward(gradient: Tensor, image: Tensor, edges: Tensor, stride: int) -> Tensor:
+    """The gradient of a floating-point `image`, given that of its `edges`."""
+    return pull_back(lambda leaf: _edges(leaf, stride), [image], gradient)[0]
 
 
 def _save(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-    ctx.backend, ctx.options = inputs[0], inputs[2:]
-    ctx.save_for_backward(inputs[1], output)
+    ctx.backend, image, ctx.stride = inputs
+    ctx.save_for_backward(image, output)
 
 
 def _backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-    return None, cell_edges_backward(ctx.backend, gradient, *ctx.saved_tensors, *ctx.options), None, None
+    return None, cell_edges_backward(ctx.backend, gradient, *ctx.saved_tensors, ctx.stride), None
 
 
 torch.library.register_autograd(cell_edges, _backward, setup_context=_save)

@@ -214,3 +214,41 @@ def local_moments_backward(
     tensors = states[0], gradients, values, weights, cells, to_values, to_weights
     launch(_to_matches, programs(batch, count * variables), *tensors, count, area, *sizes)
     return to_values, to_weights, to_edges
+
+
+@triton.jit
+def unmerge_neighbourhoods(
+    both: tl.tuple,
+    to_mean: tl.tuple,
+    to_entry: tl.tuple,
+    to_means: tl.tensor,
+    to_covariances: tl.tensor,
+    near: tl.tensor,
+    area: tl.tensor,
+    V: tl.constexpr,
+    R: tl.constexpr,
+) -> tl.tensor:
+    """Store the gradients of `both` `neighbourhoods`, and give that of their lead.
+
+    `to_mean` and `to_entry` are the gradients of the V merged means and the V R merged covariances. It takes one cell:
+    Triton needs minutes to lay out this many loads of whole blocks.
+    """
+    first, second, wide, to_second = both[4], both[5], near + area, 0.0
+    gaps = ()
+    for p in tl.static_range(V):
+        gaps += (tl.load(both[1] + p) - tl.load(both[0] + p),)
+    for p in tl.static_range(V):
+        to_gap = 0.0
+        for q in tl.static_range(V):
+            if p < R:
+                to_gap += to_entry[R * q + p] * gaps[q]
+            if q < R:
+                to_gap += to_entry[R * p + q] * gaps[q]
+        to_second += gaps[p] * (to_mean[p] + 0.5 * (first - second) * to_gap)
+        tl.store(to_means + V * near + p, first * (to_mean[p] - second * to_gap))
+        tl.store(to_means + V * wide + p, second * (to_mean[p] + first * to_gap))
+    for entry in tl.static_range(V * R):
+        to_second += to_entry[entry] * (tl.load(both[3] + entry) - tl.load(both[2] + entry))
+        tl.store(to_covariances + V * R * near + entry, first * to_entry[entry])
+        tl.store(to_covariances + V * R * wide + entry, second * to_entry[entry])
+    return first * second * to_second

@@ -1,12 +1,18 @@
 """Numba kernels of `solve_planes`, `agree_planes` and `planar_flow`."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from numpy import ndarray
 from torch import Tensor
 
+from dmtorch.ops.backends.cpu.access import store_some
+from dmtorch.ops.backends.cpu.filters import clamp
 from dmtorch.ops.backends.cpu.runtime import array, empty, inline, kernel
+from dmtorch.ops.backends.cpu.simd import lanes, to_float
 from dmtorch.ops.backends.cpu.threads import parallel
+from dmtorch.ops.backends.cpu.vector import LANES, Vector
 from dmtorch.ops.flow.affine.cpu import agreement, solve2
 from dmtorch.ops.flow.moments.cpu import blend
 from dmtorch.ops.flow.planes.definition import FARTHEST, HANDICAP, NEAREST, REGRESSORS, RIDGE, SHARPNESS, VARIABLES
@@ -52,7 +58,8 @@ def solve_planes(mass: Tensor, means: Tensor, covariances: Tensor, first_mass: T
 
 
 @inline
-def _displacement(h: ndarray, x: float, y: float, height: int, width: int) -> tuple[float, float]:
+def _displacement(h: Any, x: Any, y: float, height: int, width: int) -> tuple[Any, Any]:
+    """Of one point, or of a vector of points in a row."""
     unit = max(height, width) / 2
     x, y = (x - width / 2) * (1 / unit), (y - height / 2) * (1 / unit)
     tilt = min(max(h[6] * x + h[7] * y, NEAREST - 1), FARTHEST - 1)
@@ -87,6 +94,8 @@ def agree_planes(
     moves: Tensor,
     weights: Tensor,
     cells: Tensor,
+    order: Tensor,
+    starts: Tensor,
     height: int,
     width: int,
     tolerance: float,
@@ -98,24 +107,57 @@ def agree_planes(
     return out
 
 
+@inline
+def blend_line(models: ndarray, y: int, stride: int, line: ndarray) -> None:
+    """Blend `models` (8, h, w) to the pixels' row y. `line` (8, w + 2) repeats the first and last column."""
+    _, rows, columns = models.shape
+    top, bottom, down = between((y + 0.5) / stride - 0.5, rows)
+    for k in range(8):
+        for place in range(columns + 2):
+            column = clamp(place - 1, columns)
+            line[k, place] = (1 - down) * models[k, top, column] + down * models[k, bottom, column]
+
+
+@inline
+def blend_run(line: ndarray, place: int, x: int, stride: int) -> tuple[Vector, tuple]:
+    """For the pixels from x on, between `place` of the `line` and the next: the second's share, and their models."""
+    share = (to_float(lanes() + x, line) + (0.5 + (0.5 - place) * stride)) * (1 / stride)
+    return share, (
+        _between(line[0], place, share),
+        _between(line[1], place, share),
+        _between(line[2], place, share),
+        _between(line[3], place, share),
+        _between(line[4], place, share),
+        _between(line[5], place, share),
+        _between(line[6], place, share),
+        _between(line[7], place, share),
+    )
+
+
+@inline
+def _between(row: ndarray, place: int, share: Vector) -> Vector:
+    return row[place] + share * (row[place + 1] - row[place])
+
+
 @kernel
-def _flow(models: ndarray, out: ndarray, stride: int, line: ndarray, h: ndarray, start: int, stop: int) -> None:
-    (_, _, rows, columns), (_, _, height, width) = models.shape, out.shape
+def _flow(models: ndarray, out: ndarray, stride: int, line: ndarray, start: int, stop: int) -> None:
+    _, _, height, width = out.shape
     for task in range(start, stop):
         b, y = divmod(task, height)
-        top, bottom, down = between((y + 0.5) / stride - 0.5, rows)
-        for column in range(columns):
-            for k in range(8):
-                line[column, k] = (1 - down) * models[b, k, top, column] + down * models[b, k, bottom, column]
-        for x in range(width):
-            left, right, across = between((x + 0.5) * (1 / stride) - 0.5, columns)
-            for k in range(8):
-                h[k] = line[left, k] + across * (line[right, k] - line[left, k])
-            out[b, 0, y, x], out[b, 1, y, x] = _displacement(h, x, y, height, width)
+        blend_line(models[b], y, stride, line)
+        for place in range(line.shape[1] - 1):
+            first = place * stride - (stride + 1) // 2
+            end = min(first + stride, width)
+            for x in range(max(first, 0), end, LANES):
+                u, v = _displacement(
+                    blend_run(line, place, x, stride)[1], to_float(lanes() + x, line), y, height, width
+                )
+                store_some(out, (b, 0, y, x), u, end - x)
+                store_some(out, (b, 1, y, x), v, end - x)
 
 
 def planar_flow(models: Tensor, height: int, width: int, stride: int) -> Tensor:
-    out = empty((len(models), 2, height, width), array(models).dtype)
-    inputs = array(models), array(out), stride
-    parallel(lambda *span: _flow(*inputs, np.empty((models.shape[3], 8)), np.empty(8), *span), len(out) * height, 16)
+    cells = array(models)
+    out, line = empty((len(cells), 2, height, width), cells.dtype), (8, cells.shape[3] + 2)
+    parallel(lambda *span: _flow(cells, array(out), stride, np.empty(line, cells.dtype), *span), len(out) * height, 16)
     return out

@@ -9,8 +9,9 @@ import math
 import torch
 from torch import Tensor
 
-from dmtorch.ops.backends.registry import operator
-from dmtorch.ops.backends.rerun import differentiate_by_rerunning
+from dmtorch._internal.plans import planned
+from dmtorch.ops.backends.gradients import differentiate_by, empty_gradients
+from dmtorch.ops.backends.registry import operator, pull_back
 from dmtorch.ops.flow.affine.definition import agreement, solve2
 from dmtorch.ops.flow.moments.definition import Moments, blended
 from dmtorch.ops.flow.sample_at.definition import sample_at
@@ -27,15 +28,18 @@ def plane_variables(moves: Tensor, height: int, width: int) -> Tensor:
 
     A homography is linear in them: dx = h0 x + h1 y + h2 - h6 X x - h7 X y, and the same for dy.
     """
-    unit = max(height, width) / 2
-    start, move = (
-        torch.stack([moves[..., 0] - width / 2, moves[..., 1] - height / 2], dim=2) / unit,
-        moves[..., 2:] / unit,
-    )
+    origin = _origin(height, width, moves.dtype, moves.device)
+    start, move = origin.add(moves, alpha=2 / max(height, width)).chunk(2, dim=2)
     return torch.cat([start, ((start + move)[..., None] * start[:, :, None]).flatten(2), move], dim=2)
 
 
-def _solve(backend: str, mass: Tensor, means: Tensor, covariances: Tensor, first_mass: Tensor) -> Tensor:
+@planned
+def _origin(height: int, width: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """Where a row of `moves` that is zero lies."""
+    return torch.tensor([-width, -height, 0, 0], dtype=dtype, device=device) / max(height, width)
+
+
+def _solve(mass: Tensor, means: Tensor, covariances: Tensor, first_mass: Tensor) -> Tensor:
     on_plane = SHARPNESS * (mass[:, 0] - first_mass[:, 0])
     _, mean, covariance = blended(Moments(mass, means, covariances), on_plane, torch.full_like(on_plane, HANDICAP))
     mean, covariance = mean.movedim(3, 0), covariance.movedim((3, 4), (0, 1))
@@ -64,7 +68,18 @@ def solve_planes(mass: Tensor, means: Tensor, covariances: Tensor, first_mass: T
         first_mass: the mass before any match lost weight by disagreeing. Where the near neighbourhood has lost much,
             it shows no plane, and the wide one takes over.
     """
-    return _solve("torch", mass, means, covariances, first_mass)
+    return _solve(mass, means, covariances, first_mass)
+
+
+@operator(empty_gradients(4), kernels=["triton"])
+def solve_planes_backward(
+    gradient: Tensor, mass: Tensor, means: Tensor, covariances: Tensor, first_mass: Tensor
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The gradients of the arguments. A covariance that appears twice has half of its gradient in each place."""
+    to_mass, to_means, to_covariances, to_first = pull_back(_solve, [mass, means, covariances, first_mass], gradient)
+    square = to_covariances[..., :REGRESSORS, :]
+    square.copy_((square + square.mT) / 2)
+    return to_mass, to_means, to_covariances, to_first
 
 
 def _displacement(models: Tensor, x: Tensor, y: Tensor, height: int, width: int) -> Tensor:
@@ -77,7 +92,6 @@ def _displacement(models: Tensor, x: Tensor, y: Tensor, height: int, width: int)
 
 
 def _agree(
-    backend: str,
     models: Tensor,
     moves: Tensor,
     weights: Tensor,
@@ -88,7 +102,7 @@ def _agree(
     relative: float,
 ) -> Tensor:
     rows, columns = models.shape[2:]
-    own = sample_at(backend, models, torch.stack([cells % columns, cells // columns], dim=2).to(models.dtype))
+    own = models.flatten(2).gather(2, (cells.long() % (rows * columns))[:, None].expand(-1, 8, -1))
     predicted = _displacement(own, moves[..., 0], moves[..., 1], height, width)
     return torch.where(cells < rows * columns, weights, 0) * agreement(predicted, moves.mT[:, 2:], tolerance, relative)
 
@@ -99,6 +113,8 @@ def agree_planes(
     moves: Tensor,
     weights: Tensor,
     cells: Tensor,
+    order: Tensor,
+    starts: Tensor,
     height: int,
     width: int,
     tolerance: float,
@@ -106,24 +122,50 @@ def agree_planes(
 ) -> Tensor:
     """`weights` (B, N) times each match's `agreement` with the homography of its cell; zero unless it is usable.
 
-    `models` are from `solve_planes`, and `moves` and `cells` from `bin_matches`, for images of this size.
+    `models` are from `solve_planes`, and the other tensors from `bin_matches`, for images of this size.
     """
-    return _agree("torch", models, moves, weights, cells, height, width, tolerance, relative)
+    return _agree(models, moves, weights, cells, height, width, tolerance, relative)
 
 
-def _flow(backend: str, models: Tensor, height: int, width: int, stride: int) -> Tensor:
+@operator(empty_gradients(3), kernels=["triton"])
+def agree_planes_backward(
+    gradient: Tensor,
+    models: Tensor,
+    moves: Tensor,
+    weights: Tensor,
+    cells: Tensor,
+    order: Tensor,
+    starts: Tensor,
+    height: int,
+    width: int,
+    tolerance: float,
+    relative: float,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The gradients of `models`, `moves` and `weights`."""
+    options = cells, height, width, tolerance, relative
+    found = pull_back(lambda a, b, c: _agree(a, b, c, *options), [models, moves, weights], gradient)
+    return found[0], found[1], found[2]
+
+
+def _flow(models: Tensor, height: int, width: int, stride: int) -> Tensor:
     y, x = (torch.arange(side, dtype=models.dtype, device=models.device) for side in (height, width))
     points = (torch.stack(torch.meshgrid(x, y, indexing="xy"), dim=2).view(1, -1, 2) + 0.5) / stride - 0.5
-    dense = sample_at(backend, models, points.expand(models.shape[0], -1, -1)).unflatten(2, (height, width))
+    dense = sample_at("torch", models, points.expand(models.shape[0], -1, -1)).unflatten(2, (height, width))
     return _displacement(dense, x, y[:, None], height, width)
 
 
 @operator(lambda models, height, width, stride: models.new_empty(models.shape[0], 2, height, width))
 def planar_flow(models: Tensor, height: int, width: int, stride: int) -> Tensor:
     """The flow (B, 2, height, width) of `models` (B, 8, h, w), blended bilinearly between cells of `stride` pixels."""
-    return _flow("torch", models, height, width, stride)
+    return _flow(models, height, width, stride)
 
 
-differentiate_by_rerunning(solve_planes, _solve)
-differentiate_by_rerunning(agree_planes, _agree)
-differentiate_by_rerunning(planar_flow, _flow)
+@operator(lambda gradient, models, *others: models.new_empty(models.shape))
+def planar_flow_backward(gradient: Tensor, models: Tensor, height: int, width: int, stride: int) -> Tensor:
+    """The gradient of `models`."""
+    return pull_back(lambda leaf: _flow(leaf, height, width, stride), [models], gradient)[0]
+
+
+differentiate_by(solve_planes, solve_planes_backward)
+differentiate_by(agree_planes, agree_planes_backward)
+differentiate_by(planar_flow, planar_flow_backward)

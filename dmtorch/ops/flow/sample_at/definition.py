@@ -1,10 +1,8 @@
 """Planes read at scattered points."""
 
-from typing import Any
-
-import torch
 from torch import Tensor
 
+from dmtorch.ops.backends.gradients import differentiate_by, empty_gradients
 from dmtorch.ops.backends.registry import operator, pull_back
 
 
@@ -28,20 +26,11 @@ def sample_at(planes: Tensor, points: Tensor) -> Tensor:
     return _bilinear(planes, points)
 
 
-@operator(lambda gradient, planes, points: (planes.new_empty(planes.shape), points.new_empty(points.shape)))
+@operator(empty_gradients(2))
 def sample_at_backward(gradient: Tensor, planes: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
     """The gradients of `planes` and `points`."""
     to_planes, to_points = pull_back(_bilinear, [planes, points], gradient)
     return to_planes, to_points
 
 
-def _save(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-    ctx.backend = inputs[0]
-    ctx.save_for_backward(*inputs[1:])
-
-
-def _backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-    return None, *sample_at_backward(ctx.backend, gradient, *ctx.saved_tensors)
-
-
-torch.library.register_autograd(sample_at, _backward, setup_context=_save)
+differentiate_by(sample_at, sample_at_backward)

@@ -65,18 +65,20 @@ def _moved(flow: ndarray, point: ndarray) -> tuple[float, float]:
 
 
 @kernel
-def _stay_in_view(flow: ndarray, keypoints0: ndarray, valid: ndarray) -> None:
+def _stay_in_view(flow: ndarray, rows: ndarray, trust: ndarray, valid: ndarray) -> None:
     for n in range(len(valid)):
-        if valid[n]:
-            x, y = _moved(flow, keypoints0[n])
-            valid[n] = inside(x, y, flow.shape[1], flow.shape[2])
+        x, y = _moved(flow, rows[n])
+        if not valid[n] & inside(x, y, flow.shape[1], flow.shape[2]):
+            valid[n], trust[n] = False, 0
+            for k in range(5):
+                rows[n, k] = 0
 
 
-def stay_in_view(flow: Tensor, keypoints0: Tensor, valid: Tensor) -> Tensor:
-    out = valid.clone()
-    for pair in zip(*map(array, (flow, keypoints0, out)), strict=True):
+def stay_in_view(flow: Tensor, *fields: Tensor) -> tuple[Tensor, ...]:
+    outputs = tuple(map(torch.clone, fields))
+    for pair in zip(*map(array, (flow, *outputs)), strict=True):
         _stay_in_view(*pair)
-    return out
+    return outputs
 
 
 @kernel

@@ -89,18 +89,31 @@ def _moved(flow: tl.tensor, b: tl.tensor, point: tl.tuple, height: tl.tensor, wi
 
 @kernel
 def _stay_in_view(
-    flow: tl.tensor, keypoints0: tl.tensor, valid: tl.tensor, out: tl.tensor, count: int, height: int, width: int
+    flow: tl.tensor,
+    rows: tl.tensor,
+    trust: tl.tensor,
+    valid: tl.tensor,
+    out_rows: tl.tensor,
+    out_trust: tl.tensor,
+    out_valid: tl.tensor,
+    count: int,
+    height: int,
+    width: int,
 ) -> None:
     b, n, live = slots(count)
     slot = b * count + n
-    x, y = _moved(flow, b, _point(keypoints0, slot, live), height, width)
-    tl.store(out + slot, tl.load(valid + slot) & inside(x, y, height, width), mask=live)
+    x, y = _moved(flow, b, (tl.load(rows + 5 * slot), tl.load(rows + 5 * slot + 1)), height, width)
+    kept = tl.load(valid + slot) & inside(x, y, height, width)
+    for k in tl.static_range(5):
+        tl.store(out_rows + 5 * slot + k, tl.load(rows + 5 * slot + k, mask=kept, other=0), mask=live)
+    tl.store(out_trust + slot, tl.load(trust + slot, mask=kept, other=0), mask=live)
+    tl.store(out_valid + slot, kept, mask=live)
 
 
-def stay_in_view(flow: Tensor, keypoints0: Tensor, valid: Tensor) -> Tensor:
-    out = torch.empty_like(valid)
-    launch(_stay_in_view, programs(*valid.shape), flow, keypoints0, valid, out, valid.shape[1], *flow.shape[2:])
-    return out
+def stay_in_view(flow: Tensor, *fields: Tensor) -> tuple[Tensor, ...]:
+    (batch, count), outputs = fields[1].shape, tuple(map(torch.empty_like, fields))
+    launch(_stay_in_view, programs(batch, count), flow, *fields, *outputs, count, *flow.shape[2:])
+    return outputs
 
 
 @kernel

@@ -5,17 +5,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from dmtorch.ops.backends.gradients import differentiate_by_rerunning
 from dmtorch.ops.backends.registry import operator
-from dmtorch.ops.backends.rerun import differentiate_by_rerunning
 from dmtorch.ops.flow.bins.definition import cell_of, grid_size, inside
 from dmtorch.ops.flow.sample_at.definition import sample_at
 
 
-def _empty_mask(first: Tensor, second: Tensor, valid: Tensor, *others: Any) -> Tensor:
-    return valid.new_empty(valid.shape)
+def _empty_like_three(flow: Tensor, *fields: Tensor) -> tuple[Tensor, ...]:
+    return tuple(field.new_empty(field.shape) for field in fields[:3])
 
 
-@operator(_empty_mask)
+@operator(lambda keypoints0, keypoints1, valid, *others: valid.new_empty(valid.shape))
 def cross_check(
     keypoints0: Tensor,
     keypoints1: Tensor,
@@ -45,10 +45,23 @@ def cross_check(
     return valid & ((speaker == count) | (((keypoints1 - keypoints0 + back) ** 2).sum(2) < tolerance**2))
 
 
-@operator(_empty_mask)
-def stay_in_view(flow: Tensor, keypoints0: Tensor, valid: Tensor) -> Tensor:
-    """`valid` without the matches of points that `flow` takes off the image."""
-    return valid & inside(keypoints0 + sample_at("torch", flow, keypoints0).mT, *flow.shape[2:])
+@operator(_empty_like_three)
+def stay_in_view(flow: Tensor, rows: Tensor, trust: Tensor, valid: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The `rows` and `trust` of `weigh`, and `valid`; all zero for the points that `flow` takes off the image."""
+    kept = valid & inside(rows[..., :2] + sample_at("torch", flow, rows[..., :2]).mT, *flow.shape[2:])
+    return rows * kept[..., None], trust * kept, kept
+
+
+def _save_kept(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
+    ctx.save_for_backward(output[2])
+
+
+def _to_kept(ctx: Any, to_rows: Tensor, to_trust: Tensor, _: Tensor) -> tuple[Tensor | None, ...]:
+    (kept,) = ctx.saved_tensors
+    return None, None, to_rows * kept[..., None], to_trust * kept, None
+
+
+torch.library.register_autograd(stay_in_view, _to_kept, setup_context=_save_kept)
 
 
 def _better(scores: Tensor, valid: Tensor, new_scores: Tensor, new_valid: Tensor) -> Tensor:
@@ -69,7 +82,7 @@ def _targets(
     return torch.where(_better(scores, valid, new_scores, new_valid)[..., None], unwarped, keypoints1).contiguous()
 
 
-@operator(lambda flow, *fields: tuple(field.new_empty(field.shape) for field in fields[:3]))
+@operator(_empty_like_three)
 def merge_matches(
     flow: Tensor,
     keypoints1: Tensor,

@@ -23,6 +23,7 @@ from dmtorch.ops.flow.weigh.definition import (
     NEAR,
     NOISE,
     PEAK,
+    POWER,
     RING,
     ROUNDING,
     SPREAD,
@@ -144,7 +145,7 @@ def _weigh(
             still = _ring_error(smooth[b], x, y, 0.0, 0.0)
             if still <= NOISE and still <= GAIN * _ring_error(smooth[b], x, y, dx, dy) + ROUNDING:
                 continue
-        trust[b, n] = math.sqrt(weight + FLOOR) * (weight > FAINT)
+        trust[b, n] = (weight + FLOOR) ** POWER * (weight > FAINT)
 
 
 def weigh(smooth: Tensor, keypoints0: Tensor, keypoints1: Tensor, valid: Tensor) -> tuple[Tensor, Tensor, Tensor]:

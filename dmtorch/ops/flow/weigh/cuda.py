@@ -18,7 +18,8 @@ from dmtorch.ops.flow.weigh import definition
 _INNER, _OUTER = map(tl.constexpr, DERIVATIVE[3:])
 _RADIUS, _RING = tl.constexpr(len(definition.WINDOW) // 2), tl.constexpr(definition.RING)
 _SPREAD, _PEAK, _FLAT = map(tl.constexpr, (definition.SPREAD, definition.PEAK, definition.FLAT))
-_FAINT, _FLOOR, _NEAR = map(tl.constexpr, (definition.FAINT, definition.FLOOR, definition.NEAR))
+_FAINT, _NEAR = map(tl.constexpr, (definition.FAINT, definition.NEAR))
+_FLOOR, _POWER = map(tl.constexpr, (definition.FLOOR, definition.POWER))
 _GAIN, _ROUNDING, _NOISE = map(tl.constexpr, (definition.GAIN, definition.ROUNDING, definition.NOISE))
 
 
@@ -121,7 +122,7 @@ def _weigh(
 
     evident = still / (9 * channels) > tl.minimum(_GAIN * moved / (9 * channels) + _ROUNDING, _NOISE)
     trusted = kept & (weight > _FAINT) & (evident | (dx * dx + dy * dy < _NEAR * _NEAR))
-    tl.store(trust + slot, tl.where(trusted, tl.sqrt(weight + _FLOOR), 0.0), mask=live)
+    tl.store(trust + slot, tl.where(trusted, tl.exp(_POWER * tl.log(weight + _FLOOR)), 0.0), mask=live)
     tl.store(usable + slot, kept, mask=live)
 
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from dmtorch.ops.backends.filters import DERIVATIVE, gaussian
+from dmtorch.ops.backends.gradients import empty_gradients
 from dmtorch.ops.backends.registry import operator, pull_back
 from dmtorch.ops.flow.bins.definition import inside
 from dmtorch.ops.flow.sample_at.definition import sample_at
@@ -17,7 +18,7 @@ SPREAD = 50.0  # σ_M, in grey levels.
 PEAK = 10 / (SPREAD * math.sqrt(2 * math.pi))
 FLAT = 1e-6  # Under each root, so that flat images have a derivative.
 FAINT = 1e-4  # φ of a flat area, rounded up.
-FLOOR = 0.01  # Added to φ before its root is taken as the trust.
+FLOOR, POWER = 0.01, 0.2  # The trust is (φ + FLOOR)^POWER.
 RING = 8  # Pixels between the 3x3 samples that compare a match with standing still.
 NEAR = 3  # Pixels that a match may move unquestioned.
 # Standing still is worse if its error, in grey levels, is above NOISE, or above GAIN times the match's plus ROUNDING.
@@ -27,8 +28,8 @@ GAIN, ROUNDING, NOISE = 1.2, 0.4, 2.0
 def _rows(backend: str, smooth: Tensor, keypoints0: Tensor, keypoints1: Tensor, usable: Tensor) -> Tensor:
     channels = smooth.shape[1] // 2
     copies = 3 / channels  # A grey image counts as three equal channels.
-    ends = torch.where(usable[:, None, :, None], torch.stack([keypoints0, keypoints1], dim=1), 0)
-    start, end = ends.unbind(1)
+    start, end = (torch.where(usable[..., None], keypoints, 0) for keypoints in (keypoints0, keypoints1))
+    ends = torch.stack([start, end], dim=1).flatten(0, 1)
 
     images = smooth.unflatten(1, (2, channels)).flatten(0, 1)
     dx, dy = convolve(backend, images, list(DERIVATIVE), [1.0]), convolve(backend, images, [1.0], list(DERIVATIVE))
@@ -38,7 +39,7 @@ def _rows(backend: str, smooth: Tensor, keypoints0: Tensor, keypoints1: Tensor, 
     xx, xy, yy = (sample_at(backend, structure, start) * (copies / 2)).unbind(1)
     smallest = xx + yy - ((xx - yy) ** 2 + 4 * xy**2 + FLAT).sqrt()
 
-    looks = torch.cat([sample_at(backend, planes, ends.flatten(0, 1)) for planes in (images, dx, dy)], dim=1)
+    looks = torch.cat([sample_at(backend, planes, ends) for planes in (images, dx, dy)], dim=1)
     first, second = looks.unflatten(0, (-1, 2)).unbind(1)
     difference = (first - second).abs().sum(1)
     weight = PEAK * (smallest.clamp(min=0) + FLAT).sqrt() * torch.exp(difference**2 * (-((copies / SPREAD) ** 2) / 2))
@@ -85,19 +86,35 @@ def weigh(smooth: Tensor, keypoints0: Tensor, keypoints1: Tensor, valid: Tensor)
     usable = valid & inside(keypoints0, *smooth.shape[2:]) & inside(keypoints1, *smooth.shape[2:])
     rows = _rows("torch", smooth, keypoints0, keypoints1, usable)
     trusted = _evident(smooth, rows[..., :2], rows[..., 2:4]) & (rows[..., 4] > FAINT)
-    return rows, (rows[..., 4] + FLOOR).sqrt() * trusted, usable
+    return rows, (rows[..., 4] + FLOOR) ** POWER * trusted, usable
+
+
+def pull_back_rows(
+    backend: str, gradient: Tensor, smooth: Tensor, keypoints0: Tensor, keypoints1: Tensor, usable: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """`weigh_backward`, through the filters and reads of `backend`. The gradients are full planes in any case."""
+    found = pull_back(lambda a, b, c: _rows(backend, a, b, c, usable), [smooth, keypoints0, keypoints1], gradient)
+    return found[0], found[1], found[2]
+
+
+@operator(empty_gradients(3))
+def weigh_backward(
+    gradient: Tensor, smooth: Tensor, keypoints0: Tensor, keypoints1: Tensor, usable: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The gradients of `smooth` and the keypoints, given that of the rows."""
+    return pull_back_rows("torch", gradient, smooth, keypoints0, keypoints1, usable)
 
 
 def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
     ctx.backend = inputs[0]
-    ctx.save_for_backward(*inputs[1:4], *output[1:])
+    ctx.save_for_backward(*inputs[1:4], *output)
 
 
 def _backward(ctx: Any, to_rows: Tensor, to_trust: Tensor, _: Tensor) -> tuple[Tensor | None, ...]:
-    *inputs, trust, usable = ctx.saved_tensors
+    *inputs, rows, trust, usable = ctx.saved_tensors
     to_rows = to_rows.clone()
-    to_rows[..., 4].add_(torch.where(trust > 0, to_trust / trust, 0), alpha=0.5)
-    return None, *pull_back(lambda *leaves: _rows(ctx.backend, *leaves, usable=usable), inputs, to_rows), None
+    to_rows[..., 4].addcdiv_(to_trust * trust, rows[..., 4] + FLOOR, value=POWER)
+    return None, *weigh_backward(ctx.backend, to_rows, *inputs, usable), None
 
 
 torch.library.register_autograd(weigh, _backward, setup_context=_save)

@@ -1,4 +1,4 @@
-"""Backward passes that run an operator's torch formula again, where no kernel of their own would pay."""
+"""Two common ways to make an operator differentiable."""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,6 +7,30 @@ import torch
 from torch import Tensor
 
 from dmtorch.ops.backends.registry import pull_back
+
+
+def differentiate_by(operator: Any, backward: Any) -> None:
+    """Make `operator` differentiable by the operator `backward`, which takes the gradient and then the same arguments.
+
+    It gives the gradients of the first few of them. Tensors come before all other arguments.
+    """
+
+    def save(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.save_for_backward(*(value for value in inputs if isinstance(value, Tensor)))
+        ctx.backend, *ctx.options = (value for value in inputs if not isinstance(value, Tensor))
+
+    def pull(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        arguments = *ctx.saved_tensors, *ctx.options
+        found = backward(ctx.backend, gradient, *arguments)
+        gradients = found if isinstance(found, tuple) else (found,)
+        return None, *gradients, *[None] * (len(arguments) - len(gradients))
+
+    torch.library.register_autograd(operator, pull, setup_context=save)
+
+
+def empty_gradients(count: int) -> Callable[..., tuple[Tensor, ...]]:
+    """The fake of such a `backward` that gives `count` gradients."""
+    return lambda gradient, *arguments: tuple(tensor.new_empty(tensor.shape) for tensor in arguments[:count])
 
 
 def differentiate_by_rerunning(operator: Any, formula: Callable[..., Tensor]) -> None:

@@ -1,0 +1,35 @@
+"""`base_share` on the CPU. The grid is small, so NumPy follows the kernel of `sample_at`."""
+
+import numpy as np
+import torch
+from numpy import ndarray
+from torch import Tensor
+
+from dmtorch.ops.backends.cpu.runtime import array
+from dmtorch.ops.flow.base_share.definition import RAMP, SPACING, STEADY, STEPS, USELESS, zooms
+from dmtorch.ops.flow.sample_at.cpu import sample_at
+
+
+def _on_grid(flow: Tensor, rows: int, columns: int, zoom: tuple[float, float]) -> ndarray:
+    points = np.empty((len(flow), rows, columns, 2), array(flow).dtype)
+    x, y = (
+        ((np.arange(side) + 0.5) * SPACING - 0.5) * factor for side, factor in zip((columns, rows), zoom, strict=True)
+    )
+    points[..., 0], points[..., 1] = x, y[:, None]
+    values = array(sample_at(flow, torch.from_numpy(points).flatten(1, 2))) / np.array(zoom)[:, None]
+    return values.reshape(len(flow), 2, rows, columns)
+
+
+def _variation(flow: ndarray) -> float:
+    return float(np.sqrt((np.diff(flow[:, :-1], axis=2) ** 2 + np.diff(flow[..., :-1], axis=1) ** 2).sum(0)).mean())
+
+
+def base_share(base: Tensor, start: Tensor) -> Tensor:
+    (rows, columns), shares = (side // SPACING for side in base.shape[2:]), base.new_zeros(len(base))
+    if min(rows, columns) > 1:
+        flows = _on_grid(base, rows, columns, (1.0, 1.0)), _on_grid(start, rows, columns, zooms(base, start))
+        for b, (planar, interpolated) in enumerate(zip(*flows, strict=True)):
+            if (before := _variation(interpolated)) > STEADY:
+                ramp = np.clip((USELESS - _variation(interpolated - planar) / before) / RAMP, 0, 1)
+                shares[b] = np.floor(STEPS * ramp + 0.5) / STEPS
+    return shares
