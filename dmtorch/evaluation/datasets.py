@@ -121,7 +121,10 @@ def read_homography(path: Path) -> Tensor:
     for row in rows:
         if len(row.fields) < first + 3:
             raise table.error(row, f"a homography has 3 numbers a row, got {len(row.fields) - first}")
-    values = [value for row in rows for value in table.numbers(row, range(first, first + count))]
+    columns, names = list(range(first, first + count)), table.header[first : first + count]
+    if len(names) == count and len({name.rstrip("0123456789 ") for name in names}) == 1:  # Such as h11 h21 h31.
+        columns.sort(key=table.header.__getitem__)
+    values = [value for row in rows for value in table.numbers(row, columns)]
     if len(values) != 9:
         line = rows[min(len(rows) - 1, 3)].number if rows else 1
         raise ValueError(f"{path}, line {line}: a homography has 3 rows, got {len(rows)}")

@@ -7,7 +7,9 @@ from typing import NamedTuple
 
 from dmtorch._internal.files import FilePath
 
-_COMMENT = re.compile(r"(#|%|//)+")
+_HASH = r"#(?!N/A|[A-Z/0]+[!?])"  # But not a spreadsheet's error, such as #DIV/0!.
+_COMMENT = re.compile(rf"({_HASH}|%|//)+")
+_DECIMAL_COMMAS = re.compile(r"[^\s,]+(,\d[^\s,]*)?( +[^\s,]+(,\d[^\s,]*)?)+")
 
 
 class Line(NamedTuple):
@@ -32,20 +34,27 @@ def split_lines(text: str, name: FilePath, *, holds_paths: bool = False) -> Iter
     """
     for number, raw in enumerate(text.split("\n"), 1):
         line = raw.strip()
-        if re.fullmatch(r'"?sep=."?', line):
+        if re.fullmatch(r'"?sep=."?|```\w*', line):
             continue
         comment = _COMMENT.match(line)
         line = line[comment.end() :].strip() if comment else line
         if "#" in line:
-            remark = r'("[^"]*")|\s+#(\s.*)?$' if holds_paths else r'("[^"]*")|(\s+|(?<=\d))#(?![A-Z/]+[!?0]?\b).*$'
-            line = re.sub(remark, r"\1", line)
-        unquoted = re.sub(r'"[^"]*"', "", line)
-        separator = next((mark for mark in "\t;,|" if mark in unquoted), " ")
-        if not holds_paths and separator == "," and re.fullmatch(r"[^\s,]+(,[^\s,]+)?( +[^\s,]+(,[^\s,]+)?)+", line):
-            separator = " "  # "1,5 2,5": the commas are decimal marks.
+            remark = r"\s+#(\s.*)?$" if holds_paths else rf"(\s+|(?<=\d)){_HASH}.*$"
+            line = re.sub(rf'("[^"]*")|{remark}', r"\1", line)
         try:
-            fields = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+            fields, separator = _split(line, holds_paths)
+            if fields and not any(fields[1:]):  # A spreadsheet has put the whole line in one cell.
+                fields, separator = _split(fields[0], holds_paths)
         except csv.Error as error:
             raise ValueError(f"{name}, line {number}: {error}") from None
-        if any(fields := [field.strip() for field in fields]):
+        if any(fields):
             yield Line(number, fields, separator, raw, bool(comment))
+
+
+def _split(line: str, holds_paths: bool) -> tuple[list[str], str]:
+    unquoted = re.sub(r'"[^"]*"', "", line)
+    separator = next((mark for mark in "\t;,|" if mark in unquoted), " ")
+    if not holds_paths and separator == "," and _DECIMAL_COMMAS.fullmatch(line):
+        separator = " "  # As in "1,5 2,5".
+    fields = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+    return [field.strip() for field in fields], separator

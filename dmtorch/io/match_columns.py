@@ -8,7 +8,7 @@ from dmtorch.io.tables import Table, is_index_name
 
 _AXES = ("x", "y"), ("col", "row"), ("u", "v")
 _MOTION = re.compile(r"d|δ|v|f|.*(delta|flow|disp|shift|offset|motion|move).*")
-_LATER = re.compile(r"b|r|'|′|.*(dst|dest|target|tgt|trg|right|end|train|next|new|after|second).*|to")
+_LATER = re.compile(r"b|r|'|′|.*(dst|dest|target|tgt|trg|right|(?<!r)end|train|next|after|second).*|to")
 _SCORES = "score", "conf", "certainty", "prob", "weight", "similarity", "quality", "corr", "ncc", "strength"
 _NO_SCORE = re.compile(r"dist|err|resid|cost|scale|angle|size|time|frame|depth|length|^d[xy]$")
 
@@ -53,7 +53,7 @@ def find_columns(table: Table) -> Columns:
             f"{table.name}: u and v may be a position or a motion; name the columns x1 y1 x2 y2, or x y dx dy"
         )
     holds_motion = end not in places
-    if not holds_motion and _rank(end) < _rank(start):
+    if not holds_motion and image_order(end.tag) < image_order(start.tag):
         start, end = end, start
     coordinates = [start.x, start.y, end.x, end.y]
     score, after = _named_score(header, coordinates), max(coordinates) + 1
@@ -78,10 +78,10 @@ def _points(header: list[str]) -> list[_Point]:
     return [point for point in points if names.count(names[point.x]) == 1]
 
 
-def _rank(point: _Point) -> tuple[bool, int]:
-    """Sorts a point of the first image before one of the second."""
-    digits = re.search(r"\d+", point.tag)
-    return bool(_LATER.fullmatch(point.tag)), int(digits[0]) if digits else -1
+def image_order(name: str) -> tuple[bool, int]:
+    """Sorts the `name` of something of the first image before that of the second."""
+    digits = re.search(r"\d+", name)
+    return bool(_LATER.fullmatch(name)), int(digits[0]) if digits else -1
 
 
 def _named_score(header: list[str], coordinates: list[int]) -> int | None:

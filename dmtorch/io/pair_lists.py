@@ -6,6 +6,7 @@ from pathlib import Path
 from dmtorch._internal.text import decode
 from dmtorch.io.folders import PICTURES
 from dmtorch.io.lines import Line, split_lines
+from dmtorch.io.match_columns import image_order
 
 LISTS = {".txt", ".csv", ".tsv", ".lst", ".list"}
 _NO_FRAME = re.compile(r"flow|mask|truth|(?<![a-z])gt(?![a-z])|occ|depth|disp|label|output", re.IGNORECASE)
@@ -26,14 +27,21 @@ def read_pair_list(path: Path) -> list[tuple[Path, Path]]:
             if not columns or (len(columns) == 1 and len(line.text.split()) > 3 and line.separator == " "):
                 header = line
                 continue
-            if len(columns) > 2 and header and len(header.fields) == len(line.fields):
-                frames = [i for i in columns if not _NO_FRAME.search(header.fields[i])]
-                columns = frames if len(frames) >= 2 else columns
-            columns = columns[:2] if len(columns) > 1 else [columns[0], columns[0] + 1] if columns[0] != 1 else [0, 1]
+            columns = _choose(columns, header.fields if header and len(header.fields) == len(line.fields) else [])
         pairs.append(_pair(path, line, columns))
     if not pairs:
         raise ValueError(f"{path}: the list holds no pairs of image paths")
     return pairs
+
+
+def _choose(pictures: list[int], names: list[str]) -> list[int]:
+    """The columns of the first and the second frame, among those that hold `pictures`."""
+    if len(pictures) == 1:  # The other is missing, and will be reported.
+        return [0, 1] if pictures[0] < 2 else [pictures[0], pictures[0] + 1]
+    if not names:
+        return pictures[:2]
+    frames = [i for i in pictures if not _NO_FRAME.search(names[i])]
+    return sorted((frames if len(frames) >= 2 else pictures)[:2], key=lambda i: image_order(names[i].lower()))
 
 
 def _pair(path: Path, line: Line, columns: list[int]) -> tuple[Path, Path]:
@@ -42,7 +50,7 @@ def _pair(path: Path, line: Line, columns: list[int]) -> tuple[Path, Path]:
     problem = f"{path}, line {line.number}: expected two image paths, got {line.text.strip()!r}"
     if not all(fields):
         raise ValueError(problem)
-    is_split = line.separator == " " and columns[1] > columns[0] + 1 and not (first.exists() and second.exists())
+    is_split = line.separator == " " and abs(columns[1] - columns[0]) > 1 and not (first.exists() and second.exists())
     if is_split or not all(file.suffix or file.is_file() for file in (first, second)):
         raise ValueError(f"{problem}; quote paths that hold spaces, or separate them with a tab")
     return first, second

@@ -12,6 +12,7 @@ from dmtorch._internal.text import decode
 from dmtorch.io.lines import Line, split_lines
 
 _INDEX_NAME = re.compile(r"|#|n|nr|no|num|rowid|level \d|unnamed \d+|(.* )?(id|idx|index|number|no|nr)")
+_MISSING = re.compile(r"#?N/?A|n/a|<NA>|None|null|#[A-Z/0]+[!?]")
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+(\{other}\d*)?") for mark, other in (",.", ".,")}
 _SPACED_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}(([\xa0\u202f\u2009'’]\d{3})+([.,]\d*)?|( \d{3})+,\d*)")
 
@@ -85,7 +86,7 @@ class Table:
 
     def _is_row(self, line: Line) -> bool:
         """Whether a line is no title or header. A row with a mistake is one too, so that it gets reported."""
-        numeric = [_is_number(field) for field in line.fields if field]
+        numeric = [_is_number(field) or bool(_MISSING.fullmatch(field)) for field in line.fields if field]
         longest = max((len(list(run)) for is_number, run in groupby(numeric) if is_number), default=0)
         return longest >= min(self._needed, len(numeric)) or self._needed - 1 <= sum(numeric) > len(numeric) / 2
 
@@ -144,7 +145,8 @@ class Table:
         if self.header and column < len(self.header) and is_index_name(self.header[column]):
             return True
         values = self.column(column)
-        if not any(_is_number(row.field(column)) for row in self.rows):
+        cells = [row.field(column) for row in self.rows]
+        if not any(_is_number(cell) or _MISSING.fullmatch(cell) for cell in cells):
             return True
         if all(re.match(r'\s*"\d+"[^"]*$', row.text) for row in self.rows):  # R's row names.
             return column == 0

@@ -37,6 +37,21 @@ def test_runs_follow_the_device_and_the_fraction_of_the_process(gpu):
         memory.split_batch(gpu.images, 7 * GB, str)
 
 
+def test_a_containers_file_cache_is_free_but_its_shared_memory_is_not(tmp_path):
+    files = {
+        "memory.max": "1000",
+        "memory.current": "990",
+        "memory.stat": "anon 100\nfile 880\nshmem 80\nactive_file 700\ninactive_file 100\nslab_reclaimable 10\n",
+        "memory/memory.limit_in_bytes": "500",
+        "memory/memory.usage_in_bytes": "500",
+        "memory/memory.stat": "active_file 1\ntotal_cache 400\ntotal_active_file 300\ntotal_inactive_file 20\n",
+    }
+    (tmp_path / "memory").mkdir()
+    for name, text in files.items():
+        (tmp_path / name).write_text(text)
+    assert list(memory._container_headroom(tmp_path, tmp_path / "cgroup")) == [820, 320]
+
+
 def test_runs_are_computed_again_only_if_autograd_cannot_keep_them(gpu):
     assert memory.split_batch(gpu.images, GB, str, kept=GB // 4).recompute_within is None
     assert memory.split_batch(gpu.images, GB, str, kept=GB // 2).recompute_within == 56 * GB
