@@ -1,9 +1,11 @@
-"""Supervise torchvision's raft_small, from random weights, with DeepFlow's pseudo-labels and no true flow."""
+"""Fine-tune the pretrained RAFT-small on footage without ground truth, with DeepFlow's confirmed flow as labels."""
 
 import argparse
 import tempfile
+from pathlib import Path
 
 import torch
+from torch import Tensor, nn
 from torch.utils.data import DataLoader, TensorDataset
 from torchvision.models.optical_flow import raft_small
 
@@ -11,42 +13,58 @@ import dmtorch
 from dmtorch.evaluation import flow_errors, random_scenes
 from dmtorch.training import GuidedDataset
 
-SIZE = 128, 128  # The smallest that RAFT takes.
-UPDATES = 4
+SIZE = 128, 160  # RAFT takes no side below 128.
+MOTION = 48
+
+
+def predict(raft: nn.Module, image0: Tensor, image1: Tensor, updates: int) -> list[Tensor]:
+    return raft(2 * image0 - 1, 2 * image1 - 1, num_flow_updates=updates)
+
+
+def sequence_loss(flows: list[Tensor], labels: Tensor, confirmed: Tensor) -> Tensor:
+    """RAFT's loss, in which later updates count more, over the confirmed pixels only."""
+    errors = torch.stack([((flow - labels).abs() * confirmed).mean() for flow in flows])
+    return (errors * 0.8 ** torch.arange(len(flows)).flip(0)).sum()
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--epochs", type=int, default=4)
-    parser.add_argument("--pairs", type=int, default=256)
+    parser.add_argument("weights", type=Path, help="a state dict of torchvision's raft_small")
+    parser.add_argument("--pairs", type=int, default=192, help="unlabelled pairs to train on")
+    parser.add_argument("--unseen", type=int, default=48, help="other pairs, on which the error is measured")
+    parser.add_argument("--epochs", type=int, default=1)
+    parser.add_argument("--updates", type=int, default=12, help="of RAFT's flow, in training and in the measurement")
+    parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
 
-    torch.manual_seed(0)
-    raft, unseen = raft_small(weights=None), random_scenes(8, SIZE, motion=16, seed=0)
-    optimizer = torch.optim.AdamW(raft.parameters(), 4e-4)
-
-    def predict(image0: torch.Tensor, image1: torch.Tensor) -> list[torch.Tensor]:
-        return raft(2 * image0 - 1, 2 * image1 - 1, num_flow_updates=UPDATES)
+    torch.manual_seed(options.seed)
+    raft = raft_small()
+    raft.load_state_dict(torch.load(options.weights))
+    unseen = random_scenes(options.unseen, SIZE, motion=MOTION, seed=2 * options.seed, realistic=True)
 
     @torch.no_grad()
     def report(when: str) -> None:
-        print(f"EPE {when}: {flow_errors(predict(*unseen[:2])[-1], unseen.flow)['epe'].mean():.2f}")
+        batches = zip(unseen.image0.split(8), unseen.image1.split(8), strict=True)
+        flow = torch.cat([predict(raft, *images, options.updates)[-1] for images in batches])
+        print(f"EPE on unseen scenes {when} fine-tuning: {flow_errors(flow, unseen.flow)['epe'].mean():.3f}")
 
-    report("untrained")
-    frames = TensorDataset(*random_scenes(options.pairs, SIZE, motion=16, seed=1)[:2])
+    report("before")
+    # Only the images are kept, as if they came from a camera.
+    footage = random_scenes(options.pairs, SIZE, motion=MOTION, seed=2 * options.seed + 1, realistic=True)[:2]
     with tempfile.TemporaryDirectory() as cache:
-        labelled = GuidedDataset(frames, labeler=dmtorch.DeepFlow.from_preset("fast"), cache=cache)
+        labeler = dmtorch.DeepFlow.from_preset("accurate")
+        loader = DataLoader(GuidedDataset(TensorDataset(*footage), labeler=labeler, cache=cache), 2, shuffle=True)
+        optimizer = torch.optim.AdamW(raft.parameters())
+        schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 1e-4, options.epochs * len(loader), pct_start=0.1)
         for _ in range(options.epochs):
-            for item in DataLoader(labelled, batch_size=4, shuffle=True):
-                errors = [
-                    (flow - item["pseudo_flow"]).abs() * item["pseudo_valid"]
-                    for flow in predict(item["image0"], item["image1"])
-                ]
+            for item in loader:
+                flows = predict(raft, item["image0"], item["image1"], options.updates)
                 optimizer.zero_grad()
-                sum(0.8 ** (UPDATES - 1 - i) * error.mean() for i, error in enumerate(errors)).backward()
-                torch.nn.utils.clip_grad_norm_(raft.parameters(), 1)
+                sequence_loss(flows, item["pseudo_flow"], item["pseudo_valid"]).backward()
+                nn.utils.clip_grad_norm_(raft.parameters(), 1)
                 optimizer.step()
-    report("trained")
+                schedule.step()
+    report("after")
 
 
 if __name__ == "__main__":

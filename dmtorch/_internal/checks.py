@@ -12,7 +12,8 @@ from torch import Tensor, nn
 from torch._subclasses.fake_tensor import is_fake
 
 # Noise augmentation and gradient steps leave [0, 1] a little; normalised and 0 to 255 images leave it far.
-_SLACK = 0.5
+SLACK = 0.5
+WIDE_INTEGERS = torch.uint16, torch.int16, torch.int32
 _checked_on_device: WeakSet[nn.Module] = WeakSet()
 _said: WeakKeyDictionary[nn.Module, set[str]] = WeakKeyDictionary()
 
@@ -95,7 +96,9 @@ def check_flow(name: str, flow: Tensor) -> None:
     if not isinstance(flow, Tensor) or not flow.is_floating_point():
         raise TypeError(f"{name} must be a floating-point tensor, got {kind_of(flow)}")
     if flow.ndim != 4 or flow.shape[1] != 2:
-        hint = f"; add a batch axis with {name}[None]" if flow.ndim == 3 and len(flow) == 2 else ""
+        hint = f"; add a batch axis with {name}[None]" if flow.ndim == 3 and 2 in flow.shape[::2] else ""
+        if flow.ndim in (3, 4) and flow.shape[-1] == 2 != flow.shape[-3]:
+            hint += f"; the channels come before H and W, so reorder it with {name}.movedim(-1, -3)"
         raise ValueError(f"{name} must have shape (B, 2, H, W), got {tuple(flow.shape)}{hint}")
 
 
@@ -125,7 +128,8 @@ def check_image(name: str, image: Tensor) -> None:
         hint += "; the channels come before H and W, so reorder it with image.movedim(-1, -3)" if misplaced else ""
         raise ValueError(f"{name} must have shape (B, C, H, W), got {tuple(image.shape)}{hint}")
     if image.dtype != torch.uint8 and not image.is_floating_point():
-        raise TypeError(f"{name} must be uint8 or floating point, got {image.dtype}")
+        hint = "; the modules take it with an input_range" if image.dtype in WIDE_INTEGERS else ""
+        raise TypeError(f"{name} must be uint8 or floating point, got {image.dtype}{hint}")
     if 0 in image.shape[2:]:
         raise ValueError(f"{name} must have at least one pixel, got shape {tuple(image.shape)}")
 
@@ -171,28 +175,37 @@ def check_mask(name: str, mask: Tensor | None, masked: Tensor) -> Tensor | None:
     return mask.reshape(batch, 1, height, width)
 
 
-def check_values(module: nn.Module, image0: Tensor, image1: Tensor) -> None:
-    """Raise if a floating-point image is not finite or not on a 0 to 1 scale.
+def check_values(
+    module: nn.Module,
+    image0: Tensor,
+    image1: Tensor,
+    input_range: Any = None,
+    limits: tuple[float, float] = (-SLACK, 1 + SLACK),
+) -> bool:
+    """Raise if a floating-point image is not finite, or leaves the `limits` of its `input_range`.
 
-    Reading a value makes an accelerator wait, so there only a module's first call is checked.
+    Reading a value makes an accelerator wait, so there only a module's first call is checked. Returns whether this
+    call was.
     """
-    if not has_values(image0) or not len(image0):
-        return
+    if not (has_values(image0) and has_values(image1) and len(image0)):
+        return False
     capturing = image0.is_cuda and torch.cuda.is_current_stream_capturing()
     if capturing or (not image0.is_cpu and module in _checked_on_device):
-        return
+        return False
     for name, image in (("image0", image0), ("image1", image1)):
         if image.is_floating_point():
             low, high = (float(bound) for bound in image.detach().aminmax())
             if not math.isfinite(low + high):
-                raise ValueError(f"{name} must be finite, but it holds NaN or infinity")
-            if low < -_SLACK or high > 1 + _SLACK:
+                raise ValueError(f"{name} must be finite, but it holds NaN or infinity; mask such pixels out")
+            if low < limits[0] or high > limits[1]:
+                expected = "[0, 1]" if input_range is None else f"input_range={input_range!r}"
                 raise ValueError(
-                    f"{name} is floating point and must lie in [0, 1], got values from {low:g} to {high:g}; "
-                    "divide a 0 to 255 image by 255, and undo any other normalisation"
+                    f"{name} must lie in {expected}, got values from {low:g} to {high:g}; set the input_range of "
+                    "DeepMatching or DeepFlow to the images' own (low, high), to 'imagenet' or to 'auto'"
                 )
     if not image0.is_cpu:
         _checked_on_device.add(module)
+    return True
 
 
 def as_float(image: Tensor, dtype: torch.dtype = torch.float32) -> Tensor:

@@ -8,16 +8,20 @@ import torch
 from torch import Tensor, nn
 
 from dmtorch._internal.assembly import Assembly
-from dmtorch._internal.checks import check_values, say_once
+from dmtorch._internal.checks import check_mask, say_once
+from dmtorch._internal.memory import Runs
 from dmtorch._internal.presets import Preset
+from dmtorch._internal.ranges import InputRange, agreed_range, check_input_range, declared_range, to_unit_range, widened
 from dmtorch.flow.guidance.chain import Guidance
 from dmtorch.flow.guidance.interpolation import EdgeAwareInterpolation
 from dmtorch.flow.guidance.weights import check_matches_for
 from dmtorch.flow.pair import check_flow_pair, join_flows
 from dmtorch.flow.solver import VariationalSolver
+from dmtorch.matching.calling import call_matcher
+from dmtorch.matching.masks import MaskedImage, fill_masked
 from dmtorch.matching.matcher import DeepMatching
 from dmtorch.matching.matches import Matches
-from dmtorch.ops.backends.registry import BACKENDS
+from dmtorch.ops.backends.registry import BACKENDS, resolve_backend
 
 
 class DeepFlow(Assembly):
@@ -35,6 +39,8 @@ class DeepFlow(Assembly):
         alpha, beta, gamma, delta, sigma, grey, kappa, boundary, alpha_growth, beta_decay: the solver's energy.
         resolution, ratio, min_size, reweightings, sweeps, omega, levels, grad_levels: its schedule.
         median_radius, sharpen: its filters of the flow.
+        input_range: the scale of the images, as in `DeepMatching`. If the matcher has one, it holds for the flow too,
+            and a different one here is an error.
         backend: "numba" (CPU), "triton" (CUDA), "torch" (the definitions) or "auto".
     """
 
@@ -71,6 +77,7 @@ class DeepFlow(Assembly):
         median_radius: int = 0,
         sharpen: int = 0,
         grad_levels: int | None = None,
+        input_range: InputRange = None,
         backend: str = "auto",
     ) -> None:
         super().__init__()
@@ -78,7 +85,8 @@ class DeepFlow(Assembly):
             raise TypeError(f"matcher must be an nn.Module or None, got {matcher!r}")
         if levels is not None and interpolation is None:
             raise ValueError("levels needs an interpolation to start from; without one, raise min_size instead")
-        self.matcher = DeepMatching(backend=backend) if isinstance(matcher, str) else matcher
+        self.matcher = DeepMatching(input_range=input_range, backend=backend) if isinstance(matcher, str) else matcher
+        self.input_range = _shared_range(input_range, self.matcher)
         self.guidance = Guidance(
             interpolation=interpolation, cross_check=cross_check, planar=planar, rematch=rematch, backend=backend
         )
@@ -119,20 +127,37 @@ class DeepFlow(Assembly):
                 )
         loaded = Preset.load(preset)
         table = loaded.table("flow") or {}
-        if "matcher" not in options and table.get("matcher", "default") == "default":
+        builds_matcher = "matcher" not in options and table.get("matcher", "default") == "default"
+        if builds_matcher:
             backend = options.get("backend", table.get("backend"))
             shared = {"backend": backend} if backend in BACKENDS else {}
+            shared |= {"input_range": options["input_range"]} if "input_range" in options else {}
             options["matcher"] = DeepMatching.from_preset(preset, **shared)
         if "interpolation" not in options and isinstance(table.get("interpolation"), dict):
             options["interpolation"] = loaded.build("flow.interpolation", EdgeAwareInterpolation)
-        return loaded.build("flow", cls, **options)
+        model = loaded.build("flow", cls, **options)
+        if builds_matcher:
+            options["matcher"].input_range = model.input_range
+        return model
 
-    def forward(self, image0: Tensor, image1: Tensor, matches: Matches | None = None) -> Tensor:
+    def forward(
+        self,
+        image0: Tensor,
+        image1: Tensor,
+        matches: Matches | None = None,
+        *,
+        mask0: Tensor | None = None,
+        mask1: Tensor | None = None,
+    ) -> Tensor:
         """The flow from `image0` to `image1`.
 
         Args:
-            image0, image1: (B, C, H, W) of one size, with 1 or 3 channels, uint8 or floating point in [0, 1].
-            matches: anyone's, in place of the matcher's. Those with an end outside the image are ignored.
+            image0, image1: (B, C, H, W) of one size, uint8 or floating point in `input_range`. They have equally many
+                channels, or one of them is grey.
+            matches: anyone's, in place of the matcher's. Those with an end outside the image or on a masked pixel
+                are ignored.
+            mask0, mask1: (B, H, W) or (B, 1, H, W) bool, True where a pixel may be used. The other pixels may hold
+                anything, and the flow is filled in across them.
 
         Returns:
             (B, 2, H, W) of (dx, dy) in pixels. It is float32, or float64 if an image is.
@@ -140,58 +165,77 @@ class DeepFlow(Assembly):
         Raises:
             MemoryError: before any work, if one pair cannot fit.
         """
-        runs = self._check(image0, image1, matches)
+        runs, first, second = self._prepare(image0, image1, mask0, mask1, matches)
         if matches is not None:
-            return self._flow(runs, image0, image1, matches)
-        matches, reverse = self._match(image0, image1, both=self.guidance.cross_check is not None)
-        return self._flow(runs, image0, image1, matches, reverse, self.matcher)
+            return self._flow(runs, first, second, matches)
+        matches, reverse = self._match(first, second, (image0, image1), both=self.guidance.cross_check is not None)
+        return self._flow(runs, first, second, matches, reverse, self.matcher)
 
-    def bidirectional(self, image0: Tensor, image1: Tensor) -> tuple[Tensor, Tensor]:
-        """The flows (B, 2, H, W) from `image0` to `image1` and back, for `occlusion_mask`."""
-        runs = self._check(image0, image1, None)
-        matches, reverse = self._match(image0, image1, both=True)
-        forward = self._flow(runs, image0, image1, matches, reverse, self.matcher)
-        return forward, self._flow(runs, image1, image0, reverse, matches, self.matcher)
+    def bidirectional(
+        self, image0: Tensor, image1: Tensor, *, mask0: Tensor | None = None, mask1: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """The flows (B, 2, H, W) from `image0` to `image1` and back. The arguments are those of `forward`."""
+        runs, first, second = self._prepare(image0, image1, mask0, mask1, None)
+        matches, reverse = self._match(first, second, (image0, image1), both=True)
+        forward = self._flow(runs, first, second, matches, reverse, self.matcher)
+        return forward, self._flow(runs, second, first, reverse, matches, self.matcher)
 
     def _flow(
         self,
-        runs: list[slice],
-        image0: Tensor,
-        image1: Tensor,
+        runs: Runs,
+        first: MaskedImage,
+        second: MaskedImage,
         matches: Matches | None,
         reverse: Matches | None = None,
         matcher: nn.Module | None = None,
     ) -> Tensor:
-        flows, coarsest = [], self.solver._sizes(image0, True)[-1]
-        for run in runs:
-            images, opposite = (image0[run], image1[run]), None if reverse is None else reverse[run]
-            guide = None if matches is None else self.guidance(*images, matches[run], opposite, matcher, coarsest)
-            flows.append(self.solver(*images, guide))
-        return join_flows(flows, image0, image1)
+        coarsest = self.solver._sizes(first.pixels, True)[-1]
 
-    def _match(self, image0: Tensor, image1: Tensor, *, both: bool) -> tuple[Matches | None, Matches | None]:
+        def flow_of(run: slice) -> Tensor:
+            (image0, mask0), (image1, mask1), guide = first.pairs(run), second.pairs(run), None
+            if matches is not None:
+                opposite = None if reverse is None else reverse[run]
+                guide = self.guidance(image0, image1, matches[run], opposite, matcher, coarsest, (mask0, mask1))
+            return self.solver(image0, image1, guide, mask0=mask0, mask1=mask1)
+
+        return join_flows(runs.map(flow_of), first.pixels, second.pixels)
+
+    def _match(
+        self, first: MaskedImage, second: MaskedImage, given: tuple[Tensor, Tensor], *, both: bool
+    ) -> tuple[Matches | None, Matches | None]:
         """The matcher's matches, and those of the opposite direction if `both` are wanted."""
-        ours = self.matcher if isinstance(self.matcher, DeepMatching) else None
-        if self.matcher is None or not len(image0) or (ours is not None and min(image0.shape[2:]) < ours.patch_size):
+        matcher, ours = self.matcher, self.matcher if isinstance(self.matcher, DeepMatching) else None
+        if matcher is None or first.pixels.shape[0] == 0 or (ours is not None and min(first.size) < ours.patch_size):
             return None, None
         # Only positions reach the flow, and whole-pixel ones have no gradient.
         with torch.set_grad_enabled(torch.is_grad_enabled() and (ours is None or ours.refine)):
-            forward = self.matcher(image0, image1)
-            if ours is None:
-                check_matches_for(forward, image0)
-            return forward, self.matcher(image1, image0) if both else None
+            found = call_matcher(matcher, first, second, given, both=both)
+        if ours is None:
+            check_matches_for(found[0], first.pixels)
+        return found[0], found[1] if both else None
 
-    def _check(self, image0: Tensor, image1: Tensor, matches: Matches | None) -> list[slice]:
-        """Check the input before any work, and split its batch into runs that fit in memory."""
+    def _prepare(
+        self, image0: Tensor, image1: Tensor, mask0: Tensor | None, mask1: Tensor | None, matches: Matches | None
+    ) -> tuple[Runs, MaskedImage, MaskedImage]:
+        """Check the input. Gives runs of the batch that fit in memory, and both images as uint8 or in [0, 1]."""
+        input_range = _shared_range(self.input_range, self.matcher)
+        image0, image1 = widened(image0, input_range), widened(image1, input_range)
         check_flow_pair(image0, image1)
+        mask0, mask1 = check_mask("mask0", mask0, image0), check_mask("mask1", mask1, image1)
         if matches is not None:
             check_matches_for(matches, image0)
         self._report_idle_options(matches is not None)
         keypoints = [] if matches is None else [matches.keypoints0, matches.keypoints1]
         started = self.guidance.interpolation is not None and (matches is not None or self.matcher is not None)
         runs = self.solver._split(image0, image1, started, *keypoints, *self.parameters())
-        check_values(self, image0, image1)
-        return runs
+        image0, image1 = to_unit_range(self, input_range, (image0, image1), (mask0, mask1))
+        return runs, MaskedImage(self._filled(image0, mask0), mask0), MaskedImage(self._filled(image1, mask1), mask1)
+
+    def _filled(self, image: Tensor, mask: Tensor | None) -> Tensor:
+        """`image` without an edge along its mask, at which the guidance would stop."""
+        if mask is None or image.shape[0] == 0:
+            return image
+        return fill_masked(image, mask, resolve_backend(self.solver.backend, image.device))
 
     def _report_idle_options(self, matches_given: bool) -> None:
         idle: tuple[str, ...]
@@ -204,3 +248,10 @@ class DeepFlow(Assembly):
             cause = "unless the matcher is a DeepMatching"
         if names := [name for name in idle if getattr(self.guidance, name) not in (None, False)]:
             say_once(self, f"{' and '.join(names)} cannot apply {cause}, so the flow is computed without")
+
+    def extra_repr(self) -> str:
+        return f"input_range={self.input_range!r}"
+
+
+def _shared_range(input_range: InputRange, matcher: nn.Module | None) -> InputRange:
+    return agreed_range(check_input_range(input_range), declared_range(matcher), "a DeepFlow and its matcher")

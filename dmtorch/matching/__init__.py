@@ -1,5 +1,6 @@
 """DeepMatching: the matcher, its result, and one module for each stage of the paper."""
 
+from dmtorch.matching.kornia_matcher import KorniaMatcher
 from dmtorch.matching.layout import Level, plan_levels
 from dmtorch.matching.matcher import DeepMatching
 from dmtorch.matching.matches import Matches
@@ -17,6 +18,7 @@ __all__ = [
     "Correlation",
     "CorrelationPyramid",
     "DeepMatching",
+    "KorniaMatcher",
     "Level",
     "Matches",
     "MaxPooling",

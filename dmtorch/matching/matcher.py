@@ -10,7 +10,6 @@ from dmtorch._internal.checks import (
     as_float,
     check_mask,
     check_pair,
-    check_values,
     choice,
     flag,
     has_values,
@@ -23,6 +22,7 @@ from dmtorch._internal.memory import split_batch
 from dmtorch._internal.options import describe_options, hook_names, is_stock, options_of
 from dmtorch._internal.plans import planned
 from dmtorch._internal.presets import Preset
+from dmtorch._internal.ranges import InputRange, check_input_range, to_unit_range, widened
 from dmtorch.matching.fused import is_fusable
 from dmtorch.matching.guided import guided_search
 from dmtorch.matching.invariant import list_hypotheses, match_invariant
@@ -65,6 +65,8 @@ class DeepMatching(nn.Module):
         search: "exhaustive", "guided" (coarse to fine), or "auto" to choose from the sizes.
         refine: give sub-pixel, differentiable `keypoints1`.
         prefer_small: of motions that fit equally well, as on a grid or stripes, take the smallest. The paper does not.
+        input_range: the scale of the images: the values `(low, high)` of black and white, "imagenet", or "auto" to
+            stretch each pair by its own range. None means uint8, or floating point in [0, 1].
         backend: "numba" (CPU), "triton" (CUDA), "torch" (the operators' definitions) or "auto".
     """
 
@@ -84,6 +86,7 @@ class DeepMatching(nn.Module):
         search: str = "auto",
         refine: bool = False,
         prefer_small: bool = True,
+        input_range: InputRange = None,
         backend: str = "auto",
     ) -> None:
         super().__init__()
@@ -97,6 +100,7 @@ class DeepMatching(nn.Module):
         self.search = choice("search", search, ("auto", "exhaustive", "guided"))
         self.refine = flag("refine", refine)
         self.prefer_small = flag("prefer_small", prefer_small)
+        self.input_range = check_input_range(input_range)
         self.backend = choice("backend", backend, BACKENDS)
         if pyramid is not None and not isinstance(pyramid, CorrelationPyramid):
             raise TypeError(f"pyramid must be a CorrelationPyramid or an instance of a subclass, got {pyramid!r}")
@@ -151,8 +155,8 @@ class DeepMatching(nn.Module):
         """Match each atomic patch of `image0` in `image1`.
 
         Args:
-            image0, image1: (B, C, H, W), uint8 or floating point in [0, 1]. Their sizes may differ. They have
-                equally many channels, or one of them is grey.
+            image0, image1: (B, C, H, W), uint8 or floating point in `input_range`. Their sizes may differ. They
+                have equally many channels, or one of them is grey.
             mask0, mask1: (B, H, W) or (B, 1, H, W) bool, True where a pixel may be used.
 
         Returns:
@@ -161,12 +165,21 @@ class DeepMatching(nn.Module):
         Raises:
             MemoryError: before any work, if one pair cannot fit.
         """
-        return self._checked_match(image0, image1, mask0, mask1, both=False)[0]
+        return self._checked_match(image0, image1, mask0, mask1, self.input_range, both=False)[0]
 
     def _checked_match(
-        self, image0: Tensor, image1: Tensor, mask0: Tensor | None, mask1: Tensor | None, *, both: bool
+        self,
+        image0: Tensor,
+        image1: Tensor,
+        mask0: Tensor | None,
+        mask1: Tensor | None,
+        input_range: InputRange,
+        *,
+        both: bool,
     ) -> list[Matches]:
         """The matches from image0 to image1 and, with `both`, those back."""
+        input_range = check_input_range(input_range)
+        image0, image1 = widened(image0, input_range), widened(image1, input_range)
         check_pair(image0, image1)
         mask0, mask1 = check_mask("mask0", mask0, image0), check_mask("mask1", mask1, image1)
         self._check_size("image0", image0)
@@ -177,9 +190,10 @@ class DeepMatching(nn.Module):
             return [self._no_matches(image) for image in (image0, image1)[: 1 + both]]
         split_batch(image0, workload.memory(), workload.advice)  # Refuses before any memory is taken.
 
+        stock = type(self.descriptor) is OrientedGradients  # Another descriptor may have a gain of its own.
+        image0, image1 = to_unit_range(self, input_range, (image0, image1), (mask0, mask1), warn_if_dim=stock)
         first = MaskedImage(fill_masked(image0, mask0, backend), mask0)
         second = MaskedImage(fill_masked(image1, mask1, backend), mask1)
-        check_values(self, first.pixels, second.pixels)
         if not self._invariant:
             return _match_within(self, first, second, self.radius, both)
         hypotheses = list_hypotheses(self.max_scale, self.rotation)
@@ -330,7 +344,7 @@ def match_both(
 ) -> list[Matches]:
     """Any `matcher`'s matches from image0 to image1, and back. A plain `DeepMatching` describes each image once."""
     if isinstance(matcher, DeepMatching) and is_stock(matcher, DeepMatching):
-        return matcher._checked_match(image0, image1, mask0, mask1, both=True)
+        return matcher._checked_match(image0, image1, mask0, mask1, matcher.input_range, both=True)
     if mask0 is None and mask1 is None:
         return [matcher(image0, image1), matcher(image1, image0)]
     return [matcher(image0, image1, mask0=mask0, mask1=mask1), matcher(image1, image0, mask0=mask1, mask1=mask0)]

@@ -4,20 +4,23 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
-import numpy as np
 import torch
-from PIL import Image
 from torch import Tensor, nn
 from torch.utils.data import Dataset
 
-from dmtorch._internal.checks import number, whole
+from dmtorch._internal.checks import check_pair, number, whole
 from dmtorch._internal.files import FilePath
 from dmtorch._internal.options import digest, options_of
+from dmtorch._internal.ranges import InputRange, agreed_range, declared_range, to_unit_range, widened
 from dmtorch.flow import DeepFlow
+from dmtorch.flow.guidance.masked import without_masked
 from dmtorch.flow.reliability import NETWORK_DIGEST, THRESHOLD
 from dmtorch.matching import DeepMatching, Matches
+from dmtorch.matching.calling import call_matcher
+from dmtorch.matching.masks import MaskedImage
 from dmtorch.training.cache import cached
-from dmtorch.training.inputs import initial_flow, match_channels, pseudo_labels
+from dmtorch.training.inputs import initial_flow, match_channels, pseudo_labels, usable_pixels
+from dmtorch.training.samples import read_sample
 
 _MATCH_FIELDS = "keypoints0", "keypoints1", "scores", "valid"
 
@@ -25,13 +28,15 @@ _MATCH_FIELDS = "keypoints0", "keypoints1", "scores", "valid"
 class GuidedDataset(Dataset[dict[str, Tensor]]):
     """Wraps a data set of `(image0, image1[, flow[, valid]])`, such as torchvision's flow data sets.
 
-    Images may be PIL images, (H, W, C) arrays, or (C, H, W) tensors that are uint8 or in [0, 1]. Augment in the
-    wrapped data set, and normalise after this one. Everything runs on the CPU, so it works in DataLoader workers.
+    Its items may also be dictionaries with those keys, and with `mask0` and `mask1`. Images may be PIL images, arrays
+    or tensors, with the channels first or last, and so may the flow. A pixel that is not finite counts as masked.
+    The images are taken in the `input_range` of the matcher or the labeler. Augment in the wrapped data set.
+    Everything runs on the CPU, so it works in DataLoader workers.
 
     An item is a dictionary of tensors without a batch axis:
 
-    - `image0`, `image1`: (C, H, W).
-    - `flow` (2, H, W) and `valid` (1, H, W), if the data set has them.
+    - `image0`, `image1`: (C, H, W), on the scale that they came in.
+    - `flow` (2, H, W), and `valid`, `mask0` and `mask1` (1, H, W), if the data set has them.
     - `match_channels` and `initial_flow`, as the functions of those names give them.
     - `pseudo_flow` (2, H, W) and `pseudo_valid` (1, H, W), if there is a `labeler`.
 
@@ -60,55 +65,60 @@ class GuidedDataset(Dataset[dict[str, Tensor]]):
         self.matcher = DeepMatching() if matcher is None else matcher
         self.threshold = number("threshold", threshold, 0, 1)
         self.stride = whole("stride", stride, 1)
+        self._input_range()
 
     def __len__(self) -> int:
         return len(self.dataset)
 
     @torch.no_grad()
     def __getitem__(self, index: int) -> dict[str, Tensor]:
-        sample = self.dataset[index]
-        if not isinstance(sample, Sequence) or len(sample) < 2:
-            raise TypeError(f"the data set's items must be (image0, image1, ...), got {type(sample).__name__}")
-        images = [_as_tensor(image)[None] for image in sample[:2]]
-        item = {"image0": images[0][0], "image1": images[1][0]}
-        for name, planes, dtype in zip(("flow", "valid"), sample[2:], (torch.float32, torch.bool), strict=False):
-            if planes is not None:
-                item[name] = torch.as_tensor(planes).to(dtype).reshape(-1, *planes.shape[-2:])
+        input_range = self._input_range()
+        item = read_sample(self.dataset[index], input_range)
+        given = [widened(item[name][None], input_range) for name in ("image0", "image1")]
+        check_pair(*given)
+        masks = [_mask(image, item.get(name)) for image, name in zip(given, ("mask0", "mask1"), strict=True)]
+        scaled = to_unit_range(self.matcher, input_range, given, masks)
+        first, second = map(MaskedImage, scaled, masks)
 
         def match() -> list[Tensor]:
-            found = self.matcher(*images)
+            (found,) = call_matcher(self.matcher, first, second, given)
             if not isinstance(found, Matches):
                 raise TypeError(f"matcher must return Matches, got {type(found).__name__}; a DeepFlow goes in labeler=")
-            return [getattr(found, name) for name in _MATCH_FIELDS]
+            return [getattr(without_masked(found, *masks), name) for name in _MATCH_FIELDS]
 
-        matches = Matches(**self._fetch(options_of(self.matcher), images, _MATCH_FIELDS, match))
-        size = images[0].shape[2], images[0].shape[3]
-        item["match_channels"] = match_channels(matches, size, stride=self.stride)[0]
-        item["initial_flow"] = initial_flow(images[0], matches)[0]
+        matches = Matches(**self._fetch(options_of(self.matcher), scaled, masks, _MATCH_FIELDS, match))
+        item["match_channels"] = match_channels(matches, first.size, stride=self.stride)[0]
+        item["initial_flow"] = initial_flow(first.pixels, matches, mask0=first.mask)[0]
         if (labeler := self.labeler) is not None:
             # Labels that passed another check, or this one at another threshold, must have another key.
             recipe = {"labeler": options_of(labeler), "confidence": NETWORK_DIGEST, "threshold": self.threshold}
-            label = partial(pseudo_labels, labeler, *images, threshold=self.threshold)
-            labels = self._fetch(recipe, images, ("pseudo_flow", "pseudo_valid"), label)
+            images = scaled if declared_range(labeler) is None else given
+            label = partial(pseudo_labels, labeler, *images, mask0=masks[0], mask1=masks[1], threshold=self.threshold)
+            labels = self._fetch(recipe, scaled, masks, ("pseudo_flow", "pseudo_valid"), label)
             item |= {name: planes[0] for name, planes in labels.items()}
         return item
 
+    def _input_range(self) -> InputRange:
+        return agreed_range(declared_range(self.matcher), declared_range(self.labeler), "the matcher and the labeler")
+
     def _fetch(
-        self, recipe: Any, images: list[Tensor], names: Sequence[str], compute: Callable[[], Sequence[Tensor]]
+        self,
+        recipe: Any,
+        images: list[Tensor],
+        masks: list[Tensor | None],
+        names: Sequence[str],
+        compute: Callable[[], Sequence[Tensor]],
     ) -> dict[str, Tensor]:
         def named() -> dict[str, Tensor]:
             return dict(zip(names, compute(), strict=True))
 
         if self.cache is None:
             return named()
-        return cached(self.cache, [recipe, *map(digest, images)], names, named)
+        masked = [f"mask{i} {digest(mask)}" for i, mask in enumerate(masks) if mask is not None]
+        return cached(self.cache, [recipe, *map(digest, images), *masked], names, named)
 
 
-def _as_tensor(image: Any) -> Tensor:
-    if isinstance(image, Tensor):
-        return image.as_subclass(Tensor)
-    if isinstance(image, Image.Image) and not image.mode.startswith(("L", "I", "F")):
-        image = image.convert("RGB")
-    pixels = np.atleast_3d(np.array(image))
-    pixels = pixels.astype(np.float32) / 65535 if pixels.dtype == np.uint16 else pixels
-    return torch.from_numpy(pixels[..., : 3 if pixels.shape[2] >= 3 else 1]).permute(2, 0, 1).contiguous()
+def _mask(image: Tensor, given: Tensor | None) -> Tensor | None:
+    """(1, 1, H, W): the pixels of `image` that are finite and not masked, or None if that is all of them."""
+    mask = usable_pixels(image, None if given is None else given[None])
+    return None if mask is None or mask.all() else mask

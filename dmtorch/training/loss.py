@@ -5,6 +5,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from dmtorch._internal.checks import check_flow, check_mask, number, whole
+from dmtorch.matching.masks import MaskedImage, shrink_mask
 from dmtorch.ops.backends.filters import shrink
 from dmtorch.ops.backends.registry import no_autocast
 from dmtorch.ops.matching.embed.definition import TINY, atomic_patches, bordered
@@ -17,6 +18,8 @@ def descriptor_loss(
     flow: Tensor,
     valid: Tensor | None = None,
     *,
+    mask0: Tensor | None = None,
+    mask1: Tensor | None = None,
     downscale: int = 1,
     temperature: float = 0.05,
     patches: int = 256,
@@ -29,6 +32,8 @@ def descriptor_loss(
         features0, features1: (B, D, H, W), the descriptor's output for both images. Their sizes may differ.
         flow: (B, 2, H, W) true flow of image0.
         valid: (B, 1, H, W) bool, True where the flow is known and the pixel stays visible.
+        mask0, mask1: (B, H, W) or (B, 1, H, W) bool, True where the features are usable. The others may hold
+            anything. A patch that touches them, or lands on them, does not count.
         downscale: the matcher's.
         temperature: of the softmax over correlations.
         patches: at most this many, spread evenly over each image0, take part. Memory grows with it.
@@ -44,10 +49,12 @@ def descriptor_loss(
     if flow.shape != (expected := (len(features0), 2, *features0.shape[2:])):
         raise ValueError(f"flow must have shape {expected}, like features0, got {tuple(flow.shape)}")
     valid = check_mask("valid", valid, flow)
+    mask0, mask1 = check_mask("mask0", mask0, features0), check_mask("mask1", mask1, features1)
     factor = 1 << whole("downscale", downscale, 0)
 
     with no_autocast(flow.device):
-        source, target = (shrink(features.float(), downscale) for features in (features0, features1))
+        first, second = _shrunk(features0, mask0, downscale), _shrunk(features1, mask1, downscale)
+        source, target = first.pixels, second.pixels
         rows, columns = source.shape[2] // CELL, source.shape[3] // CELL
         count = min(whole("patches", patches, 1), rows * columns)
         # Even steps through the raster, staggered from row to row.
@@ -63,9 +70,21 @@ def descriptor_loss(
         counted = (u >= 0) & (u < width) & (v >= 0) & (v < height)
         if valid is not None:
             counted = counted & valid[:, 0, y * factor, x * factor]
+        if mask0 is not None:
+            counted = counted & first.usable_patches().flatten(1)[:, chosen]
         u, v = torch.where(counted, u, 0), torch.where(counted, v, 0)
         # The true position lies between four of the map's; each gets its bilinear share.
         corner = v.long() * (width + 1) + u.long()
-        near = log_chance.gather(2, torch.stack([corner, corner + 1, corner + width + 1, corner + width + 2], dim=2))
+        corners = torch.stack([corner, corner + 1, corner + width + 1, corner + width + 2], dim=2)
+        if mask1 is not None:
+            usable = second.usable_positions().flatten(1)
+            counted = counted & usable.gather(1, corners.flatten(1)).view_as(corners).all(2)
+        near = log_chance.gather(2, corners)
         likelihood = near[..., 0].lerp(near[..., 1], u.frac()).lerp(near[..., 2].lerp(near[..., 3], u.frac()), v.frac())
         return -(likelihood * counted).sum() / counted.sum().clamp(min=1)
+
+
+def _shrunk(features: Tensor, mask: Tensor | None, downscale: int) -> MaskedImage:
+    """The features at the matcher's resolution, with zeros where they are masked."""
+    usable = features.float() if mask is None else features.float().where(mask, 0)
+    return MaskedImage(shrink(usable, downscale), shrink_mask(mask, downscale))

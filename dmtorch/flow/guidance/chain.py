@@ -12,12 +12,14 @@ from dmtorch._internal.options import describe_options, is_stock
 from dmtorch.flow.guidance.cross_check import cross_checked
 from dmtorch.flow.guidance.geodesic import Cells
 from dmtorch.flow.guidance.interpolation import EdgeAwareInterpolation
+from dmtorch.flow.guidance.masked import Masks, without_masked
 from dmtorch.flow.guidance.planes import PLANE_STRIDE, planar_motion, tempered
 from dmtorch.flow.guidance.rematch import rematched
 from dmtorch.flow.guidance.weights import smoothed_pair, weigh_matches
 from dmtorch.flow.guide import Guide
 from dmtorch.flow.pair import alike
 from dmtorch.flow.schedule import Size
+from dmtorch.matching.masks import MaskedImage
 from dmtorch.matching.matcher import DeepMatching
 from dmtorch.matching.matches import Matches
 from dmtorch.ops.backends.registry import BACKENDS, no_autocast, resolve_backend
@@ -32,6 +34,7 @@ class Evidence(NamedTuple):
     backend: str
     images: tuple[Tensor, Tensor]  # Made `alike`.
     pair: Tensor  # Their `smoothed_pair`.
+    masks: Masks  # Of both images, (B, 1, H, W) or None.
     start_size: Size  # At which the solver wants its start.
     matches: Matches
     trust: Tensor | None = None  # (B, N), how much each match counts in a fit.
@@ -76,6 +79,7 @@ class Guidance(nn.Module):
         reverse: Matches | None,
         matcher: nn.Module | None,
         start_size: Size | None = None,
+        masks: Masks = (None, None),
     ) -> Guide:
         """The guide for images (B, C, H, W).
 
@@ -84,11 +88,13 @@ class Guidance(nn.Module):
             matches, reverse: from image0 to image1, and the other way if those are known.
             matcher: the module that made them, if it is at hand.
             start_size: of the solver's coarsest level, if that is known. The start may then have that size.
+            masks: of both images, whose masked pixels have been filled in.
         """
         with no_autocast(image0.device):
             backend, images = resolve_backend(self.backend, image0.device), alike(image0, image1)
             size = start_size or (image0.shape[2], image0.shape[3])
-            evidence = Evidence(backend, images, smoothed_pair(backend, *images), size, matches)
+            matches = without_masked(matches, *masks)
+            evidence = Evidence(backend, images, smoothed_pair(backend, *images), masks, size, matches)
             for step in self.steps(reverse, matcher):
                 evidence = step(evidence)
         return evidence.guide
@@ -134,8 +140,9 @@ def _fit_planes(evidence: Evidence) -> Evidence:
 def _rematch(matcher: DeepMatching, radius: float, tolerance: float | None, evidence: Evidence) -> Evidence:
     assert evidence.guide.base is not None
     image0, image1 = (as_float(image, evidence.pair.dtype) for image in evidence.images)
+    first, second = MaskedImage(image0, evidence.masks[0]), MaskedImage(image1, evidence.masks[1])
     matches = rematched(
-        evidence.backend, matcher, image0, image1, evidence.matches, evidence.guide.base, radius, tolerance
+        evidence.backend, matcher, first, second, evidence.matches, evidence.guide.base, radius, tolerance
     )
     return evidence._replace(matches=matches)
 

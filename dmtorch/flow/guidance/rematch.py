@@ -15,8 +15,8 @@ from dmtorch.ops.flow.screen.definition import merge_matches
 def rematched(
     backend: str,
     matcher: DeepMatching,
-    image0: Tensor,
-    image1: Tensor,
+    image0: MaskedImage,
+    image1: MaskedImage,
     matches: Matches,
     base: Tensor,
     radius: float,
@@ -26,7 +26,7 @@ def rematched(
 
     Near the edge of a moving camera's view, the zoom is too strong for atomic patches until `base` is undone.
     """
-    first, second = MaskedImage(image0), _warped(backend, image1, base)
+    first, second = image0, _warped(backend, image1, base)
     if tolerance is None:
         again = match_within(matcher, first, second, radius)
     else:
@@ -36,10 +36,12 @@ def rematched(
     return Matches(matches.keypoints0, *merge_matches(backend, base, *fields[0], *fields[1]))
 
 
-def _warped(backend: str, image: Tensor, flow: Tensor) -> MaskedImage:
-    """`image` at x + `flow`, masked where that is off the image."""
+def _warped(backend: str, image: MaskedImage, flow: Tensor) -> MaskedImage:
+    """`image` at x + `flow`, masked where that is off the image or touches a masked pixel."""
     size = flow.shape[2:]
     y, x = (torch.arange(side, dtype=flow.dtype, device=flow.device) for side in size)
-    points = torch.stack([flow[:, 0] + x, flow[:, 1] + y[:, None]], dim=3)
-    pixels = sample_at(backend, image, points.flatten(1, 2)).unflatten(2, size)
-    return MaskedImage(pixels, inside(points.detach(), *size)[:, None])
+    points = torch.stack([flow[:, 0] + x, flow[:, 1] + y[:, None]], dim=3).flatten(1, 2)
+    pixels, usable = sample_at(backend, image.pixels, points), inside(points.detach(), *size)[:, None]
+    if image.mask is not None:
+        usable = usable & (sample_at(backend, (~image.mask).to(flow.dtype), points.detach()) == 0)
+    return MaskedImage(pixels.unflatten(2, size), usable.unflatten(2, size))

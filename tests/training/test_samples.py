@@ -1,0 +1,140 @@
+"""GuidedDataset takes what data sets really return."""
+
+import numpy as np
+import pytest
+import torch
+from PIL import Image
+from torchvision import datasets, tv_tensors
+from torchvision.io import decode_image
+from torchvision.transforms import v2
+
+from dmtorch import DeepMatching
+from dmtorch.io import write_flow, write_image
+from dmtorch.training import GuidedDataset
+
+HEIGHT, WIDTH = 24, 32
+GENERATOR = torch.Generator().manual_seed(0)
+IMAGE = torch.randint(256, (3, HEIGHT, WIDTH), generator=GENERATOR, dtype=torch.uint8)
+FLOW = torch.randint(-640, 640, (2, HEIGHT, WIDTH), generator=GENERATOR) / 64
+VALID = torch.rand(1, HEIGHT, WIDTH, generator=GENERATOR) < 0.7
+LAYOUTS = {  # The images, and the flow.
+    "Sintel": ("Sintel/training/clean/a/frame_000{}.png", "Sintel/training/flow/a/frame_000{}.flo"),
+    "KittiFlow": ("KittiFlow/training/image_2/000000_1{}.png", "KittiFlow/training/flow_occ/000000_1{}.png"),
+    "FlyingChairs": ("FlyingChairs/data/00001_img{}.ppm", "FlyingChairs/data/00001_flow.flo"),
+    "FlyingThings3D": (
+        "FlyingThings3D/frames_cleanpass/TRAIN/A/0000/left/000{}.png",
+        "FlyingThings3D/optical_flow/TRAIN/A/0000/into_future/left/000{}.pfm",
+    ),
+    "HD1K": ("hd1k/hd1k_input/image_2/000000_000{}.png", "hd1k/hd1k_flow_gt/flow_occ/000000_000{}.png"),
+}
+FLOATS = [v2.ToImage(), v2.ToDtype(torch.float32, scale=True)]
+TRANSFORMS = {
+    "none": (None, None),
+    "PILToTensor": (v2.PILToTensor(), None),
+    "ToImage": (v2.ToImage(), None),
+    "ToDtype": (v2.Compose([*FLOATS, v2.ToPureTensor()]), None),
+    "Normalize": (lambda a, b, *rest: (*v2.Compose([*FLOATS, v2.Normalize([0.5], [0.5])])(a, b), *rest), (-1, 1)),
+}
+
+
+def item_of(*sample, **options):
+    return GuidedDataset([sample], **options)[0]
+
+
+def last(planes):
+    return planes.permute(1, 2, 0).numpy()
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    root = tmp_path_factory.mktemp("torchvision")
+    for name, patterns in LAYOUTS.items():
+        for frame in (0, 1):
+            image, flow = (root / pattern.format(frame) for pattern in patterns)
+            image.parent.mkdir(parents=True, exist_ok=True)
+            flow.parent.mkdir(parents=True, exist_ok=True)
+            write_image(image, IMAGE[None])
+            write_flow(flow, FLOW[None], VALID[None] if name in ("KittiFlow", "HD1K") else None)
+    (root / "FlyingChairs/FlyingChairs_train_val.txt").write_text("1\n1\n")
+    return root
+
+
+@pytest.mark.parametrize("transform", TRANSFORMS)
+@pytest.mark.parametrize("name", LAYOUTS)
+def test_torchvisions_data_sets_and_transforms(folder, name, transform):
+    transforms, input_range = TRANSFORMS[transform]
+    pairs = getattr(datasets, name)(folder, transforms=transforms)
+    item = GuidedDataset(pairs, matcher=DeepMatching(input_range=input_range))[0]
+    assert all(type(value) is torch.Tensor for value in item.values())
+    assert item["image0"].shape == IMAGE.shape
+    assert ("valid" in item) == (name in ("KittiFlow", "HD1K"))
+    valid = item.get("valid", VALID)
+    assert torch.equal(valid, VALID)
+    assert torch.equal(item["flow"] * valid, FLOW * valid)
+    torch.testing.assert_close(item["match_channels"], item_of(IMAGE, IMAGE)["match_channels"], atol=1e-3, rtol=0)
+
+
+def test_a_split_without_flow(folder):
+    pairs = datasets.KittiFlow(folder, loader=decode_image)
+    pairs._flow_list = []
+    assert sorted(GuidedDataset(pairs)[0]) == ["image0", "image1", "initial_flow", "match_channels"]
+
+
+def test_a_crop_has_to_reach_the_flow(folder):
+    def crop(image0, image1, flow, valid):
+        return v2.CenterCrop(16)(image0, image1, *(tv_tensors.Mask(torch.from_numpy(x)) for x in (flow, valid)))
+
+    item = GuidedDataset(datasets.KittiFlow(folder, transforms=crop))[0]
+    assert torch.equal(item["flow"] * item["valid"], (FLOW * VALID)[:, 4:20, 8:24])
+    for careless in (v2.CenterCrop(16), v2.Compose([v2.ToImage(), v2.CenterCrop(16)])):
+        with pytest.raises(ValueError, match=r"flow must have shape \(2, 16, 16\).*tv_tensors.Mask"):
+            GuidedDataset(datasets.KittiFlow(folder, transforms=careless))[0]
+
+
+def read_only(array):
+    array = array.copy()
+    array.flags.writeable = False
+    return array
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "form",
+    [
+        last,
+        torch.Tensor.numpy,
+        lambda planes: planes.permute(1, 2, 0),
+        lambda planes: last(planes.flip(1, 2))[::-1, ::-1],
+        lambda planes: read_only(last(planes)),
+        lambda planes: np.asfortranarray(last(planes)),
+        lambda planes: last(planes).astype(last(planes).dtype.newbyteorder(">")),
+    ],
+    ids=["channels last", "channels first", "tensor", "flipped", "read-only", "Fortran", "big-endian"],
+)
+def test_layouts_of_arrays(form):
+    item = item_of(*map(form, (IMAGE, IMAGE, FLOW, VALID)))
+    for name, expected in (("image0", IMAGE), ("flow", FLOW), ("valid", VALID)):
+        assert torch.equal(item[name], expected)
+
+
+def test_channels_are_kept_unless_they_are_alpha():
+    opaque, depth = (last(torch.cat([IMAGE, extra])) for extra in (torch.full_like(IMAGE[:1], 255), IMAGE[:1]))
+    for picture in (opaque, Image.fromarray(opaque), Image.fromarray(depth)):
+        assert torch.equal(item_of(picture, picture)["image0"], IMAGE)
+    assert item_of(depth, depth)["image0"].shape == (4, HEIGHT, WIDTH)
+
+
+@pytest.mark.parametrize(
+    ("sample", "message"),
+    [
+        ((IMAGE, IMAGE, FLOW.byte()), "flow must hold signed"),
+        ((IMAGE, IMAGE, IMAGE), "flow must have shape"),
+        ((IMAGE, IMAGE, FLOW, VALID[:, 1:]), "valid must have shape"),
+        (("a.png", "b.png"), "image0 must be a tensor, an array of numbers or a PIL image, got str"),
+        ((IMAGE[None], IMAGE), r"image0 must have shape \(C, H, W\)"),
+        ({"left": IMAGE}, r"got the keys \['left'\]"),
+    ],
+)
+def test_a_wrong_item_is_named(sample, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        GuidedDataset([sample])[0]
