@@ -130,8 +130,8 @@ def rasterize(matches: Matches, values: Tensor, size: Sequence[int], stride: int
     cell = torch.where(kept, (y // stride).long() * columns + (x // stride).long(), rows * columns)
     scores = matches.scores.detach()
     best = scores.new_zeros(batch, rows * columns + 1).scatter_reduce(1, cell, scores, "amax", include_self=False)
-    slot = torch.where(scores == best.gather(1, cell), torch.arange(count, device=cell.device), count)
-    winner = torch.full_like(best, count, dtype=torch.long).scatter_reduce(1, cell, slot, "amin")[:, :-1]
+    slot = torch.where(scores == best.gather(1, cell), torch.arange(count, device=cell.device), count).int()
+    winner = torch.full_like(best, count, dtype=torch.int32).scatter_reduce(1, cell, slot, "amin")[:, :-1].long()
     padded = torch.nn.functional.pad(values.transpose(1, 2), (0, 1))
     grid = padded.gather(2, winner[:, None].expand(-1, channels, -1))
     return grid.view(batch, channels, rows, columns), (winner < count).view(batch, 1, rows, columns)

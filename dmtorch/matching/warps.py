@@ -7,10 +7,10 @@ import math
 from typing import NamedTuple
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from dmtorch.matching.masks import MaskedImage
+from dmtorch.matching.resampling import all_usable, antialiased, sampled
 
 
 class Linear(NamedTuple):
@@ -61,10 +61,7 @@ def shrunk(image: MaskedImage, factor: float, smallest: int) -> MaskedImage:
     size = [max(round(side / factor), min(smallest, side)) for side in image.size]
     if tuple(size) == image.size:
         return image
-    pixels = F.interpolate(image.pixels, size, mode="bilinear", antialias=True)
-    return MaskedImage(
-        pixels, None if image.mask is None else F.interpolate(image.mask.float(), size, mode="area") == 1
-    )
+    return MaskedImage(antialiased(image.pixels, size), None if image.mask is None else all_usable(image.mask, size))
 
 
 def straightened(
@@ -83,8 +80,4 @@ def straightened(
             return MaskedImage(image.pixels.rot90(-quarters, (2, 3)), mask), frame
 
     y, x = (torch.arange(side, device=image.pixels.device).float() + (1 - side) / 2 for side in size)
-    x, y = distortion.apply(x, y[:, None])
-    grid = torch.stack([2 * x / width, 2 * y / height], dim=-1).expand(len(image.pixels), -1, -1, -1)
-    pixels = F.grid_sample(image.pixels, grid, padding_mode="border", align_corners=False)
-    mask = torch.ones_like(image.pixels[:, :1]) if image.mask is None else image.mask.float()
-    return MaskedImage(pixels, F.grid_sample(mask, grid, mode="nearest", align_corners=False) > 0), frame
+    return MaskedImage(*sampled(image.pixels, image.mask, *distortion.apply(x, y[:, None]))), frame
