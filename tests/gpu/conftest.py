@@ -5,7 +5,14 @@ import pytest
 import torch
 
 if find_spec("triton") is None:
-    collect_ignore = ["test_compilation.py", "test_emulator.py", "test_kernels.py", "test_launches.py"]
+    collect_ignore = [
+        "test_compilation.py",
+        "test_emulator.py",
+        "test_kernels.py",
+        "test_launches.py",
+        "test_offsets.py",
+        "test_portability.py",
+    ]
 
 
 @pytest.fixture(params=["emulated", "cuda"])

@@ -13,8 +13,8 @@ from unittest.mock import patch
 
 import torch
 from emulator.compiler import intercepted
-from torch.utils._python_dispatch import TorchDispatchMode, _get_current_dispatch_mode
-from torch.utils._pytree import tree_leaves
+from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes, _get_current_dispatch_mode
+from torch.utils._pytree import tree_leaves, tree_map_only
 
 import dmtorch
 
@@ -75,6 +75,8 @@ class LaunchCounter(TorchDispatchMode):
         if not all(tensor.is_meta for tensor in tensors):
             raise ValueError(f"{launch.name} was given a tensor that is not on the device")
         self._record(launch.name, list({id(tensor): tensor for tensor in tensors}.values()), launch)
+        with _disable_current_modes():  # Or the record would keep the tensors alive, and add to the peak.
+            launch.arguments = tree_map_only(torch.Tensor, _stand_in, launch.arguments)
 
     def uploading(self, owner, name):
         """A patch that counts calls of `torch.tensor` and its like, whose copy to the device no mode sees."""
@@ -114,6 +116,10 @@ class LaunchCounter(TorchDispatchMode):
 
 def _on_device(tree):
     return [leaf for leaf in tree_leaves(tree) if isinstance(leaf, torch.Tensor) and leaf.is_meta]
+
+
+def _stand_in(tensor):
+    return torch.empty_strided(tensor.shape, tensor.stride(), dtype=tensor.dtype, device="meta")
 
 
 def _calling_line():

@@ -1,9 +1,29 @@
 """Budgets of launches for a warm call at 1024x436, torch's and Triton's together."""
 
+import pytest
 import torch
-from launches import count
+from launches import count, count_call
 
 from dmtorch.ops.samples import samples
+
+# The call, whether it is the backward pass, its budget of launches, and the gigabytes a pair that version 0.1.0 moved.
+BUDGETS = [
+    ("matching", False, 60, 2.447),
+    ("guided", False, 120, 0.914),
+    ("fast", False, 300, 4.224),
+    ("accurate", False, 1200, 29.56),
+    ("default", False, 2000, 31.71),
+    ("default", True, 8000, 251.6),
+]
+
+
+@pytest.mark.parametrize(("call", "backward", "launches", "gigabytes"), BUDGETS)
+def test_budget(call, backward, launches, gigabytes):
+    for batch in (1, 8):
+        counter = count_call(call, batch, backward)
+        assert len(counter.records) <= launches, counter.breakdown()
+        assert counter.moved <= batch * gigabytes * 1e9, counter.breakdown()
+        assert [record.line for record in counter.records if record.float64 or record.kernel == "upload"] == []
 
 
 def test_the_counter_sees_each_launch_once():

@@ -4,6 +4,6 @@
 `conversion`, `memory` and `warp`, and `machine` runs that C under the scheduler in `runtime.c`. It needs gcc.
 """
 
-from emulator.machine import KernelFault, Run, emulated
+from emulator.machine import KernelFault, Run, emulated, run_on_zeros
 
-__all__ = ["KernelFault", "Run", "emulated"]
+__all__ = ["KernelFault", "Run", "emulated", "run_on_zeros"]

@@ -1,11 +1,13 @@
 """Builds translated kernels, and runs launches on CPU tensors."""
 
 import ctypes
+import mmap
 import struct
 import subprocess
 from collections import Counter
 from contextlib import contextmanager
 from functools import cache
+from itertools import accumulate
 from pathlib import Path
 from typing import NamedTuple
 
@@ -26,6 +28,8 @@ FAULTS = (
     "a trap",
 )
 _HERE = Path(__file__).parent
+_GAP = 1 << 35
+_MAP_NORESERVE = 0x4000  # Linux's, which Python names only from 3.13 on.
 _GCC = ("gcc", "-w", "-fwrapv", "-fno-strict-aliasing", "-ffp-contract=off", "-shared", "-fPIC", "-pipe")
 
 
@@ -70,16 +74,40 @@ def emulated(reverse=False, mutate=None):
     before = torch.are_deterministic_algorithms_enabled(), torch.is_deterministic_algorithms_warn_only_enabled()
     torch._C._set_deterministic_algorithms(True)  # The public function imports the compiler, which takes seconds.
     try:
-        with intercepted(lambda launch: runs.append(_run(launch, reverse, mutate))):
+        with intercepted(lambda launch: runs.append(_run_whole(launch, reverse, mutate))):
             yield runs
     finally:
         torch._C._set_deterministic_algorithms(before[0], warn_only=before[1])
 
 
+def run_on_zeros(launch, programs, far=False):
+    """Run the range `programs` of a launch on meta tensors of any size, as if they held zeros.
+
+    Only the pages that are touched take memory. Between tensors lies a gap that no 32-bit offset can cross.
+    With `far`, the first 2^31 elements of a tensor that has over 2^32 are out of bounds too, so every offset that
+    has wrapped around is a fault.
+    """
+    tensors = {name: value for name, _, value in _passed(launch) if isinstance(value, torch.Tensor)}
+    starts = list(accumulate((_GAP + -(-_extent(t) // 4096) * 4096 for t in tensors.values()), initial=0))
+    with mmap.mmap(-1, starts[-1], flags=mmap.MAP_PRIVATE | _MAP_NORESERVE) as zeros:
+        base = ctypes.addressof(ctypes.c_char.from_buffer(zeros))
+        addresses = {name: base + start for name, start in zip(tensors, starts, strict=False)}
+        barred = {name: t.itemsize << 31 for name, t in tensors.items() if far and _extent(t) > t.itemsize << 32}
+        return _run(launch, addresses, programs, barred=barred)
+
+
+def _run_whole(launch, reverse, mutate):
+    tensors = {name: value for name, _, value in _passed(launch) if isinstance(value, torch.Tensor)}
+    if not all(tensor.device.type == "cpu" for tensor in tensors.values()):
+        raise ValueError(f"{launch.name}: the emulator needs CPU tensors")
+    addresses = {name: tensor.data_ptr() for name, tensor in tensors.items()}
+    return _run(launch, addresses, range(launch.programs), reverse, mutate)
+
+
 _loaded = {}
 
 
-def _run(launch, reverse, mutate):
+def _run(launch, addresses, programs, reverse=False, mutate=None, barred=None):
     if (launch.variant, mutate) not in _loaded:
         binary = launch.compile()
         translation = translate(mutate(binary.ptx) if mutate else binary.ptx)
@@ -88,11 +116,14 @@ def _run(launch, reverse, mutate):
     binary, translation, library = _loaded[launch.variant, mutate]
 
     passed = list(_passed(launch))
-    ranges = {name: _range(value) for name, _, value in passed if isinstance(value, torch.Tensor)}
-    values = [_bits(type_, value) for _, type_, value in passed] + [0, 0]  # Triton adds two scratch pointers.
+    ranges = {name: (addresses[name], addresses[name] + _extent(t)) for name, _, t in passed if name in addresses}
+    values = [addresses[name] if name in addresses else _bits(type_, value) for name, type_, value in passed]
+    values += [0, 0]  # Triton adds two scratch pointers.
     sizes = launch.programs, binary.threads, translation.registers, binary.shared, len(ranges), reverse
+    sizes += programs.start, programs.stop, programs.step
     executions, report = _array([0] * len(translation.blocks)), _array([0] * 7)
-    limits = _array([limit for limits in ranges.values() for limit in limits])
+    allowed = [(start + (barred or {}).get(name, 0), end) for name, (start, end) in ranges.items()]
+    limits = _array([limit for limits in allowed for limit in limits])
     _runtime().launch(library.kernel, _array(sizes), _array(values), limits, executions, report)
 
     fault, site, program, thread, address, loaded, stored = report
@@ -102,7 +133,7 @@ def _run(launch, reverse, mutate):
             name, (start, end) = min(ranges.items(), key=lambda item: min(abs(address - edge) for edge in item[1]))
             message += f": byte {address - start} of `{name}`, which has {end - start}"
         raise KernelFault(message)
-    return Run(launch.name, launch.programs, binary, translation, list(executions), loaded, stored)
+    return Run(launch.name, len(programs), binary, translation, list(executions), loaded, stored)
 
 
 def _passed(launch):
@@ -119,18 +150,17 @@ def _passed(launch):
         yield from flattened(name, type_, value)
 
 
-def _range(tensor):
-    if not tensor.is_cpu:
-        raise ValueError(f"the emulator needs CPU tensors, not {tensor.device}")
+def _extent(tensor):
+    """Bytes from the first element to the end of the last."""
     last = sum((size - 1) * stride for size, stride in zip(tensor.shape, tensor.stride(), strict=True))
-    return tensor.data_ptr(), tensor.data_ptr() + ((last + 1) * tensor.element_size() if tensor.numel() else 0)
+    return (last + 1) * tensor.element_size() if tensor.numel() else 0
 
 
 def _bits(type_, value):
-    if isinstance(value, torch.Tensor):
-        return value.data_ptr()
     if type_.startswith("fp"):
         return int.from_bytes(struct.pack({"fp32": "<f", "fp64": "<d"}[type_], value), "little")
+    if type_ == "i32" and not -(2**31) <= value < 2**31:
+        raise KernelFault(f"the argument {value} does not fit in 32 bits")
     return int(value) % 2**64
 
 

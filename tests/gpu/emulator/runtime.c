@@ -240,14 +240,15 @@ static void run_to_barrier(void (*kernel)(Thread *), Thread *warp, int reverse) 
     }
 }
 
-/* sizes: programs, threads, registers a thread, bytes of shared memory, ranges, and whether to run in reverse */
+/* sizes: the grid's programs, threads, registers a thread, bytes of shared memory, ranges, whether to run in
+   reverse, and the start, stop and step of the programs to run */
 void launch(void (*kernel)(Thread *), u64 *sizes, u64 *values, u64 (*allowed)[2], u64 *counts, Report *out) {
     program_count = sizes[0], thread_count = sizes[1], shared_bytes = sizes[3], range_count = sizes[4];
     parameters = values, ranges = allowed, executed = counts, report = out;
     u32 warps = thread_count / 32, reverse = sizes[5];
     Register *registers = calloc(thread_count * sizes[2], sizeof(Register));
     if (!setjmp(stop))
-        for (u32 p = 0; p < program_count; p++) {
+        for (u64 p = sizes[6]; p < sizes[7]; p += sizes[8]) {
             program_index = reverse ? program_count - 1 - p : p;
             memset(shared, 0xff, shared_bytes); /* NaN, for whoever reads before it is written. */
             for (u32 i = 0; i < thread_count; i++)
