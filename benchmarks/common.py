@@ -14,6 +14,7 @@ from statistics import geometric_mean, median
 from typing import NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from dmtorch.evaluation import flow_errors, random_scenes
@@ -35,12 +36,12 @@ class Pair(NamedTuple):
 
 
 def parse(summary: str | None, *peers: str, data: bool = True, parts: Sequence[str] = ()) -> argparse.Namespace:
-    """The usual arguments, the path of each of the `peers`' programs, and a choice of `parts`."""
+    """The usual arguments, the path of each of the `peers`' programs or weights, and a choice of `parts`."""
     parser = argparse.ArgumentParser(description=summary)
     if data:
         parser.add_argument("data", type=Path, help="a folder with pairs.tsv")
     for peer in peers:
-        parser.add_argument(f"--{peer}", type=lambda text: Path(text).resolve(), help="path of the authors' program")
+        parser.add_argument(f"--{peer}", type=lambda text: Path(text).resolve(), help="path of this peer")
     if parts:
         parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     parser.add_argument("--device", type=torch.device, default="cpu")
@@ -63,6 +64,23 @@ def load_pairs(options: argparse.Namespace) -> dict[str, Pair]:
             row, (image0, image1), *(t.to(options.device) for t in read_flow(options.data / row["truth"]))
         )
     return pairs
+
+
+def load_raft(options: argparse.Namespace) -> Callable[[Tensor, Tensor], Tensor]:
+    """RAFT-small with the weights `options.raft` and 12 updates, from two uint8 images of any size to their flow."""
+    from torchvision.models.optical_flow import raft_small
+
+    network = raft_small().eval().to(options.device)
+    network.load_state_dict(torch.load(options.raft))
+
+    @torch.no_grad()
+    def flow(*images: Tensor) -> Tensor:
+        height, width = images[0].shape[2:]
+        padding = 0, -width % 8, 0, -height % 8
+        padded = (F.pad(image.expand(-1, 3, -1, -1) / 127.5 - 1, padding, mode="replicate") for image in images)
+        return network(*padded, num_flow_updates=12)[-1][..., :height, :width]
+
+    return flow
 
 
 def by_family(

@@ -1,4 +1,4 @@
-"""Error against time for our presets, the original and OpenCV, in one run. Draws docs/presets.png."""
+"""Error against time for our presets, the original, OpenCV and RAFT-small, in one run. Draws docs/presets.png."""
 
 import argparse
 from collections.abc import Callable
@@ -8,7 +8,7 @@ from pathlib import Path
 import cv2
 import matplotlib.pyplot as plt
 import torch
-from common import TIMED_PAIR, as_ppm, in_turns, load_pairs, parse, relative_errors, row, run_program, timed
+from common import TIMED_PAIR, as_ppm, in_turns, load_pairs, load_raft, parse, relative_errors, row, run_program, timed
 from skimage.data import stereo_motorcycle
 from torch import Tensor
 
@@ -16,7 +16,8 @@ from dmtorch import DeepFlow
 from dmtorch.evaluation import flow_errors, random_scenes
 from dmtorch.evaluation.datasets import find_cases, load_case
 
-PRESETS = "fast", "default", "accurate"
+PRESETS = "realtime", "fast", "accurate", "default"
+QUICK = "realtime", "fast", "OpenCV DIS"  # These are timed more often, since one call is too short to trust.
 
 
 def opencv(create: Callable[[], cv2.DenseOpticalFlow], image0: Tensor, image1: Tensor) -> Tensor:
@@ -30,7 +31,7 @@ def other_sets(options: argparse.Namespace) -> dict[str, list[Tensor]]:
     chairs = [load_case(case)[:4] for case in find_cases(options.data) if case.dataset == "chairs"]
     left, right, disparity = map(torch.from_numpy, stereo_motorcycle())
     flow = torch.stack([-disparity.nan_to_num(posinf=0), torch.zeros_like(disparity)])[None]
-    scene = random_scenes(8, (384, 512), motion=64, seed=7)
+    scene = random_scenes(8, (384, 512), motion=64, seed=7, realistic=True)
     return {
         "chairs": [torch.cat(field) for field in zip(*chairs, strict=True)],
         "motorcycle": [
@@ -47,12 +48,14 @@ def draw(results: dict[str, tuple[float, list[float]]], path: Path) -> None:
     figure, axes = plt.subplots(1, 2, figsize=(10, 3.6), sharey=True, layout="constrained")
     for family, (axis, title) in enumerate(zip(axes, ("MPI-Sintel", "KITTI"), strict=True)):
         axis.plot(
-            *zip(*((results[name][0], results[name][1][family]) for name in PRESETS), strict=True), "-", color="#d9363a"
+            *zip(*((results[name][0], results[name][1][family]) for name in PRESETS[:3]), strict=True),
+            "-",
+            color="#d9363a",
         )
         for name, (spent, errors) in results.items():
             colour = "#d9363a" if name in PRESETS else "#44506b"
             axis.plot(spent, errors[family], "o", color=colour)
-            offset = 0, -15 if name == "accurate" else 7
+            offset = 0, -15 if name in PRESETS[:3] else 7
             axis.annotate(name, (spent, errors[family]), offset, textcoords="offset points", ha="center", color=colour)
         axis.set(xscale="log", title=title, xlabel="seconds for a 1024x436 pair")
         axis.xaxis.set_major_formatter("{x:g}")
@@ -64,7 +67,7 @@ def draw(results: dict[str, tuple[float, list[float]]], path: Path) -> None:
 
 
 def main() -> None:
-    options = parse(__doc__, "deepmatching", "deepflow2")
+    options = parse(__doc__, "deepmatching", "deepflow2", "raft")
     cv2.setNumThreads(options.threads)
     pairs = load_pairs(options)
     images = pairs[TIMED_PAIR].images
@@ -72,7 +75,12 @@ def main() -> None:
         "OpenCV DeepFlow": partial(opencv, cv2.optflow.createOptFlow_DeepFlow),
         "OpenCV DIS": partial(opencv, partial(cv2.DISOpticalFlow_create, cv2.DISOPTICAL_FLOW_PRESET_MEDIUM)),
     }
-    clocks = {name: partial(timed, partial(method, *images), options.device, 1) for name, method in methods.items()}
+    if options.raft:
+        methods["RAFT-small"] = load_raft(options)
+    clocks = {
+        name: partial(timed, partial(method, *images), options.device, 9 if name in QUICK else 1)
+        for name, method in methods.items()
+    }
     with as_ppm(images) as files:
         matches, flow = files[0].with_name("m.txt"), files[0].with_name("f.flo")
         commands = (
@@ -81,7 +89,7 @@ def main() -> None:
         )
         if options.deepmatching and options.deepflow2:
             clocks["the original"] = lambda: sum(run_program(*command)[0] for command in commands)
-        times = in_turns(clocks)
+        times = in_turns(clocks, 3)
 
     row("method", "seconds", "speed-up", "Sintel", "KITTI", "Middlebury")
     results = {}

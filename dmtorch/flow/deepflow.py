@@ -15,6 +15,7 @@ from dmtorch._internal.ranges import InputRange, agreed_range, check_input_range
 from dmtorch.flow.guidance.chain import Guidance
 from dmtorch.flow.guidance.interpolation import EdgeAwareInterpolation
 from dmtorch.flow.guidance.weights import check_matches_for
+from dmtorch.flow.initial import check_init
 from dmtorch.flow.pair import check_flow_pair, join_flows
 from dmtorch.flow.solver import VariationalSolver
 from dmtorch.matching.calling import call_matcher
@@ -83,7 +84,7 @@ class DeepFlow(Assembly):
         super().__init__()
         if matcher not in (None, "default") and not isinstance(matcher, nn.Module):
             raise TypeError(f"matcher must be an nn.Module or None, got {matcher!r}")
-        if levels is not None and interpolation is None:
+        if levels is not None and interpolation is None and matcher is not None:
             raise ValueError("levels needs an interpolation to start from; without one, raise min_size instead")
         self.matcher = DeepMatching(input_range=input_range, backend=backend) if isinstance(matcher, str) else matcher
         self.input_range = _shared_range(input_range, self.matcher)
@@ -146,6 +147,7 @@ class DeepFlow(Assembly):
         image1: Tensor,
         matches: Matches | None = None,
         *,
+        init: Tensor | None = None,
         mask0: Tensor | None = None,
         mask1: Tensor | None = None,
     ) -> Tensor:
@@ -156,6 +158,9 @@ class DeepFlow(Assembly):
                 channels, or one of them is grey.
             matches: anyone's, in place of the matcher's. Those with an end outside the image or on a masked pixel
                 are ignored.
+            init: a flow (B, 2, h, w) to start from, of any resolution and in pixels of that resolution, as RAFT's
+                `flow_init` is. Only the finest levels improve it. If there are matches too, each region takes the
+                better of the two flows.
             mask0, mask1: (B, H, W) or (B, 1, H, W) bool, True where a pixel may be used. The other pixels may hold
                 anything, and the flow is filled in across them.
 
@@ -165,17 +170,17 @@ class DeepFlow(Assembly):
         Raises:
             MemoryError: before any work, if one pair cannot fit.
         """
-        runs, first, second = self._prepare(image0, image1, mask0, mask1, matches)
+        runs, first, second = self._prepare(image0, image1, mask0, mask1, matches, init)
         if matches is not None:
-            return self._flow(runs, first, second, matches)
+            return self._flow(runs, first, second, matches, init=init)
         matches, reverse = self._match(first, second, (image0, image1), both=self.guidance.cross_check is not None)
-        return self._flow(runs, first, second, matches, reverse, self.matcher)
+        return self._flow(runs, first, second, matches, reverse, self.matcher, init)
 
     def bidirectional(
         self, image0: Tensor, image1: Tensor, *, mask0: Tensor | None = None, mask1: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
         """The flows (B, 2, H, W) from `image0` to `image1` and back. The arguments are those of `forward`."""
-        runs, first, second = self._prepare(image0, image1, mask0, mask1, None)
+        runs, first, second = self._prepare(image0, image1, mask0, mask1)
         matches, reverse = self._match(first, second, (image0, image1), both=True)
         forward = self._flow(runs, first, second, matches, reverse, self.matcher)
         return forward, self._flow(runs, second, first, reverse, matches, self.matcher)
@@ -188,6 +193,7 @@ class DeepFlow(Assembly):
         matches: Matches | None,
         reverse: Matches | None = None,
         matcher: nn.Module | None = None,
+        init: Tensor | None = None,
     ) -> Tensor:
         coarsest = self.solver._sizes(first.pixels, True)[-1]
 
@@ -196,7 +202,9 @@ class DeepFlow(Assembly):
             if matches is not None:
                 opposite = None if reverse is None else reverse[run]
                 guide = self.guidance(image0, image1, matches[run], opposite, matcher, coarsest, (mask0, mask1))
-            return self.solver(image0, image1, guide, mask0=mask0, mask1=mask1)
+            return self.solver(
+                image0, image1, guide, init=None if init is None else init[run], mask0=mask0, mask1=mask1
+            )
 
         return join_flows(runs.map(flow_of), first.pixels, second.pixels)
 
@@ -215,7 +223,13 @@ class DeepFlow(Assembly):
         return found[0], found[1] if both else None
 
     def _prepare(
-        self, image0: Tensor, image1: Tensor, mask0: Tensor | None, mask1: Tensor | None, matches: Matches | None
+        self,
+        image0: Tensor,
+        image1: Tensor,
+        mask0: Tensor | None,
+        mask1: Tensor | None,
+        matches: Matches | None = None,
+        init: Tensor | None = None,
     ) -> tuple[Runs, MaskedImage, MaskedImage]:
         """Check the input. Gives runs of the batch that fit in memory, and both images as uint8 or in [0, 1]."""
         input_range = _shared_range(self.input_range, self.matcher)
@@ -224,10 +238,14 @@ class DeepFlow(Assembly):
         mask0, mask1 = check_mask("mask0", mask0, image0), check_mask("mask1", mask1, image1)
         if matches is not None:
             check_matches_for(matches, image0)
-        self._report_idle_options(matches is not None)
-        keypoints = [] if matches is None else [matches.keypoints0, matches.keypoints1]
-        started = self.guidance.interpolation is not None and (matches is not None or self.matcher is not None)
-        runs = self.solver._split(image0, image1, started, *keypoints, *self.parameters())
+        check_init(init, image0)
+        matched = matches is not None or self.matcher is not None
+        started = (self.guidance.interpolation if matched else init) is not None
+        self._report_idle_options(matches is not None, started)
+        inputs = ([] if matches is None else [matches.keypoints0, matches.keypoints1]) + (
+            [] if init is None else [init]
+        )
+        runs = self.solver._split(image0, image1, started, *inputs, *self.parameters())
         image0, image1 = to_unit_range(self, input_range, (image0, image1), (mask0, mask1))
         return runs, MaskedImage(self._filled(image0, mask0), mask0), MaskedImage(self._filled(image1, mask1), mask1)
 
@@ -237,7 +255,7 @@ class DeepFlow(Assembly):
             return image
         return fill_masked(image, mask, resolve_backend(self.solver.backend, image.device))
 
-    def _report_idle_options(self, matches_given: bool) -> None:
+    def _report_idle_options(self, matches_given: bool, started: bool) -> None:
         idle: tuple[str, ...]
         if matches_given:
             idle, cause = ("cross_check", "rematch"), "to matches that are passed in"
@@ -248,6 +266,8 @@ class DeepFlow(Assembly):
             cause = "unless the matcher is a DeepMatching"
         if names := [name for name in idle if getattr(self.guidance, name) not in (None, False)]:
             say_once(self, f"{' and '.join(names)} cannot apply {cause}, so the flow is computed without")
+        elif self.solver.levels is not None and not started:
+            say_once(self, "levels cannot apply without interpolated matches or init, so every level runs")
 
     def extra_repr(self) -> str:
         return f"input_range={self.input_range!r}"

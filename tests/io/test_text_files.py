@@ -92,7 +92,8 @@ def test_match_files_round_trip(scene, path):
 
 @pytest.mark.parametrize("name", preset_names())
 def test_built_in_presets_build(name):
-    assert repr(DeepFlow.from_preset(name).matcher) == repr(DeepMatching.from_preset(name))
+    expected = None if name == "polish" else DeepMatching.from_preset(name)
+    assert repr(DeepFlow.from_preset(name).matcher) == repr(expected)
 
 
 def test_presets_hold_what_they_say():

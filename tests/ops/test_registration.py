@@ -41,7 +41,9 @@ def test_opcheck(shifted):
         matches = dmtorch.DeepMatching(search="guided", refine=True)(image0, image1, image0[:, 0] > 0.2)
         principal_components("torch", image0[:0].detach(), [1.0, 1.0, 1.0, 0.2, 0.3], 4)  # Only plans call it.
         filters = {"median_radius": 1, "sharpen": 1, "boundary": 0.3}
-        flow = dmtorch.DeepFlow(min_size=16, ratio=0.6, reweightings=1, sweeps=2, **filters)(image0, image1, matches)
+        flow = dmtorch.DeepFlow(min_size=16, ratio=0.6, reweightings=1, sweeps=2, **filters)(
+            image0, image1, matches, init=image0[:, :2]
+        )
         (flow.sum() + matches.scores.sum()).backward()
         guide = dmtorch.DeepFlow.from_preset("accurate").guidance(
             image0, image1, *2 * [matches.detach()], dmtorch.DeepMatching()
