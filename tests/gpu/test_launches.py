@@ -13,6 +13,7 @@ BUDGETS = [
     ("fast", False, 300, 4.224),
     ("accurate", False, 1200, 29.56),
     ("default", False, 2000, 31.71),
+    ("fast", True, 1000, 38.73),
     ("default", True, 8000, 251.6),
 ]
 
