@@ -1,62 +1,97 @@
 """Tells whether a video file is shorter than its own structure says. FFmpeg just stops at the end of such a file."""
 
 import mmap
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
-from typing import IO
 
-_TRANSPORT_PACKETS = 188, 192, 204
+_MP4_BOXES = b"ftyp", b"moov", b"mdat", b"moof", b"free", b"skip", b"wide", b"uuid", b"sidx", b"styp", b"meta"
+_MATROSKA_SEGMENT = b"\x18\x53\x80\x67"
+_NUT_INDEX = b"NX\xdd\x67\x2f\x23\xe6\x4e"
 
 
 def ends_early(path: Path, format_name: str) -> bool:
     """For a container that FFmpeg calls `format_name`. False if that has no structure to tell by."""
-    size, kind = path.stat().st_size, format_name.partition(",")[0]
-    if kind == "mpegts":
-        return all(size % packet for packet in _TRANSPORT_PACKETS)
-    if kind == "yuv4mpegpipe":
-        return _ends_inside_a_frame(path, size)
-    skip = {"mov": _skip_box, "avi": _skip_chunk, "matroska": _skip_element}.get(kind)
-    position = 0
-    with path.open("rb") as file:
-        while skip and position < size:
-            file.seek(position)
-            if (length := skip(file)) is None:  # What a camera or a tagger has appended.
-                return False
-            position += length
-    return position > size
-
-
-def _ends_inside_a_frame(path: Path, size: int) -> bool:
-    """A Y4M file is a line, and then frames of one length that begin with FRAME."""
+    check = _CHECKS.get(format_name.partition(",")[0])
+    if check is None:
+        return False
     with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
-        first = data.find(b"\nFRAME\n") + 1
-        second = data.find(b"FRAME\n", first + 1)
-    return 0 < first < second and (size - first) % (second - first) > 0
+        return check(data)
 
 
-def _skip_box(file: IO[bytes]) -> int | None:
-    """The length of the MP4 box that begins here."""
-    head = file.read(16)
-    length = int.from_bytes(head[8:] if head[:4] == b"\0\0\0\1" else head[:4])
-    known = b"ftyp", b"moov", b"mdat", b"moof", b"free", b"skip", b"wide", b"uuid", b"sidx", b"styp", b"meta"
-    return length if head[4:8] in known and length >= 8 else None
+def _overruns(length_of: Callable[[bytes], int | None], data: mmap.mmap, position: int = 0) -> bool:
+    """Whether a chain of blocks leads beyond the end. An unknown block is what a camera or a tagger has appended."""
+    while position < len(data) and (length := length_of(data[position : position + 24].ljust(24, b"\0"))):
+        position += length
+    return position > len(data)
 
 
-def _skip_chunk(file: IO[bytes]) -> int | None:
-    """The length of the RIFF chunk that begins here. One that was written to a pipe has none."""
-    head = file.read(8)
-    return 8 + int.from_bytes(head[4:], "little") if head[:4] == b"RIFF" and head[4:] != b"\xff" * 4 else None
+def _mp4_box(head: bytes) -> int | None:
+    return int.from_bytes(head[8:16] if head[:4] == b"\0\0\0\1" else head[:4]) if head[4:8] in _MP4_BOXES else None
 
 
-def _skip_element(file: IO[bytes]) -> int | None:
-    """The length of the Matroska element that begins here, or of its head if it was recorded live and has none."""
-    head = file.read(12).ljust(12, b"\0")
-    start = 9 - head[0].bit_length()  # The leading zeros of a number give its bytes.
-    if start > 4 or not head[start]:
+def _riff_chunk(head: bytes) -> int | None:
+    """One that was written to a pipe has no length."""
+    return 8 + int.from_bytes(head[4:8], "little") if head[:4] == b"RIFF" and head[4:8] != b"\xff" * 4 else None
+
+
+def _asf_object(head: bytes) -> int | None:
+    """The header and the data."""
+    return int.from_bytes(head[16:], "little") if head[1:4] == b"\x26\xb2\x75" else None
+
+
+def _mpeg_packet(head: bytes) -> int | None:
+    if head[:3] != b"\0\0\1" or head[3] < 0xBA:
         return None
-    count = 9 - head[start].bit_length()
-    unknown = (1 << 7 * count) - 1
-    length = int.from_bytes(head[start : start + count]) & unknown
-    if head[:4] == b"\x18\x53\x80\x67" and length != unknown:  # A whole segment: what follows it does not matter.
-        position = file.tell() - 12 + start + count + length
-        return start + count + length + max(0, file.seek(0, 2) - position)
-    return start + count + (0 if length == unknown else length)
+    if head[3] == 0xBA:  # A pack's header, of MPEG-2 or MPEG-1.
+        return 14 + (head[13] & 7) if head[4] >> 6 == 1 else 12
+    return 6 + int.from_bytes(head[4:6])
+
+
+def _matroska(data: mmap.mmap) -> bool:
+    """An element that was recorded live has no length, so its children count."""
+    position = 0
+    while position < len(data):
+        head = data[position : position + 12].ljust(12, b"\0")
+        start = 9 - head[0].bit_length()  # The leading zeros of a number give its bytes.
+        if start > 4 or not head[start]:
+            break
+        count = 9 - head[start].bit_length()
+        unknown = (1 << 7 * count) - 1
+        length = int.from_bytes(head[start : start + count]) & unknown
+        position += start + count + (0 if length == unknown else length)
+        if head.startswith(_MATROSKA_SEGMENT) and length != unknown:
+            break
+    return position > len(data)
+
+
+def _flv(data: mmap.mmap) -> bool:
+    """Each tag has its length both before and behind it."""
+    length = int.from_bytes(data[-4:])
+    return not 11 <= length < len(data) - 4 or int.from_bytes(data[-length - 3 : -length]) != length - 11
+
+
+def _nut(data: mmap.mmap) -> bool:
+    """The file ends with an index, and that with its own length."""
+    start = max(0, len(data) - int.from_bytes(data[-12:-4]))
+    return data[start : start + 8] != _NUT_INDEX
+
+
+def _y4m(data: mmap.mmap) -> bool:
+    """A line is followed by frames of one length."""
+    first = data.find(b"\nFRAME\n") + 1
+    second = data.find(b"FRAME\n", first + 1)
+    return 0 < first < second and (len(data) - first) % (second - first) > 0
+
+
+_CHECKS: dict[str, Callable[[mmap.mmap], bool]] = {
+    "asf": partial(_overruns, _asf_object),
+    "avi": partial(_overruns, _riff_chunk),
+    "flv": _flv,
+    "matroska": _matroska,
+    "mov": partial(_overruns, _mp4_box),
+    "mpeg": lambda data: _overruns(_mpeg_packet, data, max(0, data.rfind(b"\0\0\1\xba"))),
+    "mpegts": lambda data: all(len(data) % packet for packet in (188, 192, 204)),
+    "nut": _nut,
+    "yuv4mpegpipe": _y4m,
+}

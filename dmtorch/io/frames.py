@@ -145,14 +145,18 @@ def _stack(path: Path, step: int) -> Source:
     def frames() -> Iterator[Frame]:
         with path.open("rb") as file:
             stack = ImageFile(path, file)
+            whole = 0
             for place in range(count):
                 try:
                     decoded: Raster | ValueError = stack.read(place)
                 except ValueError as error:
+                    if is_cut_off:
+                        break
                     decoded = error
+                whole += 1
                 yield _InnerFrame(path, place, decoded)
         if is_cut_off:
-            faults.append(f"{path}: the file is cut off after {count} frames")
+            faults.append(f"{path}: the file is cut off after {whole} frames")
 
     return Source(_paired(frames(), step), _inner_labels(count, step), set(), faults)
 

@@ -97,11 +97,12 @@ class ImageFile:
                 self._tiff.check_is_sequence()
 
     def is_cut_off(self) -> bool:
-        """Whether frames are missing behind those that `count` knows of."""
+        """Whether the end of the file is missing."""
         if self._tiff:
             return self._tiff.is_cut_off()
-        self._file.seek(-1, io.SEEK_END)
-        return self._image.format == "GIF" and self._file.read(1) != b";"
+        self._file.seek(max(0, self._file.seek(0, io.SEEK_END) - 4096))
+        tail, kind = self._file.read(), self._image.format
+        return (kind == "GIF" and not tail.rstrip(b"\0\r\n").endswith(b";")) or (kind == "PNG" and b"IEND" not in tail)
 
     def read(self, number: int) -> Raster:
         """Frame `number`, counted from 0."""

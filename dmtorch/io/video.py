@@ -10,6 +10,7 @@ from dmtorch.io.containers import ends_early
 from dmtorch.io.depth import Raster
 
 _STATES_DURATION = "matroska", "flv", "asf", "mxf"  # For others, FFmpeg may only have estimated it.
+_GIVES_PARTS = "mpegts", "mpeg", "flv", "asf", "nut"  # Of these, FFmpeg hands out half a packet without marking it.
 
 
 class Video:
@@ -71,7 +72,7 @@ class Video:
             self.is_cut_off = True
         except IndexError:  # PyAV cannot flush a stream that appeared after the header, which it tries last of all.
             pass
-        is_partial = held is not None and (held.is_corrupt or (self.is_cut_off and self._format == "mpegts"))
+        is_partial = held is not None and (held.is_corrupt or (self.is_cut_off and self._format in _GIVES_PARTS))
         stated = (self._container.duration or 0) / 1e6 if self._format.startswith(_STATES_DURATION) else 0
         self.is_cut_off |= is_partial or end < stated - 0.5 - 2 / float(self._stream.guessed_rate or 1)
         if held is not None and not is_partial:

@@ -124,14 +124,16 @@ def test_channels_are_not_taken_as_moments():
         frames("s.tif")
 
 
-def test_a_stack_that_is_cut_off():
-    with tifffile.TiffWriter("s.tif") as writer:
-        for plane in FRAMES:
-            writer.write(plane, metadata=None)
-    Path("s.tif").write_bytes(Path("s.tif").read_bytes()[:20000])
-    found, faults = frames("s.tif")
+@pytest.mark.parametrize("name", ["s.tif", "s.png", "s.gif"])
+def test_a_stack_that_is_cut_off(name):
+    first, *rest = map(Image.fromarray, FRAMES)
+    first.save(name, save_all=True, append_images=rest)
+    data = Path(name).read_bytes()
+    Path(name).write_bytes(data[: len(data) * 6 // 10])
+    found, faults = frames(name)
     assert 10 <= len(found) < 24
-    assert "s.tif: the file is cut off" in faults[0]
+    assert np.array_equal([frame.raster.values[0] for frame in found], FRAMES[: len(found)])
+    assert faults == [f"{name}: the file is cut off after {len(found)} frames"]
 
 
 @pytest.mark.parametrize(
@@ -145,6 +147,9 @@ def test_a_stack_that_is_cut_off():
         ("v.avi", "mjpeg", "yuvj420p", {}),
         ("v.ts", "mpeg2video", "yuv420p", {}),
         ("v.flv", "flv", "yuv420p", {}),
+        ("v.mpg", "mpeg2video", "yuv420p", {}),
+        ("v.wmv", "wmv2", "yuv420p", {}),
+        ("v.nut", "ffv1", "gray", {}),
         ("v.y4m", "rawvideo", "yuv420p", {}),
     ],
 )
@@ -181,7 +186,7 @@ def test_longer_sound_a_trailer_and_tags_in_a_code_page_are_no_fault(name):
     [("gray16le", 4, 10), ("gray16le", 1, 8), ("gray12le", 257, None), ("yuv420p10le", 257, None)],
 )
 def test_deep_video_keeps_its_bits(pixels, scale, bits):
-    write_video("v.mkv", "ffv1", pixels, FRAMES[:2] * np.uint16(scale), "gray16le")
+    write_video("v.mkv", "ffv1", pixels, FRAMES[:2].astype(np.uint16) * scale, "gray16le")
     found = frames("v.mkv")[0]
     images, span = to_images([frame.raster for frame in found])
     assert (span and span.bits) == bits
