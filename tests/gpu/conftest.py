@@ -4,15 +4,8 @@ from importlib.util import find_spec
 import pytest
 import torch
 
-if find_spec("triton") is None:
-    collect_ignore = [
-        "test_compilation.py",
-        "test_emulator.py",
-        "test_kernels.py",
-        "test_launches.py",
-        "test_offsets.py",
-        "test_portability.py",
-    ]
+if find_spec("triton") is None:  # As on macOS and Windows.
+    collect_ignore_glob = ["test_*.py"]
 
 
 @pytest.fixture(params=["emulated", "cuda"])
