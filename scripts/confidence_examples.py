@@ -13,7 +13,7 @@ from dmtorch.evaluation.textures import Dice
 
 SIZE = 160, 224
 # The lengths of these cycles share no factor, so every method meets every kind of pair.
-METHODS = "fast", "accurate", "fast", "default", "fast", "accurate", "no matches"
+METHODS = "fast", "accurate", "realtime", "default", "fast", "accurate", "no matches"
 KINDS = "scene", "scene", "cut", "scene", "pan", "scene", "scene", "blank", "scene", "pan", "scene", "plain", "stuck"
 
 

@@ -82,7 +82,7 @@ def report(chance: Tensor, right: Tensor) -> None:
 
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--pairs", type=int, default=728)
+    parser.add_argument("--pairs", type=int, default=546)
     parser.add_argument("--steps", type=int, default=4000)
     parser.add_argument("--cache", type=Path, help="a folder that keeps the pairs and their flows")
     parser.add_argument("--output", type=Path, default=NETWORK)

@@ -36,10 +36,12 @@ def _dispatch(options: argparse.Namespace) -> int | None:
             pair.match(setup, [options.image0, options.image1], options.output, options.viz)
         case "flow":
             images = [options.image0, options.image1]
-            pair.flow(setup, images, options.output, options.viz, options.matches, not options.no_matches)
+            trust = options.confidence, options.confidence_viz
+            pair.flow(setup, images, options.output, options.viz, options.matches, not options.no_matches, *trust)
         case "batch":
             pattern = options.pattern or ("{name}.flo" if options.task == "flow" else "{name}.txt")
-            extras = {kind: None for kind in ("backward", "occlusion", "viz") if getattr(options, kind)}
+            kinds = "backward", "occlusion", "viz", "confidence", "confidence_viz"
+            extras = {kind: None for kind in kinds if getattr(options, kind)}
             named = {kind: getattr(options, f"{kind}_pattern") for kind in _NAMED_EXTRAS}
             outputs = Outputs(options.task, pattern, extras | {kind: name for kind, name in named.items() if name})
             return batch.batch(
@@ -77,6 +79,8 @@ def _parser() -> Parser:
     guide = flow.add_mutually_exclusive_group()
     guide.add_argument("--matches", metavar="FILE", help="use these matches; - is standard input")
     guide.add_argument("--no-matches", action="store_true", help="use none")
+    flow.add_argument("--confidence", metavar="IMAGE", help="also write each pixel's chance of being within 3 px")
+    flow.add_argument("--confidence-viz", metavar="PICTURE", help="also draw A, red where that chance is low")
 
     batch = command("batch", "process a sequence; run it again to resume")
     batch.add_argument(
@@ -95,6 +99,8 @@ def _parser() -> Parser:
     for kind, summary in _NAMED_EXTRAS.items():
         batch.add_argument(f"--{kind.replace('_', '-')}-pattern", metavar="PATTERN", help=f"also write {summary}")
     batch.add_argument("--share", type=int, nargs=2, metavar=("K", "N"), help="do only every N-th pair, from pair K")
+    batch.add_argument("--confidence", action="store_true", help="also write each pixel's chance of being within 3 px")
+    batch.add_argument("--confidence-viz", action="store_true", help="also draw each frame, red where that is low")
     batch.add_argument("--overwrite", action="store_true", help="replace files that these options did not make")
 
     evaluate = command("eval", "score on data sets with ground truth")

@@ -47,6 +47,13 @@ def draw_flow(flow: Tensor) -> Tensor:
     return flow_to_image(flow.detach().float().cpu())
 
 
+def draw_confidence(image: Tensor, confidence: Tensor) -> Tensor:
+    """One `image` in grey, which turns red as its `confidence` (1, 1, H, W) falls."""
+    grey = as_float(image.detach()).cpu().mean(1, keepdim=True).clamp(0, 1)
+    red = torch.tensor([0.75, 0.0, 0.0]).view(3, 1, 1) + 0.25 * grey
+    return (255 * red.lerp(grey, confidence.cpu())).round().byte()
+
+
 def arrange(pictures: Sequence[Tensor], columns: int, captions: Sequence[str] = ()) -> Tensor:
     """Lay `pictures` out in rows of `columns` on white, each with its caption in the corner."""
     height, width = (max(picture.shape[axis] for picture in pictures) + _GAP for axis in (2, 3))

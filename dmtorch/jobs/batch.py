@@ -5,7 +5,7 @@ import os
 from collections import deque
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from datetime import timedelta
 from functools import partial
 from pathlib import Path
@@ -19,12 +19,13 @@ from tqdm.contrib.logging import logging_redirect_tqdm
 from dmtorch._internal.checks import whole
 from dmtorch._internal.errors import USER_ERRORS, one_line
 from dmtorch._internal.options import options_of
-from dmtorch.flow import occlusion_mask
+from dmtorch.flow import confidence, occlusion_mask
 from dmtorch.io import write_flow, write_image, write_matches
 from dmtorch.io.depth import to_images
 from dmtorch.io.frames import Frame, Source, open_source
 from dmtorch.io.images import WRITABLE
-from dmtorch.io.pictures import draw_flow
+from dmtorch.io.pictures import draw_confidence, draw_flow
+from dmtorch.jobs.cuts import CUT_SHARE, SUSPECT, confirmed_share, resemblance, second_look
 from dmtorch.jobs.pair import picture_of_matches
 from dmtorch.jobs.pipeline import in_batches
 from dmtorch.jobs.recipe import Recipe
@@ -74,7 +75,8 @@ def batch(
         progress = tqdm(total=len(source.labels[rank::ranks]) or None, unit="pair", position=rank, disable=None)
         with progress, logging_redirect_tqdm([_log]):
             pairs, compute = _read(setup, source, results, rank, ranks), partial(_compute, model, outputs)
-            for name, outcome in _store(in_batches(pairs, compute, setup.device, setup.batch_size), model, results):
+            computed = _noting_cuts(in_batches(pairs, compute, setup.device, setup.batch_size), model, setup.device)
+            for name, outcome in _store(computed, model, results):
                 if isinstance(outcome, Exception):
                     _log.error("skipped %s: %s", name, one_line(outcome))
                 counts[outcome if isinstance(outcome, str) else "skipped"] += 1
@@ -128,17 +130,34 @@ def _misread_by_0_1_0(frames: Sequence[Frame]) -> bool:
 
 
 def _compute(model: Any, outputs: Outputs, *images: Tensor) -> dict[str, Any]:
-    """The content of each kind of file, except for pictures of the result."""
+    """The content of each kind of file, except for pictures of the result; and for a flow, what tells a cut."""
+    is_flow = outputs.task == "flow"
     if outputs.extras.keys() <= {"viz"}:
-        return {"main": model(*images)}
-    both = model.bidirectional(*images) if outputs.task == "flow" else (model(*images), model(*images[::-1]))
+        main = model(*images)
+        return {"main": main} | ({"resemblance": resemblance(model, images[0], images[1], main)} if is_flow else {})
+    both = model.bidirectional(*images) if is_flow else (model(*images), model(*images[::-1]))
     extras = {
         "backward": lambda: both[1],
         "occlusion": lambda: occlusion_mask(*both),
         "reliable": lambda: ~occlusion_mask(*both),
         "backward_reliable": lambda: ~occlusion_mask(*both[::-1]),
     }
-    return {"main": both[0]} | {kind: make() for kind, make in extras.items() if kind in outputs.extras}
+    computed = {"main": both[0]} | {kind: make() for kind, make in extras.items() if kind in outputs.extras}
+    if is_flow:
+        computed["confidence"] = confidence(images[0], images[1], *both, backend=model.backend)
+    return computed
+
+
+def _noting_cuts(pairs: Iterator[tuple[_Pair, Any]], model: Any, device: torch.device) -> Iterator[tuple[_Pair, Any]]:
+    """Passes the pairs on, and warns of each that has almost nothing confirmed."""
+    for pair, computed in pairs:
+        chance = computed.get("confidence") if isinstance(computed, dict) else None
+        if isinstance(computed, dict) and computed.get("resemblance", 1) < SUSPECT:
+            with suppress(MemoryError, torch.OutOfMemoryError):  # A warning is not worth losing the run for.
+                chance = second_look(model, *(tensor.to(device) for tensor in (*pair.images, computed["main"])))
+        if chance is not None and (share := confirmed_share(chance)) < CUT_SHARE:
+            _log.warning("warning: %s is probably a cut: %.1f%% of its flow is confirmed", pair.files.name, 100 * share)
+        yield pair, computed
 
 
 def _store(pairs: Iterator[tuple[_Pair, Any]], model: nn.Module, results: Results) -> Iterator[tuple[str, Any]]:
@@ -163,6 +182,8 @@ def _write(pair: _Pair, computed: dict[str, Any], model: Any, results: Results) 
             for kind, path in files.items():
                 if kind in ("main", "backward"):
                     (write_flow if is_flow else write_matches)(path, computed[kind])
+                elif kind == "confidence_viz":
+                    write_image(path, draw_confidence(pair.images[0], computed["confidence"]))
                 elif kind == "viz" and is_flow:
                     write_image(path, draw_flow(computed["main"]))
                 elif kind == "viz":

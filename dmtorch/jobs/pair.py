@@ -8,10 +8,11 @@ from pathlib import Path
 from torch import Tensor
 
 from dmtorch._internal.files import check_output
+from dmtorch.flow import confidence
 from dmtorch.io import flow as flow_files
 from dmtorch.io.images import WRITABLE, write_image
 from dmtorch.io.matches import format_matches, parse_matches, write_matches
-from dmtorch.io.pictures import arrange, draw_flow, draw_matches
+from dmtorch.io.pictures import arrange, draw_confidence, draw_flow, draw_matches
 from dmtorch.jobs.setup import Setup
 from dmtorch.matching import Matches
 from dmtorch.ops.flow.bins.definition import inside
@@ -31,16 +32,32 @@ def match(setup: Setup, images: Sequence[str], output: str | None, picture: str 
 
 
 def flow(
-    setup: Setup, images: Sequence[str], output: str, picture: str | None, matches_file: str | None, matching: bool
+    setup: Setup,
+    images: Sequence[str],
+    output: str,
+    picture: str | None,
+    matches_file: str | None,
+    matching: bool,
+    confidence_file: str | None,
+    confidence_picture: str | None,
 ) -> None:
     """Write the flow, guided by the matches in `matches_file` if there is one."""
-    check_outputs([*images, *filter(None, [matches_file])], (output, flow_files.SUFFIXES), (picture, WRITABLE))
+    pictures = ((path, WRITABLE) for path in (picture, confidence_file, confidence_picture))
+    check_outputs([*images, *filter(None, [matches_file])], (output, flow_files.SUFFIXES), *pictures)
     model = setup.flow(matches=matching and matches_file is None)
     image0, image1 = setup.read(images)
     result = model(image0, image1, None if matches_file is None else load_matches(matches_file, image0))
     flow_files.write_flow(output, result)
     if picture:
         write_image(picture, draw_flow(result))
+    if confidence_file or confidence_picture:
+        # Reversing the given matches would repeat their mistakes, so the flow back finds its own.
+        backward = (model if matches_file is None else setup.flow())(image1, image0)
+        chance = confidence(image0, image1, result, backward, backend=model.backend)
+        if confidence_file:
+            write_image(confidence_file, chance)
+        if confidence_picture:
+            write_image(confidence_picture, draw_confidence(image0, chance))
 
 
 def check_outputs(inputs: Sequence[str], *outputs: tuple[str | None, Sequence[str] | set[str] | None]) -> None:

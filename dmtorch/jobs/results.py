@@ -54,6 +54,8 @@ class Results:
     ) -> None:
         if outputs.extras.keys() & _MASKS and outputs.task != "flow":
             raise ValueError("masks come from flow, so they cannot be combined with --task matches")
+        if outputs.extras.keys() & {"confidence", "confidence_viz"} and outputs.task != "flow":
+            raise ValueError("the confidence is that of a flow, so it cannot be combined with --task matches")
         if folder.exists() and not folder.is_dir():
             raise NotADirectoryError(f"{folder}: is a file, but the output must be a folder")
         self.folder, self.outputs, self.overwrite = folder, outputs, overwrite
