@@ -15,7 +15,7 @@ from dmtorch.ops.samples import samples
 
 SIZES = [(13, 37), (1, 1), (34, 3)]
 OPERATORS = sorted({sample.name for sample in samples(1, 1)})
-PRESETS = ["default", "fast", "accurate"]
+PRESETS = ["default", "fast", "accurate", "realtime", "polish"]
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
 
 
@@ -60,7 +60,8 @@ def test_preset_from_images_to_flow_and_back(shifted, device, preset):
     results = []
     for backend in ("triton", "torch"):
         images = [image.to(device).clone().requires_grad_() for image in shifted(28, 44, 2, 1)]
-        flow = dmtorch.DeepFlow.from_preset(preset, backend=backend)(*images)
+        init = torch.full((1, 2, 7, 11), 0.375, device=device) if preset == "polish" else None
+        flow = dmtorch.DeepFlow.from_preset(preset, backend=backend)(*images, init=init)
         results.append([flow.detach(), *torch.autograd.grad(flow.square().sum(), images)])
     (flow, *gradients), (true_flow, *true_gradients) = results
     torch.testing.assert_close(flow, true_flow, rtol=0, atol=2e-3)

@@ -2,6 +2,7 @@
 
 import pytest
 import torch
+from emulator import run_on_zeros
 from launches import count, count_call
 
 from dmtorch.ops.samples import samples
@@ -25,6 +26,15 @@ def test_budget(call, backward, launches, gigabytes):
         assert len(counter.records) <= launches, counter.breakdown()
         assert counter.moved <= batch * gigabytes * 1e9, counter.breakdown()
         assert [record.line for record in counter.records if record.float64 or record.kernel == "upload"] == []
+
+
+@pytest.mark.parametrize(("kernel", "released"), [("_aggregate", 65.2e9), ("_descend", 54.2e9)])
+def test_the_pyramid_takes_a_third_of_the_instructions_of_version_0_1_0(kernel, released):
+    """Neither kernel branches on data, so a program on zeros stands for all."""
+    launches = [record.triton for record in count_call("matching").records if record.kernel.endswith(kernel)]
+    middles = [run_on_zeros(launch, range(launch.programs // 2, launch.programs // 2 + 1)) for launch in launches]
+    total = sum(launch.programs * run.instructions for launch, run in zip(launches, middles, strict=True))
+    assert 0 < total <= released / 3
 
 
 def test_the_counter_sees_each_launch_once():
