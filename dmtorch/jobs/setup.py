@@ -11,6 +11,8 @@ from torch import Tensor
 
 from dmtorch._internal.checks import number, whole
 from dmtorch._internal.files import FilePath
+from dmtorch._internal.presets import Preset
+from dmtorch._internal.ranges import check_input_range
 from dmtorch.flow import DeepFlow
 from dmtorch.io.depth import Raster, to_images
 from dmtorch.io.images import read_raster
@@ -38,13 +40,21 @@ class Setup:
             torch.set_num_threads(self.threads)
         if self.batch_size is not None:
             whole("--batch-size", self.batch_size, 1)
+        self._shared: dict[str, Any] = {"backend": self.backend} if self.backend else {}
+        # The modules get images in [0, 1], so a preset's range can only be that of the files.
+        tables = Preset.load(self.preset).tables
+        for declared in (tables.get(name, {}).get("input_range") for name in ("flow", "matching")):
+            if isinstance(declared, list) or declared == "imagenet":
+                self._shared["input_range"] = None
+            if isinstance(span := check_input_range(None if declared == "none" else declared), tuple) and span[1] > 1:
+                self.input_range = self.input_range or span
         if self.input_range is not None:
-            low, high = self.input_range = tuple(number("--input-range", end) for end in self.input_range)  # type: ignore[assignment]
+            low, high = (number("--input-range", end) for end in self.input_range)
             if low >= high:
                 raise ValueError(f"--input-range must run from black up to white, got {low:g} and {high:g}")
+            self.input_range = low, high
         self._depths_said: set[int | None] = set()
         self.device = _choose_device(self.device_name)
-        self._shared = {"backend": self.backend} if self.backend else {}
 
     def matcher(self) -> DeepMatching:
         return DeepMatching.from_preset(self.preset, **self.matching, **self._shared).to(self.device)

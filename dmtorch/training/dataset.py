@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils.data import Dataset
 
-from dmtorch._internal.checks import check_pair, number, whole
+from dmtorch._internal.checks import check_pair, number, say_once, whole
 from dmtorch._internal.files import FilePath
 from dmtorch._internal.options import digest, options_of
 from dmtorch._internal.ranges import InputRange, agreed_range, declared_range, to_unit_range, widened
@@ -19,6 +19,7 @@ from dmtorch.matching import DeepMatching, Matches
 from dmtorch.matching.calling import call_matcher
 from dmtorch.matching.masks import MaskedImage
 from dmtorch.training.cache import cached
+from dmtorch.training.depth import in_found_range
 from dmtorch.training.inputs import initial_flow, match_channels, pseudo_labels, usable_pixels
 from dmtorch.training.samples import read_sample
 
@@ -30,8 +31,9 @@ class GuidedDataset(Dataset[dict[str, Tensor]]):
 
     Its items may also be dictionaries with those keys, and with `mask0` and `mask1`. Images may be PIL images, arrays
     or tensors, with the channels first or last, and so may the flow. A pixel that is not finite counts as masked.
-    The images are taken in the `input_range` of the matcher or the labeler. Augment in the wrapped data set.
-    Everything runs on the CPU, so it works in DataLoader workers.
+    The images are taken in the `input_range` of the matcher or the labeler. If they have none, the range of 16-bit
+    data is found from each pair, with a warning that says what was taken. Augment in the wrapped data set. Everything
+    runs on the CPU, so it works in DataLoader workers.
 
     An item is a dictionary of tensors without a batch axis:
 
@@ -75,8 +77,13 @@ class GuidedDataset(Dataset[dict[str, Tensor]]):
         input_range = self._input_range()
         item = read_sample(self.dataset[index], input_range)
         given = [widened(item[name][None], input_range) for name in ("image0", "image1")]
-        check_pair(*given)
         masks = [_mask(image, item.get(name)) for image, name in zip(given, ("mask0", "mask1"), strict=True)]
+        if input_range is None:
+            given, found = in_found_range(given, masks)
+            if found is not None:
+                taken = found if found.bits else "stretching each pair from its darkest to its brightest values"
+                say_once(self.matcher, f"GuidedDataset: {taken}; the matcher's input_range sets another range")
+        check_pair(*given)
         scaled = to_unit_range(self.matcher, input_range, given, masks)
         first, second = map(MaskedImage, scaled, masks)
 

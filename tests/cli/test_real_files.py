@@ -30,7 +30,7 @@ def put_kitti(folder, name, flow, valid=None, scale=257):
     write_flow(f"{folder}/flow_occ/{name}_10.png", torch.tensor(flow).view(1, 2, 1, 1).expand(1, 2, 64, 80), valid)
 
 
-def test_deep_data_gives_the_flow_of_plain_data(frames, run):
+def test_deep_data_gives_the_flow_of_plain_data(frames, run, root):
     for i in (1, 2):
         tifffile.imwrite(f"plain{i}.tif", grey(i))
         tifffile.imwrite(f"deep{i}.tif", (grey(i) / 255 * 4095).round().astype("uint16"))
@@ -38,7 +38,10 @@ def test_deep_data_gives_the_flow_of_plain_data(frames, run):
     assert run("flow", "plain1.tif", "plain2.tif", "-o", "plain.flo", *FAST)[::2] == (0, "")
     assert "as 12-bit data" in run("flow", "deep1.tif", "deep2.tif", "-o", "deep.flo", *FAST)[2]
     assert run("flow", "kelvin1.tif", "kelvin2.tif", "-o", "set.flo", "--input-range", 280, 305.5, *FAST)[2] == ""
-    for name in ("deep.flo", "set.flo"):
+    preset = (root / "configs" / "fast.toml").read_text().replace("[matching]", "[matching]\ninput_range = [0, 4095]")
+    Path("mine.toml").write_text(preset)
+    assert run("flow", "deep1.tif", "deep2.tif", "-o", "preset.flo", "--preset", "mine.toml")[::2] == (0, "")
+    for name in ("deep.flo", "set.flo", "preset.flo"):
         assert (read_flow(name)[0] - read_flow("plain.flo")[0]).abs().mean() < 0.005
     assert "from black up to white" in run("match", *frames, "--input-range", 9, 9)[2]
 
