@@ -3,14 +3,16 @@
 A cell's K sums are those of 1, of each variable and of each product, all times the weight.
 """
 
+import itertools
 import math
+from functools import cache
 
 import numpy as np
 from numpy import ndarray
 from torch import Tensor
 
 from dmtorch.ops.backends.cpu.access import load, store
-from dmtorch.ops.backends.cpu.runtime import array, inline, kernel, padded
+from dmtorch.ops.backends.cpu.runtime import array, empty, inline, kernel, padded, zeros
 from dmtorch.ops.backends.cpu.simd import full
 from dmtorch.ops.backends.cpu.threads import parallel
 from dmtorch.ops.backends.cpu.vector import LANES
@@ -20,60 +22,67 @@ UNDERFLOW = 1e-250  # A total weight that counts as none.
 
 
 @kernel
-def collect(values: ndarray, weights: ndarray, cells: ndarray, regressors: int, sums: ndarray) -> None:
-    """Add one pair's matches to the `sums` (cells, K)."""
-    count, variables = values.shape
-    for n in range(count):
+def collect(values: ndarray, weights: ndarray, cells: ndarray, factors: ndarray, own: ndarray, sums: ndarray) -> None:
+    """Add one pair's matches to the `sums` (cells, K). `own` is room for a 1 and a match's variables."""
+    for n in range(len(values)):
         if cells[n] < len(sums) and weights[n] > WEIGHTLESS:
-            own, weight = sums[cells[n]], np.float64(weights[n])
-            own[0] += weight
-            for p in range(variables):
-                own[1 + p] += weight * values[n, p]
-                for q in range(regressors):
-                    own[1 + variables + p * regressors + q] += weight * values[n, p] * values[n, q]
+            for p in range(values.shape[1]):
+                own[1 + p] = values[n, p]
+            cell = sums[cells[n]]
+            for k in range(len(factors)):
+                cell[k] += weights[n] * own[factors[k, 0]] * own[factors[k, 1]]
 
 
 @kernel
-def scan(sums: ndarray, links: ndarray, axis: int, ahead: ndarray, behind: ndarray) -> None:
+def scan(sums: ndarray, links: ndarray, axis: int, carried: ndarray, ahead: ndarray, behind: ndarray) -> None:
     """Carry `sums` (cells, K) across (`axis` 0) or down, times the `links` (2, h, w) on their way.
 
-    `ahead` becomes each cell's own sums with those before it. Those after it are added to `behind`.
+    `ahead` becomes each cell's own sums with those before it. Those after it are added to `behind`. Both axes go
+    through memory in order, with what is on its way in `carried` (w, K).
     """
     _, rows, columns = links.shape
-    lines, length, line_step, step = (columns, rows, 1, columns) if axis else (rows, columns, columns, 1)
-    factors = links[axis].flat
-    for line in range(lines):
-        first, last = line * line_step, line * line_step + (length - 1) * step
-        for k in range(0, sums.shape[1], LANES):
-            carried = full(sums, 0)
-            for cell in range(first, last + 1, step):
-                carried += load(sums, (cell, k))
-                store(ahead, (cell, k), carried)
-                carried *= factors[cell]
-            carried = full(sums, 0)
-            for cell in range(last - step, first - 1, -step):
-                carried = (carried + load(sums, (cell + step, k))) * factors[cell]
-                store(behind, (cell, k), load(behind, (cell, k)) + carried)
+    for row in range(rows):
+        for column in range(columns):
+            cell, line, first = row * columns + column, column * axis, (row if axis else column) == 0
+            for k in range(0, sums.shape[1], LANES):
+                total = load(sums, (cell, k)) if first else load(sums, (cell, k)) + load(carried, (line, k))
+                store(ahead, (cell, k), total)
+                store(carried, (line, k), total * links[axis, row, column])
+    for row in range(rows - 1, -1, -1):
+        for column in range(columns - 1, -1, -1):
+            cell, line, last = row * columns + column, column * axis, row == rows - 1 if axis else column == columns - 1
+            for k in range(0, sums.shape[1], LANES):
+                arriving = full(sums, 0) if last else load(carried, (line, k)) * links[axis, row, column]
+                store(behind, (cell, k), load(behind, (cell, k)) + arriving)
+                store(carried, (line, k), load(sums, (cell, k)) + arriving)
 
 
 @kernel
-def _centre(sums: ndarray, mass: ndarray, means: ndarray, covariances: ndarray) -> None:
-    count, variables, regressors = covariances.shape
-    for cell in range(count):
+def _centre(sums: ndarray, factors: ndarray, mass: ndarray, means: ndarray, covariances: ndarray) -> None:
+    variables = means.shape[1]
+    for cell in range(len(sums)):
         own = sums[cell]
         mass[cell] = math.log(own[0]) if own[0] > UNDERFLOW else EMPTY
         scale = 1 / own[0] if own[0] > UNDERFLOW else 0.0
         for p in range(variables):
-            mean = own[1 + p] * scale
-            means[cell, p] = mean
-            for q in range(regressors):
-                covariances[cell, p, q] = (own[1 + variables + p * regressors + q] - mean * own[1 + q]) * scale
+            means[cell, p] = own[1 + p] * scale
+        for entry in range(covariances.shape[1]):
+            k = np.uintp(1 + variables + entry)
+            covariances[cell, entry] = (own[k] - own[factors[k, 0]] * scale * own[factors[k, 1]]) * scale
+
+
+@cache
+def _factors(variables: int, regressors: int) -> ndarray:
+    """(K, 2): the two factors of each sum, where 0 stands for the constant 1 and p + 1 for variable p."""
+    products = itertools.product(range(1, 1 + variables), range(1, 1 + regressors))
+    return np.array([*((p, 0) for p in range(1 + variables)), *products], np.uintp)
 
 
 def cell_sums(values: ndarray, weights: ndarray, cells: ndarray, regressors: int, area: int) -> ndarray:
     """(area, K) for one pair, with K rounded up to whole vectors."""
-    sums = np.zeros((area, padded(1 + values.shape[1] * (1 + regressors))))
-    collect(values, weights, cells, regressors, sums)
+    factors = _factors(values.shape[1], regressors)
+    sums = array(zeros((area, padded(len(factors))), np.float64))
+    collect(values, weights, cells, factors, np.ones(1 + values.shape[1]), sums)
     return sums
 
 
@@ -94,17 +103,18 @@ def local_moments(
     contrasts: list[float],
 ) -> tuple[Tensor, Tensor, Tensor]:
     outputs = empty_moments(values, edges, regressors)
-    matches, results = [array(t) for t in (values, weights, cells)], [array(t.flatten(2, 3)) for t in outputs]
+    matches, factors = [array(t) for t in (values, weights, cells)], _factors(values.shape[2], regressors)
+    mass, means, covariances = (array(t.flatten(2, 3)) for t in (*outputs[:2], outputs[2].flatten(4)))
 
     def work(start: int, stop: int) -> None:
         for b, wide in (divmod(task, 2) for task in range(start, stop)):
             links = links_over(array(edges)[b], steps[wide], contrasts[wide])
             sums = cell_sums(matches[0][b], matches[1][b], matches[2][b], regressors, links[0].size)
-            spare = np.empty_like(sums)
+            spare, carried = (array(empty((rows, sums.shape[1]), sums.dtype)) for rows in (len(sums), edges.shape[3]))
             for axis in (0, 1, 0):
-                scan(sums, links, axis, spare, spare)
+                scan(sums, links, axis, carried, spare, spare)
                 sums, spare = spare, sums
-            _centre(sums, *(result[b, wide] for result in results))
+            _centre(sums, factors, mass[b, wide], means[b, wide], covariances[b, wide])
 
     parallel(work, 2 * len(values))
     return outputs

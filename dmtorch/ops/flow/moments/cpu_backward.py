@@ -57,7 +57,7 @@ def _to_matches(
 
 def _halves(sums: ndarray, links: ndarray, axis: int) -> tuple[ndarray, ndarray]:
     ahead, behind = np.empty_like(sums), np.zeros_like(sums)
-    scan(sums, links, axis, ahead, behind)
+    scan(sums, links, axis, np.empty((links.shape[2], sums.shape[1])), ahead, behind)
     return ahead, behind
 
 

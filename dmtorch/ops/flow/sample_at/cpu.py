@@ -10,11 +10,17 @@ Between = tuple[int, int, float]
 
 
 @inline
+def nearest(index: int, size: int) -> int:
+    """The nearest index inside `size`. In this order the compiler sees that it is not negative, and drops its test."""
+    return max(min(index, size - 1), 0)
+
+
+@inline
 def between(position: float, size: int) -> Between:
     """The two pixels around `position` on an axis with a replicated border, and the second one's share."""
     inside = min(position, size - 1.0) if position > 0 else 0.0
     first = int(inside)
-    return first, min(first + 1, size - 1), inside - first
+    return nearest(first, size), nearest(first + 1, size), inside - first
 
 
 @inline

@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from numpy import ndarray
+from numpy import float64, ndarray
 from torch import Tensor
 
 from dmtorch.ops.backends.cpu.access import load, load_inside, store
@@ -14,7 +14,7 @@ from dmtorch.ops.backends.cpu.threads import parallel
 from dmtorch.ops.backends.cpu.vector import LANES
 from dmtorch.ops.backends.filters import DERIVATIVE
 from dmtorch.ops.flow.bins.cpu import inside
-from dmtorch.ops.flow.sample_at.cpu import between, bilinear
+from dmtorch.ops.flow.sample_at.cpu import Between, between, bilinear, nearest
 from dmtorch.ops.flow.weigh.definition import (
     FAINT,
     FLAT,
@@ -32,7 +32,7 @@ from dmtorch.ops.flow.weigh.definition import (
 )
 
 _RADIUS, _SPAN = len(WINDOW) // 2, len(WINDOW) + 1  # Between two pixels, the window has one tap more.
-_TAPS = np.array([0, *WINDOW, 0])
+_TAPS, _STENCIL = np.array([0, *WINDOW, 0]), np.array([0, *DERIVATIVE, 0])
 _INNER, _OUTER = DERIVATIVE[3:]
 
 
@@ -61,9 +61,9 @@ def _multiply(smooth: ndarray, products: ndarray, row: ndarray, start: int, stop
 
 
 @inline
-def _smallest_eigenvalue(products: ndarray, x: float, y: float, width: int, copies: float, sums: ndarray) -> float:
-    """Of the structure tensor at (x, y). The window is summed down its columns first, into `sums`."""
-    (top, _, down), (left, _, across) = between(y, len(products)), between(x, width)
+def _smallest_eigenvalue(products: ndarray, rows: Between, columns: Between, copies: float, sums: ndarray) -> float:
+    """Of the structure tensor at a point. The window is summed down its columns first, into `sums`."""
+    (top, _, down), (left, _, across) = rows, columns
     for j in range(0, _SPAN, LANES):
         first = second = third = full(sums, 0)
         for i in range(_SPAN):
@@ -83,32 +83,39 @@ def _smallest_eigenvalue(products: ndarray, x: float, y: float, width: int, copi
 
 
 @inline
-def _look(plane: ndarray, x: float, y: float) -> tuple[float, float, float]:
-    """The value and both derivatives of `plane` at (x, y)."""
-    height, width = plane.shape
-    rows, columns = between(y, height), between(x, width)
-    (top, bottom, down), (left, right, across) = rows, columns
-    dx = dy = 0.0
-    for step, tap in ((1, _INNER), (-1, -_INNER), (2, _OUTER), (-2, -_OUTER)):
-        dx += tap * bilinear(plane, rows, (clamp(left + step, width), clamp(right + step, width), across))
-        dy += tap * bilinear(plane, (clamp(top + step, height), clamp(bottom + step, height), down), columns)
-    return bilinear(plane, rows, columns), dx, dy
+def _look(plane: ndarray, rows: Between, columns: Between) -> tuple[float, float, float]:
+    """The value and both derivatives of `plane` at a point. Between two pixels, the stencil is a blend of theirs."""
+    (height, width), (top, bottom, down), (left, right, across) = plane.shape, rows, columns
+    value, dx, dy = bilinear(plane, rows, columns), 0.0, 0.0
+    for i in range(len(_STENCIL) - 1):
+        row, column, tap, change = (
+            nearest(top + i - 2, height),
+            nearest(left + i - 2, width),
+            _STENCIL[i + 1],
+            _STENCIL[i] - _STENCIL[i + 1],
+        )
+        upper, first = plane[top, column], plane[row, left]
+        dx += (tap + across * change) * (upper - value + down * (plane[bottom, column] - upper))
+        dy += (tap + down * change) * (first - value + across * (plane[row, right] - first))
+    return value, dx, dy
 
 
 @inline
-def _ring_error(pair: ndarray, x: float, y: float, dx: float, dy: float) -> float:
-    """The mean difference between image0 around (x, y) and image1 around (x + dx, y + dy), up to just past NOISE."""
+def _evident(pair: ndarray, x: float, y: float, dx: float, dy: float) -> bool:
+    """Whether a match looks better than standing still. Most show it after a few of their samples."""
     planes, height, width = pair.shape
-    channels, error = planes // 2, 0.0
-    for i in range(-RING, RING + 1, RING):
-        rows0, rows1 = between(y + i, height), between(y + i + dy, height)
-        for j in range(-RING, RING + 1, RING):
-            columns0, columns1 = between(x + j, width), between(x + j + dx, width)
+    channels, still, error = planes // 2, 0.0, 0.0
+    for moved in range(2):
+        still, error = error, 0.0
+        for spot in range(9):
+            ring_x, ring_y = x + (spot % 3 - 1) * RING, y + (spot // 3 - 1) * RING
+            rows0, rows1 = between(ring_y, height), between(ring_y + moved * dy, height)
+            columns0, columns1 = between(ring_x, width), between(ring_x + moved * dx, width)
             for c in range(channels):
                 error += abs(bilinear(pair[channels + c], rows1, columns1) - bilinear(pair[c], rows0, columns0))
             if error > NOISE * 9 * channels:
-                return error / (9 * channels)
-    return error / (9 * channels)
+                return not moved
+    return still > GAIN * error + ROUNDING * 9 * channels
 
 
 @kernel
@@ -133,19 +140,23 @@ def _weigh(
         usable[b, n] = valid[b, n] & inside(x0, y0, height, width) & inside(x1, y1, height, width)
         if not usable[b, n]:
             continue
+        x, y, dx, dy = max(x0, 0.0), max(y0, 0.0), float64(x1 - x0), float64(y1 - y0)
+        here, there = (
+            (between(y, height), between(x, width)),
+            (between(float64(y1), height), between(float64(x1), width)),
+        )
         difference = 0.0
         for c in range(channels):
-            first, second = _look(smooth[b, c], x0, y0), _look(smooth[b, channels + c], x1, y1)
+            first, second = _look(smooth[b, c], here[0], here[1]), _look(smooth[b, channels + c], there[0], there[1])
             difference += abs(first[0] - second[0]) + abs(first[1] - second[1]) + abs(first[2] - second[2])
-        smallest = _smallest_eigenvalue(products[b], x0, y0, width, copies, sums)
+        smallest = _smallest_eigenvalue(products[b], here[0], here[1], copies, sums)
         weight = PEAK * math.sqrt(max(smallest, 0.0) + FLAT) * math.exp(-((difference * copies / SPREAD) ** 2) / 2)
-        x, y, dx, dy = max(x0, 0.0), max(y0, 0.0), x1 - x0 + 0.0, y1 - y0 + 0.0
         rows[b, n, 0], rows[b, n, 1], rows[b, n, 2], rows[b, n, 3], rows[b, n, 4] = x, y, dx, dy, weight
-        if weight > FAINT and dx * dx + dy * dy >= NEAR**2:
-            still = _ring_error(smooth[b], x, y, 0.0, 0.0)
-            if still <= NOISE and still <= GAIN * _ring_error(smooth[b], x, y, dx, dy) + ROUNDING:
-                continue
-        trust[b, n] = (weight + FLOOR) ** POWER * (weight > FAINT)
+        trusted = weight > FAINT
+        if trusted and dx * dx + dy * dy >= NEAR**2:
+            trusted = _evident(smooth[b], x, y, dx, dy)
+        if trusted:
+            trust[b, n] = (weight + FLOOR) ** POWER
 
 
 def weigh(smooth: Tensor, keypoints0: Tensor, keypoints1: Tensor, valid: Tensor) -> tuple[Tensor, Tensor, Tensor]:
