@@ -31,6 +31,8 @@ from dmtorch.jobs.pipeline import in_batches
 from dmtorch.jobs.recipe import Recipe
 from dmtorch.jobs.results import Files, Outputs, Results
 from dmtorch.jobs.setup import Setup
+from dmtorch.matching.matcher import match_both
+from dmtorch.matching.sequence import in_sequence
 
 _log = logging.getLogger("dmtorch")
 _BEHIND = 2  # Pairs that may wait to be written.
@@ -73,7 +75,7 @@ def batch(
     with _ranks(share) as (rank, ranks):
         counts = {"computed": 0, "already done": 0, "skipped": 0}
         progress = tqdm(total=len(source.labels[rank::ranks]) or None, unit="pair", position=rank, disable=None)
-        with progress, logging_redirect_tqdm([_log]):
+        with progress, logging_redirect_tqdm([_log]), in_sequence():
             pairs, compute = _read(setup, source, results, rank, ranks), partial(_compute, model, outputs)
             computed = _noting_cuts(in_batches(pairs, compute, setup.device, setup.batch_size), model, setup.device)
             for name, outcome in _store(computed, model, results):
@@ -135,7 +137,7 @@ def _compute(model: Any, outputs: Outputs, *images: Tensor) -> dict[str, Any]:
     if outputs.extras.keys() <= {"viz"}:
         main = model(*images)
         return {"main": main} | ({"resemblance": resemblance(model, images[0], images[1], main)} if is_flow else {})
-    both = model.bidirectional(*images) if is_flow else (model(*images), model(*images[::-1]))
+    both = model.bidirectional(*images) if is_flow else match_both(model, *images)
     extras = {
         "backward": lambda: both[1],
         "occlusion": lambda: occlusion_mask(*both),

@@ -14,7 +14,7 @@ from dmtorch.matching.pyramid import CorrelationPyramid
 from dmtorch.matching.stages.backtracking import Backtracking
 from dmtorch.matching.stages.pooling import pool
 from dmtorch.ops.matching.packing.definition import positions_of
-from dmtorch.ops.matching.retrace.definition import _Entries, _walk_up
+from dmtorch.ops.matching.retrace.definition import best_paths
 
 
 def run_pyramid(
@@ -81,14 +81,12 @@ def path_similarity(
     positions: Tensor,
 ) -> Tensor:
     """(B, N): the mean of `maps` along the best paths that end in bottom `patches` (B, N) at `positions` (B, N, 2)."""
-    pair = torch.arange(patches.shape[0], device=patches.device)[:, None].expand_as(patches).flatten()
-    patch = patches.flatten()
-    y, x = (positions.flatten(0, 1) - 2 * levels[0].origins[pair, patch]).unbind(1)
+    places = positions - 2 * levels[0].origins.gather(1, patches[..., None].expand(-1, -1, 2))
     rows, links = [level.rows for level in levels], [level.links for level in levels]
-    path = _walk_up(_Entries(pair, patch, y, x, y, y), packed, reached, rows, links)
+    path = best_paths(patches, places, packed, reached, rows, links)
     # A patch without a match has no path, and its steps may lie anywhere.
     similarities = [
-        level[pair, row[pair, step.patch], step.y.clamp(0, level.shape[2] - 1), step.x.clamp(0, level.shape[3] - 1)]
-        for level, row, step in zip(maps, rows, path, strict=True)
+        level[pair, row[pair, patch], y.clamp(0, level.shape[2] - 1), x.clamp(0, level.shape[3] - 1)]
+        for level, row, (pair, patch, y, x) in zip(maps, rows, path, strict=True)
     ]
     return torch.stack(similarities).float().mean(0).view_as(patches)

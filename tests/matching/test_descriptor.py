@@ -5,7 +5,9 @@ import torch
 import torch.nn.functional as F
 from torch import nn
 
-from dmtorch import DeepMatching
+from dmtorch import DeepFlow, DeepMatching
+from dmtorch.cli.main import main
+from dmtorch.io import write_image
 from dmtorch.matching import OrientedGradients
 from dmtorch.matching.masks import fill_masked
 from dmtorch.matching.matcher import match_both
@@ -106,3 +108,26 @@ def test_a_sequence_is_described_once_even_from_reused_memory(frames, counted, a
     for i, matches in enumerate(found):
         assert_same(matches, matcher(frames[i : i + 1], frames[i + 1 : i + 2]))
     assert sum(counts) == len(frames) + 6
+
+
+def test_bidirectional_flow_describes_each_image_once(frames, counted):
+    matcher, counts = counted
+    DeepFlow.from_preset("fast", matcher=matcher).bidirectional(frames[:1], frames[1:2])
+    assert counts == [1, 1]
+
+
+@pytest.mark.parametrize(
+    "flags", [["--task", "matches", "--backward"], ["--preset", "fast"], ["--batch-size", "2"]], ids=str
+)
+def test_the_batch_command_describes_each_frame_once(frames, tmp_path, monkeypatch, flags):
+    counts = []
+
+    def counting(self, images, *, downscale, real=OrientedGradients.forward):
+        counts.append(len(images))
+        return real(self, images, downscale=downscale)
+
+    monkeypatch.setattr(OrientedGradients, "forward", counting)
+    for i, frame in enumerate(frames.split(1)):
+        write_image(tmp_path / f"{i}.png", frame)
+    assert main(["batch", str(tmp_path), "-o", str(tmp_path / "out"), "--device", "cpu", *flags]) == 0
+    assert sum(counts) == len(frames)

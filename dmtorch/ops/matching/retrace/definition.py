@@ -63,6 +63,18 @@ def _walk_up(
     return path
 
 
+def best_paths(
+    winners: Tensor, places: Tensor, maps: list[Tensor], reached: list[Tensor], rows: list[Tensor], links: list[Tensor]
+) -> list[tuple[Tensor, ...]]:
+    """For each level, the pair, patch, y and x (B * N,) on the path to bottom patches `winners` (B, N).
+
+    `places` (B, N, 2) are the (y, x) in their unpooled maps at which the paths end.
+    """
+    pair = torch.arange(winners.shape[0], device=winners.device)[:, None].expand_as(winners).flatten()
+    y, x = places.flatten(0, 1).unbind(1)
+    return [step[:4] for step in _walk_up(_Entries(pair, winners.flatten(), y, x, y, y), maps, reached, rows, links)]
+
+
 def _merge(first: _Entries, second: _Entries, maps: Tensor, patches: int) -> _Entries:
     """Join two lists, summing the gradients of equal entries."""
     joined = _Entries(*(torch.cat(fields) for fields in zip(first, second, strict=True)))
