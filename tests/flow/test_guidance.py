@@ -124,11 +124,19 @@ def test_cross_check_asks_the_best_reverse_match_of_the_targets_cell(backend):
         [0.5, 0.5, 0.2, 0.9, 0.0, 0.1],
     )
     assert cross_checked(backend, forward, reverse, (16, 24), 8, 1.5).valid.tolist() == [[True, False, True, False]]
+    # The last match scores 1, far above the 0.1 that contradicts it. The second is only 0.1 ahead.
+    assert cross_checked(backend, forward, reverse, (16, 24), 8, 1.5, 0.2).valid.tolist() == [[True, False, True, True]]
+
+
+def test_a_worse_match_does_not_fill_the_slot_of_one_that_failed_a_check(backend):
+    old = torch.ones(1, 1, 2), torch.tensor([[0.9]]), torch.tensor([[False]])
+    new = torch.full((1, 1, 2), 4.0), torch.tensor([[0.2]]), torch.tensor([[True]])
+    assert not merge_matches(backend, torch.zeros(1, 2, 8, 8), *old, *new)[2].any()
 
 
 def test_merging_keeps_the_better_match_and_undoes_the_warp(backend):
     flow = torch.tensor([3.0, -1])[None, :, None, None].expand(1, 2, 8, 8)
-    old = torch.ones(1, 4, 2), torch.tensor([[0.5, 0.5, 0.9, 0.1]]), torch.tensor([[True, True, False, False]])
+    old = torch.ones(1, 4, 2), torch.tensor([[0.5, 0.5, 0.1, 0.1]]), torch.tensor([[True, True, False, False]])
     new = torch.full((1, 4, 2), 4.0), torch.tensor([[0.6, 0.4, 0.2, 0.8]]), torch.tensor([[True, True, True, False]])
     targets, scores, valid = merge_matches(backend, flow, *old, *new)
     assert targets.tolist() == [[[7, 3], [1, 1], [7, 3], [1, 1]]]

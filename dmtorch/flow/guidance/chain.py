@@ -1,5 +1,6 @@
 """The steps of guidance, in order."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -26,6 +27,7 @@ from dmtorch.ops.backends.registry import BACKENDS, no_autocast, resolve_backend
 from dmtorch.ops.flow.screen.definition import stay_in_view
 
 _FOREIGN_CELL = 8  # Pixels between the matches of a matcher that does not say.
+_CLEAR_LEAD = 0.03  # By which DeepMatching's score must beat the backward match's, to pass the cross-check anyway.
 
 
 class Evidence(NamedTuple):
@@ -104,7 +106,8 @@ class Guidance(nn.Module):
         ours = matcher if isinstance(matcher, DeepMatching) else None
         steps: list[Step] = []
         if self.cross_check and reverse is not None:
-            steps += [partial(_cross_check, reverse, ours.patch_size if ours else _FOREIGN_CELL, self.cross_check)]
+            cell, margin = (ours.patch_size, _CLEAR_LEAD) if ours else (_FOREIGN_CELL, math.inf)
+            steps += [partial(_cross_check, reverse, cell, self.cross_check, margin)]
         steps += [_weigh]
         if self.planar:
             steps += [_fit_planes]
@@ -121,9 +124,11 @@ class Guidance(nn.Module):
         return describe_options(self)
 
 
-def _cross_check(reverse: Matches, cell: int, tolerance: float, evidence: Evidence) -> Evidence:
+def _cross_check(reverse: Matches, cell: int, tolerance: float, margin: float, evidence: Evidence) -> Evidence:
     size = evidence.pair.shape[2], evidence.pair.shape[3]
-    return evidence._replace(matches=cross_checked(evidence.backend, evidence.matches, reverse, size, cell, tolerance))
+    return evidence._replace(
+        matches=cross_checked(evidence.backend, evidence.matches, reverse, size, cell, tolerance, margin)
+    )
 
 
 def _weigh(evidence: Evidence) -> Evidence:

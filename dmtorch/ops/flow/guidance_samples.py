@@ -53,7 +53,7 @@ def guidance_samples(generator: torch.Generator, height: int, width: int) -> Ite
     yield Sample(sample_at, (image, end), 1e-5)
     yield Sample(sample_at_backward, (noise(3, _COUNT) * valid[:, None], image - 128, end), 1e-4)
     reverse = points(140), points(140), noise(140).round()
-    yield Sample(cross_check, (start, end, valid, *reverse, *size, _STRIDE, max(size) / 3), 0)
+    yield Sample(cross_check, (start, end, valid, 2 * scores, *reverse, *size, _STRIDE, max(size) / 3, 0.25), 0)
     yield Sample(stay_in_view, (flow, torch.cat([start, noise(_COUNT, 3)], dim=2), scores, valid), 0)
     # Noise that leaves the pairs different shares of the base, which is large enough for the grid.
     base = blur(noise(2, 2 * height + 40, 2 * width + 70), gaussian(4))

@@ -17,6 +17,7 @@ from dmtorch.ops.flow.sample_at.cpu import between, bilinear
 def _cross_check(
     keypoints0: ndarray,
     keypoints1: ndarray,
+    own_scores: ndarray,
     reverse0: ndarray,
     reverse1: ndarray,
     scores: ndarray,
@@ -26,6 +27,7 @@ def _cross_check(
     width: int,
     stride: int,
     tolerance: float,
+    margin: float,
 ) -> None:
     for n in range(len(scores)):
         if scores[n] > 0 and inside(reverse0[n, 0], reverse0[n, 1], height, width):
@@ -34,7 +36,7 @@ def _cross_check(
                 speakers[cell] = n
     for n in range(len(valid)):
         speaker, miss = speakers[cell_of(keypoints1[n, 0], keypoints1[n, 1], height, width, stride)], 0.0
-        if speaker >= 0:
+        if speaker >= 0 and not own_scores[n] - scores[speaker] > margin:
             for k in range(2):
                 miss += (keypoints1[n, k] - keypoints0[n, k] + (reverse1[speaker, k] - reverse0[speaker, k])) ** 2
             valid[n] &= miss < tolerance**2
@@ -44,6 +46,7 @@ def cross_check(
     keypoints0: Tensor,
     keypoints1: Tensor,
     valid: Tensor,
+    scores: Tensor,
     reverse0: Tensor,
     reverse1: Tensor,
     reverse_scores: Tensor,
@@ -51,10 +54,13 @@ def cross_check(
     width: int,
     stride: int,
     tolerance: float,
+    margin: float,
 ) -> Tensor:
     out, area = valid.clone(), math.prod(grid_size(height, width, stride))
-    for pair in zip(*map(array, (keypoints0, keypoints1, reverse0, reverse1, reverse_scores, out)), strict=True):
-        _cross_check(*pair, np.full(area, -1), height, width, stride, tolerance)
+    for pair in zip(
+        *map(array, (keypoints0, keypoints1, scores, reverse0, reverse1, reverse_scores, out)), strict=True
+    ):
+        _cross_check(*pair, np.full(area, -1), height, width, stride, tolerance, margin)
     return out
 
 
@@ -92,7 +98,7 @@ def _merge(
     new_valid: ndarray,
 ) -> None:
     for n in range(len(valid)):
-        if new_valid[n] and (new_scores[n] > scores[n] or not valid[n]):
+        if new_valid[n] and new_scores[n] > scores[n]:
             keypoints1[n, 0], keypoints1[n, 1] = _moved(flow, new_keypoints1[n])
             scores[n], valid[n] = new_scores[n], True
 

@@ -36,11 +36,13 @@ def _cross_check(
     keypoints0: tl.tensor,
     keypoints1: tl.tensor,
     valid: tl.tensor,
+    scores: tl.tensor,
     reverse0: tl.tensor,
     reverse1: tl.tensor,
     keys: tl.tensor,
     out: tl.tensor,
     tolerance: float,
+    margin: float,
     count: int,
     reverse_count: int,
     area: int,
@@ -55,7 +57,8 @@ def _cross_check(
     speaker = (b + 1) * reverse_count - key.to(tl.int32)
     there, back = _point(reverse0, speaker, key > 0), _point(reverse1, speaker, key > 0)
     miss_x, miss_y = end[0] - start[0] + (back[0] - there[0]), end[1] - start[1] + (back[1] - there[1])
-    confirmed = (key == 0) | (miss_x * miss_x + miss_y * miss_y < tolerance * tolerance)
+    lead = tl.load(scores + slot) - (key >> 32).to(tl.int32).to(tl.float32, bitcast=True)
+    confirmed = (key == 0) | (lead > margin) | (miss_x * miss_x + miss_y * miss_y < tolerance * tolerance)
     tl.store(out + slot, tl.load(valid + slot) & confirmed, mask=live)
 
 
@@ -63,6 +66,7 @@ def cross_check(
     keypoints0: Tensor,
     keypoints1: Tensor,
     valid: Tensor,
+    scores: Tensor,
     reverse0: Tensor,
     reverse1: Tensor,
     reverse_scores: Tensor,
@@ -70,13 +74,14 @@ def cross_check(
     width: int,
     stride: int,
     tolerance: float,
+    margin: float,
 ) -> Tensor:
     (batch, count), area = valid.shape, math.prod(grid_size(height, width, stride))
     keys, out = valid.new_zeros(batch, area, dtype=torch.int64), torch.empty_like(valid)
     sizes = reverse0.shape[1], area, height, width, stride
     launch(_elect, programs(batch, sizes[0]), reverse0, reverse_scores, keys, *sizes)
-    tensors = keypoints0, keypoints1, valid, reverse0, reverse1, keys, out
-    launch(_cross_check, programs(batch, count), *tensors, tolerance, count, *sizes)
+    tensors = keypoints0, keypoints1, valid, scores, reverse0, reverse1, keys, out
+    launch(_cross_check, programs(batch, count), *tensors, tolerance, margin, count, *sizes)
     return out
 
 
@@ -135,7 +140,7 @@ def _merge(
     b, n, live = slots(count)
     slot = b * count + n
     score, new_score, filled = tl.load(scores + slot), tl.load(new_scores + slot), tl.load(valid + slot)
-    better = tl.load(new_valid + slot) & ((new_score > score) | (filled == 0))
+    better = tl.load(new_valid + slot) & (new_score > score)
     old, new = _point(keypoints1, slot, live), _moved(flow, b, _point(new_keypoints1, slot, live), height, width)
     for k in tl.static_range(2):
         tl.store(out_keypoints1 + 2 * slot + k, tl.where(better, new[k], old[k]), mask=live)

@@ -20,6 +20,7 @@ def cross_check(
     keypoints0: Tensor,
     keypoints1: Tensor,
     valid: Tensor,
+    scores: Tensor,
     reverse0: Tensor,
     reverse1: Tensor,
     reverse_scores: Tensor,
@@ -27,11 +28,13 @@ def cross_check(
     width: int,
     stride: int,
     tolerance: float,
+    margin: float,
 ) -> Tensor:
     """`valid` without the matches whose target is matched back more than `tolerance` pixels from their start.
 
     The reverse match that speaks for a cell of `stride` pixels is the first with the best positive score. One that
-    lost its own reciprocal check is still a second opinion. A match to a cell without any is kept.
+    lost its own reciprocal check is still a second opinion. A match to a cell without any is kept, and so is one
+    whose score exceeds the speaker's by `margin`: the reverse search has simply missed it.
     """
     (batch, count), (rows, columns) = reverse_scores.shape, grid_size(height, width, stride)
     slots = torch.arange(count, dtype=torch.int32, device=valid.device)
@@ -40,9 +43,11 @@ def cross_check(
     best = reverse_scores.new_zeros(batch, rows * columns + count).scatter_reduce(1, cells, reverse_scores, "amax")
     leaders = torch.where(reverse_scores == best.gather(1, cells), slots, count)
     speakers = torch.full_like(best, count, dtype=torch.int32).scatter_reduce(1, cells, leaders, "amin")
-    speaker = speakers.gather(1, cell_of(keypoints1, height, width, stride)).long()
+    target = cell_of(keypoints1, height, width, stride)
+    speaker = speakers.gather(1, target).long()
     back = torch.nn.functional.pad(reverse1 - reverse0, (0, 0, 0, 1)).gather(1, speaker[..., None].expand(-1, -1, 2))
-    return valid & ((speaker == count) | (((keypoints1 - keypoints0 + back) ** 2).sum(2) < tolerance**2))
+    unopposed = (speaker == count) | (scores - best.gather(1, target) > margin)
+    return valid & (unopposed | (((keypoints1 - keypoints0 + back) ** 2).sum(2) < tolerance**2))
 
 
 @operator(_empty_like_three)
@@ -64,8 +69,8 @@ def _to_kept(ctx: Any, to_rows: Tensor, to_trust: Tensor, _: Tensor) -> tuple[Te
 torch.library.register_autograd(stay_in_view, _to_kept, setup_context=_save_kept)
 
 
-def _better(scores: Tensor, valid: Tensor, new_scores: Tensor, new_valid: Tensor) -> Tensor:
-    return new_valid & ((new_scores > scores) | ~valid)
+def _better(scores: Tensor, new_scores: Tensor, new_valid: Tensor) -> Tensor:
+    return new_valid & (new_scores > scores)
 
 
 def _targets(
@@ -79,7 +84,7 @@ def _targets(
     new_valid: Tensor,
 ) -> Tensor:
     unwarped = new_keypoints1 + sample_at(backend, flow, new_keypoints1).mT
-    return torch.where(_better(scores, valid, new_scores, new_valid)[..., None], unwarped, keypoints1).contiguous()
+    return torch.where(_better(scores, new_scores, new_valid)[..., None], unwarped, keypoints1).contiguous()
 
 
 @operator(_empty_like_three)
@@ -94,10 +99,12 @@ def merge_matches(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Each slot's better match, as keypoints1, scores and valid. Only the keypoints are differentiable.
 
-    The new matches have the same starts, but lead into image1 warped by `flow`.
+    The new matches have the same starts, but lead into image1 warped by `flow`. They must also beat an old match that
+    is not valid, or a fast object would be matched to whatever lies near the broad motion.
     """
     targets = _targets("torch", flow, keypoints1, scores, valid, new_keypoints1, new_scores, new_valid)
-    return targets, torch.where(_better(scores, valid, new_scores, new_valid), new_scores, scores), valid | new_valid
+    better = _better(scores, new_scores, new_valid)
+    return targets, torch.where(better, new_scores, scores), valid | better
 
 
 differentiate_by_rerunning(merge_matches, _targets)
