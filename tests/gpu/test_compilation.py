@@ -3,17 +3,18 @@
 import re
 
 import pytest
-from emulator.compiler import EMULATED, intercepted
+import torch
+from emulator.compiler import EMULATED
+from launches import count
+from torch.utils._pytree import tree_map_only
 
 from dmtorch.ops.samples import samples
 
 
 def variants(*size):
-    launches = {}
-    with intercepted(lambda launch: launches.setdefault(launch.variant, launch)):
-        for sample in samples(*size):
-            sample.run("triton")
-    return launches
+    calls = [(s.operator, tree_map_only(torch.Tensor, lambda t: t.to("meta"), s.arguments)) for s in samples(*size)]
+    records = count(lambda: [operator("triton", *arguments) for operator, arguments in calls]).records
+    return {record.triton.variant: record.triton for record in records if record.triton}
 
 
 @pytest.fixture(scope="module")
