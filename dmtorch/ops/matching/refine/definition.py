@@ -1,5 +1,6 @@
 """Sub-pixel target positions: the peak of a quadratic through the exact correlations around each match."""
 
+from functools import partial
 from typing import Any
 
 import torch
@@ -71,7 +72,7 @@ def refine_backward(
     gradient: Tensor, source: Tensor, target: Tensor, positions: Tensor, scores: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Gradients of `source` and `target`, given that of `refine`'s positions."""
-    to_source, to_target = pull_back(lambda *pair: _refined(*pair, positions, scores), (source, target), gradient)
+    to_source, to_target = pull_back(partial(_refined, positions=positions, scores=scores), (source, target), gradient)
     return to_source, to_target
 
 
