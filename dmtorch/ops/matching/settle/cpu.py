@@ -18,6 +18,7 @@ from dmtorch.ops.matching.settle.definition import (
     EDGE,
     NO_MOTION,
     NOISE,
+    PERIOD,
     RADIUS,
     SAME,
     SHIFTS,
@@ -147,6 +148,15 @@ def _is_peak(margins: ndarray, lengths: ndarray, cost: int, y: int, x: int) -> b
     return True
 
 
+@inline
+def _repeats(margins: ndarray, y: int, x: int) -> bool:
+    for v in range(1, SHIFTS - 1):
+        for u in range(1, SHIFTS - 1):
+            if _between_pixels(margins, v, u) > 0 and max(abs(v - y), abs(u - x)) >= PERIOD:
+                return True
+    return False
+
+
 @kernel
 def _choose(
     margins: ndarray,
@@ -162,7 +172,7 @@ def _choose(
     start: int,
     stop: int,
 ) -> None:
-    """Fill `motions` (B, Y, X, 3) with each tile's motion, and whether that is a shift which fits it alone."""
+    """Fill `motions` (B, Y, X, 3) with each tile's motion, and 1 if that shift fits it alone, or 2 if it repeats."""
     for tile in range(start, stop):
         b, top, left = _place(tile, contrast)
         total, kept = 0, 0
@@ -185,7 +195,8 @@ def _choose(
                 break
             y, x = RADIUS + dy, RADIUS + dx
             if _between_pixels(together, y, x) > 0 and _is_peak(together, lengths, total >> 6, y, x):
-                motion = dy, dx, int(_between_pixels(margins[b, top, left], y, x) > -(total >> ALONE_SHIFT))
+                alone = _between_pixels(margins[b, top, left], y, x) > -(total >> ALONE_SHIFT)
+                motion = dy, dx, 1 + _repeats(together, y, x) if alone else 0
                 break
         motions[b, top, left, 0], motions[b, top, left, 1], motions[b, top, left, 2] = motion
 
@@ -229,7 +240,8 @@ def _move(
         for x in range(columns):
             shift, (dy, dx) = motions[y // SIDE, x // SIDE], _move_of(found, y, x)
             fits, apart = shift[2] > 0 and scores[y, x] > 0, _differ(shift, dy, dx, SAME)
-            moved = fits and apart and not _vouched_for(motions, y // SIDE, x // SIDE, dy, dx)
+            moved = fits and apart and (shift[2] > 1 or max(abs(dy), abs(dx)) >= RADIUS)
+            moved = moved and not _vouched_for(motions, y // SIDE, x // SIDE, dy, dx)
             settled[y, x], kept[y, x] = moved or (fits and not apart), valid[y, x] and not moved
             positions[y, x, 0], positions[y, x, 1] = found[y, x, 0], found[y, x, 1]
             if kept[y, x]:

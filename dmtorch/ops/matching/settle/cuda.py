@@ -17,7 +17,7 @@ _SIMILARITY_SHIFT, _NOISE = tl.constexpr(definition.SIMILARITY_SHIFT), tl.conste
 _ALLOWANCE, _ALONE_SHIFT = tl.constexpr(definition.ALLOWANCE), tl.constexpr(definition.ALONE_SHIFT)
 _VOUCHING_TILES, _VOUCHING_GAP = tl.constexpr(definition.VOUCHING_TILES), tl.constexpr(definition.VOUCHING_GAP)
 _SAME, _NO_MOTION = tl.constexpr(definition.SAME), tl.constexpr(definition.NO_MOTION)
-_EDGE = tl.constexpr(definition.EDGE)
+_EDGE, _PERIOD = tl.constexpr(definition.EDGE), tl.constexpr(definition.PERIOD)
 _BLOCK = 128
 
 
@@ -122,7 +122,7 @@ def _choose(
     columns: int,
     reach: int,
 ) -> None:
-    """Fill `motions` (B, Y, X, 3) with each tile's motion, and whether that is a shift which fits it alone."""
+    """Fill `motions` (B, Y, X, 3) with each tile's motion, and 1 if that shift fits it alone, or 2 if it repeats."""
     tile = _tile(rows, columns)
     shift = tl.arange(0, _ROW * _ROW)
     dy, dx = shift // _ROW - _RADIUS, shift % _ROW - _RADIUS
@@ -134,11 +134,12 @@ def _choose(
     merit = together - ((contrast >> 6) * length >> 6)
     highest = tl.maximum(tl.maximum(_beside(merit, -1), _beside(merit, 1)), merit)
     highest = tl.maximum(tl.maximum(_beside(highest, -_ROW), _beside(highest, _ROW)), highest)
-    fits = (merit == highest) & (_between_pixels(together) > 0) & (dy * dy + dx * dx <= reach)
-    fits &= (tl.abs(dy) < _RADIUS) & (tl.abs(dx) < _RADIUS)
+    good = (_between_pixels(together) > 0) & (tl.abs(dy) < _RADIUS) & (tl.abs(dx) < _RADIUS)
+    fits = good & (merit == highest) & (dy * dy + dx * dx <= reach)
     order = tl.min(tl.where(fits, (dy * dy + dx * dx) * (_ROW * _ROW) + shift, _NO_MOTION))
     exists, chosen = order < _NO_MOTION, order % (_ROW * _ROW)
     alone = tl.sum(tl.where(shift == chosen, _between_pixels(tl.load(margins)), 0)) > -(contrast >> _ALONE_SHIFT)
+    repeats = good & (_gap(shift // _ROW, shift % _ROW, chosen // _ROW, chosen % _ROW) >= _PERIOD)
 
     member = tl.arange(0, _SIDE * _SIDE)
     row, column = _SIDE * tile[1] + member // _SIDE, _SIDE * tile[2] + member % _SIDE
@@ -149,7 +150,7 @@ def _choose(
     motion = motions + program() * 3
     tl.store(motion, tl.where(exists, chosen // _ROW - _RADIUS, tl.min(tl.where(leads, move_y, _NO_MOTION))))
     tl.store(motion + 1, tl.where(exists, chosen % _ROW - _RADIUS, tl.min(tl.where(leads, move_x, _NO_MOTION))))
-    tl.store(motion + 2, (exists & alone).to(tl.int32))
+    tl.store(motion + 2, tl.where(exists & alone, 1 + tl.max(repeats.to(tl.int32)), 0))
 
 
 @triton.jit
@@ -183,11 +184,12 @@ def _move(
     inside, index, row, column = patch < rows * columns, b * rows * columns + patch, patch // columns, patch % columns
     top, left, down, across = row // _SIDE, column // _SIDE, tl.cdiv(rows, _SIDE), tl.cdiv(columns, _SIDE)
     own = motions + ((b * down + top) * across + left) * 3
-    fits = tl.load(own + 2, mask=tl.load(scores + index, mask=inside, other=0) > 0, other=0) > 0
+    kind = tl.load(own + 2, mask=tl.load(scores + index, mask=inside, other=0) > 0, other=0)
+    fits = kind > 0
     shift_y, shift_x = tl.load(own, mask=fits, other=0), tl.load(own + 1, mask=fits, other=0)
     dy, dx = _move_of(found + 2 * index, row, column, inside)
     apart = _gap(dy, dx, shift_y, shift_x) > _SAME
-    moved = fits & apart
+    moved = fits & apart & ((kind > 1) | (_gap(dy, dx, 0, 0) >= _RADIUS))
     if tl.max(moved.to(tl.int32)) > 0:
         for i in range(-_VOUCHING_TILES, _VOUCHING_TILES + 1):
             for j in range(-_VOUCHING_TILES, _VOUCHING_TILES + 1):

@@ -4,6 +4,7 @@ On a grid, a fence or stripes, every period is as good a match as the true one, 
 tile of 4x4 patches tries every small shift, rigidly and together with the eight tiles around it. A shift fits if it
 is nearly as similar as each patch's own best match. The tile's matches take the smallest shift that fits,
 unless a tile nearby vouches for their motion: it moves that way, and no smaller shift fits it.
+If nothing else fits, the tile does not repeat at this scale, and only the matches that move beyond the shifts change.
 
 Similarities are whole multiples of 1 / STORED_ONE, so every back end decides alike. 0 means absent.
 """
@@ -25,6 +26,7 @@ SHIFTS = 2 * RADIUS + 1
 SIMILARITY_SHIFT = (ONE // STORED_ONE).bit_length() - 1
 EDGE = 3  # Positions along the border that see made-up pixels. Like the outermost patches, they are no evidence.
 SAME = 1  # Working pixels by which two motions may differ and still be one.
+PERIOD = 7  # A pattern that repeats among the shifts also fits at least this far from the smallest.
 VOUCHING_TILES = 8  # How far away a tile may vouch for a motion,
 VOUCHING_GAP = 3  # and by how many working pixels its own may differ.
 ALLOWANCE = 3  # Sixteenths of its contrast that a patch may lose to a smaller shift,
@@ -119,17 +121,18 @@ def _between_pixels(margins: Tensor) -> Tensor:
     return middle + ((above - below).abs() + (left - right).abs() >> 2)
 
 
-def _smallest_fit(margins: Tensor, contrast: Tensor, reach: int) -> tuple[Tensor, Tensor, Tensor]:
-    """Each tile's smallest shift (B, Y, X, 2) that fits; whether there is one; and whether it fits the tile alone."""
+def _smallest_fit(margins: Tensor, contrast: Tensor, reach: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Each tile's smallest fitting shift (B, Y, X, 2), and whether it exists, fits the tile alone, and repeats."""
     lengths, shifts = shift_lengths(margins.device), shifts_by_length(margins.device)
     together, contrast = _with_neighbours(margins), _with_neighbours(contrast)
     # A slight cost of length makes the nearest point of a ridge a peak.
     merit = _around(together - ((contrast >> 6)[..., None, None] * lengths >> 6), 3)
-    fits = (merit[4] == reduce(torch.maximum, merit)) & (_between_pixels(together) > 0)
-    alone = _between_pixels(margins) > -(contrast >> ALONE_SHIFT)[..., None, None]
     y, x = (shifts + RADIUS - 1).unbind(1)
-    exists, first = (fits[..., y, x] & (shifts.square().sum(1) <= reach)).int().max(3)
-    return shifts[first], exists > 0, (exists > 0) & alone[..., y, x].gather(3, first[..., None])[..., 0]
+    good, peak = (_between_pixels(together) > 0)[..., y, x], (merit[4] == reduce(torch.maximum, merit))[..., y, x]
+    exists, first = (good & peak & (shifts.square().sum(1) <= reach)).int().max(3)
+    alone = _between_pixels(margins)[..., y, x].gather(3, first[..., None])[..., 0] > -(contrast >> ALONE_SHIFT)
+    repeats = (good & _differ(shifts[first][..., None, :], shifts, PERIOD - 1)).any(3)
+    return shifts[first], exists > 0, (exists > 0) & alone, repeats
 
 
 def _differ(a: Tensor, b: Tensor, tolerance: int) -> Tensor:
@@ -188,7 +191,8 @@ def settle(
     patch = torch.arange(count, device=patches.device)
     y, x = patch // columns, patch % columns
     centres, matched = CELL * torch.stack([y, x], dim=1) + CELL // 2, scores > 0
-    shifts, exists, fits = _smallest_fit(*_margins(patches, targets, usable, positions, matched, columns), reach)
+    margins, contrast = _margins(patches, targets, usable, positions, matched, columns)
+    shifts, exists, fits, repeats = _smallest_fit(margins, contrast, reach)
 
     # Where no small shift fits, a tile moves as its best match does.
     moves, claims = _in_tiles(positions - centres, columns), _in_tiles(scores * valid, columns)
@@ -197,7 +201,7 @@ def settle(
     vouched = _vouched_for(moves, shifts, motions)[:, y // SIDE, x // SIDE, y % SIDE * SIDE + x % SIDE]
     move, shift, fits = positions - centres, shifts[:, y // SIDE, x // SIDE], fits[:, y // SIDE, x // SIDE] & matched
     apart = _differ(move, shift, SAME)
-    moved = fits & apart & ~vouched
+    moved = fits & apart & (repeats[:, y // SIDE, x // SIDE] | (move.abs().amax(2) >= RADIUS)) & ~vouched
 
     end_y, end_x = (centres + shift).unbind(2)
     in_view = (end_y >= 0) & (end_y < height) & (end_x >= 0) & (end_x < width)
