@@ -12,7 +12,7 @@ from dmtorch.ops.matching.embed.definition import TINY, atomic_patches, bordered
 from dmtorch.ops.matching.packing.definition import CELL
 
 BLOCK = CELL + 2  # Side of the target's pixels that the 3x3 positions around a match cover.
-FLAT = 1e-4  # Curvature below which a peak stays where it is.
+FLAT = 5e-3  # Added to each curvature, so that noise cannot slide a match along an edge or across a flat area.
 MAX_TWIST = 0.7  # Along an edge the quadratic is a ridge; limiting the cross term keeps the step from sliding down it.
 MAX_STEP = 0.95  # Working pixels.
 
