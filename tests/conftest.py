@@ -17,7 +17,9 @@ ROOT = Path(__file__).parents[1]
 
 def pytest_addoption(parser):
     parser.addoption(
-        "--thorough", action="store_true", help="interpret each Triton kernel, and compile it for all GPUs"
+        "--thorough",
+        action="store_true",
+        help="interpret each Triton kernel, compile it for all GPUs, and export every preset",
     )
 
 

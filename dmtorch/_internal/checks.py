@@ -121,7 +121,8 @@ def check_image(name: str, image: Tensor) -> None:
     if not isinstance(image, Tensor):
         raise TypeError(f"{name} must be a torch.Tensor, got {type(image).__name__}")
     if torch.compiler.is_dynamo_compiling():
-        torch._dynamo.mark_static(image)  # The number of levels follows from the size, so each size is its own graph.
+        for axis in range(1, image.ndim):  # The number of levels follows from the size, so each size is its own graph.
+            torch._dynamo.mark_static(image, axis)
     misplaced = image.ndim >= 3 and channels_come_last(image.shape[-3:])
     if image.ndim != 4 or misplaced or image.shape[1] == 0:
         hint = "; add a batch axis with image[None]" if image.ndim == 3 else ""
@@ -138,7 +139,7 @@ def check_pair(image0: Tensor, image1: Tensor) -> None:
     """Raise unless both are batches of images, equally long and on one device."""
     check_image("image0", image0)
     check_image("image1", image1)
-    if len(image0) != len(image1):
+    if image0.shape[0] != image1.shape[0]:
         raise ValueError(f"image0 and image1 must have the same batch size, got {len(image0)} and {len(image1)}")
     if image0.shape[1] != image1.shape[1] and 1 not in (image0.shape[1], image1.shape[1]):
         got = f"{image0.shape[1]} and {image1.shape[1]}"

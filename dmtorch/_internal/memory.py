@@ -122,6 +122,10 @@ def split_batch(images: Tensor, per_pair: int, advice: Callable[[int], str], kep
 
 def _split_traced(images: Tensor, per_pair: int) -> list[slice]:
     """A traced graph will run when other amounts are free, so only the size of the device counts."""
+    from torch.fx.experimental.symbolic_shapes import has_static_value  # Slow to import, but a tracer already has.
+
+    if not has_static_value(images.shape[0]):
+        return [slice(None)]  # A graph for every batch size cannot count its runs.
     if images.is_cpu:
         return _slices(images.shape[0], _CPU_BUDGET // per_pair)
     if images.is_cuda and torch.cuda.is_available():

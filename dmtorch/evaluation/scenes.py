@@ -1,7 +1,8 @@
 """Generated pairs with exact flow: textured layers that each shift, turn and zoom."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import torch
@@ -70,11 +71,23 @@ def random_scenes(
     """
     size, motion, count = image_size("size", size), number("motion", motion, 0), whole("count", count, 1)
     dice = Dice(torch.Generator().manual_seed(whole("seed", seed, 0)))
-    if flag("realistic", realistic):
-        scenes = [Scene(*random_footage(dice, size, motion)) for _ in range(count)]
-    else:
-        scenes = [render(_random_layers(dice, size, motion), size) for _ in range(count)]
+    with _in_float32():
+        if flag("realistic", realistic):
+            scenes = [Scene(*random_footage(dice, size, motion)) for _ in range(count)]
+        else:
+            scenes = [render(_random_layers(dice, size, motion), size) for _ in range(count)]
     return Scene(*(torch.cat(fields) for fields in zip(*scenes, strict=True)))
+
+
+@contextmanager
+def _in_float32() -> Iterator[None]:
+    """Random numbers of another default type would be other numbers, and give other scenes."""
+    default = torch.get_default_dtype()
+    torch.set_default_dtype(torch.float32)
+    try:
+        yield
+    finally:
+        torch.set_default_dtype(default)
 
 
 def _random_layers(dice: Dice, size: tuple[int, int], motion: float) -> list[Layer]:

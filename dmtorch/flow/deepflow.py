@@ -12,6 +12,7 @@ from dmtorch._internal.checks import check_mask, say_once
 from dmtorch._internal.memory import Runs
 from dmtorch._internal.presets import Preset
 from dmtorch._internal.ranges import InputRange, agreed_range, check_input_range, declared_range, to_unit_range, widened
+from dmtorch._internal.transforms import transformable
 from dmtorch.flow.guidance.chain import Guidance
 from dmtorch.flow.guidance.interpolation import EdgeAwareInterpolation
 from dmtorch.flow.guidance.weights import check_matches_for
@@ -141,6 +142,7 @@ class DeepFlow(Assembly):
             options["matcher"].input_range = model.input_range
         return model
 
+    @transformable
     def forward(
         self,
         image0: Tensor,
@@ -176,6 +178,7 @@ class DeepFlow(Assembly):
         matches, reverse = self._match(first, second, (image0, image1), both=self.guidance.cross_check is not None)
         return self._flow(runs, first, second, matches, reverse, self.matcher, init)
 
+    @transformable
     def bidirectional(
         self, image0: Tensor, image1: Tensor, *, mask0: Tensor | None = None, mask1: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from dmtorch._internal.checks import check_mask, check_values, choice, flag, learnable, number, whole
 from dmtorch._internal.memory import Runs, split_batch
 from dmtorch._internal.options import describe_options
+from dmtorch._internal.transforms import transformable
 from dmtorch.flow.guide import Guide
 from dmtorch.flow.initial import at_full_size, better_of, check_init
 from dmtorch.flow.levels import LevelImages, image_pyramid
@@ -100,6 +101,7 @@ class VariationalSolver(nn.Module):
         self.sharpen = whole("sharpen", sharpen, 0, len(SPACINGS))
         self.grad_levels = None if grad_levels is None else whole("grad_levels", grad_levels, 1)
 
+    @transformable
     def forward(
         self,
         image0: Tensor,

@@ -158,7 +158,7 @@ class _Contest:
             rival = _sample(trial.cell_merits, trial.frame.to_copy(targets.detach()) / self.patch + 0.5 / CELL)
             valid = valid & ((winner == index) | (rival <= merit))
         valid = valid & _usable(self.image0, self.slots.expand_as(targets)) & _usable(self.image1, targets.detach())
-        keypoints0 = self.slots.repeat(len(scores), 1, 1) - 0.5
+        keypoints0 = self.slots.repeat(scores.shape[0], 1, 1) - 0.5
         keypoints1 = torch.where(scores[..., None] > 0, targets - 0.5, keypoints0)
         return Matches(keypoints0, keypoints1, scores, valid, scales, angles), winner
 
@@ -195,14 +195,15 @@ class _Contest:
         mirrored = MaskedImage(target.pixels.mT, None if target.mask is None else target.mask.mT)
         scores = self.match(source, mirrored, self.downscale, self.depth, True).scores
         # Whole numbers add up the same in any order.
-        return (scores * 2**16).long().sum(1, keepdim=True) / (scores > 0).sum(1, keepdim=True).clamp(min=1) / 2**16
+        total = (scores * 2**16).long().sum(1, keepdim=True).float()
+        return total / (scores > 0).sum(1, keepdim=True).clamp(min=1) / 2**16
 
     def _spread(self, found: PatchMatches, chance: Tensor | float, frame0: Frame, frame1: Frame) -> _Trial:
         """Give each slot the motion of the hypothesis's patch that covers it."""
         points, (rows, columns) = frame0.to_copy(self.slots), (side // self.patch for side in frame0.copy_size)
         cell = (points / self.patch).long()
         index = cell[:, 1].clamp(max=rows - 1) * columns + cell[:, 0].clamp(max=columns - 1)
-        moves = (found.positions - patch_centres(rows, columns, index.device))[:, index].flip(2) * float(
+        moves = (found.positions - patch_centres(rows, columns, index.device))[:, index].flip(2).float() * (
             1 << self.downscale
         )
         scores = found.scores[:, index]

@@ -23,6 +23,7 @@ from dmtorch._internal.options import describe_options, hook_names, is_stock, op
 from dmtorch._internal.plans import planned
 from dmtorch._internal.presets import Preset
 from dmtorch._internal.ranges import InputRange, check_input_range, to_unit_range, widened
+from dmtorch._internal.transforms import transformable
 from dmtorch.matching.fused import is_fusable
 from dmtorch.matching.guided import guided_search
 from dmtorch.matching.invariant import list_hypotheses, match_invariant
@@ -149,6 +150,7 @@ class DeepMatching(nn.Module):
         size0, size1 = image_size("size0", size0), image_size("size1", size0 if size1 is None else size1)
         return self._workload(size0, size1, self.downscale, self.backend, self.radius).memory()
 
+    @transformable
     def forward(
         self, image0: Tensor, image1: Tensor, mask0: Tensor | None = None, mask1: Tensor | None = None
     ) -> Matches:
@@ -186,7 +188,7 @@ class DeepMatching(nn.Module):
         self._check_size("image1", image1)
         backend = resolve_backend(self.backend, image0.device)
         workload = self._workload(_size(image0), _size(image1), self.downscale, backend, self.radius, (image0, image1))
-        if not len(image0):
+        if image0.shape[0] == 0:
             return [self._no_matches(image) for image in (image0, image1)[: 1 + both]]
         split_batch(image0, workload.memory(), workload.advice)  # Refuses before any memory is taken.
 
@@ -272,7 +274,7 @@ class DeepMatching(nn.Module):
         dtype = next((p.dtype for p in self.descriptor.parameters() if p.is_floating_point()), torch.float32)
         images = as_float(image.pixels, dtype).expand(-1, channels, -1, -1)
         features = self.descriptor(images)
-        if not isinstance(features, Tensor) or features.shape[:1] + features.shape[2:] != (len(images), *_size(images)):
+        if not isinstance(features, Tensor) or features.shape[:1] + features.shape[2:] != images[:, 0].shape:
             got = tuple(features.shape) if isinstance(features, Tensor) else type(features).__name__
             expected = f"({len(images)}, D, {images.shape[2]}, {images.shape[3]})"
             raise ValueError(f"descriptor must return features of its image's size, {expected}, got {got}")

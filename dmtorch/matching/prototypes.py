@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from dmtorch._internal.checks import has_values
 from dmtorch.ops.backends.registry import spans
 from dmtorch.ops.matching.packing.definition import UNIT
 
@@ -35,5 +36,6 @@ def cluster(patches: Tensor, usable: Tensor, count: int) -> tuple[Tensor, Tensor
 
 def _nearest(patches: Tensor, prototypes: Tensor) -> Tensor:
     dictionary = prototypes.float().transpose(1, 2)
-    runs = spans(patches.shape[1], len(patches) * prototypes.shape[1], 1 << 20 if patches.is_cpu else 1 << 26)
+    pairs = len(patches) if has_values(patches) else 1  # A traced graph serves every batch size.
+    runs = spans(patches.shape[1], pairs * prototypes.shape[1], 1 << 20 if patches.is_cpu else 1 << 26)
     return torch.cat([(patches[:, span].float() @ dictionary).max(2).indices for span in runs], dim=1)

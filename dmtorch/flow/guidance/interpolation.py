@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from dmtorch._internal.checks import check_image, number, whole
 from dmtorch._internal.options import describe_options
 from dmtorch._internal.plans import planned
+from dmtorch._internal.transforms import transformable
 from dmtorch.flow.guidance.geodesic import Cells, Neighbourhood
 from dmtorch.flow.guidance.weights import check_matches_for
 from dmtorch.flow.schedule import Size, zoom
@@ -76,6 +77,7 @@ class EdgeAwareInterpolation(nn.Module):
         self.contrast = number("contrast", contrast, 0, strict=True)
         self.rounds = whole("rounds", rounds, 0)
 
+    @transformable
     def forward(self, image0: Tensor, matches: Matches, weights: Tensor | None = None) -> Tensor:
         """The flow (B, 2, H, W) of `image0` (B, C, H, W); zero for a pair without matches.
 

@@ -14,7 +14,7 @@ _SIGMA = 0.8
 def check_matches_for(matches: Matches, image: Tensor) -> None:
     """Raise unless `matches` can belong to the batch `image`."""
     check_matches(matches)
-    if len(matches) != len(image):
+    if matches.valid.shape[0] != image.shape[0]:
         raise ValueError(f"matches must have the images' batch size, {len(image)}, got {len(matches)}")
     if matches.valid.device != image.device:
         raise ValueError(f"matches must be on the images' device, {image.device}, got {matches.valid.device}")

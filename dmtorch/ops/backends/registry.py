@@ -66,7 +66,9 @@ _triton_works._dynamo_marked_constant = True  # type: ignore[attr-defined]
 
 def no_autocast(device: torch.device) -> AbstractContextManager[Any]:
     """A context in which every operation runs at the precision of its inputs."""
-    return nullcontext() if device.type == "meta" else torch.autocast(device.type, enabled=False)
+    # `torch.export` makes a subgraph of each autocast region, and cannot load some of them again.
+    enabled = device.type != "meta" and torch.is_autocast_enabled(device.type)
+    return torch.autocast(device.type, enabled=False) if enabled else nullcontext()
 
 
 def operator(

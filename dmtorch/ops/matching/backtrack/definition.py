@@ -84,7 +84,7 @@ def _empty_keys(
     width: int,
     reach: int,
 ) -> tuple[Tensor, Tensor]:
-    cells = len(scores), pooled_size(height, CELL), pooled_size(width, CELL)
+    cells = scores.shape[0], pooled_size(height, CELL), pooled_size(width, CELL)
     return scores.new_empty(child_rows.shape, dtype=torch.long), scores.new_empty(cells, dtype=torch.long)
 
 

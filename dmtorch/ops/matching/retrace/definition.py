@@ -125,7 +125,7 @@ def retrace(
     to_power, entries = torch.zeros_like(power), _Entries(*(field[:0] for field in path[-1]))
     for depth in reversed(range(len(maps))):
         entries = _merge(entries, path[depth], maps[depth], rows[depth].shape[1])
-        value = entries.value / STORED_ONE
+        value = entries.value.to(gradient.dtype) / STORED_ONE
         to_power += (entries.gradient * value * value.log()).sum() / power
         # The lowest stored value stands for every similarity that was clamped.
         slope = power * value ** (1 - 1 / power) * (entries.value > 1)

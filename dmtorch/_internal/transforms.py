@@ -1,0 +1,97 @@
+"""Lets `torch.vmap` and `torch.func.grad` through a module, whose operators know only ordinary autograd."""
+
+from collections.abc import Callable
+from functools import partial, wraps
+from typing import Any, TypeVar, cast
+
+import torch
+from torch import Tensor, nn
+from torch.utils._pytree import tree_flatten, tree_unflatten
+
+_Method = TypeVar("_Method", bound=Callable[..., Any])
+_Flat = Callable[..., tuple[Tensor, ...]]
+
+
+def transformable(method: _Method) -> _Method:
+    """Make a module's method one step for the transforms of `torch.func`. Outside them, it is called as it is."""
+
+    @wraps(method)
+    def call(module: nn.Module, *arguments: Any, **named: Any) -> Any:
+        if torch.compiler.is_compiling() or not torch._C._are_functorch_transforms_active():
+            return method(module, *arguments, **named)
+        return _as_one_step(_Calling(module, method), arguments, named)
+
+    return cast(_Method, call)
+
+
+class _Calling(nn.Module):
+    """Has any method of a module as its `forward`, which is all that `functional_call` can run."""
+
+    def __init__(self, module: nn.Module, method: Callable[..., Any]) -> None:
+        super().__init__()
+        self.module, self.method = module, method
+
+    def forward(self, *arguments: Any, **named: Any) -> Any:
+        return self.method(self.module, *arguments, **named)
+
+
+def _as_one_step(module: nn.Module, arguments: tuple[Any, ...], named: dict[str, Any]) -> Any:
+    # A transform may have put its own tensors in place of the weights, so those are inputs too.
+    state = dict(module.named_parameters()) | dict(module.named_buffers())
+    leaves, inputs = tree_flatten((state, arguments, named))
+    places, outputs = [place for place, leaf in enumerate(leaves) if isinstance(leaf, Tensor)], []
+
+    def flat(*tensors: Tensor) -> tuple[Tensor, ...]:
+        plain = dict(zip(places, tensors, strict=True))
+        state, arguments, named = tree_unflatten([plain.get(place, leaf) for place, leaf in enumerate(leaves)], inputs)
+        results, structure = tree_flatten(torch.func.functional_call(module, state, arguments, named))
+        outputs.append(structure)
+        return tuple(results)
+
+    results = _Step.apply(flat, *(leaves[place] for place in places))
+    return tree_unflatten(results, outputs[0])
+
+
+class _Step(torch.autograd.Function):
+    """Runs a function on plain tensors: once for each entry that is mapped over, and again for its gradients."""
+
+    @staticmethod
+    def forward(function: _Flat, *tensors: Tensor) -> tuple[Tensor, ...]:
+        return function(*tensors)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
+        ctx.function = inputs[0]
+        ctx.save_for_backward(*inputs[1:])
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
+        if isinstance(ctx.function, partial):
+            raise RuntimeError("dmtorch has no second derivatives")
+        wanted = ctx.needs_input_grad[1:]
+        found = iter(_Step.apply(partial(_gradients, ctx.function, wanted), *ctx.saved_tensors, *gradients))
+        return None, *(next(found) if needed else None for needed in wanted)
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Tensor) -> None:
+        raise RuntimeError("dmtorch has no forward-mode derivatives; use torch.func.grad, vjp or jacrev")
+
+    @staticmethod
+    def vmap(info: Any, axes: tuple[int | None, ...], function: _Flat, *tensors: Tensor) -> tuple[Any, Any]:
+        def entry(index: int) -> list[Tensor]:
+            return [t if axis is None else t.select(axis, index) for t, axis in zip(tensors, axes[1:], strict=True)]
+
+        results = [_Step.apply(function, *entry(index)) for index in range(info.batch_size)]
+        return tuple(torch.stack(parts) for parts in zip(*results, strict=True)), 0
+
+
+@torch.enable_grad()
+def _gradients(function: _Flat, wanted: tuple[bool, ...], *tensors: Tensor) -> tuple[Tensor, ...]:
+    """The gradients of the `wanted` inputs. `tensors` are all the inputs, and then the outputs' gradients."""
+    inputs = [tensor.detach().requires_grad_(needed) for tensor, needed in zip(tensors, wanted, strict=False)]
+    tracked = [pair for pair in zip(function(*inputs), tensors[len(wanted) :], strict=True) if pair[0].requires_grad]
+    leaves = [tensor for tensor in inputs if tensor.requires_grad]
+    if not tracked:
+        return tuple(torch.zeros_like(leaf) for leaf in leaves)
+    outputs, gradients = zip(*tracked, strict=True)
+    return torch.autograd.grad(outputs, leaves, gradients, materialize_grads=True)
