@@ -22,15 +22,29 @@ UNDERFLOW = 1e-250  # A total weight that counts as none.
 
 
 @kernel
-def collect(values: ndarray, weights: ndarray, cells: ndarray, factors: ndarray, own: ndarray, sums: ndarray) -> None:
-    """Add one pair's matches to the `sums` (cells, K). `own` is room for a 1 and a match's variables."""
-    for n in range(len(values)):
-        if cells[n] < len(sums) and weights[n] > WEIGHTLESS:
-            for p in range(values.shape[1]):
-                own[1 + p] = values[n, p]
-            cell = sums[cells[n]]
-            for k in range(len(factors)):
-                cell[k] += weights[n] * own[factors[k, 0]] * own[factors[k, 1]]
+def _collect(
+    values: ndarray,
+    weights: ndarray,
+    order: ndarray,
+    starts: ndarray,
+    factors: ndarray,
+    sums: ndarray,
+    own: ndarray,
+    start: int,
+    stop: int,
+) -> None:
+    """Add the matches of the cells `start:stop` to their `sums`. `own` is room for a 1 and a match's variables."""
+    for b in range(len(values)):
+        for cell in range(start, stop):
+            total = sums[b, cell]
+            for place in range(starts[b, cell], starts[b, cell + 1]):
+                n = order[b, place]
+                weight = weights[b, n]
+                if weight > WEIGHTLESS:
+                    for p in range(values.shape[2]):
+                        own[1 + p] = values[b, n, p]
+                    for k in range(len(factors)):
+                        total[k] += weight * own[factors[k, 0]] * own[factors[k, 1]]
 
 
 @kernel
@@ -78,11 +92,12 @@ def _factors(variables: int, regressors: int) -> ndarray:
     return np.array([*((p, 0) for p in range(1 + variables)), *products], np.uintp)
 
 
-def cell_sums(values: ndarray, weights: ndarray, cells: ndarray, regressors: int, area: int) -> ndarray:
-    """(area, K) for one pair, with K rounded up to whole vectors."""
-    factors = _factors(values.shape[1], regressors)
-    sums = array(zeros((area, padded(len(factors))), np.float64))
-    collect(values, weights, cells, factors, np.ones(1 + values.shape[1]), sums)
+def cell_sums(values: Tensor, weights: Tensor, order: Tensor, starts: Tensor, regressors: int) -> ndarray:
+    """(B, cells, K), with K rounded up to whole vectors."""
+    factors, area = _factors(values.shape[2], regressors), starts.shape[1] - 1
+    sums = array(zeros((len(values), area, padded(len(factors))), np.float64))
+    inputs = *map(array, (values, weights, order, starts)), factors, sums
+    parallel(lambda *span: _collect(*inputs, np.ones(1 + values.shape[2]), *span), area, 32)
     return sums
 
 
@@ -103,17 +118,16 @@ def local_moments(
     contrasts: list[float],
 ) -> tuple[Tensor, Tensor, Tensor]:
     outputs = empty_moments(values, edges, regressors)
-    matches, factors = [array(t) for t in (values, weights, cells)], _factors(values.shape[2], regressors)
+    own, factors = cell_sums(values, weights, order, starts, regressors), _factors(values.shape[2], regressors)
     mass, means, covariances = (array(t.flatten(2, 3)) for t in (*outputs[:2], outputs[2].flatten(4)))
 
     def work(start: int, stop: int) -> None:
+        rows = own.shape[1], own.shape[1], edges.shape[3]
+        sums, turned, carried = (array(empty((count, own.shape[2]), own.dtype)) for count in rows)
         for b, wide in (divmod(task, 2) for task in range(start, stop)):
             links = links_over(array(edges)[b], steps[wide], contrasts[wide])
-            sums = cell_sums(matches[0][b], matches[1][b], matches[2][b], regressors, links[0].size)
-            spare, carried = (array(empty((rows, sums.shape[1]), sums.dtype)) for rows in (len(sums), edges.shape[3]))
-            for axis in (0, 1, 0):
-                scan(sums, links, axis, carried, spare, spare)
-                sums, spare = spare, sums
+            for axis, source, target in ((0, own[b], sums), (1, sums, turned), (0, turned, sums)):
+                scan(source, links, axis, carried, target, target)
             _centre(sums, factors, mass[b, wide], means[b, wide], covariances[b, wide])
 
     parallel(work, 2 * len(values))

@@ -76,12 +76,13 @@ def local_moments_backward(
 ) -> tuple[Tensor, Tensor, Tensor]:
     gradients = [array(tensor.flatten(2, 3)) for tensor in (to_mass, to_means, to_covariances)]
     to_values, to_weights, to_edges = (np.zeros((2, *tensor.shape)) for tensor in (values, weights, edges))
+    own = cell_sums(values, weights, order, starts, to_covariances.shape[5])
 
     def work(start: int, stop: int) -> None:
         for b, wide in (divmod(task, 2) for task in range(start, stop)):
             matches = array(values)[b], array(weights)[b], array(cells)[b], to_covariances.shape[5]
             links = links_over(array(edges)[b], steps[wide], contrasts[wide])
-            sums, passes = cell_sums(*matches, links[0].size), []
+            sums, passes = own[b], []
             for axis in (0, 1, 0):
                 ahead, behind = _halves(sums, links, axis)
                 sums = ahead + behind

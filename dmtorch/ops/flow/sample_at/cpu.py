@@ -3,8 +3,11 @@
 from numpy import ndarray
 from torch import Tensor
 
-from dmtorch.ops.backends.cpu.runtime import array, empty, inline, kernel
+from dmtorch.ops.backends.cpu.access import gather, load_inside, store_some
+from dmtorch.ops.backends.cpu.runtime import array, empty, inline, kernel, padded
+from dmtorch.ops.backends.cpu.simd import evens, floor, odds, to_int
 from dmtorch.ops.backends.cpu.threads import parallel
+from dmtorch.ops.backends.cpu.vector import LANES
 
 Between = tuple[int, int, float]
 
@@ -34,16 +37,25 @@ def bilinear(plane: ndarray, rows: Between, columns: Between) -> float:
 
 @kernel
 def _sample(planes: ndarray, points: ndarray, out: ndarray, start: int, stop: int) -> None:
-    batch, channels, height, width = planes.shape
+    """Fill the vectors `start:stop` of each pair's points."""
+    (batch, channels, height, width), count = planes.shape, points.shape[1]
     for b in range(batch):
-        for n in range(start, stop):
-            rows, columns = between(points[b, n, 1], height), between(points[b, n, 0], width)
+        for n in range(start * LANES, stop * LANES, LANES):
+            at = 2 * (b * count + n)
+            first, second = load_inside(points, at, False), load_inside(points, at + LANES, False)
+            x, y = min(max(evens(first, second), 0), width - 1), min(max(odds(first, second), 0), height - 1)
+            left, top, across, down = to_int(x), to_int(y), x - floor(x), y - floor(y)
+            right = min(left + 1, width - 1)
             for channel in range(channels):
-                out[b, channel, n] = bilinear(planes[b, channel], rows, columns)
+                plane, upper, lower = planes[b, channel], x, x
+                for row in (top, min(top + 1, height - 1)):
+                    corner = gather(plane, row * width + left)
+                    upper, lower = lower, corner + across * (gather(plane, row * width + right) - corner)
+                store_some(out, (b, channel, n), upper + down * (lower - upper), count - n)
 
 
 def sample_at(planes: Tensor, points: Tensor) -> Tensor:
     out = empty((*planes.shape[:2], points.shape[1]), array(planes).dtype)
     inputs = array(planes), array(points), array(out)
-    parallel(lambda *span: _sample(*inputs, *span), points.shape[1], 1024)
+    parallel(lambda *span: _sample(*inputs, *span), padded(points.shape[1]) // LANES, 256)
     return out
