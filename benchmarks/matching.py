@@ -1,5 +1,6 @@
 """Time and memory of matching a 1024x436 pair: beside the original, stage by stage, and from the command line."""
 
+import math
 import sys
 from collections import defaultdict
 from collections.abc import Callable
@@ -13,6 +14,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from dmtorch import DeepMatching
 from dmtorch.jobs.timing import seconds
+from dmtorch.ops.matching.settle.definition import SHIFTS
 
 
 class Stages(TorchDispatchMode):
@@ -31,12 +33,15 @@ class Stages(TorchDispatchMode):
         total[1] += sum(
             t.nbytes for t in torch.utils._pytree.tree_leaves((args, outputs)) if isinstance(t, torch.Tensor)
         )
-        if name in ("correlate", "embed"):
+        if name in ("correlate", "stream"):
+            maps = outputs[0].shape[:2] if name == "correlate" else args[1].shape[:2]
             total[2] += (
-                args[1].numel() * args[-1] * args[-2]
-                if name == "correlate"
-                else outputs[0].numel() * args[2][0].numel()
+                math.prod(maps) * args[1].shape[2] * math.prod(args[-2:] if name == "correlate" else args[3].shape[1:])
             )
+        elif name == "settle":
+            total[2] += args[1].numel() * SHIFTS**2
+        elif name == "embed":
+            total[2] += outputs[0].numel() * args[2][0].numel()
         return outputs[0]
 
 
@@ -55,7 +60,7 @@ def stages(match: Callable[[], object], device: torch.device) -> None:
     for name, (_, moved, work) in runs[0].items():
         # A 16-bit multiply-add does two of float32's in one.
         spent = median(run[name][0] for run in runs)
-        limits = (work / products / (2 if name == "correlate" else 1), moved / bandwidth)
+        limits = (work / products / (1 if name == "embed" else 2), moved / bandwidth)
         if spent > 1e-3:
             row(
                 name,

@@ -7,15 +7,19 @@ from torch import Tensor, nn
 
 from dmtorch._internal.options import is_stock
 from dmtorch._internal.plans import planned
-from dmtorch.matching.layout import Layout
+from dmtorch.matching.layout import Layout, Level
 from dmtorch.matching.pyramid import CorrelationPyramid
 from dmtorch.matching.stages.aggregation import SparseAggregation
+from dmtorch.matching.stages.backtracking import reached_scores
 from dmtorch.matching.stages.correlation import Correlation
 from dmtorch.matching.stages.pooling import MaxPooling
 from dmtorch.matching.stages.rectification import PowerRectification, rectify
 from dmtorch.ops.matching.aggregate.definition import aggregate
 from dmtorch.ops.matching.correlate.definition import correlate
 from dmtorch.ops.matching.packing.definition import TABLE_STEPS, quantize
+from dmtorch.ops.matching.stream.definition import reselect, stream
+
+_STORED_ENTRIES = 2**25  # Of a bottom level. Up to here, storing it is quicker than computing some entries twice.
 
 
 def is_fusable(pyramid: nn.Module) -> bool:
@@ -34,15 +38,38 @@ def fused_maps(
     backend: str, rectification: PowerRectification, patches: Tensor, targets: Tensor, layout: Layout
 ) -> list[Tensor]:
     """The pooled and packed int16 maps of every level, from int16 unit vectors (B, N, R) and (B, R, H + 1, W + 1)."""
-    if isinstance(rectification.power, Tensor):
-        table = _tabulate(rectification.exponent(patches.device))
-    else:
-        table = _fixed_table(rectification.power, patches.device)
-    tiles = layout.tile_patches, layout.tile_origins
-    maps = [correlate(backend, patches, targets, layout.usable, *tiles, table, *layout.levels[0].size)]
-    for below, level in pairwise(layout.levels):
+    table, tiles = _table_of(rectification, patches.device), (layout.tile_patches, layout.tile_origins)
+    bottom = correlate(backend, patches, targets, layout.usable, *tiles, table, *layout.levels[0].size)
+    return _built_on(backend, bottom, layout.levels, table)
+
+
+def is_worth_streaming(backend: str, entries: int) -> bool:
+    """Whether a bottom level of so many entries, without windows or shared maps, is better not stored."""
+    return backend == "numba" and entries > _STORED_ENTRIES
+
+
+@torch.no_grad()
+def streamed_keys(
+    backend: str, rectification: PowerRectification, patches: Tensor, targets: Tensor, layout: Layout
+) -> tuple[Tensor, Tensor]:
+    """The keys that backtracking through `fused_maps` would give, without storing the bottom level."""
+    table, levels = _table_of(rectification, patches.device), layout.levels[1:]
+    bottom = patches, targets, layout.usable, table, levels[0].links, levels[0].stride
+    maps = _built_on(backend, stream(backend, *bottom), levels, table)
+    return reselect(backend, *bottom, maps[0], reached_scores(backend, maps, levels)[0])
+
+
+def _built_on(backend: str, lowest: Tensor, levels: list[Level], table: Tensor) -> list[Tensor]:
+    maps = [lowest]
+    for below, level in pairwise(levels):
         maps.append(aggregate(backend, maps[-1], below.rows, level.links, level.rows, table, *level.size, level.stride))
     return maps
+
+
+def _table_of(rectification: PowerRectification, device: torch.device) -> Tensor:
+    if isinstance(rectification.power, Tensor):
+        return _tabulate(rectification.exponent(device))
+    return _fixed_table(rectification.power, device)
 
 
 def _tabulate(exponent: Tensor) -> Tensor:

@@ -31,7 +31,7 @@ from dmtorch.matching.masks import MaskedImage, fill_masked, shrink_mask
 from dmtorch.matching.matches import Matches
 from dmtorch.matching.projection import patch_basis
 from dmtorch.matching.pyramid import CorrelationPyramid
-from dmtorch.matching.search import PatchMatches, Search
+from dmtorch.matching.search import PatchMatches, Search, is_stock_backtracking
 from dmtorch.matching.sequence import RecentFrames, recent_frames
 from dmtorch.matching.stages.backtracking import Backtracking
 from dmtorch.matching.stages.descriptor import OrientedGradients
@@ -146,9 +146,15 @@ class DeepMatching(nn.Module):
         return CELL << self.downscale
 
     def estimate_memory(self, size0: tuple[int, int], size1: tuple[int, int] | None = None) -> int:
-        """Peak bytes for one pair of images of these sizes (H, W), without a custom descriptor's own."""
+        """Peak bytes for one pair of images of these sizes (H, W), without a custom descriptor's own.
+
+        Gradients for the images take more on the CPU, because the pyramid's bottom level is then stored.
+        """
         size0, size1 = image_size("size0", size0), image_size("size1", size0 if size1 is None else size1)
-        return self._workload(size0, size1, self.downscale, self.backend, self.radius).memory()
+        backend = self.backend
+        if backend == "auto" and not torch.cuda.is_available():  # With a GPU, the device is not known yet.
+            backend = "numba"
+        return self._workload(size0, size1, self.downscale, backend, self.radius).memory()
 
     @transformable
     def forward(
@@ -297,8 +303,11 @@ class DeepMatching(nn.Module):
     ) -> Workload:
         rank, prototypes = min(self.rank or 144, 144), None if radius else self.prototypes
         fused = is_fusable(self.pyramid)
-        tracked = not fused and self._is_tracked(*images)
-        return Workload(size0, size1, downscale, self.search, radius, prototypes, rank, backend, fused, tracked)
+        tracked = self._is_tracked(*images)
+        keeps_bottom = tracked or not is_stock_backtracking(self.backtracking, self.reciprocal_check)
+        return Workload(
+            size0, size1, downscale, self.search, radius, prototypes, rank, backend, fused, tracked, keeps_bottom
+        )
 
     def _is_tracked(self, *images: Tensor) -> bool:
         return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in (*images, *self.parameters()))

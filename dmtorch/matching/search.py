@@ -1,6 +1,7 @@
 """One search at one resolution: patches, pyramid, backtracking, reciprocal check, smallest motion."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -8,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from dmtorch._internal.options import is_stock
-from dmtorch.matching.fused import fused_maps, is_fusable
+from dmtorch.matching.fused import fused_maps, is_fusable, is_worth_streaming, streamed_keys
 from dmtorch.matching.layout import Layout, Level, Windows, plan_layout
 from dmtorch.matching.masks import MaskedImage
 from dmtorch.matching.patches import embed_patches, embed_targets, unit_patches, unit_targets
@@ -39,6 +40,11 @@ class PatchMatches(NamedTuple):
     valid: Tensor
     cell_scores: Tensor
     settled: Tensor | None = None
+
+
+def is_stock_backtracking(backtracking: nn.Module, reciprocal_check: nn.Module) -> bool:
+    """Whether operators may stand in for these two stages."""
+    return is_stock(backtracking, Backtracking) and is_stock(reciprocal_check, ReciprocalCheck)
 
 
 @dataclass(frozen=True)
@@ -102,10 +108,17 @@ class Search:
         radius: float | None,
     ) -> PatchMatches:
         levels, rectification = layout.levels, self.pyramid.rectification
+        inputs = source.pixels, target.pixels, *rectification.parameters()
+        tracked = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs)
+        entries = patches.shape[1] * math.prod(levels[1].extent)
+        plain = layout.tile_origins is None and layout.prototypes is None and self._stock_backtracking
+        if plain and not tracked and is_worth_streaming(self.backend, entries):
+            keys = streamed_keys(self.backend, rectification, patches, targets, layout)
+            return self._choose(keys, len(levels), source.grid)[0]
+
         maps = fused_maps(self.backend, rectification, patches, targets, layout)
         found, winners, reached = self._backtrack(maps, levels, source.grid, radius)
-        inputs = source.pixels, target.pixels, *rectification.parameters()
-        if not torch.is_grad_enabled() or not any(tensor.requires_grad for tensor in inputs):
+        if not tracked:
             return found
 
         unit, power = unit_patches(source.pixels, self.basis), rectification.exponent(patches.device)
@@ -132,15 +145,19 @@ class Search:
         self, maps: list[Tensor], levels: list[Level], grid: tuple[int, int], radius: float | None
     ) -> tuple[PatchMatches, Tensor, list[Tensor]]:
         """The matches of a `grid` of patches, the bottom patch (B, N) that gave each, and `Paths.reached`."""
-        if is_stock(self.backtracking, Backtracking) and is_stock(self.reciprocal_check, ReciprocalCheck):
+        if self._stock_backtracking:
             *keys, reached = self.backtracking._keys(maps, levels, radius)
-            positions, scores, valid, winners, cell_scores = choose(
-                self.backend, *keys, *grid, 1 / (len(levels) * STORED_ONE)
-            )
-        else:
-            paths = self.backtracking(maps, levels, radius=radius)
-            positions, scores, valid, winners = best_copies(
-                paths.scores, paths.positions, self.reciprocal_check(paths), *grid
-            )
-            cell_scores, reached = paths.cell_scores, paths.reached
-        return PatchMatches(positions, scores, valid, cell_scores), winners, reached
+            return *self._choose(keys, len(levels), grid), reached
+        paths = self.backtracking(maps, levels, radius=radius)
+        positions, scores, valid, winners = best_copies(
+            paths.scores, paths.positions, self.reciprocal_check(paths), *grid
+        )
+        return PatchMatches(positions, scores, valid, paths.cell_scores), winners, paths.reached
+
+    def _choose(self, keys: Sequence[Tensor], depth: int, grid: tuple[int, int]) -> tuple[PatchMatches, Tensor]:
+        positions, scores, valid, winners, cell_scores = choose(self.backend, *keys, *grid, 1 / (depth * STORED_ONE))
+        return PatchMatches(positions, scores, valid, cell_scores), winners
+
+    @property
+    def _stock_backtracking(self) -> bool:
+        return is_stock_backtracking(self.backtracking, self.reciprocal_check)

@@ -4,10 +4,14 @@ import math
 import sys
 from typing import NamedTuple
 
+import torch
+
+from dmtorch.matching.fused import is_worth_streaming
 from dmtorch.matching.guided import CANDIDATES, GUIDED_LEVELS, WINDOW_RADIUS
 from dmtorch.matching.layout import LARGEST_PATCH, MAX_LEVELS, count_levels
 from dmtorch.ops.matching.layout.geometry import map_size, tile_grid
 from dmtorch.ops.matching.packing.definition import CELL, TILE, pooled_size
+from dmtorch.ops.matching.stream.definition import RUN
 
 MAX_SIDE = 16384  # Working pixels. Beyond it, squared displacements and packed keys would overflow.
 _EXHAUSTIVE_LIMIT = 2**28  # Bottom-level entries up to which "auto" searches everywhere.
@@ -31,6 +35,7 @@ class Workload(NamedTuple):
     backend: str
     fused: bool = True
     tracked: bool = False  # Whether autograd keeps what an unfused pyramid computes.
+    keeps_bottom: bool = False  # Whether gradients or a replaced stage read the bottom level.
 
     @property
     def depth(self) -> int:
@@ -115,7 +120,13 @@ class Workload(NamedTuple):
             entries = rows * columns if level == depth - 1 else pooled_size(rows) * pooled_size(columns)
             if level:  # Maps and scores of two bytes an entry, and the layout.
                 total += (grid[0] + 1) * (grid[1] + 1) * (4 * entries + 160)
+            elif self._streams(grid, entries, radius):  # Each thread's ring holds a row of patches and two runs.
+                total += 2 * entries * min(grid[0] * grid[1], torch.get_num_threads() * (grid[1] + 2 * RUN))
             else:
                 total += 2 * entries * min(TILE * math.prod(tile_grid(grid)), self.prototypes or sys.maxsize)
         # The torch definitions join their runs, and accumulate scores in 32 bits.
         return total * (2 if self.backend == "torch" else 1)
+
+    def _streams(self, grid: tuple[int, int], entries: int, radius: int | None) -> bool:
+        plain = radius is None and self.prototypes is None and not self.keeps_bottom
+        return plain and is_worth_streaming(self.backend, grid[0] * grid[1] * entries)

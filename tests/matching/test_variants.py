@@ -100,7 +100,7 @@ def test_auto_switches_to_guided_search():
         return DeepMatching(search=search).estimate_memory(size)
 
     assert memory("auto", (640, 800)) == memory("exhaustive", (640, 800)) < 1e9
-    assert memory("auto", (2160, 3840)) < 2.5e9 < 1e11 < memory("exhaustive", (2160, 3840))
+    assert memory("auto", (2160, 3840)) < 2.5e9 < 5e10 < memory("exhaustive", (2160, 3840))
 
 
 @pytest.mark.parametrize("prune", [True, False])
@@ -166,7 +166,7 @@ def test_a_job_that_cannot_fit_is_refused(monkeypatch):
     monkeypatch.setattr(_memory, "available_memory", lambda device: 2 * 10**9)
     frame = torch.zeros(1, 1, 1080, 1920, dtype=torch.uint8)
     with pytest.raises(
-        MemoryError, match=r"needs about 1\d\.\d+ GB, but 2.00 GB.*downscale=2 .*search='guided'.*radius="
+        MemoryError, match=r"needs about \d\.\d+ GB, but 2.00 GB.*downscale=2 .*search='guided'.*radius="
     ):
         DeepMatching(search="exhaustive")(frame, frame)
 

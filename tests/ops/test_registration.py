@@ -35,7 +35,8 @@ class Recorder(TorchDispatchMode):
         return func(*args, **(kwargs or {}))
 
 
-def test_opcheck(shifted):
+def test_opcheck(shifted, monkeypatch):
+    monkeypatch.setattr("dmtorch.matching.fused._STORED_ENTRIES", 0)  # The coarse search then streams.
     image0, image1 = (image.clone().requires_grad_() for image in shifted(32, 40, 2, 0))
     with Recorder() as recorder:
         matches = dmtorch.DeepMatching(search="guided", refine=True)(image0, image1, image0[:, 0] > 0.2)

@@ -9,15 +9,13 @@ from torch import Tensor, nn
 from dmtorch._internal.checks import choice
 from dmtorch.matching.layout import Level
 from dmtorch.ops.backends.registry import BACKENDS, resolve_backend
-from dmtorch.ops.matching.backtrack.definition import descend, select
+from dmtorch.ops.matching.backtrack.definition import ANY_DISPLACEMENT, descend, select
 from dmtorch.ops.matching.packing.definition import CENTRE, STORED_ONE, pack, quantize
-
-_ANY_DISPLACEMENT = 2**31 - 1
 
 
 def squared_reach(radius: float | None) -> int:
     """The largest squared displacement within `radius`, as the operators take it."""
-    return _ANY_DISPLACEMENT if radius is None else min(int(radius * radius), _ANY_DISPLACEMENT)
+    return ANY_DISPLACEMENT if radius is None else min(int(radius * radius), ANY_DISPLACEMENT)
 
 
 class Paths(NamedTuple):
@@ -71,16 +69,19 @@ class Backtracking(nn.Module):
         self, maps: Sequence[Tensor], levels: Sequence[Level], radius: float | None
     ) -> tuple[Tensor, Tensor, list[Tensor]]:
         """The two keys of `select`, and `Paths.reached`."""
-        backend = resolve_backend(self.backend, maps[0].device)
-
-        def link(depth: int) -> tuple[Tensor | int, ...]:
-            level = levels[depth]
-            return maps[depth], level.rows, level.links, maps[depth - 1], levels[depth - 1].rows, level.stride
-
-        top = maps[-1].gather(1, levels[-1].rows[..., None, None].expand(-1, -1, *maps[-1].shape[2:]))
-        reached = [top >> 4 & STORED_ONE - 1]
-        for depth in range(len(levels) - 1, 1, -1):
-            reached.insert(0, descend(backend, reached[0], *link(depth)))
-        places = torch.cat([levels[0].origins, levels[0].centres], dim=-1)
-        by_patch, by_cell = select(backend, reached[0], *link(1), places, *levels[0].extent, squared_reach(radius))
+        backend, (bottom, second) = resolve_backend(self.backend, maps[0].device), levels[:2]
+        reached = reached_scores(backend, maps[1:], levels[1:])
+        step = reached[0], maps[1], second.rows, second.links, maps[0], bottom.rows, second.stride
+        places = torch.cat([bottom.origins, bottom.centres], dim=-1)
+        by_patch, by_cell = select(backend, *step, places, *bottom.extent, squared_reach(radius))
         return by_patch, by_cell, reached
+
+
+def reached_scores(backend: str, maps: Sequence[Tensor], levels: Sequence[Level]) -> list[Tensor]:
+    """`Paths.reached`, from the `maps` and `levels` above the bottom."""
+    top = maps[-1].gather(1, levels[-1].rows[..., None, None].expand(-1, -1, *maps[-1].shape[2:]))
+    reached = [top >> 4 & STORED_ONE - 1]
+    for depth in range(len(levels) - 1, 0, -1):
+        level, children = levels[depth], (maps[depth - 1], levels[depth - 1].rows)
+        reached.insert(0, descend(backend, reached[0], maps[depth], level.rows, level.links, *children, level.stride))
+    return reached

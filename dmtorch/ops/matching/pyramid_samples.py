@@ -13,6 +13,7 @@ from dmtorch.ops.matching.correlate.definition import correlate
 from dmtorch.ops.matching.packing.definition import CELL, CENTRE, TABLE_STEPS, TILE, UNIT, pack, quantize, values_of
 from dmtorch.ops.matching.retrace.definition import retrace
 from dmtorch.ops.matching.settle.definition import settle
+from dmtorch.ops.matching.stream.definition import reselect, stream
 
 _COUNT = 7  # Patches in a level.
 _POWER = 1.4
@@ -22,6 +23,7 @@ def pyramid_samples(generator: torch.Generator, height: int, width: int) -> Iter
     table = quantize((torch.arange(TABLE_STEPS + 1, dtype=torch.float32) / TABLE_STEPS) ** _POWER)
     yield from _bottom_samples(generator, table, height, width)
     yield from _level_samples(generator, table, height, width)
+    yield from _stream_samples(generator, table, height, width)
     yield _retrace_sample(generator, table, height, width)
     yield _settle_sample(generator, height, width)
 
@@ -76,6 +78,19 @@ def _level_samples(generator: torch.Generator, table: Tensor, height: int, width
         yield Sample(descend, step, 0)
         places = _integers(generator, 4, _COUNT, 4)
         yield Sample(select, (*step, places, 2 * height + 7, 2 * width + 7, height**2 + width**2), 0)
+
+
+def _stream_samples(generator: torch.Generator, table: Tensor, height: int, width: int) -> Iterator[Sample]:
+    """Parents whose children lie far enough apart for the bottom maps to go round their ring."""
+    for rank, stride in ((32, 2), (36, 1)):
+        links = _links(generator)
+        links[..., 0] += torch.arange(0, 40 * _COUNT, 40, dtype=torch.int32)[:, None] + torch.tensor([0, 0, 30, 30])
+        arguments = *_vectors(generator, rank, 40 * _COUNT + 3, height, width), table, links, stride
+        yield Sample(stream, arguments, 0)
+        maps = stream("torch", *arguments)
+        yield Sample(
+            reselect, (*arguments, maps, (values_of(maps) * _integers(generator, 6, *maps.shape[1:])).short()), 0
+        )
 
 
 def _retrace_sample(generator: torch.Generator, table: Tensor, height: int, width: int) -> Sample:

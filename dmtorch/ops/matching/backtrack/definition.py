@@ -13,6 +13,8 @@ from dmtorch.ops.backends.registry import operator, spans
 from dmtorch.ops.matching.aggregate.definition import child_cells
 from dmtorch.ops.matching.packing.definition import CELL, pooled_size, positions_of, values_of
 
+ANY_DISPLACEMENT = 2**31 - 1  # As the `reach` of `select`.
+
 
 def parents_of(links: Tensor, children: int) -> Tensor:
     """(B, children, 4) int32: the patch of which each child is quadrant 0 to 3, or -1."""

@@ -19,7 +19,7 @@ from dmtorch.ops.backends.cpu.vector import LANES, Vector
 from dmtorch.ops.matching.packing.cpu import entries, pool_across, pool_down
 from dmtorch.ops.matching.packing.definition import TILE, pooled_size
 
-GROUP = 4  # Tiles that take two rows of the target in turn, while those are in the cache.
+_GROUP = 4  # Tiles that take two rows of the target in turn, while those are in the cache.
 _SLOTS = TILE + 1  # The last one pools the lowest keys.
 _LOWEST = 1 << 4  # Key of a usable position.
 
@@ -119,8 +119,8 @@ def _correlate(
     """Tiles `start:stop`, whose maps fill the flat `out` from its start. The last row of `planes` is zero."""
     columns, target_height = (width + 1) // 2, (len(planes) - 1) // len(patches)
     size = (height + 1) // 2 * columns
-    for first in range(start, stop, GROUP):
-        count = min(GROUP, stop - first)
+    for first in range(start, stop, _GROUP):
+        count = min(_GROUP, stop - first)
         for i in range(count):
             b, tile = divmod(first + i, len(members))
             _take_tile(patches[b], members[tile], tiles[i], above[i])
@@ -142,6 +142,7 @@ def _correlate(
                     for slot in range(TILE):
                         # Lanes past the row's end fall on the next row, which is written later.
                         own = ((first + i - start) * TILE + slot) * size
+                        prefetch(out, own + at + 64)
                         store_some(out, own + at, entries(load(keys, (slot, 0)), table), size - at)
 
 
@@ -169,7 +170,12 @@ def tile_correlator(
         array(origins).reshape(-1, 2),
         array(table),
     )
-    shapes = (GROUP, rank // 2, TILE), (GROUP, 2 * _SLOTS * padded(pooled_size(width))), (_SLOTS, LANES), (TILE, LANES)
+    shapes = (
+        (_GROUP, rank // 2, TILE),
+        (_GROUP, 2 * _SLOTS * padded(pooled_size(width))),
+        (_SLOTS, LANES),
+        (TILE, LANES),
+    )
 
     def fill(out: ndarray, start: int, stop: int) -> None:
         _correlate(*inputs, out, *(array(empty(shape, np.int32)) for shape in shapes), height, width, start, stop)
