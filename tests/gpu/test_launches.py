@@ -12,6 +12,7 @@ BUDGETS = [
     ("matching", False, 60, 2.447),
     ("guided", False, 120, 0.914),
     ("fast", False, 300, 4.224),
+    ("realtime", False, 150, 4.224),  # Version 0.1.0 had nothing quicker than `fast`.
     ("accurate", False, 1200, 29.56),
     ("default", False, 2000, 31.71),
     ("fast", True, 1000, 38.73),
