@@ -18,7 +18,9 @@ def run_last_programs(counter):
         if record.triton
     }
     for launch in largest.values():
-        run_on_zeros(launch, range(launch.programs - 1, launch.programs), far=True)
+        # This kernel finds a pair's place in a table, which holds zeros here.
+        far = not launch.name.endswith("._lay_out")
+        run_on_zeros(launch, range(launch.programs - 1, launch.programs), far)
     return len(largest)
 
 
