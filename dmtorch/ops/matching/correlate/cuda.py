@@ -133,5 +133,6 @@ def correlate(
     programs = batch * blocks(out.shape[1], group) * blocks(out.shape[3], _COLUMNS)
     tensors = patches, members, halves, usable, origins, table, out
     sizes = *patches.shape[1:], out.shape[1], *size, height, width
-    launch(_correlate, programs, *tensors, *sizes, chunks, held, group, _COLUMNS, num_warps=group // TILE, num_stages=1)
+    warps = max(group // TILE, 1 if held == chunks else 2)  # One warp alone would spill while it reloads chunks.
+    launch(_correlate, programs, *tensors, *sizes, chunks, held, group, _COLUMNS, num_warps=warps, num_stages=1)
     return out
