@@ -44,7 +44,8 @@ def find_range(rasters: Sequence[Raster]) -> Range | None:
     whites = {raster.white for raster in rasters}
     white = whites.pop() if len(whites) == 1 else None
     values = np.concatenate([raster.values.ravel() for raster in rasters])
-    low, high = (float(np.quantile(values, q, method=m)) for q, m in ((_OUTLIERS, "higher"), (1 - _OUTLIERS, "lower")))
+    ranks = [outliers := int(_OUTLIERS * len(values)), len(values) - 1 - outliers]
+    low, high = map(float, np.partition(values, ranks)[ranks])
     if low == high:  # A few spots on an even ground are the picture.
         low, high = float(values.min()), float(values.max())
     bits = next((bits for bits in _DEPTHS if high < 2**bits), None) if white in (None, 65535) else None

@@ -35,8 +35,8 @@ def parse_matches(data: bytes, name: FilePath) -> Matches:
     for row in table.rows:
         if len(row.fields) < needed:
             raise table.error(row, f"expected x1 y1 x2 y2, got only {len(row.fields)} of {needed} columns")
-        scored = columns.score is not None and row.field(columns.score)
-        rows.append([*table.numbers(row, [*columns.coordinates, *([columns.score] if scored else [])]), 1.0][:5])
+        score = [columns.score] if columns.score is not None and row.field(columns.score) else []
+        rows.append([*table.numbers(row, columns.coordinates + score), 1.0][:5])
     values = torch.tensor(rows, dtype=torch.float64).view(1, -1, 5)
     if columns.holds_motion:
         values[..., 2:4] += values[..., :2]

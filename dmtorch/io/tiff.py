@@ -21,7 +21,7 @@ class Tiff:
         import tifffile  # Only those who have TIFF files wait for this.
 
         self._tiff: Any = tifffile.TiffFile(file, is_lsm=False, is_scanimage=False)
-        pages = list(self._tiff.pages)
+        pages: list[Any] = list(self._tiff.pages)
         if not pages:
             raise ValueError("the file is truncated before its first page")
         self.first = next((page for page in pages if not page.is_reduced), pages[0])

@@ -52,7 +52,7 @@ class Video:
                     continue
                 for frame in frames:
                     # Frames are stored out of order, so those before the last ones may have been lost.
-                    if packet is None and self.is_cut_off and _leaves_a_gap(*times, frame.pts):
+                    if packet is None and self.is_cut_off and _leaves_a_gap(times[0], times[1], frame.pts):
                         return
                     times = [times[1], frame.pts]
                     yield frame

@@ -5,6 +5,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from itertools import groupby, islice
+from operator import itemgetter
 from typing import Any, TypeVar
 
 import torch
@@ -45,7 +46,7 @@ def in_batches(
 
         def results() -> list[Any]:
             whole = download()
-            return [tree_map_only(Tensor, lambda tensor, i=i: tensor[i : i + 1], whole) for i in range(count)]
+            return [tree_map_only(Tensor, itemgetter(slice(i, i + 1)), whole) for i in range(count)]
 
         return results
 
