@@ -1,12 +1,29 @@
-"""Time and memory of the solver alone on a 1024x436 pair: beside deepflow2 and OpenCV, and with gradients."""
+"""Time and memory of the solver alone on a 1024x436 pair: beside its peers, with gradients, and kernel by kernel."""
 
 from functools import partial
 
 import cv2
 from common import TIMED_PAIR, as_ppm, in_turns, load_pairs, parse, peak_memory, row, run_program, timed
+from limits import Work, stages
+from torch import Tensor
 
 from dmtorch import DeepFlow
 from dmtorch.io import read_matches
+
+# Arithmetic instructions for each pixel, counted from the CPU kernels' source. The other operators only move memory.
+WORK: Work = {
+    "linearize": lambda a, _: a[1][:, 0].numel() * (75 + (60 + 12 * a[3]) * a[0].shape[1] // 2),
+    "relax": lambda a, _: a[1].numel() * a[5] * (115 + 25 * a[0].shape[1] // 6 + 14 * a[6]),
+    "sharpen": lambda a, _: a[1][:, 0].numel() * (100 + 18 * a[1].shape[1]),
+}
+
+
+def solver_of(model: DeepFlow, image0: Tensor, image1: Tensor) -> partial[Tensor]:
+    """The call that `model` makes of its solver on these images."""
+    calls = []
+    with model.solver.register_forward_pre_hook(lambda _, *given: calls.append(given), with_kwargs=True):
+        model(image0, image1)
+    return partial(model.solver, *calls[0][0], **calls[0][1])
 
 
 def main() -> None:
@@ -44,6 +61,11 @@ def main() -> None:
     for name, spent in times.items():
         memory = peak_memory(options, (436, 1024), setup + statements[name]) if name in statements else "-"
         row(name, spent, spent / times["ours"], memory)
+
+    for preset in ("default", "accurate", "fast", "realtime"):
+        solve = solver_of(DeepFlow.from_preset(preset).to(options.device), *images)
+        print(f"\nthe solver of {preset}: {timed(solve, options.device):.3f} s")
+        stages(solve, options.device, WORK)
 
 
 if __name__ == "__main__":

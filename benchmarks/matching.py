@@ -2,71 +2,21 @@
 
 import math
 import sys
-from collections import defaultdict
-from collections.abc import Callable
 from functools import partial
-from statistics import median
-from typing import Any
 
-import torch
 from common import TIMED_PAIR, as_ppm, in_turns, load_pairs, parse, peak_memory, row, run_program, timed
-from torch.utils._python_dispatch import TorchDispatchMode
+from limits import Work, stages
 
 from dmtorch import DeepMatching
-from dmtorch.jobs.timing import seconds
 from dmtorch.ops.matching.settle.definition import SHIFTS
 
-
-class Stages(TorchDispatchMode):
-    """Adds up each operator's time, the bytes of its arguments and results, and its multiply-adds."""
-
-    def __init__(self, device: torch.device) -> None:
-        super().__init__()
-        self.device, self.totals = device, defaultdict(lambda: [0.0, 0, 0])
-
-    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if func.namespace != "dmtorch":
-            return func(*args, **(kwargs or {}))
-        outputs, name = [], func.name().removeprefix("dmtorch::")
-        total = self.totals[name]
-        total[0] += seconds(lambda: outputs.append(func(*args)), self.device)
-        total[1] += sum(
-            t.nbytes for t in torch.utils._pytree.tree_leaves((args, outputs)) if isinstance(t, torch.Tensor)
-        )
-        if name in ("correlate", "stream"):
-            maps = outputs[0].shape[:2] if name == "correlate" else args[1].shape[:2]
-            total[2] += (
-                math.prod(maps) * args[1].shape[2] * math.prod(args[-2:] if name == "correlate" else args[3].shape[1:])
-            )
-        elif name == "settle":
-            total[2] += args[1].numel() * SHIFTS**2
-        elif name == "embed":
-            total[2] += outputs[0].numel() * args[2][0].numel()
-        return outputs[0]
-
-
-def stages(match: Callable[[], object], device: torch.device) -> None:
-    """Each stage against what a matrix product, or a copy into new memory, would take for as much work."""
-    square, block = torch.randn(2048, 2048, device=device), torch.ones(200_000_000, dtype=torch.uint8, device=device)
-    products = 2048**3 / timed(lambda: square @ square, device)
-    bandwidth = 2 * block.nbytes / timed(partial(torch.empty_like(block).copy_, block), device)
-    print(f"limits: {2e-9 * products:.0f} GFLOP/s in torch.mm, {1e-9 * bandwidth:.1f} GB/s in a copy")
-    runs = []
-    for _ in range(7):
-        with Stages(device) as recorder:
-            match()
-        runs.append(recorder.totals)
-    row("stage", "ms", "arithmetic limit, ms", "memory limit, ms", "times the limit")
-    for name, (_, moved, work) in runs[0].items():
-        # A 16-bit multiply-add does two of float32's in one.
-        spent = median(run[name][0] for run in runs)
-        limits = (work / products / (1 if name == "embed" else 2), moved / bandwidth)
-        if spent > 1e-3:
-            row(
-                name,
-                *(f"{1e3 * value:.0f}" if value else "-" for value in (spent, *limits)),
-                f"{spent / max(limits):.1f}",
-            )
+# All but `embed` work in 16 bits, where one instruction does two of float32's multiply-adds.
+WORK: Work = {
+    "embed": lambda a, vectors: vectors.numel() * a[1][0].numel(),
+    "correlate": lambda a, maps: math.prod(maps.shape[:2]) * a[0].shape[2] * math.prod(a[-2:]) / 2,
+    "stream": lambda a, _: a[0].shape[:3].numel() * a[2].shape[1:].numel() / 2,
+    "settle": lambda a, _: a[0].numel() * SHIFTS**2 / 2,
+}
 
 
 def main() -> None:
@@ -94,7 +44,7 @@ def main() -> None:
     whole, imports = times["command"], times["import"]
     rest = whole - imports - times["default"]
     print(f"dmtorch match: {whole:.2f} s; importing torch: {imports:.2f} s; the rest, less matching: {rest:.2f} s")
-    stages(partial(DeepMatching(), *images), options.device)
+    stages(partial(DeepMatching(), *images), options.device, WORK)
 
 
 if __name__ == "__main__":

@@ -34,6 +34,7 @@ def solver_samples(generator: torch.Generator, height: int, width: int) -> Itera
     yield Sample(smooth, (images[0], None, *smaller, 0.0, False), 1e-5)
     yield Sample(resize, (noise(2, *smaller), height, width, [2.0, 1.5]), 1e-5)
     yield Sample(resize_transposed, (noise(2, height, width), *smaller, 0.6, [2.0, 1.5]), 1e-5)
+    yield Sample(resize, (noise(1, height, width), (height + 4) // 5, (width + 2) // 3, [1.0, 1.0]), 1e-5)
 
     prior, weights = splat("torch", matches, 1.0, 1.0, height, width), torch.tensor([0.3, 0.1, 2.0, 1.0])
     # One rough flow and one smooth one, since the warp has a path for each.
@@ -49,9 +50,15 @@ def solver_samples(generator: torch.Generator, height: int, width: int) -> Itera
         yield Sample(median_backward, (noise(2, height, width), planes, 1), 1e-3)
         yield Sample(linearize, (pair, flow, 7.0, colour), 1e-3)
         terms, local = linearize("torch", pair, flow, 7.0, colour)
-        yield Sample(linearize_backward, (noise(*terms.shape[1:]), noise(1, height, width), pair, flow, 7.0), 1e-3)
+        given = noise(*terms.shape[1:]), noise(1, height, width)
+        floor = 1e4 if height * width == 1 else 1e-30  # There, the flow's gradient sums terms of 1e6 to zero.
+        yield Sample(linearize_backward, (*given, pair, flow, 7.0), 1e-3, floor)
         if colour:
             yield Sample(advantage, (terms, linearize("torch", pair, base, 7.0, True)[0]), 1e-5, 1.0)
+        # The upper half of the images is equal, and some of its pixels stand still.
+        equal = pair.clone()
+        equal[:, channels:, : height // 2] = pair[:, :channels, : height // 2]
+        yield Sample(linearize_backward, (*given, equal, 0.05 * noise(2, height, width), 7.0), 1e-3, floor)
         yield Sample(rebase, (local, prior, flow, base, 3.0), 1e-5)
         yield Sample(rebase_backward, (noise(1, height, width), local, flow, 3.0), 1e-4)
         arguments = terms, local, prior, flow, weights, 2, sweeps, omega, True

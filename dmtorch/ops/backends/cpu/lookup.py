@@ -27,17 +27,28 @@ def _gather_wide(_: Any, table: Any, indices: Any) -> Any:
 
 
 @intrinsic
-def _permute(_: Any, floats: Any, indices: Any) -> Any:
-    name = "llvm.x86.avx512.permvar.sf.512" if _AVX512 else "llvm.x86.avx2.permps"
-    return floats(floats, indices), lambda context, builder, _, values: call(builder, name, values[0].type, *values)
+def permute(_: Any, floats: Any, indices: Any) -> Any:
+    """The lanes of `floats` that `indices` name, modulo LANES."""
+
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        if floats.dtype.bitwidth == 32 and (_AVX512 or _AVX2):
+            name = "llvm.x86.avx512.permvar.sf.512" if _AVX512 else "llvm.x86.avx2.permps"
+            return call(builder, name, values[0].type, *values)
+        result = values[0]
+        for lane in map(I32, range(LANES)):
+            index = builder.and_(builder.extract_element(values[1], lane), I32(LANES - 1))
+            result = builder.insert_element(result, builder.extract_element(values[0], index), lane)
+        return result
+
+    return floats(floats, indices), generate
 
 
 def _in_one_register(table: Any, indices: Vector) -> Vector:
-    return _permute(load(table, 0), indices)
+    return permute(load(table, 0), indices)
 
 
 def _in_two_registers(table: Any, indices: Vector) -> Vector:
-    return where(indices < 8, _permute(load(table, 0), indices), _permute(load(table, 8), indices))
+    return where(indices < 8, permute(load(table, 0), indices), permute(load(table, 8), indices))
 
 
 # The int32 entries of a table that stays in the first cache, where the instruction beats sixteen loads.

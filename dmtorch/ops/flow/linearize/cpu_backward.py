@@ -24,7 +24,7 @@ from dmtorch.ops.flow.linearize.cpu import (
     sample_row,
     side_by_side,
 )
-from dmtorch.ops.flow.linearize.definition import ZETA2
+from dmtorch.ops.flow.linearize.definition import STILL, ZETA2
 
 # Rings of adjoints, (channel, field, row & 7, LANES + x), are zero outside the image.
 X, Y, Z, XX, XY, YY, XZ, YZ = range(8)
@@ -75,19 +75,28 @@ def _through_tensor(gradient: tuple, given: tuple, weight: Vector) -> tuple:
 
 
 @inline
-def _pointwise(given: tuple, flow: ndarray, kappa: float, ring: ndarray, adjoints: ndarray, y: int) -> None:
+def _pointwise(
+    given: tuple, flow: ndarray, kappa: float, ring: ndarray, adjoints: ndarray, to_flow: ndarray, y: int, own: bool
+) -> None:
+    """Row y of the adjoints. If the row is this thread's `own`, also the flow's gradient as if it stood still."""
     channels, (_, height, width) = len(ring) - 1, flow.shape
     (to_terms, to_local), zero = given, full(flow, 0)
     for x in range(0, width, LANES):
         weight = where(landing(flow, y, x)[2], full(flow, 3 / channels), 0)
         colour, gradient, to = _tensor_at(to_terms, len(to_terms) - 6, y, x), _tensor_at(to_terms, 0, y, x), LANES + x
+        to_u = to_v = zero
         for c in range(channels):
             plain, along_x, along_y = gradients(ring, c, y, x, height)
-            plain = _through_tensor(plain, colour, weight) if len(to_terms) > 6 else (zero, zero, zero)
-            along_x, along_y = _through_tensor(along_x, gradient, weight), _through_tensor(along_y, gradient, weight)
-            fields = (*plain, along_x[0], along_x[1] + along_y[0], along_y[1], along_x[2], along_y[2])
+            first = _through_tensor(plain, colour, weight) if len(to_terms) > 6 else (zero, zero, zero)
+            to_x, to_y = _through_tensor(along_x, gradient, weight), _through_tensor(along_y, gradient, weight)
+            fields = (*first, to_x[0], to_x[1] + to_y[0], to_y[1], to_x[2], to_y[2])
             for field in range(8):
                 store(adjoints, (c, field, y & 7, to), fields[field])
+            to_u += first[2] * plain[0] + to_x[2] * along_x[0] + to_y[2] * along_y[0]
+            to_v += first[2] * plain[1] + to_x[2] * along_x[1] + to_y[2] * along_y[1]
+        if own:
+            store_some(to_flow, (0, y, x), to_u, width - x)
+            store_some(to_flow, (1, y, x), to_v, width - x)
         dx, dy, length = luma_gradient(ring, y, x)
         scale = load_some(to_local, (0, y, x), width - x) * exp(-kappa * length) * -kappa / length
         store(adjoints, (channels, X, y & 7, to), dx * scale)
@@ -103,22 +112,28 @@ def _cubic_slopes(t: Vector) -> tuple:
 
 
 @inline
-def _through_positions(image: ndarray, flow: ndarray, to_warped: ndarray, to_flow: ndarray, y: int) -> None:
-    """Row y of the flow's gradient."""
+def _through_positions(pair: ndarray, flow: ndarray, to_warped: ndarray, to_flow: ndarray, y: int) -> None:
+    """Row y of the flow's gradient, for the pixels that move."""
+    image = pair[len(pair) // 2 :]
     channels, height, width = image.shape
     for x in range(0, width, LANES):
         u, v, _ = landing(flow, y, x)
         left, top, s, t, inside = footprint(u, v, height, width)
         across, down, slope_across, slope_down = cubic(s), cubic(t), _cubic_slopes(s), _cubic_slopes(t)
         to_u = to_v = full(image, 0)
+        du, dv = load_some(flow, (0, y, x), width - x), load_some(flow, (1, y, x), width - x)
+        still = (max(du, dv) < STILL) & (min(du, dv) > -STILL)
         for c in range(channels):
+            still = still & (load_some(pair, (c, y, x), width - x) == load_some(image, (c, y, x), width - x))
             given = load_some(to_warped, (c, y, x), width - x)
             for i in range(4):
                 samples = sample_row(image[c], left, top, inside, i)
                 to_u += given * down[i] * mix(slope_across, samples)
                 to_v += given * slope_down[i] * mix(across, samples)
-        store_some(to_flow, (0, y, x), where((u >= -1) & (u <= width), to_u, 0), width - x)
-        store_some(to_flow, (1, y, x), where((v >= -1) & (v <= height), to_v, 0), width - x)
+        moving = where((u >= -1) & (u <= width), to_u, 0), where((v >= -1) & (v <= height), to_v, 0)
+        for axis in range(2):
+            standing = load_some(to_flow, (axis, y, x), width - x)
+            store_some(to_flow, (axis, y, x), where(still, standing, moving[axis]), width - x)
 
 
 @kernel
@@ -141,7 +156,7 @@ def _through_derivatives(
     for lead in range(start - 12, stop + 4):
         advance(pair, flow, ring, lead, start - 4)
         if max(start - 4, 0) <= lead < height:
-            _pointwise(given, flow, kappa, ring, adjoints, lead)
+            _pointwise(given, flow, kappa, ring, adjoints, to_flow, lead, start <= lead < stop)
         y = lead - 2
         for c in range(channels if max(start - 2, 0) <= y < height else 0):
             own = adjoints[c]
@@ -163,7 +178,7 @@ def _through_derivatives(
                 store_some(to_image0, (c, y, x), half_mean - change + luma * luma_share(c, channels), width - x)
                 store_some(to_warped, (c, y, x), half_mean + change, width - x)
         if y >= start:
-            _through_positions(pair[channels:], flow, to_warped, to_flow, y)
+            _through_positions(pair, flow, to_warped, to_flow, y)
 
 
 @kernel

@@ -22,10 +22,10 @@ from dmtorch.ops.flow.linearize.cuda import (
     luma_share,
     warp,
 )
-from dmtorch.ops.flow.linearize.definition import ZETA2
+from dmtorch.ops.flow.linearize.definition import STILL, ZETA2
 
 _NEAR, _FAR = (tl.constexpr(tap) for tap in DERIVATIVE[3:])
-_ZETA2, _TINY = tl.constexpr(ZETA2), tl.constexpr(torch.finfo(torch.float32).tiny)
+_ZETA2, _STILL, _TINY = (tl.constexpr(value) for value in (ZETA2, STILL, torch.finfo(torch.float32).tiny))
 # The planes of a channel's adjoints. Luma's _X and _Y follow the last channel's.
 _X, _Y, _Z, _XX, _XY, _YY, _XZ, _YZ, _FIELDS = (tl.constexpr(field) for field in range(9))
 
@@ -48,12 +48,14 @@ def _through_terms(
     warped: tl.tensor,
     flow: tl.tensor,
     adjoints: tl.tensor,
+    to_flow: tl.tensor,
     kappa: float,
     tensors: int,
     channels: int,
     height: int,
     width: int,
 ) -> None:
+    """Also writes the flow's gradient as if every pixel stood still."""
     b, y, x, live = pixels(height, width)
     size, at = tl.cast(height, tl.int64) * width, y * width + x
     warped, adjoints = warped + b * (2 * channels + 1) * size, adjoints + b * (_FIELDS * channels + 2) * size + at
@@ -61,6 +63,7 @@ def _through_terms(
     to_gradient = [tl.load(to_terms + i * size) for i in (0, 1, 2, 3, 4, 5)]
     to_colour = [tl.load(to_terms + i * size, mask=tensors > 1, other=0) for i in (6, 7, 8, 9, 10, 11)]
     weight = channel_weight(flow + 2 * b * size, y, x, channels, height, width)
+    to_u, to_v = tl.zeros(y.shape, tl.float32), tl.zeros(y.shape, tl.float32)
     for c in range(channels):
         plain, along_x, along_y = gradients(warped + 2 * c * size, y, x, height, width)
         to_x, to_y = _through_tensor(along_x, to_gradient, weight), _through_tensor(along_y, to_gradient, weight)
@@ -68,6 +71,10 @@ def _through_terms(
         fields = first[0], first[1], first[2], to_x[0], to_x[1] + to_y[0], to_y[1], to_x[2], to_y[2]
         for field in tl.static_range(_FIELDS):
             tl.store(adjoints + (_FIELDS * c + field) * size, fields[field], mask=live)
+        to_u += first[2] * plain[0] + to_x[2] * along_x[0] + to_y[2] * along_y[0]
+        to_v += first[2] * plain[1] + to_x[2] * along_x[1] + to_y[2] * along_y[1]
+    tl.store(to_flow + 2 * b * size + at, to_u, mask=live)
+    tl.store(to_flow + (2 * b + 1) * size + at, to_v, mask=live)
     dx, dy, length = luma_gradient(warped + 2 * channels * size, y, x, height, width)
     scale = tl.load(to_local + b * size + at) * tl.exp(-kappa * length) * -kappa / length
     tl.store(adjoints + (_FIELDS * channels + _X) * size, dx * scale, mask=live)
@@ -128,6 +135,8 @@ def _through_first_derivatives(
     left, top, s, t = footprint(u, v, height, width)
     across, down, slope_across, slope_down = cubic(s), cubic(t), _cubic_slopes(s), _cubic_slopes(t)
     to_u, to_v, bits = tl.zeros(y.shape, tl.float32), tl.zeros(y.shape, tl.float32), tl.zeros(y.shape, tl.int32)
+    du, dv = tl.load(flow + 2 * b * size + at), tl.load(flow + (2 * b + 1) * size + at)
+    moves = tl.maximum(tl.abs(du), tl.abs(dv)) >= _STILL
     for c in range(channels):
         own, first = adjoints + _FIELDS * c * size, (2 * b * channels + c) * size
         half_mean = (_back(own + _X * size, y, x, shape, 0) + _back(own + _Y * size, y, x, shape, 1)) / 2
@@ -136,13 +145,14 @@ def _through_first_derivatives(
         to_warped, second = half_mean + change, first + channels * size
         tl.store(to_pair + first + at, half_mean - change + to_luma * luma_share(c, channels), mask=live)
         tl.store(to_pair + second + at, to_warped, mask=live)
+        moves |= tl.load(pair + first + at) != tl.load(pair + second + at)
         bits = tl.maximum(bits, tl.abs(to_warped).to(tl.int32, bitcast=True))
         for tap in tl.static_range(16):
             sample = to_warped * clamped(pair + second, top + tap // 4, left + tap % 4, height, width)
             to_u += sample * down[tap // 4] * slope_across[tap % 4]
             to_v += sample * slope_down[tap // 4] * across[tap % 4]
-    tl.store(to_flow + 2 * b * size + at, tl.where((u >= -1) & (u <= width), to_u, 0), mask=live)
-    tl.store(to_flow + (2 * b + 1) * size + at, tl.where((v >= -1) & (v <= height), to_v, 0), mask=live)
+    tl.store(to_flow + 2 * b * size + at, tl.where((u >= -1) & (u <= width), to_u, 0), mask=live & moves)
+    tl.store(to_flow + (2 * b + 1) * size + at, tl.where((v >= -1) & (v <= height), to_v, 0), mask=live & moves)
     tl.atomic_max(largest + b, tl.max(bits), sem="relaxed")
 
 
@@ -191,7 +201,7 @@ def linearize_backward(
     adjoints = pair.new_empty(batch, _FIELDS.value * channels + 2, height, width)
     to_pair, to_flow = torch.empty_like(pair), torch.empty_like(flow)
     largest, sums = pair.new_zeros(batch, dtype=torch.int32), pair.new_zeros(batch, *shape, dtype=torch.long)
-    launch(_through_terms, grid, to_terms, to_local, warp(pair, flow), flow, adjoints, kappa, tensors, *shape)
+    launch(_through_terms, grid, to_terms, to_local, warp(pair, flow), flow, adjoints, to_flow, kappa, tensors, *shape)
     launch(_through_second_derivatives, grid * channels, adjoints, *shape)
     launch(_through_first_derivatives, grid, adjoints, pair, flow, to_pair, to_flow, largest, *shape)
     launch(_scatter, grid, to_pair, flow, largest, sums, *shape)

@@ -11,6 +11,7 @@ from dmtorch.ops.backends.sampling import take
 
 ZETA2 = 0.01  # ζ², which keeps the normalisation finite.
 FLAT = 1e-10  # Under the root of a squared gradient, so that flat images have a derivative.
+STILL = 0.05  # Pixels of flow, along each axis, within which a pixel that is equal in both images stands still.
 LUMA = (0.299 / 255, 0.587 / 255, 0.114 / 255)  # Rec. 601, to a 0 to 1 scale. Other channels count equally.
 
 
@@ -57,15 +58,21 @@ def smoothness_weight(image: Tensor, kappa: float) -> Tensor:
 
 
 def energy_terms(pair: Tensor, flow: Tensor, kappa: float, colour: bool) -> tuple[Tensor, Tensor]:
-    """See `linearize`."""
+    """See `linearize`, and `linearize_backward` for the pixels that stand still."""
     image0, image1 = pair.chunk(2, dim=1)
-    warped, inside = warp_cubically(image1, flow)
+    still = (image0 == image1).all(1, keepdim=True) & (flow.abs() < STILL).all(1, keepdim=True)
+    du, dv = (flow - flow.detach()).where(still, 0).split(1, dim=1)  # Zero, but with a gradient.
+    warped, inside = warp_cubically(image1, flow.detach().where(still, flow))
     mean, z = (image0 + warped) / 2, warped - image0
     x, y = along(mean, DERIVATIVE, -1), along(mean, DERIVATIVE, -2)
     xx, xy, yy = along(x, DERIVATIVE, -1), along(x, DERIVATIVE, -2), along(y, DERIVATIVE, -2)
-    terms = motion_tensor(xx, xy, along(z, DERIVATIVE, -1)) + motion_tensor(xy, yy, along(z, DERIVATIVE, -2))
+
+    def tensor(x: Tensor, y: Tensor, z: Tensor) -> Tensor:
+        return motion_tensor(x, y, z + x * du + y * dv)
+
+    terms = tensor(xx, xy, along(z, DERIVATIVE, -1)) + tensor(xy, yy, along(z, DERIVATIVE, -2))
     if colour:
-        terms = torch.cat([terms, motion_tensor(x, y, z)], dim=1)
+        terms = torch.cat([terms, tensor(x, y, z)], dim=1)
     return terms * inside, smoothness_weight(image0, kappa)
 
 
@@ -89,7 +96,11 @@ def linearize(pair: Tensor, flow: Tensor, kappa: float, colour: bool) -> tuple[T
 def linearize_backward(
     to_terms: Tensor, to_local: Tensor, pair: Tensor, flow: Tensor, kappa: float
 ) -> tuple[Tensor, Tensor]:
-    """Gradients of `pair` and `flow`, given those of the terms and the local weight."""
+    """Gradients of `pair` and `flow`, given those of the terms and the local weight.
+
+    Where a pixel stands still, the flow's gradient passes through the linearised data term instead of the warp. The
+    robust penalties damp nothing there, and each level would multiply the exact gradient, up to overflow.
+    """
 
     def joined(pair: Tensor, flow: Tensor) -> Tensor:
         return torch.cat(energy_terms(pair, flow, kappa, to_terms.shape[1] == 12), dim=1)

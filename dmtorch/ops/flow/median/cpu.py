@@ -13,7 +13,7 @@ from dmtorch.ops.flow.median.definition import SOFTNESS, Window
 
 
 @inline
-def likeness(planes: ndarray, sample: tuple, centre: tuple, contrast: float) -> Vector:
+def _likeness(planes: ndarray, sample: tuple, centre: tuple, contrast: float) -> Vector:
     """For two places (row, column) of `planes` (3 + C, H, W): the root of the share of trust that colour leaves."""
     difference = full(planes, 0)
     for c in range(3, len(planes)):
@@ -34,7 +34,7 @@ def _median(bordered: ndarray, out: ndarray, samples: ndarray, window: tuple, st
             for i in range(side):
                 for j in range(side):
                     row, column = y + spacing * i, x + spacing * j
-                    like = likeness(planes, (row, column), (y + reach, x + reach), contrast)
+                    like = _likeness(planes, (row, column), (y + reach, x + reach), contrast)
                     weight = load(planes, (2, row, column)) * like * like
                     sample = load(planes, (0, row, column)), load(planes, (1, row, column)), weight
                     for k in range(3):

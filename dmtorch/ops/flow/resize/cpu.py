@@ -1,13 +1,13 @@
 """Numba kernel of `resize` and its kin: down the columns into one row, and then along it."""
 
-import numpy as np
 import torch
 from numpy import ndarray
 from torch import Tensor
 
-from dmtorch.ops.backends.cpu.access import gather_fours, item, load, load_inside, store, store_some
-from dmtorch.ops.backends.cpu.runtime import array, empty, inline, kernel, padded
-from dmtorch.ops.backends.cpu.simd import any_lane, first_lane, full, lanes, to_float
+from dmtorch.ops.backends.cpu.access import gather, item, load, load_inside, store, store_some
+from dmtorch.ops.backends.cpu.lookup import permute
+from dmtorch.ops.backends.cpu.runtime import array, empty, inline, kernel, padded, zeros
+from dmtorch.ops.backends.cpu.simd import any_lane, first_lane, full, lanes, to_float, where
 from dmtorch.ops.backends.cpu.threads import parallel
 from dmtorch.ops.backends.cpu.vector import LANES, Vector
 from dmtorch.ops.flow.resize.definition import grey_levels
@@ -16,17 +16,18 @@ from dmtorch.ops.flow.resize.taps import plan_taps
 
 @inline
 def _across(row: ndarray, starts: ndarray, weights: ndarray, x: int) -> Vector:
-    at, total = load(starts, x), full(row, 0)
-    first = first_lane(at)
-    if not any_lane(at != lanes() + first):  # As in a blur, away from the border.
+    total, first = full(row, 0), first_lane(load(starts, x))
+    steps = load(starts, x) - first
+    if not any_lane(steps != lanes()):  # As in a blur, away from the border.
         for k in range(len(weights)):
             total += load(weights, (k, x)) * load(row, first + k)
-        return total
-    for k in range(0, len(weights), 4):
-        samples = gather_fours(row, at, k)
-        for i in range(4):
-            if k + i < len(weights):
-                total += load(weights, (k + i, x)) * samples[i]
+    elif not any_lane((steps < 0) | (steps >= 2 * LANES)):  # Down to half the size.
+        for k in range(len(weights)):
+            near, far = permute(load(row, first + k), steps), permute(load(row, first + k + LANES), steps)
+            total += load(weights, (k, x)) * where(steps < LANES, near, far)
+    else:
+        for k in range(len(weights)):
+            total += load(weights, (k, x)) * gather(row, steps + (first + k))
     return total
 
 
@@ -43,13 +44,15 @@ def _resample(
         image, channel = divmod(c * summed, channels)
         source, first = sources[image], ((b * channels + channel) * rows + tops[y]) * columns
         for x in range(0, columns, LANES):
-            total = full(row, 0)
-            for at in range(first + x, first + x + summed * rows * columns, rows * columns):
-                for k in range(len(down)):
-                    total += item(down, (k, y)) * to_float(load_inside(source, at + k * columns, False), row)
-            store(row, x, total)
+            store(row, x, full(row, 0))
+        for part in range(summed):
+            for k in range(len(down)):
+                weight, at = item(down, (k, y)) * scales[c & 1], first + (part * rows + k) * columns
+                for x in range(0, columns, LANES):
+                    store(row, x, load(row, x) + weight * to_float(load_inside(source, at + x, False), row))
+        line = out[b, c, y]
         for x in range(0, width, LANES):
-            store_some(out, (b, c, y, x), _across(row, lefts, across, x) * scales[c & 1], width - x)
+            store_some(line, x, _across(row, lefts, across, x), width - x)
 
 
 def _run(
@@ -67,7 +70,11 @@ def _run(
     real, planes = taps[0][1].dtype, len(sources) * channels // summed
     out = empty((batch, planes, *size), real)
     inputs = (array(sources[0]), array(sources[-1])), taps, tuple(map(real.type, scales)), summed, array(out)
-    parallel(lambda *span: _resample(*inputs, np.zeros(padded(columns) + 4, real), *span), batch * planes * size[0], 64)
+
+    def work(start: int, stop: int) -> None:
+        _resample(*inputs, array(zeros((padded(columns) + 2 * LANES,), real)), start, stop)
+
+    parallel(work, batch * planes * size[0], 64)
     return out
 
 

@@ -65,6 +65,7 @@ def _runs(
     starts = np.full(-(-height // _PADDING) * _PADDING, width, np.int32)
     np.minimum.at(starts, rows, columns.astype(np.int32))
     length = (columns - starts[rows]).max() + 1
+    starts[height:] = starts[height - 1]
     starts = starts.clip(max=width - length).astype(np.int32)
     table = np.zeros((length, len(starts)))
     np.add.at(table, (columns - starts[rows], rows), weights)

@@ -9,8 +9,7 @@ from dmtorch.ops.backends.cpu.filters import clamp, replicate
 from dmtorch.ops.backends.cpu.runtime import array, empty, inline, kernel, padded, zeros
 from dmtorch.ops.backends.cpu.simd import full
 from dmtorch.ops.backends.cpu.threads import by_rows
-from dmtorch.ops.backends.cpu.vector import LANES
-from dmtorch.ops.flow.median.cpu import likeness
+from dmtorch.ops.backends.cpu.vector import LANES, Vector
 from dmtorch.ops.flow.sharpen.definition import CONTRAST, FLOOR, SPACINGS, STEEPNESS
 
 # A ring is (3 + C, row & WRAP, LANES + x). The number of rows is odd, so that planes fall in different cache sets.
@@ -41,24 +40,48 @@ def fill_row(flow: ndarray, image: ndarray, ring: ndarray, y: int) -> None:
 
 
 @inline
-def place(y: int, x: int, k: int, spacing: int, height: int) -> tuple[int, int]:
-    """In a ring, of sample k of 9 around (y, x)."""
-    return clamp(y + (k // 3 - 1) * spacing, height) & WRAP, LANES + x + (k % 3 - 1) * spacing
+def lines_around(y: int, spacing: int, height: int) -> tuple[int, int, int]:
+    """The image rows of the samples."""
+    return clamp(y - spacing, height), y, clamp(y + spacing, height)
 
 
 @inline
-def weighted_mean(ring: ndarray, y: int, x: int, spacing: int, height: int) -> tuple:
+def _add_squares(sums: tuple, row: ndarray, at: int, spacing: int, centre: Vector) -> tuple:
+    left, middle, right = load(row, at - spacing) - centre, load(row, at) - centre, load(row, at + spacing) - centre
+    return sums[0] + left * left, sums[1] + middle * middle, sums[2] + right * right
+
+
+@inline
+def _likeness(sums: tuple, scale: float) -> tuple:
+    """Of three samples, for one division."""
+    a, b, c = 1 + sums[0] * scale, 1 + sums[1] * scale, 1 + sums[2] * scale
+    share = 1 / (a * b * c)
+    return b * c * share, a * c * share, a * b * share
+
+
+@inline
+def likenesses(ring: ndarray, lines: tuple, at: int, spacing: int) -> tuple:
+    """For each of the 3x3 samples, the root of the share of its trust that its colour leaves."""
+    zero, scale = full(ring, 0), 1 / ((len(ring) - 3) * CONTRAST**2)
+    above = here = below = zero, zero, zero
+    for c in range(3, len(ring)):
+        centre = load(ring, (c, lines[1] & WRAP, at))
+        above = _add_squares(above, ring[c, lines[0] & WRAP], at, spacing, centre)
+        here = _add_squares(here, ring[c, lines[1] & WRAP], at, spacing, centre)
+        below = _add_squares(below, ring[c, lines[2] & WRAP], at, spacing, centre)
+    return _likeness(above, scale), _likeness(here, scale), _likeness(below, scale)
+
+
+@inline
+def weighted_mean(ring: ndarray, lines: tuple, at: int, spacing: int, likes: tuple) -> tuple:
     """Of u and v, and the reciprocal of the sum of the weights."""
     total = u = v = full(ring, 0)
-    for k in range(9):
-        row, column = place(y, x, k, spacing, height)
-        like = likeness(ring, (row, column), (y & WRAP, LANES + x), CONTRAST)
-        weight = load(ring, (2, row, column)) * like * like
-        total, u, v = (
-            total + weight,
-            u + weight * load(ring, (0, row, column)),
-            v + weight * load(ring, (1, row, column)),
-        )
+    for i in range(3):
+        for j in range(3):
+            row, column = lines[i] & WRAP, at + (j - 1) * spacing
+            weight = load(ring, (2, row, column)) * likes[i][j] * likes[i][j]
+            total += weight
+            u, v = u + weight * load(ring, (0, row, column)), v + weight * load(ring, (1, row, column))
     share = 1 / total
     return u * share, v * share, share
 
@@ -69,8 +92,9 @@ def _sharpen(flow: ndarray, image: ndarray, out: ndarray, ring: ndarray, spacing
     for y in range(start - 2 * spacing, stop):
         if 0 <= y + spacing < height:
             fill_row(flow, image, ring, y + spacing)
+        lines = lines_around(y, spacing, height)
         for x in range(0, width if y >= start else 0, LANES):
-            u, v, _ = weighted_mean(ring, y, x, spacing, height)
+            u, v, _ = weighted_mean(ring, lines, LANES + x, spacing, likenesses(ring, lines, LANES + x, spacing))
             store_some(out, (0, y, x), u, width - x)
             store_some(out, (1, y, x), v, width - x)
 

@@ -9,8 +9,7 @@ from dmtorch.ops.backends.cpu.runtime import array, empty, inline, kernel, zeros
 from dmtorch.ops.backends.cpu.simd import full
 from dmtorch.ops.backends.cpu.threads import parallel
 from dmtorch.ops.backends.cpu.vector import LANES, Vector
-from dmtorch.ops.flow.median.cpu import likeness
-from dmtorch.ops.flow.sharpen.cpu import WRAP, fill_row, new_ring, place, slopes, weighted_mean
+from dmtorch.ops.flow.sharpen.cpu import WRAP, fill_row, likenesses, lines_around, new_ring, slopes, weighted_mean
 from dmtorch.ops.flow.sharpen.definition import CONTRAST, STEEPNESS
 
 # `sums` are the gradients of a ring's planes, (3 + C, H, LANES + x), with a border to the left and right.
@@ -27,12 +26,14 @@ def _through_means(given: ndarray, flow: ndarray, image: ndarray, ring: ndarray,
     for y in range(-spacing, height):
         if y + spacing < height:
             fill_row(flow, image, ring, y + spacing)
+        lines = lines_around(y, spacing, height)
         for x in range(0, width if y >= 0 else 0, LANES):
-            u, v, share = weighted_mean(ring, y, x, spacing, height)
+            likes = likenesses(ring, lines, LANES + x, spacing)
+            u, v, share = weighted_mean(ring, lines, LANES + x, spacing, likes)
             to_u, to_v = load_some(given, (0, y, x), width - x) * share, load_some(given, (1, y, x), width - x) * share
             for k in range(9):
-                (row, column), line = place(y, x, k, spacing, height), clamp(y + (k // 3 - 1) * spacing, height)
-                like = likeness(ring, (row, column), (y & WRAP, LANES + x), CONTRAST)
+                line, column, like = lines[k // 3], LANES + x + (k % 3 - 1) * spacing, likes[k // 3][k % 3]
+                row = line & WRAP
                 weight = load(ring, (2, row, column)) * like * like
                 to_weight = to_u * (load(ring, (0, row, column)) - u) + to_v * (load(ring, (1, row, column)) - v)
                 _add(sums, (0, line, column), weight * to_u)

@@ -3,10 +3,10 @@
 from numpy import ndarray
 from torch import Tensor
 
-from dmtorch.ops.backends.cpu.access import load_inside, store_some
+from dmtorch.ops.backends.cpu.access import load_some, store_some
 from dmtorch.ops.backends.cpu.filters import clamp
 from dmtorch.ops.backends.cpu.runtime import array, kernel, zeros
-from dmtorch.ops.backends.cpu.simd import full
+from dmtorch.ops.backends.cpu.simd import any_lane
 from dmtorch.ops.backends.cpu.threads import parallel
 from dmtorch.ops.backends.cpu.vector import LANES
 from dmtorch.ops.flow.splat.definition import FAINT
@@ -33,12 +33,10 @@ def _splat(matches: ndarray, out: ndarray, scale_x: float, scale_y: float, start
     for task in range(start, stop):
         b, row = divmod(task, height)
         for x in range(0, width, LANES):
-            at = (3 * b * height + row) * width + x
-            total = max(load_inside(out, at, False), full(out, FAINT))
-            for axis in range(1, 3):
-                store_some(
-                    out, (b, axis, row, x), load_inside(out, at + axis * height * width, False) / total, width - x
-                )
+            total = load_some(out, (b, 0, row, x), width - x)
+            for axis in range(1, 3 if any_lane(total != 0) else 0):
+                mean = load_some(out, (b, axis, row, x), width - x) / max(total, FAINT)
+                store_some(out, (b, axis, row, x), mean, width - x)
 
 
 def splat(matches: Tensor, scale_x: float, scale_y: float, height: int, width: int) -> Tensor:
