@@ -78,10 +78,8 @@ def image_pyramid(
     levels = [_level(pair, first, shares)]
     for level, size in enumerate(sizes[1:], 1):
         with torch.set_grad_enabled(level < tracked):
-            pair, first, shares = (
-                None if planes is None else resize(backend, planes, *size, [1.0, 1.0])
-                for planes in (pair, first, shares)
-            )
+            pair = resize(backend, pair, *size, [1.0, 1.0])
+            first, shares = (None if t is None else resize(backend, t, *size, [1.0, 1.0]) for t in (first, shares))
             levels.append(_level(pair, first, shares))
     return levels
 

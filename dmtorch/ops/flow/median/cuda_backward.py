@@ -106,7 +106,7 @@ def _collect(
             v, u = y + i * spacing, x + j * spacing
             other, exists = nearest(v, u, height, width), (v >= 0) & (v < height) & (u >= 0) & (u < width)
             as_sample = _owed(scene, own, other)
-            totals = [totals[k] + tl.where(exists, as_sample[k], 0) for k in (0, 1, 2)]
+            totals = [totals[k] + tl.where(exists, as_sample[k], 0) for k in (0, 1, 2)]  # type: ignore[assignment]
             as_centre = _owed(scene, other, own)[3]
             pull = tl.where(exists, as_sample[3], 0) + tl.where(inside, as_centre, 0)
             for c in range(3, 3 + channels):
