@@ -123,11 +123,9 @@ def test_saved_matches_load():
     assert len(saved["matches"].to_list()[0]) == saved["fields"]["valid"].sum() > 0
 
 
-def test_a_data_sets_cache_is_used(monkeypatch):
-    for module, method in ((DeepMatching, "forward"), (DeepFlow, "forward"), (DeepFlow, "bidirectional")):
-        monkeypatch.setattr(module, method, lambda *_, **__: pytest.fail("computed again"))
+def test_a_data_sets_cached_matches_are_used(monkeypatch):
+    """Its pseudo-labels passed another check than today's, so those have another key and are made again."""
+    monkeypatch.setattr(DeepMatching, "forward", lambda *_, **__: pytest.fail("computed again"))
     pair = [read_image(f"frames/{i}.png")[0] for i in range(2)]
-    item = GuidedDataset([pair], labeler=DeepFlow(sweeps=4), cache="cache")[0]
-    expected = torch.load("item.pt")
-    for name in ("match_channels", "pseudo_flow", "pseudo_valid"):
-        assert torch.equal(item[name], expected[name]), name
+    item = GuidedDataset([pair], cache="cache")[0]
+    assert torch.equal(item["match_channels"], torch.load("item.pt")["match_channels"])
