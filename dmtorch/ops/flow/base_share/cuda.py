@@ -58,8 +58,8 @@ def _share(
         before += tl.where(index < count, tl.sqrt(whole), 0.0)
         after += tl.where(index < count, tl.sqrt(rest), 0.0)
     total = tl.sum(before)
-    ramp = tl.minimum(tl.maximum((_USELESS - tl.sum(after) / tl.maximum(total, _STEADY)) / _RAMP, 0.0), 1.0)
-    tl.store(out + b, tl.where(total > _STEADY * count, tl.floor(_STEPS * ramp + 0.5) * (1 / _STEPS), 0.0))
+    ramp = tl.minimum(tl.maximum((-tl.sum(after) / tl.maximum(total, _STEADY) + _USELESS) / _RAMP, 0.0), 1.0)
+    tl.store(out + b, tl.where(total > count * _STEADY, tl.floor(ramp * _STEPS + 0.5) * (1 / _STEPS), 0.0))
 
 
 def base_share(base: Tensor, start: Tensor) -> Tensor:

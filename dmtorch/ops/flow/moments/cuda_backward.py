@@ -245,10 +245,10 @@ def unmerge_neighbourhoods(
             if q < R:
                 to_gap += to_entry[R * p + q] * gaps[q]
         to_second += gaps[p] * (to_mean[p] + 0.5 * (first - second) * to_gap)
-        tl.store(to_means + V * near + p, first * (to_mean[p] - second * to_gap))
-        tl.store(to_means + V * wide + p, second * (to_mean[p] + first * to_gap))
+        tl.store(to_means + near * V + p, first * (to_mean[p] - second * to_gap))
+        tl.store(to_means + wide * V + p, second * (to_mean[p] + first * to_gap))
     for entry in tl.static_range(V * R):
         to_second += to_entry[entry] * (tl.load(both[3] + entry) - tl.load(both[2] + entry))
-        tl.store(to_covariances + V * R * near + entry, first * to_entry[entry])
-        tl.store(to_covariances + V * R * wide + entry, second * to_entry[entry])
+        tl.store(to_covariances + near * V * R + entry, first * to_entry[entry])
+        tl.store(to_covariances + wide * V * R + entry, second * to_entry[entry])
     return first * second * to_second

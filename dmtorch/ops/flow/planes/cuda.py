@@ -35,7 +35,7 @@ def system_of(
     mass: tl.tensor, means: tl.tensor, covariances: tl.tensor, first_mass: tl.tensor, near: tl.tensor, area: tl.tensor
 ) -> tl.tuple:
     """Both `neighbourhoods` of the cells `near`, the matrices of the slopes and of the tilt, and the tilt."""
-    lead = _HANDICAP - _SHARPNESS * (tl.load(mass + near) - tl.load(first_mass + near))
+    lead = (tl.load(first_mass + near) - tl.load(mass + near)) * _SHARPNESS + _HANDICAP
     both = neighbourhoods(means, covariances, near, area, lead, _VARIABLES, _REGRESSORS)
     spread = covariance_of(both, 0, 0) + _RIDGE, covariance_of(both, 1, 0), covariance_of(both, 1, 1) + _RIDGE
     xx = _unexplained(both, spread, 2, 2) + _unexplained(both, spread, 4, 4) + _RIDGE

@@ -73,8 +73,8 @@ def _unsolve(
     to_lead = unmerge_neighbourhoods(
         both, to_mean, to_entry, to_means, to_covariances, near, area, _VARIABLES, _REGRESSORS
     )
-    tl.store(to_mass + near, -_SHARPNESS * to_lead)
-    tl.store(to_first_mass + near, _SHARPNESS * to_lead)
+    tl.store(to_mass + near, -to_lead * _SHARPNESS)
+    tl.store(to_first_mass + near, to_lead * _SHARPNESS)
     tl.store(to_mass + near + area, zero)
     tl.store(to_first_mass + near + area, zero)
 

@@ -26,10 +26,10 @@ _GAIN, _ROUNDING, _NOISE = map(tl.constexpr, (definition.GAIN, definition.ROUNDI
 @triton.jit
 def _slopes(plane: tl.tensor, y: tl.tensor, x: tl.tensor, height: tl.tensor, width: tl.tensor) -> tl.tuple:
     """The derivatives along x and y at whole pixels."""
-    dx = _INNER * (clamped(plane, y, x + 1, height, width) - clamped(plane, y, x - 1, height, width))
-    dx += _OUTER * (clamped(plane, y, x + 2, height, width) - clamped(plane, y, x - 2, height, width))
-    dy = _INNER * (clamped(plane, y + 1, x, height, width) - clamped(plane, y - 1, x, height, width))
-    dy += _OUTER * (clamped(plane, y + 2, x, height, width) - clamped(plane, y - 2, x, height, width))
+    dx = (clamped(plane, y, x + 1, height, width) - clamped(plane, y, x - 1, height, width)) * _INNER
+    dx += (clamped(plane, y, x + 2, height, width) - clamped(plane, y, x - 2, height, width)) * _OUTER
+    dy = (clamped(plane, y + 1, x, height, width) - clamped(plane, y - 1, x, height, width)) * _INNER
+    dy += (clamped(plane, y + 2, x, height, width) - clamped(plane, y - 2, x, height, width)) * _OUTER
     return dx, dy
 
 
@@ -115,14 +115,14 @@ def _weigh(
     mean, half_gap, mixed = (xx + yy) * (copies / 2), (xx - yy) * (copies / 2), xy * copies
     smallest = mean - tl.sqrt(half_gap * half_gap + mixed * mixed + _FLAT)
     difference *= copies / _SPREAD
-    weight = _PEAK * tl.sqrt(tl.maximum(smallest, 0.0) + _FLAT) * tl.exp(-0.5 * difference * difference)
+    weight = tl.sqrt(tl.maximum(smallest, 0.0) + _FLAT) * _PEAK * tl.exp(-0.5 * difference * difference)
     row = x, y, dx, dy, tl.where(kept, weight, 0.0)
     for k in tl.static_range(5):
         tl.store(rows + 5 * slot + k, row[k], mask=live)
 
-    evident = still / (9 * channels) > tl.minimum(_GAIN * moved / (9 * channels) + _ROUNDING, _NOISE)
+    evident = still / (9 * channels) > tl.minimum(moved * _GAIN / (9 * channels) + _ROUNDING, _NOISE)
     trusted = kept & (weight > _FAINT) & (evident | (dx * dx + dy * dy < _NEAR * _NEAR))
-    tl.store(trust + slot, tl.where(trusted, tl.exp(_POWER * tl.log(weight + _FLOOR)), 0.0), mask=live)
+    tl.store(trust + slot, tl.where(trusted, tl.exp(tl.log(weight + _FLOOR) * _POWER), 0.0), mask=live)
     tl.store(usable + slot, kept, mask=live)
 
 
