@@ -1,8 +1,13 @@
 """Compiled kernels on disk."""
 
+import io
+import runpy
+from types import SimpleNamespace
+
 import numba
 import numpy as np
 import pytest
+from numba.core import caching
 
 from dmtorch.ops.backends.cpu import cache
 from dmtorch.ops.backends.cpu.runtime import kernel
@@ -12,9 +17,9 @@ def double(values):
     values[0] *= 2
 
 
-def loaded(*dtypes):
+def loaded(*dtypes, function=double):
     """Runs `double` as a new process would, and counts the signatures that came from disk."""
-    compiled = kernel(double)
+    compiled = kernel(function)
     for dtype in dtypes:
         values = np.full(2, 3, dtype)
         compiled(values)
@@ -42,6 +47,27 @@ def test_changed_sources_replace_their_entries(files, monkeypatch):
     assert loaded(np.float32, np.float64) == 0
     assert loaded(np.float32, np.float64) == 2
     assert sorted(files[0].parent.iterdir()) == files
+
+
+@pytest.mark.parametrize("named", [False, True], ids=["beside the package", "NUMBA_CACHE_DIR"])
+@pytest.mark.parametrize("home", [False, True], ids=["nothing is writable", "home is writable"])
+def test_a_read_only_cache_is_used(tmp_path, monkeypatch, named, home):
+    (tmp_path / "site").mkdir()
+    (tmp_path / "site" / "module.py").write_text("def double(values):\n    values[0] *= 2\n")
+    function = runpy.run_path(str(tmp_path / "site" / "module.py"), run_name=__name__)["double"]
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path / "named") if named else "")
+    monkeypatch.setattr(caching, "AppDirs", lambda **_: SimpleNamespace(user_cache_dir=str(tmp_path / "home")))
+    assert loaded(np.float32, function=function) == 0
+
+    def probe(dir):
+        """Numba tries a folder with a temporary file. Permissions would not stop a test that runs as root."""
+        if not (home and dir.startswith(str(tmp_path / "home"))):
+            raise PermissionError(dir)
+        return io.BytesIO()
+
+    monkeypatch.setattr(caching, "tempfile", SimpleNamespace(TemporaryFile=probe))
+    assert loaded(np.float32, np.float64, function=function) == 1
+    assert len(list(tmp_path.glob("home/*/*.nbc"))) == home
 
 
 def test_an_entry_that_cannot_be_written_stops_nothing(files):

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core.caching import FunctionCache
+from numba.core.caching import CompileResultCacheImpl, FunctionCache, _CacheLocator
 from numba.core.serialize import dumps
 
 from dmtorch._internal.files import write_whole
@@ -21,6 +21,30 @@ _SEAL_BYTES = 32
 _IMPORT = re.compile(r"^from (dmtorch\.ops[\w.]*) import (\w*)", re.MULTILINE)
 
 
+class _ReadOnlyLocator(_CacheLocator):
+    """The last resort. Numba's own locators refuse a folder that cannot be written, even if it is full of kernels."""
+
+    def __init__(self, function: Any) -> None:
+        self._function = function
+
+    @classmethod
+    def from_function(cls, py_func: Any, py_file: str) -> Any:
+        return cls(py_func) if Path(py_file).is_file() else None
+
+    def get_cache_path(self) -> str:
+        return str(_preferred_folder(self._function))
+
+    def get_source_stamp(self) -> None:
+        """The seal does this job."""
+
+    def get_disambiguator(self) -> str:
+        return str(self._function.__code__.co_firstlineno)
+
+
+class _Storage(CompileResultCacheImpl):
+    _locator_classes = [*CompileResultCacheImpl._locator_classes, _ReadOnlyLocator]  # noqa: RUF012
+
+
 class DiskCache(FunctionCache):
     """A file for each signature of a kernel, sealed with all that went into it. A broken seal means compiling again.
 
@@ -28,21 +52,25 @@ class DiskCache(FunctionCache):
     one signature's code under another's name.
     """
 
+    _impl_class = _Storage
+
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         # No `target_context.refresh()`: it imports the whole compiler, which kernels that allocate nothing do not need.
-        path = self._path(sig, target_context.codegen())
-        with suppress(OSError):
-            stored = path.read_bytes()
-            seal, code = stored[:_SEAL_BYTES], stored[_SEAL_BYTES:]
-            if seal == self._seal(path, code):
-                return self._impl.rebuild(target_context, pickle.loads(code))
+        writable = self._path(sig, target_context.codegen())
+        # Another user may have filled the preferred folder, as when a container's image was built.
+        for path in dict.fromkeys((_preferred_folder(self._py_func) / writable.name, writable)):
+            with suppress(OSError):
+                stored = path.read_bytes()
+                seal, code = stored[:_SEAL_BYTES], stored[_SEAL_BYTES:]
+                if seal == self._seal(path, code):
+                    return self._impl.rebuild(target_context, pickle.loads(code))
         _announce()
         return None
 
     def save_overload(self, sig: Any, data: Any) -> None:
         if self._impl.check_cachable(data):
             path, code = self._path(sig, data.codegen), dumps(self._impl.reduce(data))
-            with suppress(OSError):  # A full disk only costs the next process a compilation.
+            with suppress(OSError):  # A full or read-only disk only costs the next process a compilation.
                 path.parent.mkdir(parents=True, exist_ok=True)
                 write_whole(path, self._seal(path, code) + code)
 
@@ -53,6 +81,14 @@ class DiskCache(FunctionCache):
 
     def _seal(self, path: Path, code: bytes) -> bytes:
         return hashlib.sha256(_fingerprint(self._py_func.__module__) + path.name.encode() + code).digest()
+
+
+def _preferred_folder(function: Any) -> Path:
+    """Where Numba keeps a function's kernels if it may write there."""
+    source = function.__code__.co_filename
+    if config.CACHE_DIR:
+        return Path(config.CACHE_DIR, _CacheLocator.get_suitable_cache_subpath(source))
+    return Path(source).with_name("__pycache__")
 
 
 @cache

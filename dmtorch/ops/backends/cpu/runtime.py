@@ -21,7 +21,7 @@ _CACHE_LINE = 64
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile an entry point, and keep it on disk."""
     dispatcher: Any = numba.njit(**_OPTIONS)(function)  # type: ignore[call-overload]
-    with suppress(RuntimeError):  # No writable cache folder: compile in each process.
+    with suppress(RuntimeError):  # No source file to cache it by: compile in each process.
         dispatcher._cache = DiskCache(function)
     return dispatcher
 
