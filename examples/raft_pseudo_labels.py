@@ -1,7 +1,6 @@
 """Fine-tune the pretrained RAFT-small on footage without ground truth, with DeepFlow's confirmed flow as labels."""
 
 import argparse
-import tempfile
 from pathlib import Path
 
 import torch
@@ -11,7 +10,7 @@ from torchvision.models.optical_flow import raft_small
 
 import dmtorch
 from dmtorch.evaluation import flow_errors, random_scenes
-from dmtorch.training import GuidedDataset
+from dmtorch.training import pseudo_labels
 
 SIZE = 128, 160  # RAFT takes no side below 128.
 MOTION = 48
@@ -30,9 +29,8 @@ def sequence_loss(flows: list[Tensor], labels: Tensor, confirmed: Tensor) -> Ten
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("weights", type=Path, help="a state dict of torchvision's raft_small")
-    parser.add_argument("--pairs", type=int, default=192, help="unlabelled pairs to train on")
-    parser.add_argument("--unseen", type=int, default=48, help="other pairs, on which the error is measured")
-    parser.add_argument("--epochs", type=int, default=1)
+    parser.add_argument("--pairs", type=int, default=128, help="unlabelled pairs to train on")
+    parser.add_argument("--unseen", type=int, default=32, help="other pairs, on which the error is measured")
     parser.add_argument("--updates", type=int, default=12, help="of RAFT's flow, in training and in the measurement")
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
@@ -51,19 +49,17 @@ def main() -> None:
     report("before")
     # Only the images are kept, as if they came from a camera.
     footage = random_scenes(options.pairs, SIZE, motion=MOTION, seed=2 * options.seed + 1, realistic=True)[:2]
-    with tempfile.TemporaryDirectory() as cache:
-        labeler = dmtorch.DeepFlow.from_preset("accurate")
-        loader = DataLoader(GuidedDataset(TensorDataset(*footage), labeler=labeler, cache=cache), 2, shuffle=True)
-        optimizer = torch.optim.AdamW(raft.parameters())
-        schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 1e-4, options.epochs * len(loader), pct_start=0.1)
-        for _ in range(options.epochs):
-            for item in loader:
-                flows = predict(raft, item["image0"], item["image1"], options.updates)
-                optimizer.zero_grad()
-                sequence_loss(flows, item["pseudo_flow"], item["pseudo_valid"]).backward()
-                nn.utils.clip_grad_norm_(raft.parameters(), 1)
-                optimizer.step()
-                schedule.step()
+    labeler, loader = dmtorch.DeepFlow.from_preset("fast"), DataLoader(TensorDataset(*footage), batch_size=2)
+    optimizer = torch.optim.AdamW(raft.parameters(), 1e-4)
+    # A short warm-up spares the pretrained weights, and the rate then falls to zero.
+    schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: min((step + 1) / 8, 1 - step / len(loader)))
+    for image0, image1 in loader:
+        labels, confirmed = pseudo_labels(labeler, image0, image1)
+        optimizer.zero_grad()
+        sequence_loss(predict(raft, image0, image1, options.updates), labels, confirmed).backward()
+        nn.utils.clip_grad_norm_(raft.parameters(), 1)
+        optimizer.step()
+        schedule.step()
     report("after")
 
 

@@ -1,10 +1,11 @@
 """Each example runs at a tiny size."""
 
-import math
 import runpy
 import sys
 
 import pytest
+import torch
+from torchvision.models.optical_flow import raft_small
 
 
 @pytest.fixture
@@ -27,10 +28,12 @@ def test_train_flow_network(figures):
     assert guided < without
 
 
-def test_raft_pseudo_labels(figures):
-    before, after = figures("raft_pseudo_labels.py", "--epochs", "2", "--pairs", "4")
-    assert math.isfinite(after)
-    assert after != before
+def test_raft_pseudo_labels(figures, tmp_path):
+    """From random weights, which the project can hold, in place of the pretrained ones."""
+    torch.manual_seed(0)
+    torch.save(raft_small().state_dict(), weights := tmp_path / "raft.pt")
+    before, after = figures("raft_pseudo_labels.py", str(weights), "--pairs", "8", "--unseen", "2", "--updates", "2")
+    assert after < before
 
 
 def test_homography(figures):
