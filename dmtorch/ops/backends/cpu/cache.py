@@ -42,7 +42,7 @@ class _ReadOnlyLocator(_CacheLocator):
 
 
 class _Storage(CompileResultCacheImpl):
-    _locator_classes = [*CompileResultCacheImpl._locator_classes, _ReadOnlyLocator]  # noqa: RUF012
+    _locator_classes = [*CompileResultCacheImpl._locator_classes, _ReadOnlyLocator]  # noqa: RUF012  # type: ignore[list-item]
 
 
 class DiskCache(FunctionCache):

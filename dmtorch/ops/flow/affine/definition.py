@@ -60,7 +60,7 @@ def solve_affine_backward(
     gradient: Tensor, mass: Tensor, means: Tensor, covariances: Tensor, stride: int, wide_share: float
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The gradients of `mass`, `means` and `covariances`."""
-    found = pull_back(lambda *leaves: _solve(*leaves[:3], stride, wide_share), [mass, means, covariances], gradient)
+    found = pull_back(lambda a, b, c: _solve(a, b, c, stride, wide_share), [mass, means, covariances], gradient)
     return found[0], found[1], found[2]
 
 
@@ -110,7 +110,7 @@ def agree_affine_backward(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The gradients of `models`, `moves` and `weights`."""
     options = cells, stride, tolerance, relative
-    found = pull_back(lambda *leaves: _agree(*leaves[:3], *options), [models, moves, weights], gradient)
+    found = pull_back(lambda a, b, c: _agree(a, b, c, *options), [models, moves, weights], gradient)
     return found[0], found[1], found[2]
 
 

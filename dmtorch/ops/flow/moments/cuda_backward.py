@@ -211,8 +211,8 @@ def local_moments_backward(
 
     to_values, to_weights, to_edges = map(torch.empty_like, (values, weights, edges))
     launch(_sum_terms, programs(batch, 2 * area), terms, to_edges, 2 * area, 4 * entries)
-    tensors = states[0], gradients, values, weights, cells, to_values, to_weights
-    launch(_to_matches, programs(batch, count * variables), *tensors, count, area, *sizes)
+    ends = states[0], gradients, values, weights, cells, to_values, to_weights
+    launch(_to_matches, programs(batch, count * variables), *ends, count, area, *sizes)
     return to_values, to_weights, to_edges
 
 
@@ -234,7 +234,7 @@ def unmerge_neighbourhoods(
     Triton needs minutes to lay out this many loads of whole blocks.
     """
     first, second, wide, to_second = both[4], both[5], near + area, 0.0
-    gaps = ()
+    gaps: tl.tuple = ()
     for p in tl.static_range(V):
         gaps += (tl.load(both[1] + p) - tl.load(both[0] + p),)
     for p in tl.static_range(V):

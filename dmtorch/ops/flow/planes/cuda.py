@@ -60,7 +60,7 @@ def _solve(
     """One cell a program: cells are few, and scalar code compiles several times faster."""
     b, cell = program() // area, (program() % area).to(tl.int32)
     both, spread, _, tilt = system_of(mass, means, covariances, first_mass, 2 * b * area + cell, area)
-    h = ()
+    h: tl.tuple = ()
     for k in tl.static_range(2):
         slope_x, slope_y = slopes_given(both, spread, tilt, k)
         shift = mean_of(both, 6 + k) + tilt[0] * mean_of(both, 2 + 2 * k) + tilt[1] * mean_of(both, 3 + 2 * k)
@@ -89,7 +89,7 @@ def displacement(h: tl.tuple, x: tl.tensor, y: tl.tensor, height: tl.tensor, wid
 @triton.jit
 def model_of(first: tl.tensor, area: tl.tensor) -> tl.tuple:
     """The eight entries of the models whose `first` entries are at these pointers."""
-    h = ()
+    h: tl.tuple = ()
     for k in tl.static_range(8):
         h += (tl.load(first + k * area),)
     return h
@@ -141,7 +141,8 @@ def models_at(
     models: tl.tensor, x: tl.tensor, y: tl.tensor, rows: tl.tensor, columns: tl.tensor, stride: tl.tensor
 ) -> tl.tuple:
     """One pair's `models` at the pixels (x, y), and the rows and columns of cells that those lie `between`."""
-    down, across, h = between((y + 0.5) / stride - 0.5, rows), between((x + 0.5) / stride - 0.5, columns), ()
+    down, across = between((y + 0.5) / stride - 0.5, rows), between((x + 0.5) / stride - 0.5, columns)
+    h: tl.tuple = ()
     for k in tl.static_range(8):
         h += (bilinear(models + k * rows * columns, down, across, columns),)
     return h, down, across

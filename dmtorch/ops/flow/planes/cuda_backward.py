@@ -20,7 +20,7 @@ _NEAREST, _FARTHEST, _BLOCK = map(tl.constexpr, (NEAREST, FARTHEST, 128))
 
 @triton.jit
 def _plus(a: tl.tuple, b: tl.tuple, factor: tl.tensor) -> tl.tuple:
-    total = ()
+    total: tl.tuple = ()
     for k in tl.static_range(len(a)):
         total += (a[k] + factor * b[k],)
     return total
@@ -44,7 +44,8 @@ def _unsolve(
     b, cell = program() // area, (program() % area).to(tl.int32)
     near, to_h = 2 * b * area + cell, model_of(gradient + 8 * b * area + cell, area)
     both, spread, matrix, tilt = system_of(mass, means, covariances, first_mass, near, area)
-    to_tilt, to_rows = (to_h[6], to_h[7]), ()
+    to_tilt = to_h[6], to_h[7]
+    to_rows: tl.tuple = ()
     for k in tl.static_range(2):
         to_shift = to_h[3 * k + 2]
         to_x, to_y = to_shift * mean_of(both, 0) - to_h[3 * k], to_shift * mean_of(both, 1) - to_h[3 * k + 1]
@@ -62,7 +63,8 @@ def _unsolve(
     dv = _plus(_plus(to_rows[1][0], to_rows[1][1], -turn[0]), to_rows[1][2], -turn[1])
     du, dv = (du[0], du[1], turn[0], turn[1], zero, zero), (dv[0], dv[1], zero, zero, turn[0], turn[1])
 
-    to_mean, to_entry = (), ()
+    to_mean: tl.tuple = ()
+    to_entry: tl.tuple = ()
     for p in tl.static_range(_VARIABLES):
         to_mean += (to_h[2] * u[p] + to_h[5] * v[p],)
         for q in tl.static_range(_REGRESSORS):

@@ -38,7 +38,7 @@ def _keys(children: tl.tuple, factors: tl.tensor, y: tl.tensor, size: tl.tuple, 
         value = value_of(tl.load(column + (y + dy) * size[1] + ODD, mask=exists, other=0))
         total += weight * value
         remaining += weight * tl.minimum(value, 1)
-    return (total.to(tl.float32) * tl.load(factors + remaining)).to(tl.int32) << 4
+    return (tl.cast(total, tl.float32) * tl.load(factors + remaining)).to(tl.int32) << 4
 
 
 @kernel

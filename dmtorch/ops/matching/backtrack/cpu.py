@@ -156,7 +156,7 @@ def select(
     reach: int,
 ) -> tuple[Tensor, Tensor]:
     inputs = [array(tensor) for tensor in (scores, maps, rows, links, child_maps, child_rows, places)]
-    keys = no_keys(*child_rows.shape, height, width)
+    keys = no_keys(child_rows.shape[0], child_rows.shape[1], height, width)
     return best_keys(lambda *rest: _select(*inputs, list_for(scores), stride, reach, *rest), links, keys)
 
 

@@ -84,7 +84,7 @@ def _descend(
     child, x = element // child_width, (element % child_width).to(tl.int32)
     inside, first_patch, area = child < patches, b * patches, height * width
     level = scores + first_patch * area, maps + first_patch * area, rows + first_patch, links + first_patch * 16, area
-    parents = ()
+    parents: tl.tuple = ()
     for quadrant in tl.static_range(4):
         parents += (_parent(level, child, x, inside, quadrant),)
 

@@ -95,7 +95,7 @@ def _correlate(
         patch, corner = tl.load(members + slot), corner + 2 * (tl.load(origin) * target_width + tl.load(origin + 1))
 
     vectors = patches + (b * patch_count + patch) * rank, patch < patch_count, rank
-    held = ()
+    held: tl.tuple = ()
     for chunk in tl.static_range(HELD):
         held += (_patch_chunk(vectors, chunk),)
     above = tl.zeros((PATCHES, COLUMNS), tl.int32)

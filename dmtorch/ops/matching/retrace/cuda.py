@@ -282,8 +282,8 @@ def retrace(
         if depth == 1:
             launch(_pass_ends, programs, gradient, ends, values, *vectors, _BLOCK)
     for depth in reversed(depths):
-        level = to_entries.pop(), maps[depth], rows[depth], links[depth], maps[depth - 1], rows[depth - 1]
-        tensors = *level, sum_factors(gradient.device), to_entries[-1], *vectors
+        parents = to_entries.pop(), maps[depth], rows[depth], links[depth], maps[depth - 1], rows[depth - 1]
+        tensors = *parents, sum_factors(gradient.device), to_entries[-1], *vectors
         launch(
             _pass_down,
             batch * blocks(maps[depth][0].numel(), _BLOCK),

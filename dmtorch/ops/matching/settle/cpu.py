@@ -188,7 +188,8 @@ def _choose(
         for y in range(SIDE * top, min(SIDE * top + SIDE, scores.shape[1])):
             for x in range(SIDE * left, min(SIDE * left + SIDE, scores.shape[2])):
                 if valid[b, y, x] and scores[b, y, x] > leading:
-                    motion, leading = (*_move_of(found[b], y, x), 0), scores[b, y, x]
+                    dy, dx = _move_of(found[b], y, x)
+                    motion, leading = (dy, dx, 0), scores[b, y, x]
         for i in range(len(shifts)):
             dy, dx = shifts[uint64(i), 0], shifts[uint64(i), 1]
             if dy * dy + dx * dx > reach:

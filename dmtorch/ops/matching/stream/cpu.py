@@ -30,7 +30,7 @@ def stream(patches: Tensor, targets: Tensor, usable: Tensor, table: Tensor, link
     members, origins = plain_tiles(patches)
     correlate = tile_correlator(patches, targets, usable, members, origins, table, *targets.shape[2:])
     out, aggregate = patch_aggregator(
-        links, torch.arange(count, dtype=torch.int32).repeat(batch, 1), table, *size, stride
+        links, torch.arange(count, dtype=torch.int32).repeat(batch, 1), table, size[0], size[1], stride
     )
 
     # Bottom maps are counted over the batch. For each parent: the first that it or a later one needs, and how many
