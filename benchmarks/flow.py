@@ -47,7 +47,7 @@ def main() -> None:
         if options.deepflow2:
             command = options.deepflow2, *files, files[0].with_name("f.flo"), "-match", stored
             clocks["deepflow2"] = lambda: run_program(*command)[0]
-        times = in_turns(clocks, 7)
+        times = in_turns(clocks, 3)
 
     # Guided matching needs less memory than the solver, so the peak is the solver's.
     setup = "matches = DeepMatching(search='guided')(image0, image1); image0, image1 = image0 / 255, image1 / 255\n"

@@ -33,7 +33,7 @@ def main() -> None:
         if options.deepmatching:
             original = partial(run_program, options.deepmatching, *files, "-nt", options.threads)
             original_memory, clocks["the original"] = original()[1], lambda: original()[0]
-        times = in_turns(clocks)
+        times = in_turns(clocks, 3)
 
     row("matcher", "seconds", "speed-up", "peak GB")
     if options.deepmatching:
