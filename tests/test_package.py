@@ -28,6 +28,11 @@ def test_install_and_run_the_demo(root, tmp_path, source):
             subprocess.run(["git", *command.split()], cwd=copy, check=True)
         pip("install", "--target", site, f"git+{copy.as_uri()}")
     shutil.rmtree(copy)
+    # Kernels that other tests have compiled from the same source save over a minute. Any others are compiled now.
+    for kernel in root.glob("dmtorch/**/*.nbc"):
+        target = site / kernel.relative_to(root)
+        target.parent.mkdir(parents=True, exist_ok=True)
+        shutil.copy(kernel, target)
 
     def run(*arguments):
         return subprocess.check_output(
