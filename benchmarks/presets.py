@@ -18,6 +18,7 @@ from dmtorch.evaluation.datasets import find_cases, load_case
 
 PRESETS = "realtime", "fast", "accurate", "default"
 QUICK = "realtime", "fast", "OpenCV DIS"  # These are timed more often, since one call is too short to trust.
+LABEL_OFFSETS = {"realtime": (-24, -15), "fast": (0, -15), "accurate": (0, -15), "RAFT-small": (0, -15)}  # In points.
 
 
 def opencv(create: Callable[[], cv2.DenseOpticalFlow], image0: Tensor, image1: Tensor) -> Tensor:
@@ -55,7 +56,7 @@ def draw(results: dict[str, tuple[float, list[float]]], path: Path) -> None:
         for name, (spent, errors) in results.items():
             colour = "#d9363a" if name in PRESETS else "#44506b"
             axis.plot(spent, errors[family], "o", color=colour)
-            offset = 0, -15 if name in PRESETS[:3] else 7
+            offset = LABEL_OFFSETS.get(name, (0, 7))
             axis.annotate(name, (spent, errors[family]), offset, textcoords="offset points", ha="center", color=colour)
         axis.set(xscale="log", title=title, xlabel="seconds for a 1024x436 pair")
         axis.xaxis.set_major_formatter("{x:g}")

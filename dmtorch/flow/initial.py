@@ -12,6 +12,8 @@ from dmtorch.ops.matching.convolve.definition import convolve
 
 # A cell is judged by the cells this near to it, and equally by a wider window, which decides where the image is flat.
 _NEAR, _WIDE = 2, 8
+# The cost for each pixel by which `init` may be worse and still win. A network knows more than the data term can test.
+_HEAD_START = 0.0125
 
 
 def check_init(init: Tensor | None, image: Tensor) -> None:
@@ -42,7 +44,9 @@ def better_of(backend: str, images: LevelImages, flow: Tensor, rival: Tensor) ->
     with torch.no_grad():
         saving = advantage(backend, *(_terms(backend, images, candidate) for candidate in (flow, rival)))
         near, wide = (convolve(backend, saving, *2 * [[1 / (2 * r + 1)] * (2 * r + 1)]) for r in (_NEAR, _WIDE))
-        share = _enlarged((near + wide > 0).to(flow.dtype), CELL, (flow.shape[2], flow.shape[3]))
+        share = _enlarged(
+            (near + wide > -2 * _HEAD_START * CELL**2).to(flow.dtype), CELL, (flow.shape[2], flow.shape[3])
+        )
     return flow.lerp(rival, share)
 
 
