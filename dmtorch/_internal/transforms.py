@@ -12,6 +12,11 @@ _Method = TypeVar("_Method", bound=Callable[..., Any])
 _Flat = Callable[..., tuple[Tensor, ...]]
 
 
+def untracked() -> torch.set_grad_enabled:
+    """`torch.no_grad()`, except under `torch.export`, which cannot load every such region again."""
+    return torch.set_grad_enabled(torch.is_grad_enabled() and torch.compiler.is_exporting())
+
+
 def transformable(method: _Method) -> _Method:
     """Make a module's method one step for the transforms of `torch.func`. Outside them, it is called as it is."""
 

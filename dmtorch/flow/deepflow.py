@@ -219,7 +219,9 @@ class DeepFlow(Assembly):
         if matcher is None or first.pixels.shape[0] == 0 or (ours is not None and min(first.size) < ours.patch_size):
             return None, None
         # Only positions reach the flow, and whole-pixel ones have no gradient.
-        with torch.set_grad_enabled(torch.is_grad_enabled() and (ours is None or ours.refine)):
+        with torch.set_grad_enabled(
+            torch.is_grad_enabled() and (ours is None or ours.refine or torch.compiler.is_exporting())
+        ):
             found = call_matcher(matcher, first, second, given, both=both)
         if ours is None:
             check_matches_for(found[0], first.pixels)

@@ -1,7 +1,6 @@
 """Coarse-to-fine search: the matches at half the resolution say where each tile should look."""
 
-import torch
-
+from dmtorch._internal.transforms import untracked
 from dmtorch.matching.layout import MAX_LEVELS, Windows, count_levels
 from dmtorch.matching.masks import MaskedImage
 from dmtorch.matching.search import PatchMatches, Search
@@ -30,7 +29,7 @@ def guided_search(
     if halvings == 0:
         return search.run(source, target, fitting, radius)
     half_source, half_target = source.halved(search.backend), target.halved(search.backend)
-    with torch.no_grad():
+    with untracked():
         coarse = guided_search(search, half_source, half_target, radius and radius / 2, halvings - 1)
     matches, grids = (coarse.positions, coarse.scores, coarse.valid), (half_source.grid, tile_grid(source.grid))
     windows = Windows(propose(search.backend, *matches, *grids, CANDIDATES, WINDOW_RADIUS), WINDOW_RADIUS)

@@ -39,7 +39,7 @@ def test_one_graph_serves_every_batch_size(images):
 
 
 def test_exported_presets_load_in_a_new_process(images, tmp_path, request):
-    presets = preset_names() if request.config.getoption("thorough") else ["fast", "polish"]
+    presets = preset_names() if request.config.getoption("thorough") else ["default", "fast", "accurate", "polish"]
     for preset in presets:
         model, path = DeepFlow.from_preset(preset), tmp_path / preset
         if model.matcher is not None:
