@@ -29,7 +29,7 @@ def differentiate_by(operator: Any, backward: Any) -> None:
 
 
 def empty_gradients(count: int) -> Callable[..., tuple[Tensor, ...]]:
-    """The fake of such a `backward` that gives `count` gradients."""
+    """The fake of a backward operator that takes one gradient, and gives those of its next `count` arguments."""
     return lambda gradient, *arguments: tuple(tensor.new_empty(tensor.shape) for tensor in arguments[:count])
 
 

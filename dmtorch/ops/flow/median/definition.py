@@ -1,12 +1,13 @@
 """A weighted median of flow vectors, guided by the image."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from dmtorch.ops.backends.gradients import differentiate_by
 from dmtorch.ops.backends.registry import operator, pull_back, spans
 
 SOFTNESS = 1e-3  # Square pixels, added to each squared distance.
@@ -80,13 +81,4 @@ def median_backward(gradient: Tensor, planes: Tensor, radius: int) -> Tensor:
     return filtered_backward(gradient, planes, Window(radius))
 
 
-def _save(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-    ctx.save_for_backward(inputs[1])
-    ctx.backend, _, ctx.radius = inputs
-
-
-def _backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-    return None, median_backward(ctx.backend, gradient, *ctx.saved_tensors, ctx.radius), None
-
-
-torch.library.register_autograd(median, _backward, setup_context=_save)
+differentiate_by(median, median_backward)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from dmtorch.ops.backends.filters import CENTRAL, along
+from dmtorch.ops.backends.gradients import empty_gradients
 from dmtorch.ops.backends.registry import operator, pull_back
 
 LEVEL = 1e-6  # Under the root of a squared slope, so that a constant flow has a derivative.
@@ -29,9 +30,7 @@ def rebase(local: Tensor, prior: Tensor, flow: Tensor, base: Tensor, yielding: f
     return _softened(local, relative, yielding), torch.cat([prior[:, :1], prior[:, 1:] - base], dim=1), relative
 
 
-@operator(
-    lambda given, local, relative, _: (local.new_empty(local.shape), relative.new_empty(relative.shape)), ["triton"]
-)
+@operator(empty_gradients(2), kernels=["triton"])
 def rebase_backward(gradient: Tensor, local: Tensor, relative: Tensor, yielding: float) -> tuple[Tensor, Tensor]:
     """Gradients of the local weight and the relative flow, given that of the softened weight."""
     to_local, to_relative = pull_back(

@@ -7,6 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from dmtorch.ops.backends.gradients import empty_gradients
 from dmtorch.ops.backends.registry import operator, pull_back
 
 EPSILON2 = 1e-6  # ε² of the penalty Ψ(s²) = sqrt(s² + ε²).
@@ -124,11 +125,7 @@ def relax(
     return flow + step, starts
 
 
-def _like_inputs(gradient: Tensor, *inputs: Any) -> tuple[Tensor, ...]:
-    return tuple(tensor.new_empty(tensor.shape) for tensor in inputs[:5])
-
-
-@operator(_like_inputs)
+@operator(empty_gradients(5))
 def relax_backward(
     gradient: Tensor,
     terms: Tensor,

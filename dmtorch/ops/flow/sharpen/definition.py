@@ -1,11 +1,10 @@
 """Moves the flow's edges onto the image's: a mean over neighbours of like colour, where the flow is level."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
 from dmtorch.ops.backends.filters import CENTRAL, along
+from dmtorch.ops.backends.gradients import differentiate_by, empty_gradients
 from dmtorch.ops.backends.registry import operator, pull_back
 from dmtorch.ops.flow.median.definition import Window, filtered, filtered_backward
 
@@ -31,7 +30,7 @@ def sharpen(flow: Tensor, image: Tensor, spacing: int) -> Tensor:
     return filtered(_planes(flow, image), window_of(spacing))
 
 
-@operator(lambda gradient, flow, image, spacing: (flow.new_empty(flow.shape), image.new_empty(image.shape)))
+@operator(empty_gradients(2))
 def sharpen_backward(gradient: Tensor, flow: Tensor, image: Tensor, spacing: int) -> tuple[Tensor, Tensor]:
     """Gradients of `flow` and `image`."""
     to_planes = filtered_backward(gradient, _planes(flow, image), window_of(spacing))
@@ -39,13 +38,4 @@ def sharpen_backward(gradient: Tensor, flow: Tensor, image: Tensor, spacing: int
     return to_flow, to_image
 
 
-def _save(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-    ctx.backend, flow, image, ctx.spacing = inputs
-    ctx.save_for_backward(flow, image)
-
-
-def _backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-    return None, *sharpen_backward(ctx.backend, gradient, *ctx.saved_tensors, ctx.spacing), None
-
-
-torch.library.register_autograd(sharpen, _backward, setup_context=_save)
+differentiate_by(sharpen, sharpen_backward)

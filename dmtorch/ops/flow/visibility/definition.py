@@ -1,11 +1,9 @@
 """How much say each pixel has in the median of the flow."""
 
-from typing import Any
-
-import torch
 from torch import Tensor
 
 from dmtorch.ops.backends.filters import CENTRAL, along
+from dmtorch.ops.backends.gradients import differentiate_by, empty_gradients
 from dmtorch.ops.backends.registry import operator, pull_back
 from dmtorch.ops.backends.sampling import sample_along
 
@@ -32,7 +30,7 @@ def visibility(pair: Tensor, flow: Tensor, relative: Tensor) -> Tensor:
     return _visibility(pair, flow, relative)
 
 
-@operator(lambda gradient, *inputs: tuple(tensor.new_empty(tensor.shape) for tensor in inputs), kernels=[])
+@operator(empty_gradients(3), kernels=[])
 def visibility_backward(
     gradient: Tensor, pair: Tensor, flow: Tensor, relative: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
@@ -41,13 +39,4 @@ def visibility_backward(
     return to_pair, to_flow, to_relative
 
 
-def _save(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-    ctx.backend = inputs[0]
-    ctx.save_for_backward(*inputs[1:])
-
-
-def _backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-    return None, *visibility_backward(ctx.backend, gradient, *ctx.saved_tensors)
-
-
-torch.library.register_autograd(visibility, _backward, setup_context=_save)
+differentiate_by(visibility, visibility_backward)

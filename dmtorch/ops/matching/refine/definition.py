@@ -1,12 +1,12 @@
 """Sub-pixel target positions: the peak of a quadratic through the exact correlations around each match."""
 
 from functools import partial
-from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from dmtorch.ops.backends.gradients import differentiate_by, empty_gradients
 from dmtorch.ops.backends.registry import operator, pull_back, spans
 from dmtorch.ops.matching.embed.definition import TINY, atomic_patches, bordered
 from dmtorch.ops.matching.packing.definition import CELL
@@ -67,7 +67,7 @@ def refine(source: Tensor, target: Tensor, positions: Tensor, scores: Tensor) ->
     return _refined(source, target, positions, scores)
 
 
-@operator(lambda gradient, source, target, *matches: (source.new_empty(source.shape), target.new_empty(target.shape)))
+@operator(empty_gradients(2))
 def refine_backward(
     gradient: Tensor, source: Tensor, target: Tensor, positions: Tensor, scores: Tensor
 ) -> tuple[Tensor, Tensor]:
@@ -76,13 +76,4 @@ def refine_backward(
     return to_source, to_target
 
 
-def _save(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-    ctx.backend = inputs[0]
-    ctx.save_for_backward(*inputs[1:])
-
-
-def _backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-    return None, *refine_backward(ctx.backend, gradient, *ctx.saved_tensors), None, None
-
-
-torch.library.register_autograd(refine, _backward, setup_context=_save)
+differentiate_by(refine, refine_backward)

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from dmtorch.ops.backends.gradients import empty_gradients
 from dmtorch.ops.backends.registry import operator, spans
 from dmtorch.ops.matching.aggregate.definition import child_cells, compensation
 from dmtorch.ops.matching.backtrack.definition import parents_of
@@ -98,11 +99,7 @@ def _children(entries: _Entries, maps: Tensor, rows: Tensor, links: Tensor) -> _
     return _Entries(*(field[present] for field in (pair, child, y, x, values_of(packed), factor[:, None] * weight)))
 
 
-def _like_inputs(gradient: Tensor, patches: Tensor, targets: Tensor, power: Tensor, *trace: Any) -> tuple[Tensor, ...]:
-    return patches.new_empty(patches.shape), targets.new_empty(targets.shape), torch.empty_like(power)
-
-
-@operator(_like_inputs, kernels=["triton"])
+@operator(empty_gradients(3), kernels=["triton"])
 def retrace(
     gradient: Tensor,
     patches: Tensor,
