@@ -10,6 +10,7 @@ from dmtorch._internal.checks import choice
 from dmtorch.matching.layout import Level
 from dmtorch.ops.backends.registry import BACKENDS, resolve_backend
 from dmtorch.ops.matching.backtrack.definition import ANY_DISPLACEMENT, descend, select
+from dmtorch.ops.matching.choose.definition import unpack_keys
 from dmtorch.ops.matching.packing.definition import CENTRE, STORED_ONE, pack, quantize
 
 
@@ -60,10 +61,7 @@ class Backtracking(nn.Module):
         Correspondences that move further than `radius` positions are dropped.
         """
         by_patch, by_cell, reached = self._keys(maps, levels, radius)
-        unit = 1 / (len(levels) * STORED_ONE)
-        positions = torch.stack([by_patch >> 16 & 0xFFFF, by_patch & 0xFFFF], dim=-1)
-        scores, cell_scores = (by_patch >> 32).float() * unit, (by_cell >> 32).float() * unit
-        return Paths(scores, positions, cell_scores, by_cell & 0xFFFFFFFF, reached)
+        return Paths(*unpack_keys(by_patch, by_cell, 1 / (len(levels) * STORED_ONE)), reached)
 
     def _keys(
         self, maps: Sequence[Tensor], levels: Sequence[Level], radius: float | None

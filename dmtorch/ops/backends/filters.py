@@ -35,6 +35,11 @@ def along(images: Tensor, taps: Sequence[float], dim: int) -> Tensor:
     return total
 
 
+def squared_slope(flow: Tensor) -> Tensor:
+    """(B, 1, H, W): the sum of the squared central differences of `flow` (B, 2, H, W) along both axes."""
+    return (along(flow, CENTRAL, -1) ** 2 + along(flow, CENTRAL, -2) ** 2).sum(1, keepdim=True)
+
+
 def blur(images: Tensor, taps: Sequence[float]) -> Tensor:
     """Apply symmetric `taps` along both axes of `images` (B, C, H, W)."""
     return along(along(images, taps, -1), taps, -2)

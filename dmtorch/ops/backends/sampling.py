@@ -22,15 +22,20 @@ def _by_indexing(planes: Tensor, index: Tensor) -> Tensor:
     return planes[batch[:, None], :, index[:, 0]].transpose(1, 2).contiguous()
 
 
+def landing(flow: Tensor, height: int, width: int) -> tuple[Tensor, Tensor, Tensor]:
+    """The x and y (B, 1, H, W) to which `flow` (B, 2, H, W) leads, and where that is inside an image of this size."""
+    x = flow[:, :1] + torch.arange(flow.shape[3], dtype=flow.dtype, device=flow.device)
+    y = flow[:, 1:] + torch.arange(flow.shape[2], dtype=flow.dtype, device=flow.device)[:, None]
+    return x, y, (x >= -0.5) & (x <= width - 0.5) & (y >= -0.5) & (y <= height - 0.5)
+
+
 def sample_along(images: Tensor, flow: Tensor) -> tuple[Tensor, Tensor]:
     """`images` at x + `flow`, bilinearly, and (B, 1, H, W) bool where that is inside them.
 
     `grid_sample` rounds as it normalises coordinates; here a whole-pixel flow gives the pixels exactly.
     """
     height, width = images.shape[2:]
-    x = flow[:, :1] + torch.arange(flow.shape[3], dtype=flow.dtype, device=flow.device)
-    y = flow[:, 1:] + torch.arange(flow.shape[2], dtype=flow.dtype, device=flow.device)[:, None]
-    inside = (x >= -0.5) & (x <= width - 0.5) & (y >= -0.5) & (y <= height - 0.5)
+    x, y, inside = landing(flow, height, width)
     x, y = x.nan_to_num().clamp(0, width - 1), y.nan_to_num().clamp(0, height - 1)
     left, top = x.long(), y.long()
     upper, lower = (take(images, row, left).lerp(take(images, row, left + 1), x - left) for row in (top, top + 1))

@@ -5,6 +5,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from dmtorch.ops.backends.registry import operator
+from dmtorch.ops.backends.sampling import landing
 
 # The planes of evidence. All but the first are 0 where a pixel is not seen, so that windows can simply add them up.
 PLANES = 13
@@ -33,9 +34,7 @@ CORNERS = (-1, -1), (-1, 1), (1, -1), (1, 1)  # (dy, dx) of the neighbours from 
 def _sample(planes: Tensor, flow: Tensor) -> tuple[Tensor, Tensor]:
     """`planes` where `flow` leads, bilinearly with a replicated border; and where that is inside them."""
     height, width = planes.shape[2:]
-    x = flow[:, :1] + torch.arange(width, device=flow.device)
-    y = flow[:, 1:] + torch.arange(height, device=flow.device)[:, None]
-    inside = (x >= -0.5) & (x <= width - 0.5) & (y >= -0.5) & (y <= height - 0.5)
+    x, y, inside = landing(flow, height, width)
     x, y = x.nan_to_num().clamp(0, width - 1), y.nan_to_num().clamp(0, height - 1)
     left, top = x.long(), y.long()
 

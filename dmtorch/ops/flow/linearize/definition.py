@@ -7,7 +7,7 @@ from torch import Tensor
 
 from dmtorch.ops.backends.filters import DERIVATIVE, along
 from dmtorch.ops.backends.registry import operator, pull_back
-from dmtorch.ops.backends.sampling import take
+from dmtorch.ops.backends.sampling import landing, take
 
 ZETA2 = 0.01  # ζ², which keeps the normalisation finite.
 FLAT = 1e-10  # Under the root of a squared gradient, so that flat images have a derivative.
@@ -29,9 +29,7 @@ def warp_cubically(images: Tensor, flow: Tensor) -> tuple[Tensor, Tensor]:
     Bilinear weights would blur image1 by an amount that depends on the flow, and so pull it to whole pixels.
     """
     height, width = images.shape[2:]
-    x = flow[:, :1] + torch.arange(width, dtype=flow.dtype, device=flow.device)
-    y = flow[:, 1:] + torch.arange(height, dtype=flow.dtype, device=flow.device)[:, None]
-    inside = (x >= -0.5) & (x <= width - 0.5) & (y >= -0.5) & (y <= height - 0.5)
+    x, y, inside = landing(flow, height, width)
     x, y = x.nan_to_num().clamp(-1, width), y.nan_to_num().clamp(-1, height)
     left, top = x.floor().long(), y.floor().long()
     across, warped = cubic_weights(x - left), torch.zeros_like(images)

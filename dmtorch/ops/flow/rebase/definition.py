@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from dmtorch.ops.backends.filters import CENTRAL, along
+from dmtorch.ops.backends.filters import squared_slope
 from dmtorch.ops.backends.gradients import empty_gradients
 from dmtorch.ops.backends.registry import operator, pull_back
 
@@ -13,8 +13,7 @@ LEVEL = 1e-6  # Under the root of a squared slope, so that a constant flow has a
 
 
 def _softened(local: Tensor, relative: Tensor, yielding: float) -> Tensor:
-    squared = (along(relative, CENTRAL, -1) ** 2 + along(relative, CENTRAL, -2) ** 2).sum(1, keepdim=True)
-    return local * (1 + (squared + LEVEL).sqrt() * yielding).rsqrt()
+    return local * (1 + (squared_slope(relative) + LEVEL).sqrt() * yielding).rsqrt()
 
 
 @operator(lambda local, prior, flow, *others: tuple(tensor.new_empty(tensor.shape) for tensor in (local, prior, flow)))

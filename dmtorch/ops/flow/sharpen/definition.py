@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from dmtorch.ops.backends.filters import CENTRAL, along
+from dmtorch.ops.backends.filters import squared_slope
 from dmtorch.ops.backends.gradients import differentiate_by, empty_gradients
 from dmtorch.ops.backends.registry import operator, pull_back
 from dmtorch.ops.flow.median.definition import Window, filtered, filtered_backward
@@ -20,8 +20,7 @@ def window_of(spacing: int) -> Window:
 
 
 def _planes(flow: Tensor, image: Tensor) -> Tensor:
-    squared = (along(flow, CENTRAL, -1) ** 2 + along(flow, CENTRAL, -2) ** 2).sum(1, keepdim=True)
-    return torch.cat([flow, 1 / (1 + squared / STEEPNESS**2) + FLOOR, image], dim=1)
+    return torch.cat([flow, 1 / (1 + squared_slope(flow) / STEEPNESS**2) + FLOOR, image], dim=1)
 
 
 @operator(lambda flow, image, spacing: flow.new_empty(flow.shape))

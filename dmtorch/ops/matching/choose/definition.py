@@ -15,6 +15,13 @@ def patch_centres(rows: int, columns: int, device: torch.device) -> Tensor:
     return torch.stack(torch.meshgrid(y, x, indexing="ij"), dim=-1).flatten(0, 1)
 
 
+def unpack_keys(by_patch: Tensor, by_cell: Tensor, unit: float) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """From the keys of `select`: each patch's score and (y, x) in the target, and each cell's score and patch."""
+    scores, cell_scores = ((keys >> 32).float() * unit for keys in (by_patch, by_cell))
+    positions = torch.stack([by_patch >> 16 & 0xFFFF, by_patch & 0xFFFF], dim=-1)
+    return scores, positions, cell_scores, by_cell & 0xFFFFFFFF
+
+
 def reciprocal(scores: Tensor, positions: Tensor, cell_patches: Tensor) -> Tensor:
     """(B, P) bool: whether each patch's correspondence is also the best that ends in its cell of the target."""
     y, x = (positions // CELL).unbind(-1)
@@ -54,8 +61,7 @@ def choose(by_patch: Tensor, by_cell: Tensor, rows: int, columns: int, unit: flo
         float32; whether they are reciprocal (B, N) bool; the copy (B, N) int64 that gave each; and the best score
         (B, h, w) float32 of each cell.
     """
-    scores, cell_scores = ((keys >> 32).float() * unit for keys in (by_patch, by_cell))
-    positions = torch.stack([by_patch >> 16 & 0xFFFF, by_patch & 0xFFFF], dim=-1)
-    valid = reciprocal(scores, positions, by_cell & 0xFFFFFFFF)
+    scores, positions, cell_scores, cell_patches = unpack_keys(by_patch, by_cell, unit)
+    valid = reciprocal(scores, positions, cell_patches)
     positions, scores, valid, copies = best_copies(scores, positions, valid, rows, columns)
     return positions, scores, valid, copies, cell_scores

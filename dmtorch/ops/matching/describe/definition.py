@@ -74,9 +74,8 @@ def _backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
     to_smoothed = torch.ops.aten.tanh_backward(convolve_backward(backend, to_blurred, taps3, taps3), capped)
     to_projected = torch.ops.aten.threshold_backward(convolve_backward(backend, to_smoothed, taps2, taps2), positive, 0)
     to_dx, to_dy = ((to_projected * step).sum(1, keepdim=True) for step in (x, y))
-    to_smooth = convolve_backward(backend, to_dx, difference, same) + convolve_backward(
-        backend, to_dy, same, difference
-    )
+    across = convolve_backward(backend, to_dx, difference, same)
+    to_smooth = across + convolve_backward(backend, to_dy, same, difference)
     return None, convolve_backward(backend, to_smooth, taps1, taps1), *(None for _ in ctx.options)
 
 
