@@ -9,10 +9,11 @@ from torch import Tensor
 
 from dmtorch.ops.backends.cuda.launch import kernel, launch
 from dmtorch.ops.backends.cuda.slots import programs, slots
-from dmtorch.ops.flow.affine.definition import RIDGE, STILL
+from dmtorch.ops.flow.affine.cuda_agreement import agree
+from dmtorch.ops.flow.affine.definition import RIDGE
 from dmtorch.ops.flow.moments.cuda import covariance_of, mean_of, neighbourhoods
 
-_RIDGE, _STILL = tl.constexpr(RIDGE), tl.constexpr(STILL)
+_RIDGE = tl.constexpr(RIDGE)
 
 
 @triton.jit
@@ -20,15 +21,6 @@ def solve2(matrix: tl.tuple, a: tl.tensor, b: tl.tensor) -> tl.tuple:
     xx, xy, yy = matrix
     y = (b - xy / xx * a) / (yy - xy / xx * xy)
     return (a - xy * y) / xx, y
-
-
-@triton.jit
-def agreement(u: tl.tensor, v: tl.tensor, move: tl.tensor, tolerance: tl.tensor, relative: tl.tensor) -> tl.tensor:
-    """Of the predicted displacements (u, v) with those at the pointers `move`: x, y, dx and dy."""
-    allowed = tolerance + relative * tl.sqrt(u * u + v * v + _STILL)
-    miss_u, miss_v = u - tl.load(move + 2), v - tl.load(move + 3)
-    root = 1 / (1 + (miss_u * miss_u + miss_v * miss_v) / (allowed * allowed))
-    return root * root
 
 
 @triton.jit
@@ -40,13 +32,6 @@ def centre(cell: tl.tensor, columns: tl.tensor, stride: tl.tensor) -> tl.tuple:
 def spread_of(both: tl.tuple) -> tl.tuple:
     """The matrix of the normal equations."""
     return covariance_of(both, 0, 0) + _RIDGE, covariance_of(both, 1, 0), covariance_of(both, 1, 1) + _RIDGE
-
-
-@triton.jit
-def predicted(model: tl.tensor, area: tl.tensor, x: tl.tensor, y: tl.tensor) -> tl.tuple:
-    """The displacements of the models at the pointers `model`, at (x, y) from their cells' centres."""
-    u = tl.load(model) + tl.load(model + 2 * area) * x + tl.load(model + 4 * area) * y
-    return u, tl.load(model + area) + tl.load(model + 3 * area) * x + tl.load(model + 5 * area) * y
 
 
 @kernel
@@ -80,6 +65,19 @@ def solve_affine(mass: Tensor, means: Tensor, covariances: Tensor, stride: int, 
     return models
 
 
+@triton.jit
+def from_centre(cell: tl.tensor, x: tl.tensor, y: tl.tensor, grid: tl.tuple) -> tl.tuple:
+    """The pixels (x, y), counted from the centres of their cells. `grid` holds the columns and the stride."""
+    centre_x, centre_y = centre(cell, grid[0], grid[1])
+    return x - centre_x, y - centre_y
+
+
+@triton.jit
+def predict(h: tl.tuple, cell: tl.tensor, x: tl.tensor, y: tl.tensor, grid: tl.tuple) -> tl.tuple:
+    x, y = from_centre(cell, x, y, grid)
+    return h[0] + h[2] * x + h[4] * y, h[1] + h[3] * x + h[5] * y
+
+
 @kernel
 def _agree(
     models: tl.tensor,
@@ -94,13 +92,7 @@ def _agree(
     columns: int,
     stride: int,
 ) -> None:
-    b, n, live = slots(count)
-    slot = b * count + n
-    cell, move = tl.load(cells + slot), moves + 4 * slot
-    x, y = centre(cell, columns, stride)
-    u, v = predicted(models + 6 * b * area + tl.minimum(cell, area - 1), area, tl.load(move) - x, tl.load(move + 1) - y)
-    weight = tl.load(weights + slot) * agreement(u, v, move, tolerance, relative)
-    tl.store(out + slot, tl.where(cell < area, weight, 0.0), mask=live)
+    agree((models, moves, weights, cells, out), (tolerance, relative, count, area), (columns, stride), 6, predict)
 
 
 def agree_affine(

@@ -8,13 +8,11 @@ import triton.language as tl
 from torch import Tensor
 
 from dmtorch.ops.backends.cuda.launch import kernel, launch, program
-from dmtorch.ops.backends.cuda.slots import programs, slots
-from dmtorch.ops.flow.affine.cuda import centre, predicted, solve2, spread_of
-from dmtorch.ops.flow.affine.definition import STILL
+from dmtorch.ops.backends.cuda.slots import programs
+from dmtorch.ops.flow.affine.cuda import centre, from_centre, predict, solve2, spread_of
+from dmtorch.ops.flow.affine.cuda_agreement import disagree
 from dmtorch.ops.flow.moments.cuda import covariance_of, mean_of, neighbourhoods
 from dmtorch.ops.flow.moments.cuda_backward import unmerge_neighbourhoods
-
-_STILL = tl.constexpr(STILL)
 
 
 @triton.jit
@@ -67,26 +65,12 @@ def solve_affine_backward(
 
 
 @triton.jit
-def to_agreeing(
-    gradient: tl.tensor,
-    moves: tl.tensor,
-    weights: tl.tensor,
-    slot: tl.tensor,
-    mask: tl.tensor,
-    u: tl.tensor,
-    v: tl.tensor,
-    tolerance: tl.tensor,
-    relative: tl.tensor,
+def _unpredict(
+    h: tl.tuple, cell: tl.tensor, x: tl.tensor, y: tl.tensor, to_u: tl.tensor, to_v: tl.tensor, grid: tl.tuple
 ) -> tl.tuple:
-    """For a weight times its `agreement`: the gradients of the weight, of (u, v), and of the measured dx and dy."""
-    length = tl.sqrt(u * u + v * v + _STILL)
-    allowed = tolerance + relative * length
-    miss_u, miss_v = (u - tl.load(moves + 4 * slot + 2)) / allowed, (v - tl.load(moves + 4 * slot + 3)) / allowed
-    miss = miss_u * miss_u + miss_v * miss_v
-    to_weight = tl.load(gradient + slot, mask=mask, other=0) / ((1 + miss) * (1 + miss))
-    pull = 4 * to_weight * tl.load(weights + slot, mask=mask, other=0) / ((1 + miss) * allowed)
-    to_u, to_v = pull * (miss * relative * u / length - miss_u), pull * (miss * relative * v / length - miss_v)
-    return to_weight, to_u, to_v, pull * miss_u, pull * miss_v
+    x, y = from_centre(cell, x, y, grid)
+    to_h = to_u, to_v, to_u * x, to_v * x, to_u * y, to_v * y
+    return to_h, to_u * h[2] + to_v * h[3], to_u * h[4] + to_v * h[5]
 
 
 @kernel
@@ -107,36 +91,8 @@ def _disagree(
     columns: int,
     stride: int,
 ) -> None:
-    """A thread takes one cell, and its matches in order."""
-    b, cell, live = slots(area)
-    start, stop = tl.load(starts + b * (area + 1) + cell), tl.load(starts + b * (area + 1) + cell + 1)
-    model, (centre_x, centre_y) = models + 6 * b * area + cell, centre(cell, columns, stride)
-    zero = tl.zeros_like(centre_x)
-    sums = zero, zero, zero, zero, zero, zero
-    for i in range(tl.max(stop - start)):
-        mine = live & (start + i < stop)
-        slot = b * count + tl.load(order + b * count + start + i, mask=mine, other=0)
-        x, y = tl.load(moves + 4 * slot) - centre_x, tl.load(moves + 4 * slot + 1) - centre_y
-        u, v = predicted(model, area, x, y)
-        to_weight, to_u, to_v, to_dx, to_dy = to_agreeing(
-            gradient, moves, weights, slot, mine, u, v, tolerance, relative
-        )
-        to_x = to_u * tl.load(model + 2 * area) + to_v * tl.load(model + 3 * area)
-        to_y = to_u * tl.load(model + 4 * area) + to_v * tl.load(model + 5 * area)
-        to_move = to_x, to_y, to_dx, to_dy
-        for k in tl.static_range(4):
-            tl.store(to_moves + 4 * slot + k, to_move[k], mask=mine)
-        tl.store(to_weights + slot, to_weight, mask=mine)
-        sums = (
-            sums[0] + to_u,
-            sums[1] + to_v,
-            sums[2] + to_u * x,
-            sums[3] + to_v * x,
-            sums[4] + to_u * y,
-            sums[5] + to_v * y,
-        )
-    for k in tl.static_range(6):
-        tl.store(to_models + (6 * b + k) * area + cell, sums[k], mask=live)
+    inputs, outputs = (gradient, models, moves, weights, order, starts), (to_models, to_moves, to_weights)
+    disagree(inputs, outputs, (tolerance, relative, count, area), (columns, stride), 6, predict, _unpredict)
 
 
 def agree_affine_backward(

@@ -35,6 +35,13 @@ def usable_ends(
     return x0, y0, tl.where(usable, x1, 0.0), tl.where(usable, y1, 0.0), usable
 
 
+@triton.jit
+def run_of(starts: tl.tensor, b: tl.tensor, cell: tl.tensor, area: tl.tensor) -> tl.tuple:
+    """Where the matches of each `cell` start and stop in pair `b`'s `order`."""
+    first = starts + b * (area + 1) + cell
+    return tl.load(first), tl.load(first + 1)
+
+
 @kernel
 def _locate(
     keypoints0: tl.tensor,

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from dmtorch.ops.backends.cuda.launch import kernel, launch
 from dmtorch.ops.backends.cuda.slots import programs, slots
+from dmtorch.ops.flow.bins.cuda import run_of
 from dmtorch.ops.flow.moments.definition import EMPTY, WEIGHTLESS, empty_moments
 
 _EMPTY, _WEIGHTLESS = tl.constexpr(EMPTY), tl.constexpr(WEIGHTLESS)
@@ -87,7 +88,7 @@ def _collect(
     entries = variables * regressors
     b, lane, live = slots(area * entries)
     cell, entry = lane // entries, entry_of(lane % entries, variables, regressors)
-    start, stop = tl.load(starts + b * (area + 1) + cell), tl.load(starts + b * (area + 1) + cell + 1)
+    start, stop = run_of(starts, b, cell, area)
     zero = tl.zeros(lane.shape, tl.float32)
     state = zero + _EMPTY, zero, zero, zero
     for i in range(tl.max(stop - start)):

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from dmtorch.ops.backends.cuda.launch import kernel, launch
 from dmtorch.ops.backends.cuda.slots import programs, slots
+from dmtorch.ops.backends.cuda.tuples import plus
 from dmtorch.ops.flow.moments.cuda import (
     AXES,
     collected,
@@ -53,11 +54,6 @@ def _load(gradients: tl.tensor, at: tl.tensor) -> tl.tuple:
 def _store(gradients: tl.tensor, at: tl.tensor, gradient: tl.tuple, live: tl.tensor) -> None:
     for k in tl.static_range(4):
         tl.store(gradients + 4 * at + k, gradient[k], mask=live)
-
-
-@triton.jit
-def _plus(a: tl.tuple, b: tl.tuple, factor: tl.tensor) -> tl.tuple:
-    return a[0] + factor * b[0], a[1] + factor * b[1], a[2] + factor * b[2], a[3] + factor * b[3]
 
 
 @kernel
@@ -118,7 +114,7 @@ def _unscan(
     to_state = zero, zero, zero, zero
     for remaining in range(length - 1, -1, -1):
         mine, theirs = (item * area + cell), (other * area + cell)
-        to_both = _plus(_load(to_after, mine * entries + number), _load(to_after, theirs * entries + number), 1.0)
+        to_both = plus(_load(to_after, mine * entries + number), _load(to_after, theirs * entries + number), 1.0)
         to_mine = to_first(load_state(after, mine, entry), load_state(after, theirs, entry), to_both)
 
         # What the scan carried into this cell. Forwards, that is what it left in the last one, less the step's cost.
@@ -128,9 +124,9 @@ def _unscan(
         carried = tl.where(linked, left[0] - cost, _EMPTY), left[1], left[2], left[3]
 
         own = load_both(before, item // 2, cell, area, entry)
-        to_state = _plus(to_state, to_mine, tl.where(forwards, 1.0, 0.0))
+        to_state = plus(to_state, to_mine, tl.where(forwards, 1.0, 0.0))
         _store(to_before, mine * entries + number, to_first(own, carried, to_state), live)
-        to_state = _plus(to_first(carried, own, to_state), to_mine, tl.where(forwards, 0.0, 1.0))
+        to_state = plus(to_first(carried, own, to_state), to_mine, tl.where(forwards, 0.0, 1.0))
         to_edge = to_edges + (4 * link + item % 4) * entries + number
         tl.store(to_edge, tl.load(to_edge, mask=live & linked) - slope * to_state[0], mask=live & linked)
         cell -= step
@@ -170,7 +166,7 @@ def _to_matches(
         entry = entry_of(number, variables, regressors)
         state, gradient = load_state(states, at, entry), _load(gradients, at * entries + number)
         for term in tl.static_range(1, 4):
-            gradient = _plus(gradient, _load(gradients, (at + term * area) * entries + number), 1.0)
+            gradient = plus(gradient, _load(gradients, (at + term * area) * entries + number), 1.0)
         gap_p = tl.load(values + slot * variables + entry[0] - 1) - state[1]
         gap_q = tl.load(values + slot * variables + entry[1] - 1) - state[2]
         to_weight += gradient[0] + gradient[1] * gap_p + gradient[2] * gap_q + gradient[3] * (gap_p * gap_q - state[3])

@@ -8,8 +8,9 @@ from torch import Tensor
 from dmtorch.ops.backends.cuda import planes
 from dmtorch.ops.backends.cuda.launch import kernel, launch, program
 from dmtorch.ops.backends.cuda.planes import pixels
-from dmtorch.ops.backends.cuda.slots import programs, slots
-from dmtorch.ops.flow.affine.cuda import agreement, solve2
+from dmtorch.ops.backends.cuda.slots import programs
+from dmtorch.ops.flow.affine.cuda import solve2
+from dmtorch.ops.flow.affine.cuda_agreement import agree
 from dmtorch.ops.flow.moments.cuda import covariance_of, mean_of, neighbourhoods
 from dmtorch.ops.flow.planes.definition import FARTHEST, HANDICAP, NEAREST, REGRESSORS, RIDGE, SHARPNESS, VARIABLES
 from dmtorch.ops.flow.sample_at.cuda import between, bilinear
@@ -87,12 +88,8 @@ def displacement(h: tl.tuple, x: tl.tensor, y: tl.tensor, height: tl.tensor, wid
 
 
 @triton.jit
-def model_of(first: tl.tensor, area: tl.tensor) -> tl.tuple:
-    """The eight entries of the models whose `first` entries are at these pointers."""
-    h: tl.tuple = ()
-    for k in tl.static_range(8):
-        h += (tl.load(first + k * area),)
-    return h
+def predict(h: tl.tuple, cell: tl.tensor, x: tl.tensor, y: tl.tensor, size: tl.tuple) -> tl.tuple:
+    return displacement(h, x, y, size[0], size[1])
 
 
 @kernel
@@ -109,13 +106,7 @@ def _agree(
     height: int,
     width: int,
 ) -> None:
-    b, n, live = slots(count)
-    slot = b * count + n
-    cell, move = tl.load(cells + slot), moves + 4 * slot
-    h = model_of(models + 8 * b * area + tl.minimum(cell, area - 1), area)
-    u, v = displacement(h, tl.load(move), tl.load(move + 1), height, width)
-    weight = tl.load(weights + slot) * agreement(u, v, move, tolerance, relative)
-    tl.store(out + slot, tl.where(cell < area, weight, 0.0), mask=live)
+    agree((models, moves, weights, cells, out), (tolerance, relative, count, area), (height, width), 8, predict)
 
 
 def agree_planes(

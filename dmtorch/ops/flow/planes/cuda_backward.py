@@ -6,24 +6,17 @@ import triton.language as tl
 from torch import Tensor
 
 from dmtorch.ops.backends.cuda.launch import kernel, launch, program
-from dmtorch.ops.backends.cuda.slots import programs, slots
+from dmtorch.ops.backends.cuda.slots import programs
+from dmtorch.ops.backends.cuda.tuples import load_planes, plus
 from dmtorch.ops.flow.affine.cuda import solve2
-from dmtorch.ops.flow.affine.cuda_backward import to_agreeing
+from dmtorch.ops.flow.affine.cuda_agreement import disagree
 from dmtorch.ops.flow.moments.cuda import mean_of
 from dmtorch.ops.flow.moments.cuda_backward import unmerge_neighbourhoods
-from dmtorch.ops.flow.planes.cuda import displacement, model_of, models_at, slopes, slopes_given, system_of
+from dmtorch.ops.flow.planes.cuda import models_at, predict, slopes, slopes_given, system_of
 from dmtorch.ops.flow.planes.definition import FARTHEST, NEAREST, REGRESSORS, SHARPNESS, VARIABLES
 
 _VARIABLES, _REGRESSORS, _SHARPNESS = map(tl.constexpr, (VARIABLES, REGRESSORS, SHARPNESS))
 _NEAREST, _FARTHEST, _BLOCK = map(tl.constexpr, (NEAREST, FARTHEST, 128))
-
-
-@triton.jit
-def _plus(a: tl.tuple, b: tl.tuple, factor: tl.tensor) -> tl.tuple:
-    total: tl.tuple = ()
-    for k in tl.static_range(len(a)):
-        total += (a[k] + factor * b[k],)
-    return total
 
 
 @kernel
@@ -42,7 +35,7 @@ def _unsolve(
     """The residuals of dx and dy are sums of the variables, with the factors `u` and `v`, and the fit minimises their
     variance. Solving the same equations for the gradient gives how those factors would change: `du` and `dv`."""
     b, cell = program() // area, (program() % area).to(tl.int32)
-    near, to_h = 2 * b * area + cell, model_of(gradient + 8 * b * area + cell, area)
+    near, to_h = 2 * b * area + cell, load_planes(gradient + 8 * b * area + cell, area, 8)
     both, spread, matrix, tilt = system_of(mass, means, covariances, first_mass, near, area)
     to_tilt = to_h[6], to_h[7]
     to_rows: tl.tuple = ()
@@ -59,8 +52,8 @@ def _unsolve(
     slopes_u, slopes_v = slopes_given(both, spread, tilt, 0), slopes_given(both, spread, tilt, 1)
     u = -slopes_u[0], -slopes_u[1], tilt[0], tilt[1], zero, zero, zero + 1, zero
     v = -slopes_v[0], -slopes_v[1], zero, zero, tilt[0], tilt[1], zero, zero + 1
-    du = _plus(_plus(to_rows[0][0], to_rows[0][1], -turn[0]), to_rows[0][2], -turn[1])
-    dv = _plus(_plus(to_rows[1][0], to_rows[1][1], -turn[0]), to_rows[1][2], -turn[1])
+    du = plus(plus(to_rows[0][0], to_rows[0][1], -turn[0]), to_rows[0][2], -turn[1])
+    dv = plus(plus(to_rows[1][0], to_rows[1][1], -turn[0]), to_rows[1][2], -turn[1])
     du, dv = (du[0], du[1], turn[0], turn[1], zero, zero), (dv[0], dv[1], zero, zero, turn[0], turn[1])
 
     to_mean: tl.tuple = ()
@@ -104,6 +97,13 @@ def _to_model(
     return (to_u * x, to_u * y, to_u, to_v * x, to_v * y, to_v, to_tilt * x, to_tilt * y), to_x, to_y
 
 
+@triton.jit
+def _unpredict(
+    h: tl.tuple, cell: tl.tensor, x: tl.tensor, y: tl.tensor, to_u: tl.tensor, to_v: tl.tensor, size: tl.tuple
+) -> tl.tuple:
+    return _to_model(h, x, y, to_u, to_v, size[0], size[1])
+
+
 @kernel
 def _disagree(
     gradient: tl.tensor,
@@ -122,26 +122,8 @@ def _disagree(
     height: int,
     width: int,
 ) -> None:
-    """A thread takes one cell, and its matches in order."""
-    b, cell, live = slots(area)
-    start, stop = tl.load(starts + b * (area + 1) + cell), tl.load(starts + b * (area + 1) + cell + 1)
-    h, zero = model_of(models + 8 * b * area + cell, area), tl.zeros(cell.shape, tl.float32)
-    sums = zero, zero, zero, zero, zero, zero, zero, zero
-    for i in range(tl.max(stop - start)):
-        mine = live & (start + i < stop)
-        slot = b * count + tl.load(order + b * count + start + i, mask=mine, other=0)
-        x, y = tl.load(moves + 4 * slot), tl.load(moves + 4 * slot + 1)
-        u, v = displacement(h, x, y, height, width)
-        to_weight, to_u, to_v, to_dx, to_dy = to_agreeing(
-            gradient, moves, weights, slot, mine, u, v, tolerance, relative
-        )
-        to_h, to_x, to_y = _to_model(h, x, y, to_u, to_v, height, width)
-        sums, to_move = _plus(sums, to_h, 1.0), (to_x, to_y, to_dx, to_dy)
-        for k in tl.static_range(4):
-            tl.store(to_moves + 4 * slot + k, to_move[k], mask=mine)
-        tl.store(to_weights + slot, to_weight, mask=mine)
-    for k in tl.static_range(8):
-        tl.store(to_models + (8 * b + k) * area + cell, sums[k], mask=live)
+    inputs, outputs = (gradient, models, moves, weights, order, starts), (to_models, to_moves, to_weights)
+    disagree(inputs, outputs, (tolerance, relative, count, area), (height, width), 8, predict, _unpredict)
 
 
 def agree_planes_backward(
@@ -194,7 +176,7 @@ def _to_models(
         to_v = tl.load(gradient + ((2 * b + 1) * height + y) * width + x, mask=live, other=0)
         h, down, across = models_at(models + 8 * b * area, x, y, rows, columns, stride)
         share = _share_of(row, down) * _share_of(column, across)
-        sums = _plus(sums, _to_model(h, x, y, to_u, to_v, height, width)[0], share)
+        sums = plus(sums, _to_model(h, x, y, to_u, to_v, height, width)[0], share)
     for k in tl.static_range(8):
         tl.store(out + (8 * b + k) * area + cell, tl.sum(sums[k]))
 
