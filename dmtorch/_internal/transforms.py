@@ -1,4 +1,4 @@
-"""Lets `torch.vmap` and `torch.func.grad` through a module, whose operators know only ordinary autograd."""
+"""Autograd's modes, and the transforms of `torch.func` for modules whose operators know only ordinary autograd."""
 
 from collections.abc import Callable
 from functools import partial, wraps
@@ -10,6 +10,11 @@ from torch.utils._pytree import tree_flatten, tree_unflatten
 
 _Method = TypeVar("_Method", bound=Callable[..., Any])
 _Flat = Callable[..., tuple[Tensor, ...]]
+
+
+def is_tracked(*tensors: Tensor) -> bool:
+    """Whether autograd records what is computed from any of `tensors`."""
+    return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
 
 
 def untracked() -> torch.set_grad_enabled:

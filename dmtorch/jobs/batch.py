@@ -31,7 +31,7 @@ from dmtorch.jobs.pipeline import in_batches
 from dmtorch.jobs.recipe import Recipe
 from dmtorch.jobs.results import Files, Outputs, Results
 from dmtorch.jobs.setup import Setup
-from dmtorch.matching.matcher import match_both
+from dmtorch.matching.calling import match_both
 from dmtorch.matching.sequence import in_sequence
 
 _log = logging.getLogger("dmtorch")

@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from dmtorch._internal.checks import as_float, has_values
+from dmtorch._internal.checks import as_float, has_values, number
 from dmtorch.matching.layout import count_levels
 from dmtorch.matching.masks import MaskedImage
 from dmtorch.matching.matches import Matches, concatenate
@@ -52,6 +52,18 @@ class _Trial(NamedTuple):
     merits: Tensor
     cell_merits: Tensor
     frame: Frame
+
+
+def check_rotation(rotation: Any) -> tuple[float, float] | None:
+    """`rotation` as a valid range (from, to) in degrees, or None."""
+    if rotation is None:
+        return None
+    if not isinstance(rotation, tuple | list) or len(rotation) != 2:
+        raise TypeError(f"rotation must be a pair (from, to) in degrees, got {rotation!r}")
+    start, end = (number("rotation", angle) for angle in rotation)
+    if start > end:
+        raise ValueError(f"rotation must run from the smaller angle to the larger, such as (-45, 45), got {rotation!r}")
+    return start, end
 
 
 def list_hypotheses(max_scale: float, rotation: tuple[float, float] | None) -> list[Hypothesis]:

@@ -6,45 +6,25 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from dmtorch._internal.checks import (
-    as_float,
-    check_mask,
-    check_pair,
-    choice,
-    flag,
-    has_values,
-    image_size,
-    number,
-    submodule,
-    whole,
-)
+from dmtorch._internal.checks import check_mask, check_pair, choice, flag, image_size, number, submodule, whole
 from dmtorch._internal.memory import split_batch
 from dmtorch._internal.options import describe_options, hook_names, is_stock, options_of
-from dmtorch._internal.plans import planned
 from dmtorch._internal.presets import Preset
 from dmtorch._internal.ranges import InputRange, check_input_range, to_unit_range, widened
 from dmtorch._internal.transforms import transformable
 from dmtorch.matching.fused import is_fusable
-from dmtorch.matching.guided import guided_search
-from dmtorch.matching.invariant import list_hypotheses, match_invariant
-from dmtorch.matching.masks import MaskedImage, fill_masked, shrink_mask
+from dmtorch.matching.invariant import check_rotation, list_hypotheses, match_invariant
+from dmtorch.matching.masks import MaskedImage, fill_masked
 from dmtorch.matching.matches import Matches
-from dmtorch.matching.projection import patch_basis
-from dmtorch.matching.pyramid import CorrelationPyramid
-from dmtorch.matching.search import PatchMatches, Search, is_stock_backtracking
-from dmtorch.matching.sequence import RecentFrames, recent_frames
+from dmtorch.matching.plain import PlainMatching, directions
+from dmtorch.matching.pyramid import CorrelationPyramid, check_pyramid
 from dmtorch.matching.stages.backtracking import Backtracking
 from dmtorch.matching.stages.descriptor import OrientedGradients
 from dmtorch.matching.stages.reciprocal import ReciprocalCheck
-from dmtorch.matching.stages.rectification import PowerRectification
-from dmtorch.matching.workload import MAX_SIDE, Workload
-from dmtorch.ops.backends.filters import shrink
-from dmtorch.ops.backends.registry import BACKENDS, no_autocast, resolve_backend
-from dmtorch.ops.matching.choose.definition import patch_centres
+from dmtorch.matching.stages.rectification import POWER, PowerRectification
+from dmtorch.matching.workload import MAX_SIDE
+from dmtorch.ops.backends.registry import BACKENDS, resolve_backend
 from dmtorch.ops.matching.packing.definition import CELL
-from dmtorch.ops.matching.refine.definition import refine
-
-_POWER = 1.4
 
 
 class DeepMatching(nn.Module):
@@ -76,7 +56,7 @@ class DeepMatching(nn.Module):
         *,
         downscale: int = 1,
         rank: int | None = 32,
-        power: float | nn.Parameter = _POWER,
+        power: float | nn.Parameter = POWER,
         descriptor: nn.Module | None = None,
         pyramid: CorrelationPyramid | None = None,
         prototypes: int | None = None,
@@ -96,19 +76,19 @@ class DeepMatching(nn.Module):
         self.prototypes = None if prototypes is None else whole("prototypes", prototypes, 1)
         self.radius = None if radius is None else number("radius", radius, 0, strict=True)
         self.max_scale = number("max_scale", max_scale, 1, 16)
-        self.rotation = _check_rotation(rotation)
+        self.rotation = check_rotation(rotation)
         self.prune = flag("prune", prune)
         self.search = choice("search", search, ("auto", "exhaustive", "guided"))
         self.refine = flag("refine", refine)
         self.prefer_small = flag("prefer_small", prefer_small)
         self.input_range = check_input_range(input_range)
         self.backend = choice("backend", backend, BACKENDS)
-        if pyramid is not None and not isinstance(pyramid, CorrelationPyramid):
-            raise TypeError(f"pyramid must be a CorrelationPyramid or an instance of a subclass, got {pyramid!r}")
-        if pyramid is not None and (isinstance(power, Tensor) or power != _POWER):
-            raise ValueError(
-                "power cannot be combined with pyramid; give it rectification=PowerRectification(power=...)"
-            )
+        if pyramid is not None:
+            check_pyramid(pyramid)
+            if isinstance(power, Tensor) or power != POWER:
+                raise ValueError(
+                    "power cannot be combined with pyramid; give it rectification=PowerRectification(power=...)"
+                )
         if prototypes is not None and (radius is not None or search == "guided"):
             other = "radius" if radius is not None else "search='guided'"
             raise ValueError(f"prototypes cannot be combined with {other}: a shared map has no window of its own")
@@ -154,7 +134,7 @@ class DeepMatching(nn.Module):
         backend = self.backend
         if backend == "auto" and not torch.cuda.is_available():  # With a GPU, the device is not known yet.
             backend = "numba"
-        return self._workload(size0, size1, self.downscale, backend, self.radius).memory()
+        return self._plain(backend).workload(size0, size1, self.downscale, self.radius).memory()
 
     @transformable
     def forward(
@@ -190,12 +170,12 @@ class DeepMatching(nn.Module):
         image0, image1 = widened(image0, input_range), widened(image1, input_range)
         check_pair(image0, image1)
         mask0, mask1 = check_mask("mask0", mask0, image0), check_mask("mask1", mask1, image1)
-        self._check_size("image0", image0)
-        self._check_size("image1", image1)
+        sizes = self._checked_size("image0", image0), self._checked_size("image1", image1)
         backend = resolve_backend(self.backend, image0.device)
-        workload = self._workload(_size(image0), _size(image1), self.downscale, backend, self.radius, (image0, image1))
         if image0.shape[0] == 0:
             return [self._no_matches(image) for image in (image0, image1)[: 1 + both]]
+        plain = self._plain(backend)
+        workload = plain.workload(*sizes, self.downscale, self.radius, image0, image1)
         split_batch(image0, workload.memory(), workload.advice)  # Refuses before any memory is taken.
 
         stock = type(self.descriptor) is OrientedGradients  # Another descriptor may have a gain of its own.
@@ -203,114 +183,18 @@ class DeepMatching(nn.Module):
         first = MaskedImage(fill_masked(image0, mask0, backend), mask0)
         second = MaskedImage(fill_masked(image1, mask1, backend), mask1)
         if not self._invariant:
-            return _match_within(self, first, second, self.radius, both)
-        hypotheses = list_hypotheses(self.max_scale, self.rotation)
+            return plain.matches(first, second, self.downscale, self.radius, both=both)
+        hypotheses, pairs = list_hypotheses(self.max_scale, self.rotation), directions(first, second, both)
+        return [match_invariant(plain.trial, *pair, hypotheses, self.downscale, self.prune) for pair in pairs]
 
-        def match(source: MaskedImage, target: MaskedImage, downscale: int, depth: int, warped: bool) -> PatchMatches:
-            return self._match(source, target, downscale, depth, warped=warped)[0]
-
-        directions = _directions(first, second, both)
-        return [match_invariant(match, *pair, hypotheses, self.downscale, self.prune) for pair in directions]
-
-    def _match(
-        self,
-        image0: MaskedImage,
-        image1: MaskedImage,
-        downscale: int,
-        depth: int | None = None,
-        radius: float | None = None,
-        both: bool = False,
-        warped: bool = False,
-    ) -> list[PatchMatches]:
-        """Describe and search, a run of pairs at a time. With `both`, also from image1 to image0.
-
-        If the images were `warped`, a small displacement is no small motion, and is not preferred.
-        """
-        backend = resolve_backend(self.backend, image0.pixels.device)
-        workloads = [
-            self._workload(first.size, second.size, downscale, backend, radius, (first.pixels, second.pixels))
-            for first, second in _directions(image0, image1, both)
-        ]
-        largest = workloads[-1] if workloads[-1].memory() > workloads[0].memory() else workloads[0]
-        prefer_small = self.prefer_small and not warped
-        channels = max(image0.pixels.shape[1], image1.pixels.shape[1])
-        # Any other descriptor sees the whole batch at once, as its batch statistics would expect.
-        whole_batch = type(self.descriptor) is not OrientedGradients
-        features = [self._describe(image, channels, downscale) for image in (image0, image1) if whole_batch]
-        recent = recent_frames(image0.pixels, image1.pixels)
-
-        def search(run: slice) -> list[PatchMatches]:
-            if whole_batch:
-                first, second = (described.pairs(run) for described in features)
-            else:
-                first, second = (self._describe(i.pairs(run), channels, downscale, recent) for i in (image0, image1))
-            directions = zip(_directions(first, second, both), workloads, strict=True)
-            return [self._search(*pair, workload, depth, prefer_small) for pair, workload in directions]
-
-        # The backward pass of the scores reads the maps of every level.
-        kept = len(workloads) * largest.memory() if self._is_tracked(image0.pixels, image1.pixels) else 0
-        parts = split_batch(image0.pixels, largest.memory(), largest.advice, kept).map(search)
-        return [_joined([part[direction] for part in parts]) for direction in range(len(workloads))]
-
-    def _search(
-        self, source: MaskedImage, target: MaskedImage, workload: Workload, depth: int | None, prefer_small: bool
-    ) -> PatchMatches:
-        reach = workload.radius and workload.radius / (1 << workload.downscale)
-        with no_autocast(source.pixels.device):
-            basis = patch_basis(self.descriptor, source.pixels, self.rank)
-            stages = self.pyramid, self.backtracking, self.reciprocal_check
-            search = Search(*stages, basis, self.prototypes, depth is not None, prefer_small, workload.backend)
-            if workload.halvings:
-                found = guided_search(search, source, target, reach, workload.halvings, depth)
-            else:
-                found = search.run(source, target, depth or workload.depth, reach)
-        if not self.refine:
-            return found
-        positions = refine(workload.backend, source.pixels, target.pixels, found.positions, found.scores.detach())
-        return found._replace(positions=positions)
-
-    def _describe(
-        self, image: MaskedImage, channels: int, downscale: int, recent: RecentFrames | None = None
-    ) -> MaskedImage:
-        mask = shrink_mask(image.mask, downscale)
-        if type(self.descriptor) is OrientedGradients:
-            if recent is not None:
-                return MaskedImage(recent.describe(self.descriptor, image.pixels, downscale), mask)
-            return MaskedImage(self.descriptor(image.pixels, downscale=downscale), mask)
-        dtype = next((p.dtype for p in self.descriptor.parameters() if p.is_floating_point()), torch.float32)
-        images = as_float(image.pixels, dtype).expand(-1, channels, -1, -1)
-        features = self.descriptor(images)
-        if not isinstance(features, Tensor) or features.shape[:1] + features.shape[2:] != images[:, 0].shape:
-            got = tuple(features.shape) if isinstance(features, Tensor) else type(features).__name__
-            expected = f"({len(images)}, D, {images.shape[2]}, {images.shape[3]})"
-            raise ValueError(f"descriptor must return features of its image's size, {expected}, got {got}")
-        if features.is_cpu and has_values(features) and not features.detach().float().sum().isfinite():
-            raise ValueError("descriptor must return finite features, but they hold NaN or infinity")
-        return MaskedImage(shrink(features.float().contiguous(), downscale), mask)
+    def _plain(self, backend: str) -> PlainMatching:
+        modules = self.descriptor, self.pyramid, self.backtracking, self.reciprocal_check
+        options = self.rank, self.prototypes, self.search, self.refine, self.prefer_small
+        return PlainMatching(*modules, tuple(self.parameters()), *options, backend)
 
     @property
     def _invariant(self) -> bool:
         return self.max_scale > 1 or self.rotation is not None
-
-    def _workload(
-        self,
-        size0: tuple[int, int],
-        size1: tuple[int, int],
-        downscale: int,
-        backend: str,
-        radius: float | None,
-        images: tuple[Tensor, ...] = (),
-    ) -> Workload:
-        rank, prototypes = min(self.rank or 144, 144), None if radius else self.prototypes
-        fused = is_fusable(self.pyramid)
-        tracked = self._is_tracked(*images)
-        keeps_bottom = tracked or not is_stock_backtracking(self.backtracking, self.reciprocal_check)
-        return Workload(
-            size0, size1, downscale, self.search, radius, prototypes, rank, backend, fused, tracked, keeps_bottom
-        )
-
-    def _is_tracked(self, *images: Tensor) -> bool:
-        return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in (*images, *self.parameters()))
 
     def _amend_options(self, options: dict[str, Any]) -> None:
         """For `options_of`: `power` says all about the stock stages, so only replaced ones are listed."""
@@ -328,8 +212,8 @@ class DeepMatching(nn.Module):
             state_dict[prefix + key.removeprefix(former)] = state_dict.pop(key)
         super()._load_from_state_dict(state_dict, prefix, *arguments)
 
-    def _check_size(self, name: str, image: Tensor) -> None:
-        height, width = _size(image)
+    def _checked_size(self, name: str, image: Tensor) -> tuple[int, int]:
+        height, width = image.shape[2:]
         if min(height, width) < self.patch_size:
             raise ValueError(
                 f"{name} must be at least one patch, {self.patch_size}x{self.patch_size} pixels at "
@@ -340,6 +224,7 @@ class DeepMatching(nn.Module):
                 f"{name} must be at most {MAX_SIDE << self.downscale} pixels a side at downscale={self.downscale}, "
                 f"got {width}x{height}; raise downscale"
             )
+        return height, width
 
     def _no_matches(self, image0: Tensor) -> Matches:
         slots = (image0.shape[2] // self.patch_size) * (image0.shape[3] // self.patch_size)
@@ -350,66 +235,15 @@ class DeepMatching(nn.Module):
         return describe_options(self)
 
 
-def match_both(
-    matcher: nn.Module, image0: Tensor, image1: Tensor, mask0: Tensor | None = None, mask1: Tensor | None = None
-) -> list[Matches]:
-    """Any `matcher`'s matches from image0 to image1, and back. A plain `DeepMatching` describes each image once."""
-    if isinstance(matcher, DeepMatching) and is_stock(matcher, DeepMatching):
-        return matcher._checked_match(image0, image1, mask0, mask1, matcher.input_range, both=True)
-    if mask0 is None and mask1 is None:
-        return [matcher(image0, image1), matcher(image1, image0)]
-    return [matcher(image0, image1, mask0=mask0, mask1=mask1), matcher(image1, image0, mask0=mask1, mask1=mask0)]
-
-
 def match_within(matcher: DeepMatching, image0: MaskedImage, image1: MaskedImage, radius: float | None) -> Matches:
     """Match checked images without turns or zooms, up to `radius` input pixels away whatever the matcher's own."""
-    return _match_within(matcher, image0, image1, radius, False)[0]
+    plain = matcher._plain(resolve_backend(matcher.backend, image0.pixels.device))
+    return plain.matches(image0, image1, matcher.downscale, radius, both=False)[0]
 
 
 def match_both_within(
     matcher: DeepMatching, image0: MaskedImage, image1: MaskedImage, radius: float | None
 ) -> list[Matches]:
     """`match_within` from image0 to image1, and back. It describes each image once."""
-    return _match_within(matcher, image0, image1, radius, True)
-
-
-def _match_within(
-    matcher: DeepMatching, image0: MaskedImage, image1: MaskedImage, radius: float | None, both: bool
-) -> list[Matches]:
-    results, scale = [], 1 << matcher.downscale
-    directions = matcher._match(image0, image1, matcher.downscale, None, radius, both)
-    for image, found in zip((image0, image1), directions, strict=False):
-        rows, columns = (side // matcher.patch_size for side in image.size)
-        start = _slots(rows, columns, scale, found.scores.device).repeat(found.scores.shape[0], 1, 1)
-        results.append(Matches(start, found.positions.flip(2).float() * scale - 0.5, found.scores, found.valid))
-    return results
-
-
-@planned
-def _slots(rows: int, columns: int, scale: int, device: torch.device) -> Tensor:
-    return patch_centres(rows, columns, device).flip(1).float() * scale - 0.5
-
-
-def _directions(first: MaskedImage, second: MaskedImage, both: bool) -> list[tuple[MaskedImage, MaskedImage]]:
-    return [(first, second), (second, first)] if both else [(first, second)]
-
-
-def _joined(runs: list[PatchMatches]) -> PatchMatches:
-    if len(runs) == 1:
-        return runs[0]
-    return PatchMatches(*(torch.cat(fields) for fields in zip(*runs, strict=True) if fields[0] is not None))
-
-
-def _size(images: Tensor) -> tuple[int, int]:
-    return images.shape[2], images.shape[3]
-
-
-def _check_rotation(rotation: Any) -> tuple[float, float] | None:
-    if rotation is None:
-        return None
-    if not isinstance(rotation, tuple | list) or len(rotation) != 2:
-        raise TypeError(f"rotation must be a pair (from, to) in degrees, got {rotation!r}")
-    start, end = (number("rotation", angle) for angle in rotation)
-    if start > end:
-        raise ValueError(f"rotation must run from the smaller angle to the larger, such as (-45, 45), got {rotation!r}")
-    return start, end
+    plain = matcher._plain(resolve_backend(matcher.backend, image0.pixels.device))
+    return plain.matches(image0, image1, matcher.downscale, radius, both=True)

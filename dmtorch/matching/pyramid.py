@@ -89,3 +89,9 @@ class CorrelationPyramid(nn.Module):
         windows, usable = (crop_windows(t, layout.tile_origins, *size) for t in (targets, layout.usable[:, None]))
         maps = self.correlation(tiles, windows.flatten(0, 1))
         return maps.reshape(features0.shape[0], -1, *size), usable.expand(-1, -1, TILE, -1, -1).flatten(1, 2)
+
+
+def check_pyramid(pyramid: object) -> None:
+    """Raise unless a matcher can run `pyramid`."""
+    if not isinstance(pyramid, CorrelationPyramid):
+        raise TypeError(f"pyramid must be a CorrelationPyramid or an instance of a subclass, got {pyramid!r}")

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from dmtorch._internal.checks import has_values
 from dmtorch.matching.layout import MAX_LEVELS, Layout, Level, plan_layout
 from dmtorch.matching.masks import MaskedImage
-from dmtorch.matching.pyramid import CorrelationPyramid
+from dmtorch.matching.pyramid import check_pyramid
 from dmtorch.matching.stages.backtracking import Backtracking
 from dmtorch.matching.stages.pooling import pool
 from dmtorch.ops.matching.packing.definition import positions_of
@@ -21,8 +21,7 @@ def run_pyramid(
     pyramid: nn.Module, source: MaskedImage, target: MaskedImage, layout: Layout, fixed_depth: bool
 ) -> tuple[list[Tensor], Layout]:
     """Call `pyramid`, and check its maps. Unless the depth is fixed, a `forward` without a layout chooses it."""
-    if not isinstance(pyramid, CorrelationPyramid):
-        raise TypeError(f"pyramid must be a CorrelationPyramid or an instance of a subclass, got {pyramid!r}")
+    check_pyramid(pyramid)
     kind, parameters = type(pyramid).__name__, inspect.signature(pyramid.forward).parameters.values()
     plain = source.mask is None and target.mask is None and layout.tile_origins is None and layout.prototypes is None
     if any(p.name == "layout" or p.kind == p.VAR_KEYWORD for p in parameters):

@@ -9,8 +9,8 @@ from dmtorch import DeepFlow, DeepMatching
 from dmtorch.cli.main import main
 from dmtorch.io import write_image
 from dmtorch.matching import OrientedGradients
+from dmtorch.matching.calling import match_both
 from dmtorch.matching.masks import fill_masked
-from dmtorch.matching.matcher import match_both
 from dmtorch.matching.sequence import in_sequence
 from dmtorch.ops.backends.filters import gaussian
 from dmtorch.ops.matching.describe.definition import oriented_gradients

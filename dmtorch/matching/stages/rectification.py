@@ -6,6 +6,9 @@ from torch import Tensor, nn
 from dmtorch._internal.checks import learnable
 from dmtorch._internal.options import describe_options
 
+POWER = 1.4  # The paper's.
+_LIMITS = 0.1, 8
+
 
 class PowerRectification(nn.Module):
     """Raises similarities to a power, which makes up for max-pooling's taste for high values.
@@ -14,14 +17,14 @@ class PowerRectification(nn.Module):
         power: the exponent λ. Pass an nn.Parameter to learn it.
     """
 
-    def __init__(self, *, power: float | nn.Parameter = 1.4) -> None:
+    def __init__(self, *, power: float | nn.Parameter = POWER) -> None:
         super().__init__()
-        self.power = learnable("power", power, 0.1, 8)
+        self.power = learnable("power", power, *_LIMITS)
 
     def exponent(self, device: torch.device) -> Tensor:
         """λ as a float32 scalar on `device`. A learned one is held inside the option's range."""
         if isinstance(self.power, Tensor):
-            return self.power.to(device, torch.float32).reshape(()).clamp(0.1, 8)
+            return self.power.to(device, torch.float32).reshape(()).clamp(*_LIMITS)
         return torch.full((), self.power, dtype=torch.float32, device=device)
 
     def forward(self, maps: Tensor) -> Tensor:
