@@ -102,6 +102,14 @@ def check_flow(name: str, flow: Tensor) -> None:
         raise ValueError(f"{name} must have shape (B, 2, H, W), got {tuple(flow.shape)}{hint}")
 
 
+def check_both_flows(forward: Tensor, backward: Tensor) -> None:
+    """Raise unless both are flows of one shape."""
+    check_flow("forward", forward)
+    check_flow("backward", backward)
+    if forward.shape != backward.shape:
+        raise ValueError(f"the flows must have the same shape, got {tuple(forward.shape)} and {tuple(backward.shape)}")
+
+
 def has_values(tensor: Tensor) -> bool:
     """False while tracing, when a tensor is only a shape."""
     return not (torch.compiler.is_compiling() or tensor.is_meta or is_fake(tensor))

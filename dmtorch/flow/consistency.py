@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from dmtorch._internal.checks import check_flow, number
+from dmtorch._internal.checks import check_both_flows, number
 from dmtorch.ops.backends.sampling import sample_along
 
 
@@ -12,10 +12,7 @@ def occlusion_mask(forward: Tensor, backward: Tensor, *, relative: float = 0.01,
     Those are the pixels that leave the image, and those that the `backward` flow does not bring home:
     |f + b|² > relative · (|f|² + |b|²) + absolute, in square pixels. Both flows are (B, 2, H, W).
     """
-    check_flow("forward", forward)
-    check_flow("backward", backward)
-    if forward.shape != backward.shape:
-        raise ValueError(f"the flows must have the same shape, got {tuple(forward.shape)} and {tuple(backward.shape)}")
+    check_both_flows(forward, backward)
     relative, absolute = number("relative", relative, 0), number("absolute", absolute, 0)
     forward = forward.detach().float()
     back, inside = sample_along(backward.detach().float(), forward)

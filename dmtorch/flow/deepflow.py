@@ -247,9 +247,8 @@ class DeepFlow(Assembly):
         matched = matches is not None or self.matcher is not None
         started = (self.guidance.interpolation if matched else init) is not None
         self._report_idle_options(matches is not None, started)
-        inputs = ([] if matches is None else [matches.keypoints0, matches.keypoints1]) + (
-            [] if init is None else [init]
-        )
+        inputs = [] if matches is None else [matches.keypoints0, matches.keypoints1]
+        inputs += [] if init is None else [init]
         runs = self.solver._split(image0, image1, started, *inputs, *self.parameters())
         image0, image1 = to_unit_range(self, input_range, (image0, image1), (mask0, mask1))
         return runs, MaskedImage(self._filled(image0, mask0), mask0), MaskedImage(self._filled(image1, mask1), mask1)

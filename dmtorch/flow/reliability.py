@@ -7,7 +7,7 @@ from importlib.resources import files
 import torch
 from torch import Tensor
 
-from dmtorch._internal.checks import as_float, check_flow, check_mask, choice, has_values, kind_of
+from dmtorch._internal.checks import SLACK, as_float, check_both_flows, check_mask, choice, has_values, kind_of
 from dmtorch._internal.plans import planned
 from dmtorch.ops.backends.registry import BACKENDS, resolve_backend
 from dmtorch.ops.flow.compare.definition import compare
@@ -85,10 +85,7 @@ def _network(device: torch.device) -> tuple[list[Tensor], Tensor]:
 
 
 def _check_input(image0: Tensor, image1: Tensor, forward: Tensor, backward: Tensor) -> None:
-    check_flow("forward", forward)
-    check_flow("backward", backward)
-    if forward.shape != backward.shape:
-        raise ValueError(f"the flows must have the same shape, got {tuple(forward.shape)} and {tuple(backward.shape)}")
+    check_both_flows(forward, backward)
     batch, _, height, width = forward.shape
     if 0 in (height, width):
         raise ValueError(f"the flows must have at least one pixel, got shape {tuple(forward.shape)}")
@@ -111,7 +108,7 @@ def _check_range(**images: Tensor) -> None:
     for name, image in images.items():
         if image.is_cpu and has_values(image) and image.numel():
             low, high = map(float, image.nan_to_num(0.5, 0.5, 0.5).aminmax())
-            if low < -0.5 or high > 1.5:
+            if low < -SLACK or high > 1 + SLACK:
                 raise ValueError(
                     f"{name} is floating point and must lie in [0, 1], got values from {low:g} to {high:g}; "
                     "divide a 0 to 255 image by 255, and undo any other normalisation"

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from dmtorch._internal.checks import check_mask, check_values, choice, flag, learnable, number, whole
 from dmtorch._internal.memory import Runs, split_batch
 from dmtorch._internal.options import describe_options
-from dmtorch._internal.transforms import transformable
+from dmtorch._internal.transforms import is_tracked, transformable
 from dmtorch.flow.guide import Guide
 from dmtorch.flow.initial import at_full_size, better_of, check_init
 from dmtorch.flow.levels import LevelImages, image_pyramid
@@ -152,7 +152,7 @@ class VariationalSolver(nn.Module):
         planes = max(channels * sum(areas), (100 if backend == "torch" else 60) * areas[0]) + 2 * channels * areas[0]
         planes += 2 * image0.shape[2] * image0.shape[3]
         kept, itemsize = 0, flow_dtype(image0, image1).itemsize
-        if torch.is_grad_enabled() and any(t.requires_grad for t in (image0, image1, *inputs, *self.parameters())):
+        if is_tracked(image0, image1, *inputs, *self.parameters()):
             kept = (26 + 2 * self.reweightings) * sum(areas[: self.grad_levels])
             planes += kept + 100 * areas[0]
         return split_batch(image0, itemsize * planes, _advice, itemsize * kept)
@@ -233,8 +233,7 @@ class VariationalSolver(nn.Module):
             offset = torch.zeros_like(flow) if base is None else base
             local, prior, flow = rebase(backend, local, prior, flow, offset, 1 / (self.boundary or math.inf))
         inputs = terms, local, prior, flow, weights
-        keep = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs)
-        return relax(backend, *inputs, self.reweightings, self.sweeps, self.omega, keep)[0]
+        return relax(backend, *inputs, self.reweightings, self.sweeps, self.omega, is_tracked(*inputs))[0]
 
     def _median(self, backend: str, images: LevelImages, relative: Tensor, base: Tensor | None) -> Tensor:
         """Give each pixel the median relative flow of the pixels around it that look like it, and stay visible."""

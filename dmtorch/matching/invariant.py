@@ -215,9 +215,8 @@ class _Contest:
         points, (rows, columns) = frame0.to_copy(self.slots), (side // self.patch for side in frame0.copy_size)
         cell = (points / self.patch).long()
         index = cell[:, 1].clamp(max=rows - 1) * columns + cell[:, 0].clamp(max=columns - 1)
-        moves = (found.positions - patch_centres(rows, columns, index.device))[:, index].flip(2).float() * (
-            1 << self.downscale
-        )
+        steps = found.positions - patch_centres(rows, columns, index.device)
+        moves = steps[:, index].flip(2).float() * (1 << self.downscale)
         scores = found.scores[:, index]
         merits, cell_merits = ((s.detach().flatten(1) - chance).view_as(s) for s in (scores, found.cell_scores))
         if found.settled is not None:

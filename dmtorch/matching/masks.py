@@ -52,9 +52,8 @@ def shrink_mask(mask: Tensor | None, halvings: int) -> Tensor | None:
         return mask
     side = 1 << halvings
     rows, columns = mask.shape[2] // side, mask.shape[3] // side
-    return (
-        mask[..., : rows * side, : columns * side].unflatten(3, (columns, side)).unflatten(2, (rows, side)).all((3, 5))
-    )
+    whole_blocks = mask[..., : rows * side, : columns * side]
+    return whole_blocks.unflatten(3, (columns, side)).unflatten(2, (rows, side)).all((3, 5))
 
 
 def fill_masked(images: Tensor, mask: Tensor | None, backend: str) -> Tensor:

@@ -67,7 +67,7 @@ def shrunk(image: MaskedImage, factor: float, smallest: int) -> MaskedImage:
 def straightened(
     image: MaskedImage, input_size: tuple[int, int], distortion: Linear, smallest: int
 ) -> tuple[MaskedImage, Frame]:
-    """Undo `distortion` on a image shrunk from `input_size`. The canvas holds all of it; the rest is masked."""
+    """Undo `distortion` on an image shrunk from `input_size`. The canvas holds all of it; the rest is masked."""
     (height, width), undo = image.size, distortion.inverse()
     size = (
         max(math.ceil(abs(undo.c) * width + abs(undo.d) * height), smallest),

@@ -88,11 +88,8 @@ def pseudo_labels(
         raise TypeError(f"pseudo-labels need a DeepFlow, got {type(model).__name__}")
     threshold = number("threshold", threshold, 0, 1)
     forward, backward = model.bidirectional(image0, image1, mask0=mask0, mask1=mask1)
-    mask0, mask1, input_range = (
-        check_mask("mask0", mask0, image0),
-        check_mask("mask1", mask1, image1),
-        declared_range(model),
-    )
+    mask0, mask1 = check_mask("mask0", mask0, image0), check_mask("mask1", mask1, image1)
+    input_range = declared_range(model)
     image0, image1 = rescaled([widened(image0, input_range), widened(image1, input_range)], (mask0, mask1), input_range)
     chance = confidence(image0, image1, forward, backward, mask0=mask0, mask1=mask1, backend=model.backend)
     return forward, chance > threshold

@@ -48,11 +48,8 @@ def _choose(
 
 
 def choose(by_patch: Tensor, by_cell: Tensor, rows: int, columns: int, unit: float) -> Chosen:
-    outputs, count, cells = (
-        empty_matches(by_patch, by_cell, rows, columns, unit),
-        rows * columns,
-        by_cell.shape[1:].numel(),
-    )
+    outputs = empty_matches(by_patch, by_cell, rows, columns, unit)
+    count, cells = rows * columns, by_cell.shape[1:].numel()
     sizes = by_patch.shape[1] // count, count, columns, cells, by_cell.shape[2]
     programs = len(by_patch) * blocks(max(count, cells), _BLOCK)
     launch(_choose, programs, by_patch, by_cell, *outputs, unit, *sizes, CELL, _BLOCK)

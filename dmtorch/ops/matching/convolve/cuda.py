@@ -42,15 +42,6 @@ def on_device(taps: tuple[Any, ...], device: torch.device) -> Tensor:
 def convolve(images: Tensor, across: list[float], down: list[float]) -> Tensor:
     batch, channels, height, width = images.shape
     out, taps = torch.empty_like(images), (on_device(tuple(axis), images.device) for axis in (across, down))
-    launch(
-        _convolve,
-        programs(images, batch * channels),
-        images,
-        *taps,
-        out,
-        len(across) // 2,
-        len(down) // 2,
-        height,
-        width,
-    )
+    sizes = len(across) // 2, len(down) // 2, height, width
+    launch(_convolve, programs(images, batch * channels), images, *taps, out, *sizes)
     return out

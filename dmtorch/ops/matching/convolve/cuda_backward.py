@@ -36,10 +36,8 @@ def _convolve_backward(
 
 def convolve_backward(gradient: Tensor, across: list[float], down: list[float]) -> Tensor:
     batch, channels, height, width = gradient.shape
-    out, taps = (
-        torch.empty_like(gradient),
-        (on_device(transposed_taps(axis), gradient.device) for axis in (across, down)),
-    )
+    out = torch.empty_like(gradient)
+    taps = (on_device(transposed_taps(axis), gradient.device) for axis in (across, down))
     sizes = len(across) // 2, len(down) // 2, height, width
     launch(_convolve_backward, programs(gradient, batch * channels), gradient, *taps, out, *sizes)
     return out

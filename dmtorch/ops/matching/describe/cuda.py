@@ -18,16 +18,8 @@ def _cap(grey: tl.tensor, taps: tl.tensor, out: tl.tensor, slope: float, reach: 
     b, y, x, live = pixels(height, width)
     image, size = grey + b * height * width, tl.cast(height, tl.int64) * width
     zero = tl.zeros(y.shape, tl.float32)
-    east, south_east, south, south_west, west, north_west, north, north_east = (
-        zero,
-        zero,
-        zero,
-        zero,
-        zero,
-        zero,
-        zero,
-        zero,
-    )
+    east, south_east, south, south_west = zero, zero, zero, zero
+    west, north_west, north, north_east = zero, zero, zero, zero
     for i in range(-reach, reach + 1):
         v = tl.minimum(tl.maximum(y + i, 0), height - 1)
         for j in range(-reach, reach + 1):
@@ -37,10 +29,8 @@ def _cap(grey: tl.tensor, taps: tl.tensor, out: tl.tensor, slope: float, reach: 
             falling, rising = (dx + dy) * _DIAGONAL, (dy - dx) * _DIAGONAL
             east, west = east + tap * tl.maximum(dx, 0), west + tap * tl.maximum(-dx, 0)
             south, north = south + tap * tl.maximum(dy, 0), north + tap * tl.maximum(-dy, 0)
-            south_east, north_west = (
-                south_east + tap * tl.maximum(falling, 0),
-                north_west + tap * tl.maximum(-falling, 0),
-            )
+            south_east += tap * tl.maximum(falling, 0)
+            north_west += tap * tl.maximum(-falling, 0)
             south_west, north_east = south_west + tap * tl.maximum(rising, 0), north_east + tap * tl.maximum(-rising, 0)
     smoothed = east, south_east, south, south_west, west, north_west, north, north_east
     for channel in tl.static_range(8):
@@ -74,17 +64,8 @@ def describe(
     (batch, _, height, width), block = grey.shape, 1 << downscale
     capped, out = grey.new_empty(batch, 8, height, width), grey.new_empty(batch, 9, height // block, width // block)
     smooth = convolve(grey, taps1, taps1) if len(taps1) > 1 else grey
-    launch(
-        _cap,
-        programs(grey),
-        smooth,
-        on_device(tuple(taps2), grey.device),
-        capped,
-        slope,
-        len(taps2) // 2,
-        height,
-        width,
-    )
+    taps = on_device(tuple(taps2), grey.device)
+    launch(_cap, programs(grey), smooth, taps, capped, slope, len(taps2) // 2, height, width)
     taps = on_device(tuple(np.convolve(taps3, np.full(block, 1 / block)).tolist()), grey.device)
     launch(_reduce, programs(out, batch * 9), capped, taps, out, bias, len(taps), block, height, width)
     return out

@@ -45,10 +45,8 @@ def _embed(
     count, size = rows * columns, tl.cast(height, tl.int64) * width
     b, index = block_of(count, POSITIONS)
     top, left, k = index // columns * stride - border, index % columns * stride - border, tl.arange(0, 16)[:, None]
-    planes, pixels = (
-        features + b * channels * size,
-        nearest(top[None, :] + k // 4, left[None, :] + k % 4, height, width),
-    )
+    planes = features + b * channels * size
+    pixels = nearest(top[None, :] + k // 4, left[None, :] + k % 4, height, width)
     sizes = rank, channels, size
 
     # With at most 32 dimensions, the usual case, the vectors are still at hand once their length is known.

@@ -27,10 +27,8 @@ def _propose(
 ) -> None:
     b, tile = block_of(tiles, TILES)
     k = tl.arange(0, _SIDE * _SIDE)[None, :]
-    y, x = (
-        (tile // tiles_x * _STEP - _MARGIN)[:, None] + k // _SIDE,
-        (tile % tiles_x * _STEP - _MARGIN)[:, None] + k % _SIDE,
-    )
+    y = (tile // tiles_x * _STEP - _MARGIN)[:, None] + k // _SIDE
+    x = (tile % tiles_x * _STEP - _MARGIN)[:, None] + k % _SIDE
     patch = b * rows * columns + (y * columns + x)
     score = tl.load(scores + patch, mask=(y >= 0) & (y < rows) & (x >= 0) & (x < columns), other=0)
     found = score > 0
@@ -58,17 +56,7 @@ def propose(
     positions: Tensor, scores: Tensor, valid: Tensor, grid: list[int], tiles: list[int], count: int, apart: int
 ) -> Tensor:
     out, total = empty_shifts(positions, scores, valid, grid, tiles, count, apart), tiles[0] * tiles[1]
-    sizes = *grid, total, tiles[1], count, apart
+    programs, sizes = len(out) * blocks(total, _TILES), (*grid, total, tiles[1], count, apart)
     # A fused multiply-add would round a merit differently, and could tip a tie.
-    launch(
-        _propose,
-        len(out) * blocks(total, _TILES),
-        positions,
-        scores,
-        valid,
-        out,
-        *sizes,
-        _TILES,
-        enable_fp_fusion=False,
-    )
+    launch(_propose, programs, positions, scores, valid, out, *sizes, _TILES, enable_fp_fusion=False)
     return out

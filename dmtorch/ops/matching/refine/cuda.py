@@ -17,6 +17,15 @@ _CELL, _HALF, _TINY, _FLAT, _MAX_STEP, _MAX_TWIST = map(
 
 
 @triton.jit
+def own_matches(positions: tl.tensor, count: tl.tensor, MATCHES: tl.constexpr) -> tl.tuple:
+    """This program's pair, its patches, their (y, x) in the target, and which exist. The others repeat the last."""
+    b, index = block_of(count, MATCHES)
+    patch = tl.minimum(index, count - 1)
+    position = positions + 2 * (b * count + patch)
+    return b, patch, tl.load(position).to(tl.int32), tl.load(position + 1).to(tl.int32), index < count
+
+
+@triton.jit
 def measure(
     source: tl.tensor, target: tl.tensor, b: tl.tensor, patch: tl.tensor, y: tl.tensor, x: tl.tensor, sizes: tl.tuple
 ) -> tl.tuple:
@@ -26,20 +35,15 @@ def measure(
     top, left = y[:, None] + k // 3 - _HALF, x[:, None] + k % 3 - _HALF
     columns = source_width // _CELL
     corner = ((patch // columns * source_width + patch % columns) * _CELL)[:, None]
-    product, energy, own = (
-        tl.zeros(top.shape, tl.float32),
-        tl.zeros(top.shape, tl.float32),
-        tl.zeros(corner.shape, tl.float32),
-    )
+    product, energy = tl.zeros(top.shape, tl.float32), tl.zeros(top.shape, tl.float32)
+    own = tl.zeros(corner.shape, tl.float32)
     for channel in range(channels):
         first = source + (b * channels + channel) * source_height * source_width + corner
         second = target + (b * channels + channel) * height * width
         for i in tl.static_range(_CELL):
             for j in tl.static_range(_CELL):
-                pixel, window = (
-                    tl.load(first + (i * source_width + j)),
-                    clamped(second, top + i, left + j, height, width),
-                )
+                pixel = tl.load(first + (i * source_width + j))
+                window = clamped(second, top + i, left + j, height, width)
                 product, energy, own = product + pixel * window, energy + window * window, own + pixel * pixel
     window_scale, patch_scale = tl.div_rn(1.0, tl.sqrt_rn(energy + _TINY)), 1 / tl.maximum(tl.sqrt_rn(own), _TINY)
     return product * patch_scale * window_scale, window_scale, patch_scale
@@ -91,17 +95,15 @@ def _refine(
     width: int,
     MATCHES: tl.constexpr,
 ) -> None:
-    b, index = block_of(count, MATCHES)
-    patch = tl.minimum(index, count - 1)
+    b, patch, y, x, exists = own_matches(positions, count, MATCHES)
     slot = b * count + patch
-    y, x = tl.load(positions + 2 * slot).to(tl.int32), tl.load(positions + 2 * slot + 1).to(tl.int32)
     cosines, _, _ = measure(source, target, b, patch, y, x, (channels, source_height, source_width, height, width))
     slope_y, slope_x, yy, xx, xy = quadratic(cosines)
     yy, xx, xy = limited(yy, xx, xy)
     dy, dx = solve(yy, xx, xy, slope_y, slope_x)
     most = tl.where(tl.load(scores + slot) > 0, _MAX_STEP, 0.0)
-    tl.store(out + 2 * slot, y + tl.minimum(tl.maximum(dy, -most), most), mask=index < count)
-    tl.store(out + 2 * slot + 1, x + tl.minimum(tl.maximum(dx, -most), most), mask=index < count)
+    tl.store(out + 2 * slot, y + tl.minimum(tl.maximum(dy, -most), most), mask=exists)
+    tl.store(out + 2 * slot + 1, x + tl.minimum(tl.maximum(dx, -most), most), mask=exists)
 
 
 def refine(source: Tensor, target: Tensor, positions: Tensor, scores: Tensor) -> Tensor:

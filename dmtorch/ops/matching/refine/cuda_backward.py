@@ -11,7 +11,7 @@ from torch import Tensor
 from dmtorch.ops.backends.cuda.launch import block_of, blocks, kernel, launch
 from dmtorch.ops.backends.cuda.planes import clamped, nearest, pixels, programs
 from dmtorch.ops.matching.packing.definition import CELL
-from dmtorch.ops.matching.refine.cuda import MATCHES, limited, measure, quadratic, solve, stencils
+from dmtorch.ops.matching.refine.cuda import MATCHES, limited, measure, own_matches, quadratic, solve, stencils
 from dmtorch.ops.matching.refine.definition import BLOCK, MAX_STEP
 
 _ELEMENTS = 128
@@ -34,10 +34,8 @@ def _weigh(
     width: int,
     MATCHES: tl.constexpr,
 ) -> None:
-    b, index = block_of(count, MATCHES)
-    patch = tl.minimum(index, count - 1)
+    b, patch, y, x, exists = own_matches(positions, count, MATCHES)
     slot = b * count + patch
-    y, x = tl.load(positions + 2 * slot).to(tl.int32), tl.load(positions + 2 * slot + 1).to(tl.int32)
     c, r, s = measure(source, target, b, patch, y, x, (channels, source_height, source_width, height, width))
     slope_y, slope_x, raw_yy, raw_xx, raw_xy = quadratic(c)
     yy, xx, xy = limited(raw_yy, raw_xx, raw_xy)
@@ -55,7 +53,7 @@ def _weigh(
     g += to_xy[:, None] * in_xy
 
     k = tl.arange(0, 16)[None, :]
-    own, live = weights + (slot[:, None] * 9 + k) * 3, (index < count)[:, None] & (k < 9)
+    own, live = weights + (slot[:, None] * 9 + k) * 3, exists[:, None] & (k < 9)
     tl.store(own, g * s * r, mask=live)
     tl.store(own + 1, g * c * r * r, mask=live)
     tl.store(own + 2, g * c * s * s, mask=live)
@@ -85,10 +83,8 @@ def _to_source(
     at = plane * source_height * source_width + (y * source_width + x)
     p, total = tl.load(source + at), tl.zeros(y.shape, tl.float32)
     for k in tl.static_range(9):
-        weight, w = (
-            weights + (slot * 9 + k) * 3,
-            clamped(target + plane * height * width, top + k // 3, left + k % 3, height, width),
-        )
+        weight = weights + (slot * 9 + k) * 3
+        w = clamped(target + plane * height * width, top + k // 3, left + k % 3, height, width)
         total += tl.load(weight) * w - tl.load(weight + 2) * p
     tl.store(out + at, tl.where((y < rows * _CELL) & (x < columns * _CELL), total, 0), mask=live)
 

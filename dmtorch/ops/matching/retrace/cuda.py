@@ -200,12 +200,8 @@ def _pass_down(
         gradient = _unrectified(gradient, value_of(own), power, to_power + b)
         dy, dx = move_of(own)
         y, x, link = stride * y + dy, stride * x + dx, links + (b * parent_count + patch) * 16
-        level = (
-            child_maps + b * map_count * child_height * child_width,
-            child_rows + b * children,
-            child_height,
-            child_width,
-        )
+        own_maps = child_maps + b * map_count * child_height * child_width
+        level = own_maps, child_rows + b * children, child_height, child_width
 
         remaining = tl.zeros_like(y)
         for quadrant in range(4):
@@ -240,18 +236,8 @@ def retrace(
     largest = gradient.abs().amax(1, keepdim=True).clamp(min=1e-30)
     gradient = gradient / largest * (_UNITS / len(maps))
     to_power, to_patches, to_targets = (torch.zeros_like(t, dtype=torch.long) for t in (largest, patches, targets))
-    vectors = (
-        power,
-        to_power,
-        patches,
-        targets,
-        origins,
-        to_patches,
-        to_targets,
-        count,
-        origins.shape[1],
-        *targets.shape[1:],
-    )
+    sizes = count, origins.shape[1], *targets.shape[1:]
+    vectors = power, to_power, patches, targets, origins, to_patches, to_targets, *sizes
     to_entries = [None, *(torch.zeros_like(maps[depth], dtype=torch.long) for depth in depths)]
 
     def shape(depth: int) -> tuple[int, ...]:
@@ -266,32 +252,15 @@ def retrace(
     for depth in depths:
         children = maps[depth - 1], rows[depth - 1], parents_of(links[depth], rows[depth - 1].shape[1])
         level = maps[depth], rows[depth], links[depth], reached[depth - 1], to_entries[depth]
-        launch(
-            _climb,
-            programs,
-            gradient,
-            steps,
-            values,
-            *children,
-            *level,
-            count,
-            *child_shape(depth),
-            *shape(depth),
-            _BLOCK,
-        )
+        shapes = *child_shape(depth), *shape(depth)
+        launch(_climb, programs, gradient, steps, values, *children, *level, count, *shapes, _BLOCK)
         if depth == 1:
             launch(_pass_ends, programs, gradient, ends, values, *vectors, _BLOCK)
     for depth in reversed(depths):
         parents = to_entries.pop(), maps[depth], rows[depth], links[depth], maps[depth - 1], rows[depth - 1]
         tensors = *parents, sum_factors(gradient.device), to_entries[-1], *vectors
-        launch(
-            _pass_down,
-            batch * blocks(maps[depth][0].numel(), _BLOCK),
-            *tensors,
-            *shape(depth),
-            *child_shape(depth),
-            _BLOCK,
-        )
+        programs = batch * blocks(maps[depth][0].numel(), _BLOCK)
+        launch(_pass_down, programs, *tensors, *shape(depth), *child_shape(depth), _BLOCK)
 
     unit = largest / _UNITS
     return to_patches * unit[..., None], to_targets * unit[..., None, None], (to_power * unit).sum().view_as(power)
