@@ -30,7 +30,9 @@ class GuidedDataset(Dataset[dict[str, Tensor]]):
     """Wraps a data set of `(image0, image1[, flow[, valid]])`, such as torchvision's flow data sets.
 
     Its items may also be dictionaries with those keys, and with `mask0` and `mask1`. Images may be PIL images, arrays
-    or tensors, with the channels first or last, and so may the flow. A pixel that is not finite counts as masked.
+    or tensors, with the channels first or last, and so may the flow. An (H, W, C) array is a picture, of which only
+    the grey or the RGB is kept; a tensor keeps all its channels. A pixel that is not finite counts as masked.
+
     The images are taken in the `input_range` of the matcher or the labeler. If they have none, the range of 16-bit
     data is found from each pair, with a warning that says what was taken. Augment in the wrapped data set. Everything
     runs on the CPU, so it works in DataLoader workers.

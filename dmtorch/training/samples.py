@@ -1,5 +1,6 @@
 """Brings the items of a user's data set, in any of their usual forms, to tensors with the channels first."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -45,28 +46,34 @@ def _tensor(name: str, value: Any) -> Tensor:
 
 def _image(name: str, value: Any, input_range: InputRange) -> Tensor:
     if isinstance(value, Image.Image) and not value.mode.startswith(("I", "F")):
-        value = value.convert("L" if value.mode in ("1", "L", "LA") else "RGB")
+        value = value.convert("L" if value.mode in ("L", "LA") else "RGB")
     image = _tensor(name, value)
     if image.ndim not in (2, 3):
         raise ValueError(f"{name} must have shape (C, H, W), (H, W, C) or (H, W), got {tuple(image.shape)}")
     if image.ndim == 2:
         image = image[None]
     # A shape that could be either follows its library's habit.
-    elif channels_come_last(image.shape) if isinstance(value, Tensor) else not channels_come_last(image.shape[::-1]):
-        image = image.permute(2, 0, 1)
-    if not isinstance(value, Tensor) and _has_alpha(image):
-        image = image[:-1]
+    elif isinstance(value, Tensor):
+        image = image.permute(2, 0, 1) if channels_come_last(image.shape) else image
+    elif not channels_come_last(image.shape[::-1]):
+        image = _colours(image.permute(2, 0, 1))
     if image.dtype == torch.uint16:
         in_own_units = isinstance(input_range, tuple) and input_range[1] > 1
         image = image.float() if in_own_units else image.float() / 65535
     return image.contiguous()
 
 
-def _has_alpha(image: Tensor) -> bool:
-    """Whether an array is a picture with an opaque alpha channel, as image readers give it."""
-    if len(image) not in (2, 4) or image.dtype == torch.bool:
-        return False
-    return bool((image[-1].double() == (1 if image.is_floating_point() else torch.iinfo(image.dtype).max)).all())
+def _colours(picture: Tensor) -> Tensor:
+    """The grey or the RGB of a `picture` (C, H, W) from an image reader. Warns unless the rest is opaque alpha."""
+    count = 3 if len(picture) >= 3 else 1
+    opaque = 1 if picture.is_floating_point() or picture.dtype == torch.bool else torch.iinfo(picture.dtype).max
+    if (picture[count:].double() != opaque).any():
+        warnings.warn(
+            f"GuidedDataset: taking an (H, W, {len(picture)}) array as a picture, and keeping {count} of its "
+            "channels; to keep them all, pass torch.from_numpy(array)",
+            stacklevel=2,
+        )
+    return picture[:count]
 
 
 def _planes(name: str, value: Any, count: int, image: Tensor) -> Tensor:

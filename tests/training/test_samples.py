@@ -117,11 +117,24 @@ def test_layouts_of_arrays(form):
         assert torch.equal(item[name], expected)
 
 
-def test_channels_are_kept_unless_they_are_alpha():
-    opaque, depth = (last(torch.cat([IMAGE, extra])) for extra in (torch.full_like(IMAGE[:1], 255), IMAGE[:1]))
-    for picture in (opaque, Image.fromarray(opaque), Image.fromarray(depth)):
+def test_alpha_is_dropped():
+    opaque, faded = (last(torch.cat([IMAGE, extra])) for extra in (torch.full_like(IMAGE[:1], 255), IMAGE[:1]))
+    for picture in (opaque, Image.fromarray(opaque), Image.fromarray(faded)):
         assert torch.equal(item_of(picture, picture)["image0"], IMAGE)
-    assert item_of(depth, depth)["image0"].shape == (4, HEIGHT, WIDTH)
+
+
+@pytest.mark.parametrize(("channels", "kept"), [(2, 1), (4, 3), (6, 3)])
+def test_an_array_is_a_picture_and_a_tensor_keeps_its_channels(channels, kept):
+    planes = IMAGE.repeat(2, 1, 1)[:channels]
+    with pytest.warns(UserWarning, match="to keep them all"):
+        assert torch.equal(item_of(last(planes), last(planes))["image0"], IMAGE[:kept])
+    for whole in (planes, planes.numpy(), torch.from_numpy(last(planes))):
+        assert torch.equal(item_of(whole, whole)["image0"], planes)
+
+
+def test_a_bilevel_picture_is_rgb():
+    picture = Image.fromarray(last(IMAGE)).convert("1")
+    assert item_of(picture, picture)["image0"].shape == IMAGE.shape
 
 
 @pytest.mark.parametrize(
