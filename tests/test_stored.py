@@ -69,6 +69,15 @@ def test_a_batch_folder_resumes_after_its_preset_is_retuned(retune, batch, prese
     assert batch(preset, COMMANDS[preset]) == (0, "dmtorch: 0 computed, 2 already done, 0 skipped\n")
 
 
+@pytest.mark.parametrize(("folder", "changed"), [("mine", True), ("paper", False)])
+def test_a_new_default_counts_as_a_change_unless_the_preset_keeps_the_old(batch, folder, changed):
+    """`prefer_small` is on by default, and off in the paper's presets, as it was in every run of version 0.1.0."""
+    status, messages = batch(folder, COMMANDS[folder])
+    assert (status, messages.count(CHANGED)) == (0, changed)
+    assert "1 computed, 1 already done" in messages
+    assert f"{int(changed)} computed" in batch(folder, COMMANDS[folder] + " --overwrite")[1]
+
+
 @pytest.mark.parametrize("begun_by", ["0.1.0", "this version"])
 @pytest.mark.parametrize(
     ("folder", "options"),

@@ -29,6 +29,21 @@ class Recipe:
         return self.former_options is not None and record.get("options") == self.former_options
 
 
+def options_in(record: dict[str, Any]) -> Any:
+    """The options that made a pair, as this version would record them.
+
+    A record leaves out the defaults of its time, and the matcher of version 0.1.0 did not prefer small motions.
+    """
+    return record.get("options") if "recipe" in record else _in_present_terms(record.get("options"))
+
+
+def _in_present_terms(options: Any) -> Any:
+    if not isinstance(options, dict):
+        return options
+    parts = {name: _in_present_terms(value) for name, value in options.items()}
+    return parts | {"prefer_small": False} if parts.get("class") == "DeepMatching" else parts
+
+
 @cache
 def _former() -> dict[str, Any]:
     """The defaults and presets of version 0.1.0, whose records hold only the options that they led to."""

@@ -16,7 +16,7 @@ from dmtorch._internal.files import Leftovers, check_output, write_whole
 from dmtorch.io.flow import SUFFIXES
 from dmtorch.io.frames import Label
 from dmtorch.io.images import WRITABLE
-from dmtorch.jobs.recipe import Recipe
+from dmtorch.jobs.recipe import Recipe, options_in
 
 FORMAT = 1
 _MASKS = "occlusion", "reliable", "backward_reliable"
@@ -107,7 +107,7 @@ class Results:
         done = all(path.is_file() and path.stat().st_size == finished.get(key) for key, path in files.paths.items())
         if done and "recipe" not in record and was_misread():
             return False
-        if done and record.get("options") != self.options and not self._said_changed:
+        if done and options_in(record) != self.options and not self._said_changed:
             self._said_changed = True
             logging.getLogger("dmtorch").info(
                 "the preset has changed since %s was begun; finished files stay, unless you pass --overwrite",
@@ -126,7 +126,7 @@ class Results:
         record["files"] = sorted({*paths, *old.get("files", ())})
 
         # The record names one set of options, so it cannot vouch for files from before a change of the preset.
-        kept = self._finished(old, digests) if old.get("options") == self.options else {}
+        kept = self._finished(old, digests) if options_in(old) == self.options else {}
         others = {key: size for key, size in kept.items() if key not in paths}
 
         def save(finished: dict[str, int]) -> None:
@@ -157,7 +157,7 @@ class Results:
         return record.get("finished", {}) if self._is_ours(record) and record.get("frames") == digests else {}
 
     def _is_ours(self, record: dict[str, Any]) -> bool:
-        return record.get("options") == self.options or (not self.overwrite and self.recipe.made(record))
+        return options_in(record) == self.options or (not self.overwrite and self.recipe.made(record))
 
     def _record_path(self, files: Files) -> Path:
         return self.folder / ".dmtorch" / f"{files.name}.json"
