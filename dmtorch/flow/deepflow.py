@@ -1,10 +1,10 @@
 """DeepFlow, from images to flow: the matcher, then the guidance, then the solver."""
 
 import os
+from contextlib import nullcontext
 from inspect import signature
 from typing import Any, Literal
 
-import torch
 from torch import Tensor, nn
 
 from dmtorch._internal.assembly import Assembly
@@ -12,7 +12,7 @@ from dmtorch._internal.checks import check_mask, say_once
 from dmtorch._internal.memory import Runs
 from dmtorch._internal.presets import Preset
 from dmtorch._internal.ranges import InputRange, agreed_range, check_input_range, declared_range, to_unit_range, widened
-from dmtorch._internal.transforms import transformable
+from dmtorch._internal.transforms import transformable, untracked
 from dmtorch.flow.guidance.chain import Guidance
 from dmtorch.flow.guidance.interpolation import EdgeAwareInterpolation
 from dmtorch.flow.guidance.weights import check_matches_for
@@ -219,9 +219,7 @@ class DeepFlow(Assembly):
         if matcher is None or first.pixels.shape[0] == 0 or (ours is not None and min(first.size) < ours.patch_size):
             return None, None
         # Only positions reach the flow, and whole-pixel ones have no gradient.
-        with torch.set_grad_enabled(
-            torch.is_grad_enabled() and (ours is None or ours.refine or torch.compiler.is_exporting())
-        ):
+        with nullcontext() if ours is None or ours.refine else untracked():
             found = call_matcher(matcher, first, second, given, both=both)
         if ours is None:
             check_matches_for(found[0], first.pixels)

@@ -5,6 +5,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from dmtorch._internal.checks import check_flow, has_values
+from dmtorch._internal.transforms import untracked
 from dmtorch.flow.levels import LevelImages
 from dmtorch.ops.flow.advantage.definition import CELL, advantage
 from dmtorch.ops.flow.linearize.definition import linearize
@@ -41,13 +42,11 @@ def at_full_size(init: Tensor, size: tuple[int, int], dtype: torch.dtype) -> Ten
 
 def better_of(backend: str, images: LevelImages, flow: Tensor, rival: Tensor) -> Tensor:
     """In each region, whichever of two flows (B, 2, H, W) has the lower data term. The choice has no gradient."""
-    with torch.no_grad():
+    with untracked():
         saving = advantage(backend, *(_terms(backend, images, candidate) for candidate in (flow, rival)))
         near, wide = (convolve(backend, saving, *2 * [[1 / (2 * r + 1)] * (2 * r + 1)]) for r in (_NEAR, _WIDE))
-        share = _enlarged(
-            (near + wide > -2 * _HEAD_START * CELL**2).to(flow.dtype), CELL, (flow.shape[2], flow.shape[3])
-        )
-    return flow.lerp(rival, share)
+        wins = near + wide > -2 * _HEAD_START * CELL**2
+    return flow.lerp(rival, _enlarged(wins.to(flow.dtype), CELL, (flow.shape[2], flow.shape[3])))
 
 
 def _terms(backend: str, images: LevelImages, flow: Tensor) -> Tensor:

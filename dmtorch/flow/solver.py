@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from dmtorch._internal.checks import check_mask, check_values, choice, flag, learnable, number, whole
 from dmtorch._internal.memory import Runs, split_batch
 from dmtorch._internal.options import describe_options
-from dmtorch._internal.transforms import is_tracked, transformable
+from dmtorch._internal.transforms import is_tracked, transformable, untracked
 from dmtorch.flow.guide import Guide
 from dmtorch.flow.initial import at_full_size, better_of, check_init
 from dmtorch.flow.levels import LevelImages, image_pyramid
@@ -176,7 +176,7 @@ class VariationalSolver(nn.Module):
         if guide is None:
             return polished
         backend = resolve_backend(self.backend, image0.device)
-        with torch.no_grad():
+        with untracked():
             (images,) = image_pyramid(backend, image0, image1, masks, [size], self.sigma, 0, grey=True, colour=False)
         return better_of(backend, images, self._best(image0, image1, masks, guide, None), polished)
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from dmtorch._internal.checks import as_float, has_values, number
+from dmtorch._internal.transforms import untracked
 from dmtorch.matching.layout import count_levels
 from dmtorch.matching.masks import MaskedImage
 from dmtorch.matching.matches import Matches, concatenate
@@ -96,7 +97,7 @@ def _match_pruned(
 ) -> Matches:
     zoom = math.sqrt(max(math.prod(image0.size), math.prod(image1.size)) / _PROBE_AREA)
     if len(hypotheses) > 1 and zoom > 1.25 * 2**downscale and min(*image0.size, *image1.size) >= 2 * CELL:
-        with torch.no_grad():
+        with untracked():
             small0, small1 = (shrunk(image, max(zoom / 2, 1), 2 * CELL) for image in (image0, image1))
             probe, winner = _Contest(match, small0, small1, int(zoom >= 2), hypotheses).result()
         wins = winner[probe.valid].cpu().bincount(minlength=len(hypotheses)).tolist()
@@ -197,7 +198,6 @@ class _Contest:
         hypothesis, strong = leader._replace(slant=slant), left_over[0] > _SLANT * left_over[1]
         return hypothesis if plausible and strong and hypothesis not in self.trials else None
 
-    @torch.no_grad()
     def _chance_level(self, source: MaskedImage, target: MaskedImage) -> Tensor:
         """(B, 1): the mean score against the target's mirror image, where nothing truly matches.
 
@@ -205,7 +205,8 @@ class _Contest:
         compared by how far they rise above this level.
         """
         mirrored = MaskedImage(target.pixels.mT, None if target.mask is None else target.mask.mT)
-        scores = self.match(source, mirrored, self.downscale, self.depth, True).scores
+        with untracked():
+            scores = self.match(source, mirrored, self.downscale, self.depth, True).scores
         # Whole numbers add up the same in any order.
         total = (scores * 2**16).long().sum(1, keepdim=True).float()
         return total / (scores > 0).sum(1, keepdim=True).clamp(min=1) / 2**16

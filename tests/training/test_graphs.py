@@ -50,6 +50,18 @@ def test_exported_presets_load_in_a_new_process(images, tmp_path, request):
     subprocess.run([sys.executable, "-c", RELOAD, *(tmp_path / preset for preset in presets)], check=True)
 
 
+@pytest.mark.parametrize(
+    ("preset", "matching", "with_init"),
+    [("realtime", {}, False), ("fast", {}, True), ("realtime", {"max_scale": 1.4, "prune": False}, False)],
+    ids=["realtime", "matches and init", "invariant"],
+)
+def test_exported_steps_without_gradients_load(images, tmp_path, preset, matching, with_init):
+    model = DeepFlow.from_preset(preset, matcher=DeepMatching.from_preset(preset, **matching))
+    named, path = {"init": torch.ones(3, 2, 4, 5)} if with_init else {}, tmp_path / "model.pt2"
+    torch.export.save(torch.export.export(model, tuple(images), named), path)
+    torch.testing.assert_close(torch.export.load(path).module()(*images[::-1], **named), model(*images[::-1], **named))
+
+
 def test_an_exported_graph_takes_any_batch_size(images):
     model, batch = DeepMatching(), {0: torch.export.Dim("batch")}
     exported = torch.export.export(model, tuple(image[:2] for image in images), dynamic_shapes=(batch, batch))
