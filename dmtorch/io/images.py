@@ -211,6 +211,8 @@ def write_image(path: FilePath, image: Tensor) -> None:
     check_image("image", image)
     if len(image) != 1:
         raise ValueError(f"a file holds one image, got a batch of {len(image)}")
+    if image.shape[1] not in (1, 3):
+        raise ValueError(f"a file holds a grey or an RGB image, with 1 or 3 channels, got {tuple(image.shape)}")
     pixels = (as_float(image.detach())[0].clamp(0, 1) * 255).round().byte().permute(1, 2, 0).squeeze(2)
     buffer = io.BytesIO()
     Image.fromarray(pixels.cpu().numpy()).save(buffer, Image.registered_extensions()[suffix])

@@ -239,3 +239,9 @@ def test_a_failed_write_keeps_the_old_file(tmp_path, monkeypatch):
         write_image(path, torch.zeros(1, 1, 4, 4))
     assert list(tmp_path.iterdir()) == [path]
     assert (read_image(path) == 255).all()
+
+
+@pytest.mark.parametrize("channels", [2, 4, 5])
+def test_other_channels_are_not_written_as_alpha(tmp_path, channels):
+    with pytest.raises(ValueError, match="1 or 3 channels"):
+        write_image(tmp_path / "image.png", torch.zeros(1, channels, 8, 8))
