@@ -11,16 +11,17 @@ __version__ = "0.1.0"
 __all__ = ["DeepFlow", "DeepMatching", "Matches"]
 
 _HOMES = {"DeepFlow": "flow", "DeepMatching": "matching", "Matches": "matching"}
+_PACKAGES = "evaluation", "flow", "io", "matching", "training"
 
 
 def __getattr__(name: str) -> Any:
     # Resolved on first use, so that `dmtorch --help` does not wait for torch.
     if name in _HOMES:
         return getattr(import_module(f"dmtorch.{_HOMES[name]}"), name)
-    if name in ("evaluation", "flow", "io", "matching", "training"):
+    if name in _PACKAGES:
         return import_module(f"dmtorch.{name}")
     raise AttributeError(f"module 'dmtorch' has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:
-    return sorted({*globals(), *__all__})
+    return sorted([*__all__, *_PACKAGES, *(name for name in globals() if name.startswith("__"))])

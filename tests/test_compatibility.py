@@ -6,6 +6,8 @@ Add to the records here. Changing or removing one breaks somebody's program or d
 import hashlib
 import inspect
 import json
+import re
+from collections import defaultdict
 from importlib import import_module
 from pathlib import Path
 
@@ -35,14 +37,33 @@ def interface():
     return found
 
 
-def test_released_calls_still_bind():
-    current = interface()
+def records():
+    """The name, the positional parameters and the keyword-only ones of each line of `interface.txt`."""
     for line in Path(__file__).with_name("interface.txt").read_text().splitlines():
         (name, *positional), keywords = (part.split() for part in line.split("*"))
+        yield name, positional, keywords
+
+
+def test_released_calls_still_bind():
+    current = interface()
+    for name, positional, keywords in records():
         assert current[name][0][: len(positional)] == positional, name
         assert set(keywords) <= set(current[name][1]), name
         added = {*current[name][0], *current[name][1]} - {*positional, *keywords}
         assert all(parameter.endswith("?") for parameter in added), name
+
+
+def test_every_public_name_is_recorded():
+    """A class that two packages export needs its members recorded under one of them, and fields count as arguments."""
+    recorded = defaultdict(set)
+    for name, positional, keywords in records():
+        recorded[re.sub(r"^dmtorch\.([a-z]+\.)?", "", name)] |= {*positional, *keywords}
+    for name, (positional, keywords) in interface().items():
+        short = re.sub(r"^dmtorch\.([a-z]+\.)?", "", name)
+        owner, _, member = short.rpartition(".")
+        if member != "extra_repr" and member not in recorded.get(owner, ()):
+            assert short in recorded, name
+            assert {*positional, *keywords} <= recorded[short], name
 
 
 def test_a_batch_folder_of_format_1_is_resumed(tmp_path, capsys):

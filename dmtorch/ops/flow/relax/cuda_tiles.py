@@ -15,7 +15,7 @@ SYSTEM = 7  # Planes: the right and lower edges, the constant, and the inverse b
 WARPS = 16
 _SIDE = 64  # The largest tile whose equations fit in a multiprocessor's registers.
 _LONGEST_RUN = 7  # Sweeps in a launch. They leave a third of the tile.
-_SYSTEM, _TILE, _ROW, _CELLS = (tl.constexpr(value) for value in (SYSTEM, _SIDE, _SIDE // 2, _SIDE * _SIDE // 2))
+_TILE, _ROW, _CELLS = (tl.constexpr(value) for value in (_SIDE, _SIDE // 2, _SIDE * _SIDE // 2))
 
 
 def runs(sweeps: int, like: Tensor) -> list[int]:
