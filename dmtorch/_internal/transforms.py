@@ -17,9 +17,12 @@ def is_tracked(*tensors: Tensor) -> bool:
     return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
 
 
-def untracked() -> torch.set_grad_enabled:
-    """`torch.no_grad()`, except under `torch.export`, which cannot load every such region again."""
-    return torch.set_grad_enabled(torch.is_grad_enabled() and torch.compiler.is_exporting())
+def untracked(when: bool = True) -> torch.set_grad_enabled:
+    """`torch.no_grad()` if `when`, except under `torch.export`, which cannot load every such region again.
+
+    So a result that must have no gradient has to be detached too.
+    """
+    return torch.set_grad_enabled(torch.is_grad_enabled() and (not when or torch.compiler.is_exporting()))
 
 
 def transformable(method: _Method) -> _Method:

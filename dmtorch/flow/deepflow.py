@@ -1,7 +1,6 @@
 """DeepFlow, from images to flow: the matcher, then the guidance, then the solver."""
 
 import os
-from contextlib import nullcontext
 from inspect import signature
 from typing import Any, Literal
 
@@ -219,7 +218,7 @@ class DeepFlow(Assembly):
         if matcher is None or first.pixels.shape[0] == 0 or (ours is not None and min(first.size) < ours.patch_size):
             return None, None
         # Only positions reach the flow, and whole-pixel ones have no gradient.
-        with nullcontext() if ours is None or ours.refine else untracked():
+        with untracked(ours is not None and not ours.refine):
             found = call_matcher(matcher, first, second, given, both=both)
         if ours is None:
             check_matches_for(found[0], first.pixels)

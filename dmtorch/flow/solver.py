@@ -193,7 +193,7 @@ class VariationalSolver(nn.Module):
         flow = like.new_zeros(batch, 2, *sizes[-1]) if guide.start is None else guide.start
         weights = self._weights(like, len(sizes))
         for level, size in reversed(list(enumerate(sizes))):
-            with torch.set_grad_enabled(level < tracked):
+            with untracked(level >= tracked):
                 images, flow = pyramid.pop(), resize_flow(backend, flow, size)
                 prior = splat(backend, matches, *zoom(whole_size, size), *size)
                 base = None if guide.base is None else resize_flow(backend, guide.base, size)
@@ -206,7 +206,7 @@ class VariationalSolver(nn.Module):
                     relative = self._median(backend, images, relative, base)
                 for spacing in SPACINGS[: self.sharpen]:
                     relative = sharpen(backend, relative, images.colour, spacing)
-                flow = _plus(relative, base)
+                flow = _plus(relative, base) if level < tracked else _plus(relative, base).detach()
         return resize_flow(backend, flow, whole_size)
 
     def _weights(self, like: Tensor, levels: int) -> tuple[Tensor, ...]:
