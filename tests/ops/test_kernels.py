@@ -98,7 +98,7 @@ def test_no_kernel_leaves_its_arrays(tmp_path):
     settings = {"NUMBA_BOUNDSCHECK": "1", "DMTORCH_LANES": "16", "NUMBA_OPT": "1", "NUMBA_CACHE_DIR": str(tmp_path)}
     script = f"""
 import numpy as np, pytest
-from dmtorch.ops.backends.cpu.runtime import kernel
+from dmtorch.ops.backends.cpu.compiler import kernel
 from dmtorch.ops.backends.cpu.access import load
 from dmtorch.ops.backends.cpu.simd import any_lane
 from dmtorch.ops.samples import samples

@@ -10,7 +10,7 @@ import pytest
 from numba.core import caching
 
 from dmtorch.ops.backends.cpu import cache
-from dmtorch.ops.backends.cpu.runtime import kernel
+from dmtorch.ops.backends.cpu.compiler import kernel
 
 
 def double(values):

@@ -3,8 +3,8 @@
 from numpy import ndarray
 
 from dmtorch.ops.backends.cpu.access import load_inside, load_some
+from dmtorch.ops.backends.cpu.compiler import inline
 from dmtorch.ops.backends.cpu.filters import clamp
-from dmtorch.ops.backends.cpu.runtime import inline
 from dmtorch.ops.backends.cpu.simd import lanes, where
 from dmtorch.ops.backends.cpu.vector import Vector
 

@@ -2,7 +2,7 @@
 
 from numpy import ndarray
 
-from dmtorch.ops.backends.cpu.runtime import inline
+from dmtorch.ops.backends.cpu.compiler import inline
 
 
 @inline

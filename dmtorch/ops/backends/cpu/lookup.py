@@ -6,7 +6,7 @@ from llvmlite import ir
 from numba.core import cgutils, types
 
 from dmtorch.ops.backends.cpu.access import gather, load
-from dmtorch.ops.backends.cpu.runtime import inline
+from dmtorch.ops.backends.cpu.compiler import inline
 from dmtorch.ops.backends.cpu.simd import where
 from dmtorch.ops.backends.cpu.vector import FEATURES, I16, I32, INTS, LANES, Vector, call, config, intrinsic, spread
 

@@ -11,7 +11,8 @@ from typing import Any
 
 from llvmlite import ir
 from numba.core import types
-from numba.extending import overload
+from numba.core.typing.templates import AbstractTemplate, infer_global
+from numba.extending import lower_builtin, overload
 
 from dmtorch.ops.backends.cpu.vector import (
     FEATURES,
@@ -37,7 +38,8 @@ def _common(*operands: types.Type) -> VectorType | None:
 
 
 def _binary(on_ints: Callable[..., Any] | None, on_floats: Callable[..., Any] | None, mask: bool = False) -> Any:
-    @intrinsic
+    """The typing and the code of an operation on two operands, as `intrinsic` takes them."""
+
     def apply(_: Any, a: Any, b: Any) -> Any:
         vector = _common(a, b)
         if vector is None:
@@ -55,11 +57,20 @@ def _binary(on_ints: Callable[..., Any] | None, on_floats: Callable[..., Any] | 
     return apply
 
 
-def _define(function: Any, symbols: list[Any]) -> None:
+def _define(operation: Any, symbols: list[Any]) -> None:
+    """An `overload` would do the same, but compile a function for each pair of types."""
+
+    def generic(_: Any, operands: Any, named: Any) -> Any:
+        found = operation(None, *map(types.unliteral, operands)) if len(operands) == 2 else None
+        return found and found[0]
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return operation(None, *signature.args)[1](context, builder, signature, values)
+
     for symbol in symbols:
-        overload(symbol, jit_options={"forceinline": True})(
-            lambda a, b: (lambda a, b: function(a, b)) if _common(a, b) else None
-        )
+        infer_global(symbol)(type("OnVectors", (AbstractTemplate,), {"generic": generic}))
+        for operands in ((VectorType, VectorType), (VectorType, types.Number), (types.Number, VectorType)):
+            lower_builtin(symbol, *operands)(generate)
 
 
 def _fusable(name: str) -> Callable[..., Any]:
@@ -110,11 +121,11 @@ def _shuffle(order: list[int]) -> Any:
     def emit(builder: Any, a: Any, b: Any) -> Any:
         return builder.shuffle_vector(a, b, constants(order))
 
-    return _binary(emit, emit)
+    return intrinsic(_binary(emit, emit))
 
 
 _ZIPPED = [i // 2 + i % 2 * LANES for i in range(2 * LANES)]
-dot_pairs = _binary(_dot_pairs, None)  # Each lane holds two int16: low * low + high * high.
+dot_pairs = intrinsic(_binary(_dot_pairs, None))  # Each lane holds two int16: low * low + high * high.
 evens = _shuffle(list(range(0, 2 * LANES, 2)))  # Of two vectors laid end to end.
 odds = _shuffle(list(range(1, 2 * LANES, 2)))
 zip_low = _shuffle(_ZIPPED[:LANES])  # The first and second half of a0, b0, a1, b1, ...

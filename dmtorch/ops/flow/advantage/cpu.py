@@ -4,7 +4,8 @@ from numpy import ndarray
 from torch import Tensor
 
 from dmtorch.ops.backends.cpu.access import load_some, store
-from dmtorch.ops.backends.cpu.runtime import array, inline, kernel, padded, zeros
+from dmtorch.ops.backends.cpu.arrays import array, padded, zeros
+from dmtorch.ops.backends.cpu.compiler import inline, kernel
 from dmtorch.ops.backends.cpu.simd import sqrt, where
 from dmtorch.ops.backends.cpu.threads import parallel
 from dmtorch.ops.backends.cpu.vector import LANES, Vector

@@ -7,7 +7,8 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from dmtorch.ops.backends.cpu.runtime import array, inline, kernel
+from dmtorch.ops.backends.cpu.arrays import array
+from dmtorch.ops.backends.cpu.compiler import inline, kernel
 from dmtorch.ops.backends.cpu.threads import parallel
 from dmtorch.ops.flow.affine.definition import RIDGE, STILL
 from dmtorch.ops.flow.moments.cpu import blend

@@ -5,7 +5,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from dmtorch.ops.backends.cpu.runtime import array
+from dmtorch.ops.backends.cpu.arrays import array
 from dmtorch.ops.flow.base_share.definition import RAMP, SPACING, STEADY, STEPS, USELESS, zooms
 from dmtorch.ops.flow.sample_at.cpu import sample_at
 

@@ -3,7 +3,8 @@
 from numpy import ndarray
 from torch import Tensor
 
-from dmtorch.ops.backends.cpu.runtime import array, inline, kernel
+from dmtorch.ops.backends.cpu.arrays import array
+from dmtorch.ops.backends.cpu.compiler import inline, kernel
 from dmtorch.ops.flow.bins.definition import empty_bins
 
 

@@ -5,7 +5,8 @@ from numpy import ndarray
 from torch import Tensor
 
 from dmtorch.ops.backends.cpu.access import load_inside, store
-from dmtorch.ops.backends.cpu.runtime import array, kernel, padded
+from dmtorch.ops.backends.cpu.arrays import array, padded
+from dmtorch.ops.backends.cpu.compiler import kernel
 from dmtorch.ops.backends.cpu.simd import full, to_float
 from dmtorch.ops.backends.cpu.threads import parallel
 from dmtorch.ops.backends.cpu.vector import LANES

@@ -5,7 +5,8 @@ from numpy import ndarray
 from torch import Tensor
 
 from dmtorch.ops.backends.cpu.access import gather, item, load, load_some, store, store_some
-from dmtorch.ops.backends.cpu.runtime import array, empty, inline, kernel
+from dmtorch.ops.backends.cpu.arrays import array, empty
+from dmtorch.ops.backends.cpu.compiler import inline, kernel
 from dmtorch.ops.backends.cpu.simd import exp, full, lanes, sqrt, to_float, to_int, where
 from dmtorch.ops.backends.cpu.threads import parallel
 from dmtorch.ops.backends.cpu.vector import LANES

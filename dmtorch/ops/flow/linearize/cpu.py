@@ -4,8 +4,9 @@ from numpy import ndarray
 from torch import Tensor
 
 from dmtorch.ops.backends.cpu.access import gather, gather_fours, load, load_some, store, store_some
+from dmtorch.ops.backends.cpu.arrays import array, empty, padded, zeros
+from dmtorch.ops.backends.cpu.compiler import inline, kernel
 from dmtorch.ops.backends.cpu.filters import clamp, replicate
-from dmtorch.ops.backends.cpu.runtime import array, empty, inline, kernel, padded, zeros
 from dmtorch.ops.backends.cpu.simd import any_lane, exp, first_lane, floor, full, lanes, sqrt, to_float, to_int, where
 from dmtorch.ops.backends.cpu.threads import by_rows
 from dmtorch.ops.backends.cpu.vector import LANES, Vector

@@ -5,7 +5,8 @@ from numpy import ndarray
 from torch import Tensor
 
 from dmtorch.ops.backends.cpu.access import item, load, load_some, scatter_add, store, store_some
-from dmtorch.ops.backends.cpu.runtime import array, empty, inline, kernel, padded, zeros
+from dmtorch.ops.backends.cpu.arrays import array, empty, padded, zeros
+from dmtorch.ops.backends.cpu.compiler import inline, kernel
 from dmtorch.ops.backends.cpu.simd import exp, full, where
 from dmtorch.ops.backends.cpu.threads import by_rows, parallel
 from dmtorch.ops.backends.cpu.vector import LANES, Vector

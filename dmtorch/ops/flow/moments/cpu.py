@@ -12,7 +12,8 @@ from numpy import ndarray
 from torch import Tensor
 
 from dmtorch.ops.backends.cpu.access import load, store
-from dmtorch.ops.backends.cpu.runtime import array, empty, inline, kernel, padded, zeros
+from dmtorch.ops.backends.cpu.arrays import array, empty, padded, zeros
+from dmtorch.ops.backends.cpu.compiler import inline, kernel
 from dmtorch.ops.backends.cpu.simd import full
 from dmtorch.ops.backends.cpu.threads import parallel
 from dmtorch.ops.backends.cpu.vector import LANES

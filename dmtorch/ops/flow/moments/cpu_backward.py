@@ -5,7 +5,8 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from dmtorch.ops.backends.cpu.runtime import array, kernel
+from dmtorch.ops.backends.cpu.arrays import array
+from dmtorch.ops.backends.cpu.compiler import kernel
 from dmtorch.ops.backends.cpu.threads import parallel
 from dmtorch.ops.flow.moments.cpu import UNDERFLOW, cell_sums, links_over, scan
 from dmtorch.ops.flow.moments.definition import WEIGHTLESS

@@ -5,8 +5,9 @@ from numpy import ndarray
 from torch import Tensor
 
 from dmtorch.ops.backends.cpu.access import load, load_some, store
+from dmtorch.ops.backends.cpu.arrays import array, zeros
+from dmtorch.ops.backends.cpu.compiler import kernel
 from dmtorch.ops.backends.cpu.filters import clamp
-from dmtorch.ops.backends.cpu.runtime import array, kernel, zeros
 from dmtorch.ops.backends.cpu.simd import lanes, to_float, where
 from dmtorch.ops.backends.cpu.threads import parallel
 from dmtorch.ops.backends.cpu.vector import LANES

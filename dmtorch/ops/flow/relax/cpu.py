@@ -5,7 +5,8 @@ from functools import lru_cache, partial
 from numpy import ndarray
 from torch import Tensor
 
-from dmtorch.ops.backends.cpu.runtime import array, empty, kernel
+from dmtorch.ops.backends.cpu.arrays import array, empty
+from dmtorch.ops.backends.cpu.compiler import kernel
 from dmtorch.ops.flow.relax.cpu_assembly import LINES, MOVED, STEP, assemble, move, weigh_edges, write_row
 from dmtorch.ops.flow.relax.cpu_sweeps import BLACK, RECORD, RED, new_split, records_shape, sweep
 from dmtorch.ops.flow.relax.cpu_wavefront import (

@@ -7,8 +7,8 @@ They take pixels in their natural order, straight from the inputs, and only the 
 from numpy import ndarray
 
 from dmtorch.ops.backends.cpu.access import load, prefetch, store, store_some
+from dmtorch.ops.backends.cpu.compiler import inline
 from dmtorch.ops.backends.cpu.filters import replicate
-from dmtorch.ops.backends.cpu.runtime import inline
 from dmtorch.ops.backends.cpu.simd import evens, full, lanes, odds, rsqrt, where
 from dmtorch.ops.backends.cpu.vector import LANES, Vector
 from dmtorch.ops.flow.relax.cpu_sweeps import RECORD, pixels, unsplit, weighted

@@ -7,7 +7,7 @@ the gradients of the terms, the local weight, the prior and the flow, and those 
 from numpy import ndarray
 
 from dmtorch.ops.backends.cpu.access import load, store, store_some
-from dmtorch.ops.backends.cpu.runtime import inline
+from dmtorch.ops.backends.cpu.compiler import inline
 from dmtorch.ops.backends.cpu.simd import full, lanes, where
 from dmtorch.ops.backends.cpu.vector import LANES, Vector
 from dmtorch.ops.flow.relax.cpu_assembly import (

@@ -14,7 +14,8 @@ from numpy import ndarray
 from torch import Tensor
 
 from dmtorch.ops.backends.cpu.access import store
-from dmtorch.ops.backends.cpu.runtime import array, empty, inline, kernel, zeros
+from dmtorch.ops.backends.cpu.arrays import array, empty, zeros
+from dmtorch.ops.backends.cpu.compiler import inline, kernel
 from dmtorch.ops.backends.cpu.simd import full
 from dmtorch.ops.backends.cpu.vector import LANES, Vector
 from dmtorch.ops.flow.relax import cpu_assembly_backward as adjoint

@@ -11,7 +11,8 @@ import numpy as np
 from numpy import ndarray
 
 from dmtorch.ops.backends.cpu.access import load, load_some, store
-from dmtorch.ops.backends.cpu.runtime import array, inline, padded, zeros
+from dmtorch.ops.backends.cpu.arrays import array, padded, zeros
+from dmtorch.ops.backends.cpu.compiler import inline
 from dmtorch.ops.backends.cpu.simd import evens, odds, zip_high, zip_low
 from dmtorch.ops.backends.cpu.vector import LANES, Vector
 

@@ -17,7 +17,8 @@ import numpy as np
 import torch
 from numpy import ndarray
 
-from dmtorch.ops.backends.cpu.runtime import array, empty, inline, padded, zeros
+from dmtorch.ops.backends.cpu.arrays import array, empty, padded, zeros
+from dmtorch.ops.backends.cpu.compiler import inline
 from dmtorch.ops.backends.cpu.threads import count_up, give_way, observe, parallel, publish
 from dmtorch.ops.backends.cpu.vector import LANES
 

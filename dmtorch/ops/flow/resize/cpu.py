@@ -5,8 +5,9 @@ from numpy import ndarray
 from torch import Tensor
 
 from dmtorch.ops.backends.cpu.access import gather, item, load, load_inside, store, store_some
+from dmtorch.ops.backends.cpu.arrays import array, empty, padded, zeros
+from dmtorch.ops.backends.cpu.compiler import inline, kernel
 from dmtorch.ops.backends.cpu.lookup import permute
-from dmtorch.ops.backends.cpu.runtime import array, empty, inline, kernel, padded, zeros
 from dmtorch.ops.backends.cpu.simd import any_lane, first_lane, full, lanes, to_float, where
 from dmtorch.ops.backends.cpu.threads import parallel
 from dmtorch.ops.backends.cpu.vector import LANES, Vector

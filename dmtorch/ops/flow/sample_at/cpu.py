@@ -4,7 +4,8 @@ from numpy import ndarray
 from torch import Tensor
 
 from dmtorch.ops.backends.cpu.access import gather, load_inside, store_some
-from dmtorch.ops.backends.cpu.runtime import array, empty, inline, kernel, padded
+from dmtorch.ops.backends.cpu.arrays import array, empty, padded
+from dmtorch.ops.backends.cpu.compiler import inline, kernel
 from dmtorch.ops.backends.cpu.simd import evens, floor, odds, to_int
 from dmtorch.ops.backends.cpu.threads import parallel
 from dmtorch.ops.backends.cpu.vector import LANES

@@ -3,7 +3,8 @@
 from numpy import ndarray
 from torch import Tensor
 
-from dmtorch.ops.backends.cpu.runtime import array, kernel, zeros
+from dmtorch.ops.backends.cpu.arrays import array, zeros
+from dmtorch.ops.backends.cpu.compiler import kernel
 from dmtorch.ops.backends.cpu.threads import parallel
 from dmtorch.ops.flow.sample_at.cpu import between
 

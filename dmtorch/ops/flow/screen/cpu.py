@@ -7,7 +7,8 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from dmtorch.ops.backends.cpu.runtime import array, inline, kernel
+from dmtorch.ops.backends.cpu.arrays import array
+from dmtorch.ops.backends.cpu.compiler import inline, kernel
 from dmtorch.ops.flow.bins.cpu import cell_of, inside
 from dmtorch.ops.flow.bins.definition import grid_size
 from dmtorch.ops.flow.sample_at.cpu import between, bilinear

@@ -4,8 +4,9 @@ from numpy import ndarray
 from torch import Tensor
 
 from dmtorch.ops.backends.cpu.access import load, load_some, store
+from dmtorch.ops.backends.cpu.arrays import array, empty, zeros
+from dmtorch.ops.backends.cpu.compiler import inline, kernel
 from dmtorch.ops.backends.cpu.filters import clamp
-from dmtorch.ops.backends.cpu.runtime import array, empty, inline, kernel, zeros
 from dmtorch.ops.backends.cpu.simd import full
 from dmtorch.ops.backends.cpu.threads import parallel
 from dmtorch.ops.backends.cpu.vector import LANES, Vector

@@ -3,8 +3,9 @@
 from numpy import ndarray
 from torch import Tensor
 
+from dmtorch.ops.backends.cpu.arrays import array, empty
+from dmtorch.ops.backends.cpu.compiler import kernel
 from dmtorch.ops.backends.cpu.filters import clamp
-from dmtorch.ops.backends.cpu.runtime import array, empty, kernel
 from dmtorch.ops.backends.cpu.threads import parallel
 from dmtorch.ops.flow.splat.definition import FAINT
 

@@ -4,8 +4,9 @@ from numpy import ndarray
 from torch import Tensor
 
 from dmtorch.ops.backends.cpu.access import gather, load_some, store_some
+from dmtorch.ops.backends.cpu.arrays import array, empty
+from dmtorch.ops.backends.cpu.compiler import kernel
 from dmtorch.ops.backends.cpu.differences import central_differences
-from dmtorch.ops.backends.cpu.runtime import array, empty, kernel
 from dmtorch.ops.backends.cpu.simd import floor, full, to_int
 from dmtorch.ops.backends.cpu.threads import parallel
 from dmtorch.ops.backends.cpu.vector import LANES

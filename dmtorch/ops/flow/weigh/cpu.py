@@ -7,8 +7,9 @@ from numpy import float64, ndarray
 from torch import Tensor
 
 from dmtorch.ops.backends.cpu.access import load, load_inside, store
+from dmtorch.ops.backends.cpu.arrays import array, empty, padded
+from dmtorch.ops.backends.cpu.compiler import inline, kernel
 from dmtorch.ops.backends.cpu.filters import clamp, replicate
-from dmtorch.ops.backends.cpu.runtime import array, empty, inline, kernel, padded
 from dmtorch.ops.backends.cpu.simd import full
 from dmtorch.ops.backends.cpu.threads import parallel
 from dmtorch.ops.backends.cpu.vector import LANES

@@ -9,7 +9,8 @@ from numpy import ndarray
 from torch import Tensor
 
 from dmtorch.ops.backends.cpu.access import load_inside
-from dmtorch.ops.backends.cpu.runtime import array, inline, kernel, zeros
+from dmtorch.ops.backends.cpu.arrays import array, zeros
+from dmtorch.ops.backends.cpu.compiler import inline, kernel
 from dmtorch.ops.backends.cpu.simd import lane_bits, trailing_zeros
 from dmtorch.ops.backends.cpu.threads import parallel
 from dmtorch.ops.backends.cpu.vector import LANES

@@ -4,7 +4,8 @@ import numpy as np
 from numpy import ndarray
 from torch import Tensor
 
-from dmtorch.ops.backends.cpu.runtime import array, kernel
+from dmtorch.ops.backends.cpu.arrays import array
+from dmtorch.ops.backends.cpu.compiler import kernel
 from dmtorch.ops.matching.choose.definition import Chosen, empty_matches
 from dmtorch.ops.matching.packing.definition import CELL
 

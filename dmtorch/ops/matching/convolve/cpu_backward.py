@@ -5,7 +5,8 @@ from numpy import ndarray
 from torch import Tensor
 
 from dmtorch.ops.backends.cpu.access import item, load, load_some, store, store_some
-from dmtorch.ops.backends.cpu.runtime import array, empty, kernel, padded
+from dmtorch.ops.backends.cpu.arrays import array, empty, padded
+from dmtorch.ops.backends.cpu.compiler import kernel
 from dmtorch.ops.backends.cpu.simd import full
 from dmtorch.ops.backends.cpu.threads import parallel
 from dmtorch.ops.backends.cpu.vector import LANES

@@ -7,8 +7,9 @@ from numpy import ndarray
 from torch import Tensor
 
 from dmtorch.ops.backends.cpu.access import load, load_inside, store, store_some
+from dmtorch.ops.backends.cpu.arrays import array, empty, padded, zeros
+from dmtorch.ops.backends.cpu.compiler import inline, kernel
 from dmtorch.ops.backends.cpu.filters import clamp, replicate
-from dmtorch.ops.backends.cpu.runtime import array, empty, inline, kernel, padded, zeros
 from dmtorch.ops.backends.cpu.simd import evens, exp, odds
 from dmtorch.ops.backends.cpu.threads import parallel
 from dmtorch.ops.backends.cpu.vector import LANES, Vector

@@ -6,8 +6,9 @@ from numpy import ndarray
 from torch import Tensor
 
 from dmtorch.ops.backends.cpu.access import item, load, store, store_some
+from dmtorch.ops.backends.cpu.arrays import array, empty, padded, zeros
+from dmtorch.ops.backends.cpu.compiler import inline, kernel
 from dmtorch.ops.backends.cpu.filters import clamp, replicate
-from dmtorch.ops.backends.cpu.runtime import array, empty, inline, kernel, padded, zeros
 from dmtorch.ops.backends.cpu.simd import full, rint, sqrt, to_int, where
 from dmtorch.ops.backends.cpu.threads import parallel
 from dmtorch.ops.backends.cpu.vector import LANES

@@ -4,7 +4,8 @@ from numba import uint64
 from numpy import ndarray
 from torch import Tensor
 
-from dmtorch.ops.backends.cpu.runtime import array, kernel
+from dmtorch.ops.backends.cpu.arrays import array
+from dmtorch.ops.backends.cpu.compiler import kernel
 from dmtorch.ops.backends.cpu.threads import parallel
 from dmtorch.ops.matching.layout.definition import empty_layout, empty_weights
 from dmtorch.ops.matching.layout.geometry import (

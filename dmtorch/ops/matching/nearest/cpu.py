@@ -3,7 +3,8 @@
 from numpy import ndarray
 from torch import Tensor
 
-from dmtorch.ops.backends.cpu.runtime import array, kernel
+from dmtorch.ops.backends.cpu.arrays import array
+from dmtorch.ops.backends.cpu.compiler import kernel
 from dmtorch.ops.matching.nearest.definition import empty_indices
 
 

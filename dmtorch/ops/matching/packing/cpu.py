@@ -7,8 +7,8 @@ integer maximum also finds the argmax.
 from numpy import ndarray
 
 from dmtorch.ops.backends.cpu.access import load, store
+from dmtorch.ops.backends.cpu.compiler import inline
 from dmtorch.ops.backends.cpu.lookup import look_up
-from dmtorch.ops.backends.cpu.runtime import inline
 from dmtorch.ops.backends.cpu.simd import shift_in
 from dmtorch.ops.backends.cpu.vector import LANES, Vector
 from dmtorch.ops.matching.packing.definition import AHEAD, BACK, STAY, TABLE_SHIFT, TABLE_STEPS

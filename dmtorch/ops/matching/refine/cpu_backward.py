@@ -9,8 +9,9 @@ from numba import uint64
 from numpy import ndarray
 from torch import Tensor
 
+from dmtorch.ops.backends.cpu.arrays import array, zeros
+from dmtorch.ops.backends.cpu.compiler import kernel
 from dmtorch.ops.backends.cpu.filters import clamp
-from dmtorch.ops.backends.cpu.runtime import array, kernel, zeros
 from dmtorch.ops.backends.cpu.threads import parallel
 from dmtorch.ops.matching.packing.definition import CELL
 from dmtorch.ops.matching.refine.cpu import limited, measure, quadratic, scratch, solve

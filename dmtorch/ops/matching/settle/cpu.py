@@ -6,8 +6,9 @@ from numpy import ndarray
 from torch import Tensor
 
 from dmtorch.ops.backends.cpu.access import item, load, load_inside, store
+from dmtorch.ops.backends.cpu.arrays import array, empty, padded
+from dmtorch.ops.backends.cpu.compiler import inline, kernel
 from dmtorch.ops.backends.cpu.lookup import lane_max, lane_sum
-from dmtorch.ops.backends.cpu.runtime import array, empty, inline, kernel, padded
 from dmtorch.ops.backends.cpu.simd import dot_pairs, full, lanes, where
 from dmtorch.ops.backends.cpu.threads import parallel
 from dmtorch.ops.backends.cpu.vector import LANES, Vector

@@ -11,8 +11,9 @@ from numpy import ndarray
 from torch import Tensor
 
 from dmtorch.ops.backends.cpu.access import load, load_inside
+from dmtorch.ops.backends.cpu.arrays import array, empty
+from dmtorch.ops.backends.cpu.compiler import inline, kernel
 from dmtorch.ops.backends.cpu.lookup import lane_max, lane_sum
-from dmtorch.ops.backends.cpu.runtime import array, empty, inline, kernel
 from dmtorch.ops.backends.cpu.simd import dot_pairs, full, lanes, where
 from dmtorch.ops.backends.cpu.threads import parallel
 from dmtorch.ops.backends.cpu.vector import LANES

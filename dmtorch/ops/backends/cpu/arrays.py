@@ -1,34 +1,16 @@
-"""Compiles kernels and allocates their outputs."""
+"""The arrays that kernels read and write."""
 
 import math
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from typing import Any
 
-import numba
 import numpy as np
 import torch
 from torch import Tensor
 
-from dmtorch.ops.backends.cpu.cache import DiskCache
 from dmtorch.ops.backends.cpu.vector import LANES
 
-# Kernels allocate nothing, so they need no reference counts, whose atomics would be shared by all threads.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 _CACHE_LINE = 64
-
-
-def kernel(function: Callable[..., Any]) -> Any:
-    """Compile an entry point, and keep it on disk."""
-    dispatcher: Any = numba.njit(**_OPTIONS)(function)  # type: ignore[call-overload]
-    with suppress(RuntimeError):  # No source file to cache it by: compile in each process.
-        dispatcher._cache = DiskCache(function)
-    return dispatcher
-
-
-def inline(function: Callable[..., Any]) -> Any:
-    """Compile a helper into the kernels that call it."""
-    return numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)  # type: ignore[call-overload]
 
 
 def zeros(shape: Sequence[int], dtype: Any) -> Tensor:
