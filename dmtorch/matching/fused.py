@@ -16,7 +16,7 @@ from dmtorch.matching.stages.pooling import MaxPooling
 from dmtorch.matching.stages.rectification import PowerRectification, rectify
 from dmtorch.ops.matching.aggregate.definition import aggregate
 from dmtorch.ops.matching.correlate.definition import correlate
-from dmtorch.ops.matching.packing.definition import TABLE_STEPS, quantize
+from dmtorch.ops.matching.packing.definition import PIECES, fit_table
 from dmtorch.ops.matching.stream.definition import reselect, stream
 
 _STORED_ENTRIES = 2**25  # Of a bottom level. Up to here, storing it is quicker than computing some entries twice.
@@ -73,9 +73,8 @@ def _table_of(rectification: PowerRectification, device: torch.device) -> Tensor
 
 
 def _tabulate(exponent: Tensor) -> Tensor:
-    """(TABLE_STEPS + 1,) int32: the rectification of evenly spaced similarities from 0 to 1."""
-    steps = torch.arange(TABLE_STEPS + 1, dtype=torch.float32, device=exponent.device)
-    return quantize(rectify(steps / TABLE_STEPS, exponent))
+    steps = torch.arange(2 * PIECES + 1, dtype=torch.float32, device=exponent.device)
+    return fit_table(rectify(steps / (2 * PIECES), exponent))
 
 
 @planned

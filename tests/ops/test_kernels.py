@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from ctypes import CFUNCTYPE, c_void_p
 
 import pytest
 import torch
@@ -48,7 +49,7 @@ def test_solver_survives_missing_threads(threads, monkeypatch):
     sample = next(sample for sample in samples(70, 9) if sample.name == "relax")
     threads(3)
     expected = sample.run("numba")
-    monkeypatch.setattr(team, "_start_team", lambda body, *_: body(None))
+    monkeypatch.setattr(team, "_start_team", lambda code, address, *_: CFUNCTYPE(None, c_void_p)(code)(address))
     assert all(map(torch.equal, sample.run("numba"), expected))
 
 

@@ -10,7 +10,7 @@ from dmtorch.ops.backends.sample import BATCH, Sample
 from dmtorch.ops.matching.aggregate.definition import aggregate
 from dmtorch.ops.matching.backtrack.definition import descend, select
 from dmtorch.ops.matching.correlate.definition import correlate
-from dmtorch.ops.matching.packing.definition import CELL, CENTRE, TABLE_STEPS, TILE, UNIT, pack, quantize, values_of
+from dmtorch.ops.matching.packing.definition import CELL, CENTRE, PIECES, TILE, UNIT, fit_table, pack, values_of
 from dmtorch.ops.matching.retrace.definition import retrace
 from dmtorch.ops.matching.settle.definition import settle
 from dmtorch.ops.matching.stream.definition import reselect, stream
@@ -20,7 +20,7 @@ _POWER = 1.4
 
 
 def pyramid_samples(generator: torch.Generator, height: int, width: int) -> Iterator[Sample]:
-    table = quantize((torch.arange(TABLE_STEPS + 1, dtype=torch.float32) / TABLE_STEPS) ** _POWER)
+    table = fit_table(torch.linspace(0, 1, 2 * PIECES + 1, dtype=torch.float32) ** _POWER)
     yield from _bottom_samples(generator, table, height, width)
     yield from _level_samples(generator, table, height, width)
     yield from _stream_samples(generator, table, height, width)

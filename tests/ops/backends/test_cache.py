@@ -24,7 +24,7 @@ def loaded(*dtypes, function=double):
         values = np.full(2, 3, dtype)
         compiled(values)
         assert values.tolist() == [6, 3]
-    return compiled.stats.cache_hits.total()
+    return compiled.entry.stats.cache_hits.total()
 
 
 @pytest.fixture

@@ -7,6 +7,7 @@ from numba.core import cgutils, types
 
 from dmtorch.ops.backends.cpu.vector import (
     FEATURES,
+    I1,
     I32,
     INTS,
     LANES,
@@ -48,6 +49,18 @@ def _load(builder: Any, pointer: Any, element: ir.Type) -> Any:
     return builder.load(builder.bitcast(pointer, vector.as_pointer()), align=1, typ=vector)
 
 
+def _first_lanes(builder: Any, lanes: int, count: Any) -> Any:
+    """A mask of so many `lanes`, which holds in the first `count`. That may be negative, or above `lanes`."""
+    for symbol, limit in (("<", count.type(0)), (">", count.type(lanes))):
+        count = builder.select(builder.icmp_signed(symbol, count, limit), limit, count)
+    bits = builder.sub(builder.shl(count.type(1), count), count.type(1))
+    return builder.bitcast(builder.trunc(bits, ir.IntType(lanes)), ir.VectorType(I1, lanes))
+
+
+def _load_where(builder: Any, pointer: Any, vector: ir.VectorType, mask: Any) -> Any:
+    return call(builder, f"llvm.masked.load.{suffix(vector)}.p0", vector, pointer, I32(1), mask, vector(None))
+
+
 @intrinsic
 def load(_: Any, array: Any, index: Any) -> Any:
     """LANES elements from `array[index]` on. Integers narrower than 32 bits are read as unsigned."""
@@ -71,7 +84,7 @@ def load_some(_: Any, array: Any, index: Any, count: Any) -> Any:
 
         def masked() -> Any:
             mask = builder.icmp_signed("<", constants(range(LANES)), spread(context, builder, values[2], count, INTS))
-            return call(builder, f"llvm.masked.load.{suffix(vector)}.p0", vector, pointer, I32(1), mask, vector(None))
+            return _load_where(builder, pointer, vector, mask)
 
         if "+avx2" in FEATURES:
             return masked()
@@ -107,26 +120,15 @@ def load_inside(_: Any, array: Any, index: Any, pairs: Any) -> Any:
         flat = context.make_array(array)(context, builder, values[0])
         start = context.cast(builder, values[1], index, types.intp)
         vector = ir.VectorType(context.get_data_type(array.dtype), count)
-        slot = cgutils.alloca_once(builder, vector)
-        spare = cgutils.alloca_once(builder, vector.element, size=count)
-        inside = builder.and_(
-            builder.icmp_signed(">=", start, start.type(0)),
-            builder.icmp_signed("<=", builder.add(start, start.type(count)), flat.nitems),
-        )
-
-        def fill_slot(pointer: Any) -> None:
-            builder.store(builder.load(builder.bitcast(pointer, vector.as_pointer()), align=1, typ=vector), slot)
-
-        with builder.if_else(inside, likely=True) as (whole, part):
+        slot, pointer = cgutils.alloca_once(builder, vector), builder.gep(flat.data, [start])
+        pointer, starts = builder.bitcast(pointer, vector.as_pointer()), builder.sub(flat.nitems, start.type(count - 1))
+        starts = builder.select(builder.icmp_signed(">", starts, start.type(0)), starts, start.type(0))
+        with builder.if_else(builder.icmp_unsigned("<", start, starts), likely=True) as (whole, part):
             with whole:
-                fill_slot(builder.gep(flat.data, [start]))
+                builder.store(builder.load(pointer, align=1, typ=vector), slot)
             with part:
-                with cgutils.for_range(builder, start.type(count)) as loop:
-                    position, target = builder.add(start, loop.index), builder.gep(spare, [loop.index])
-                    builder.store(vector.element(0), target)
-                    with builder.if_then(builder.icmp_unsigned("<", position, flat.nitems)):
-                        builder.store(builder.load(builder.gep(flat.data, [position])), target)
-                fill_slot(spare)
+                ends = (_first_lanes(builder, count, builder.sub(end, start)) for end in (start.type(0), flat.nitems))
+                builder.store(_load_where(builder, pointer, vector, builder.xor(*ends)), slot)
         loaded, wanted = builder.load(slot), context.get_value_type(result)
         narrow = array.dtype.bitwidth < 32 and not pairs.literal_value
         return builder.zext(loaded, wanted) if narrow else builder.bitcast(loaded, wanted)
@@ -166,10 +168,12 @@ def store_some(_: Any, array: Any, index: Any, vector: Any, count: Any) -> Any:
             with whole:
                 pointer = _address(context, builder, signature, values)
                 builder.store(value, builder.bitcast(pointer, value.type.as_pointer()), align=1)
-            with part, builder.if_then(builder.icmp_signed(">", wanted, wanted.type(0))):
-                pointer = _address(context, builder, signature, values, wanted)
-                with cgutils.for_range(builder, wanted) as loop:
-                    builder.store(builder.extract_element(value, loop.index), builder.gep(pointer, [loop.index]))
+            with part:
+                pointer = builder.bitcast(
+                    _address(context, builder, signature, values, wanted), value.type.as_pointer()
+                )
+                name, mask = f"llvm.masked.store.{suffix(value.type)}.p0", _first_lanes(builder, LANES, wanted)
+                call(builder, name, ir.VoidType(), value, pointer, I32(1), mask)
 
     return types.none(array, index, vector, count), generate
 

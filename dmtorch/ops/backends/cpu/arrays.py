@@ -1,11 +1,13 @@
 """The arrays that kernels read and write."""
 
+import ctypes
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import torch
+from numpy import ndarray
 from torch import Tensor
 
 from dmtorch.ops.backends.cpu.vector import LANES
@@ -13,26 +15,34 @@ from dmtorch.ops.backends.cpu.vector import LANES
 _CACHE_LINE = 64
 
 
-def zeros(shape: Sequence[int], dtype: Any) -> Tensor:
-    """A zero tensor from NumPy, whose large blocks are lazy huge pages: far fewer faults than torch's."""
+def scratch(shape: Sequence[int], dtype: Any) -> ndarray:
+    """An uninitialised array that begins on a cache line."""
+    return _aligned(np.empty, shape, np.dtype(dtype))
+
+
+def cleared(shape: Sequence[int], dtype: Any) -> ndarray:
+    """`scratch`, filled with zeros."""
     return _aligned(np.zeros, shape, np.dtype(dtype))
 
 
 def empty(shape: Sequence[int], dtype: Any) -> Tensor:
-    """An uninitialised tensor; see `zeros`."""
-    return _aligned(np.empty, shape, np.dtype(dtype))
+    """`scratch` as a tensor. NumPy's large blocks are lazy huge pages, with far fewer faults than torch's."""
+    return torch.from_numpy(scratch(shape, dtype))
 
 
-def _aligned(allocate: Callable[..., np.ndarray], shape: Sequence[int], dtype: np.dtype) -> Tensor:
-    size = math.prod(shape) * dtype.itemsize
-    block = allocate(size + _CACHE_LINE, np.uint8)
-    start = -block.ctypes.data % _CACHE_LINE
-    return torch.from_numpy(block[start : start + size].view(dtype).reshape(shape))
+def zeros(shape: Sequence[int], dtype: Any) -> Tensor:
+    """`cleared` as a tensor."""
+    return torch.from_numpy(cleared(shape, dtype))
 
 
-def array(tensor: Tensor) -> np.ndarray:
+def _aligned(allocate: Callable[..., ndarray], shape: Sequence[int], dtype: np.dtype) -> ndarray:
+    block = allocate(math.prod(shape) * dtype.itemsize + _CACHE_LINE, np.uint8)
+    return ndarray(shape, dtype, block, -ctypes.addressof(ctypes.c_char.from_buffer(block)) % _CACHE_LINE)
+
+
+def array(tensor: Tensor) -> ndarray:
     """The tensor's memory as an array."""
-    return tensor.detach().numpy()
+    return tensor.numpy(force=True)
 
 
 def padded(count: int) -> int:

@@ -3,7 +3,7 @@
 from typing import Any
 
 from llvmlite import ir
-from numba.core import cgutils, types
+from numba.core import types
 
 from dmtorch.ops.backends.cpu.access import gather, load
 from dmtorch.ops.backends.cpu.compiler import inline
@@ -15,32 +15,21 @@ _AVX2 = LANES == 8 and "+avx2" in FEATURES and not config.BOUNDSCHECK
 
 
 @intrinsic
-def _gather_wide(_: Any, table: Any, indices: Any) -> Any:
-    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        base = builder.bitcast(context.make_array(table)(context, builder, values[0]).data, cgutils.voidptr_t)
-        vector, every = values[1].type, ir.VectorType(ir.IntType(1), LANES)([1] * LANES)
-        return call(
-            builder, "llvm.x86.avx512.mask.gather.dpi.512", vector, vector(None), base, values[1], every, I32(4)
-        )
-
-    return INTS(table, indices), generate
-
-
-@intrinsic
-def permute(_: Any, floats: Any, indices: Any) -> Any:
-    """The lanes of `floats` that `indices` name, modulo LANES."""
+def permute(_: Any, vector: Any, indices: Any) -> Any:
+    """The lanes of `vector` that `indices` name, modulo LANES."""
 
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        if floats.dtype.bitwidth == 32 and (_AVX512 or _AVX2):
+        if vector.dtype.bitwidth == 32 and (_AVX512 or _AVX2):
             name = "llvm.x86.avx512.permvar.sf.512" if _AVX512 else "llvm.x86.avx2.permps"
-            return call(builder, name, values[0].type, *values)
+            floats = builder.bitcast(values[0], ir.VectorType(ir.FloatType(), LANES))
+            return builder.bitcast(call(builder, name, floats.type, floats, values[1]), values[0].type)
         result = values[0]
         for lane in map(I32, range(LANES)):
             index = builder.and_(builder.extract_element(values[1], lane), I32(LANES - 1))
             result = builder.insert_element(result, builder.extract_element(values[0], index), lane)
         return result
 
-    return floats(floats, indices), generate
+    return vector(vector, indices), generate
 
 
 def _in_one_register(table: Any, indices: Vector) -> Vector:
@@ -51,10 +40,8 @@ def _in_two_registers(table: Any, indices: Vector) -> Vector:
     return where(indices < 8, permute(load(table, 0), indices), permute(load(table, 8), indices))
 
 
-# The int32 entries of a table that stays in the first cache, where the instruction beats sixteen loads.
-look_up = _gather_wide if _AVX512 else gather
-# The entries of a table of 16 float32.
-look_up_few = inline(_in_one_register) if _AVX512 else inline(_in_two_registers) if _AVX2 else gather
+# The entries of a table of 16 values of 32 bits. A gather takes ten times as long on many processors.
+look_up = inline(_in_one_register) if _AVX512 else inline(_in_two_registers) if _AVX2 else gather
 
 
 @intrinsic

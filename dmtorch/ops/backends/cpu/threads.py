@@ -1,4 +1,4 @@
-"""Runs kernels, which release the GIL, on `torch.get_num_threads()` threads."""
+"""Runs kernels on `torch.get_num_threads()` threads."""
 
 import ctypes
 import os
@@ -6,22 +6,25 @@ import sys
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import suppress
-from functools import cache
+from functools import cache, partial
+from itertools import pairwise
 from typing import Any
 
+import numpy as np
 import torch
-from llvmlite import ir
-from numba.core import cgutils, types
+from numpy import ndarray
 
-from dmtorch.ops.backends.cpu.vector import intrinsic
+from dmtorch.ops.backends.cpu.atomics import count_up
+from dmtorch.ops.backends.cpu.calls import Call, agenda, check, run_record
+from dmtorch.ops.backends.cpu.compiler import kernel
 
-_Body = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 _start_team: Any = None
 if sys.platform == "linux":
     # After each operation, torch's OpenMP threads spin for a while on the cores that a pool would need.
     with suppress(OSError, AttributeError):
         _start_team = ctypes.CDLL("libgomp.so.1", mode=os.RTLD_NOLOAD).GOMP_parallel
-        _start_team.argtypes, _start_team.restype = (_Body, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint), None
+        _start_team.argtypes = ctypes.c_void_p, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint
+        _start_team.restype = None
 
 
 @cache
@@ -40,34 +43,45 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_after_fork)
 
 
-def parallel(work: Callable[[int, int], Any], count: int, grain: int = 1) -> list[Any]:
-    """Call `work(start, stop)` on one part of `range(count)` a thread, each of at least `grain` items."""
-    available = torch.get_num_threads()
-    threads = max(1, min(available, count // grain))
-    parts = iter(range(threads))
-    results: list[Any] = [None] * threads
-    errors: list[BaseException] = []
+def parallel(work: Callable[[int, int], Any], count: int, grain: int = 1, shares: int = 1) -> list[Any]:
+    """Call `work(start, stop)` on parts of `range(count)`, and then run the kernels that it called, a part a thread.
 
-    def body(_: Any = None) -> None:
-        try:
-            for i in parts:
-                results[i] = work(count * i // threads, count * (i + 1) // threads)
-        except BaseException as error:  # Also Ctrl-C, which cannot pass through OpenMP.
-            errors.append(error)
-
-    if threads > 1 and _start_team is not None:
-        _start_team(_Body(body), None, available, 0)
+    So `work` must not read what its kernels write. A part has at least `grain` items. With several `shares` a thread,
+    one that is slowed down takes fewer of them.
+    """
+    threads = torch.get_num_threads()
+    spans = _spans(count, min(threads * shares, count // grain) if threads > 1 else 1)
+    if len(spans) == 1 or agenda.calls is not None:
+        return [work(*span) for span in spans]
+    calls: list[Call] = []
+    results, bounds, agenda.calls = [], [0], calls
+    try:
+        for span in spans:
+            results.append(work(*span))
+            bounds.append(len(calls))
+    finally:
+        agenda.calls = None
+    team = _take_parts.prepare(np.array([call.address for call in calls], np.int64), np.array([*bounds, 0], np.int64))
+    if _start_team is None:
+        _on_pool([team.run] * min(threads, len(spans)))
     else:
-        others = [_pool().submit(body) for _ in range(1, threads)]
-        body()
-        wait(others)
-    if errors:
-        raise errors[0]
+        _start_team(team.code, team.address, threads, 0)
+    check(calls)
     return results
 
 
+@kernel
+def _take_parts(addresses: ndarray, bounds: ndarray) -> None:
+    """Part i is the calls from `bounds[i]` to `bounds[i + 1]`. One more element counts the parts that are taken."""
+    part = count_up(bounds, len(bounds) - 1)
+    while part < len(bounds) - 2:
+        for call in range(bounds[part], bounds[part + 1]):
+            run_record(addresses[call])
+        part = count_up(bounds, len(bounds) - 1)
+
+
 def by_rows(work: Callable[[int, int, int], None], batch: int, height: int) -> None:
-    """Call `work(item, start, stop)` on bands of the rows of a batch, in parallel."""
+    """`parallel`, with `work(item, start, stop)` on bands of the rows of a batch."""
 
     def bands(start: int, stop: int) -> None:
         for b in range(start // height, -(-stop // height)):
@@ -76,46 +90,21 @@ def by_rows(work: Callable[[int, int, int], None], batch: int, height: int) -> N
     parallel(bands, batch * height, 24)
 
 
-def _counter(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    return builder.gep(context.make_array(signature.args[0])(context, builder, values[0]).data, [values[1]])
+def in_python_threads(work: Callable[[int, int], None], count: int) -> None:
+    """A slower `parallel`, for `work` that does read what its kernels write."""
+    _on_pool([partial(work, *span) for span in _spans(count, min(torch.get_num_threads(), count))])
 
 
-@intrinsic
-def count_up(_: Any, counters: Any, index: Any) -> Any:
-    """Atomically add 1 to `counters[index]`, of int64, and give the value that it had."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.atomic_rmw("add", _counter(context, builder, signature, values), ir.IntType(64)(1), "acq_rel")
-
-    return types.int64(counters, types.intp), generate
+def _spans(count: int, parts: int) -> list[tuple[int, int]]:
+    parts = max(parts, 1)
+    return list(pairwise(count * i // parts for i in range(parts + 1)))
 
 
-@intrinsic
-def publish(_: Any, counters: Any, index: Any, value: Any) -> Any:
-    """Set `counters[index]`, after all of this thread's earlier writes."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        builder.store_atomic(values[2], _counter(context, builder, signature, values), "release", 8)
-
-    return types.none(counters, types.intp, types.int64), generate
-
-
-@intrinsic
-def observe(_: Any, counters: Any, index: Any) -> Any:
-    """Read `counters[index]`, and see every write that came before its `publish`."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load_atomic(_counter(context, builder, signature, values), "acquire", 8, typ=ir.IntType(64))
-
-    return types.int64(counters, types.intp), generate
-
-
-@intrinsic
-def give_way(_: Any) -> Any:
-    """Let another thread have the core."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        name = "SwitchToThread" if sys.platform == "win32" else "sched_yield"
-        builder.call(cgutils.get_or_insert_function(builder.module, ir.FunctionType(ir.IntType(32), []), name), [])
-
-    return types.none(), generate
+def _on_pool(jobs: list[Callable[[], None]]) -> None:
+    others = [_pool().submit(job) for job in jobs[1:]]
+    try:
+        jobs[0]()
+    finally:  # Even after Ctrl-C, the others still write to memory that the caller holds.
+        wait(others)
+    for other in others:
+        other.result()

@@ -4,7 +4,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from dmtorch.ops.backends.cpu.access import load_some, store
-from dmtorch.ops.backends.cpu.arrays import array, padded, zeros
+from dmtorch.ops.backends.cpu.arrays import array, cleared, padded, zeros
 from dmtorch.ops.backends.cpu.compiler import inline, kernel
 from dmtorch.ops.backends.cpu.simd import sqrt, where
 from dmtorch.ops.backends.cpu.threads import parallel
@@ -48,7 +48,7 @@ def advantage(terms: Tensor, rival: Tensor) -> Tensor:
     out = zeros(cells_of(terms), dtype)
 
     def work(start: int, stop: int) -> None:
-        _advantage(array(terms), array(rival), array(out), array(zeros((padded(terms.shape[3]),), dtype)), start, stop)
+        _advantage(array(terms), array(rival), array(out), cleared((padded(terms.shape[3]),), dtype), start, stop)
 
     parallel(work, out.shape[0] * out.shape[2], 4)
     return out

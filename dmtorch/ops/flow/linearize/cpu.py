@@ -4,7 +4,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from dmtorch.ops.backends.cpu.access import gather, gather_fours, load, load_some, store, store_some
-from dmtorch.ops.backends.cpu.arrays import array, empty, padded, zeros
+from dmtorch.ops.backends.cpu.arrays import array, cleared, empty, padded
 from dmtorch.ops.backends.cpu.compiler import inline, kernel
 from dmtorch.ops.backends.cpu.filters import clamp, replicate
 from dmtorch.ops.backends.cpu.simd import any_lane, exp, first_lane, floor, full, lanes, sqrt, to_float, to_int, where
@@ -185,7 +185,7 @@ def _linearize(
 
 def new_ring(pair: ndarray) -> ndarray:
     """A ring for one pair (2 C, H, W)."""
-    return array(zeros((len(pair) // 2 + 1, 4, 8, padded(pair.shape[2]) + 2 * LANES), pair.dtype))
+    return cleared((len(pair) // 2 + 1, 4, 8, padded(pair.shape[2]) + 2 * LANES), pair.dtype)
 
 
 def linearize(pair: Tensor, flow: Tensor, kappa: float, colour: bool) -> tuple[Tensor, Tensor]:

@@ -5,7 +5,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from dmtorch.ops.backends.cpu.access import item, load, load_some, scatter_add, store, store_some
-from dmtorch.ops.backends.cpu.arrays import array, empty, padded, zeros
+from dmtorch.ops.backends.cpu.arrays import array, cleared, empty, padded, scratch
 from dmtorch.ops.backends.cpu.compiler import inline, kernel
 from dmtorch.ops.backends.cpu.simd import exp, full, where
 from dmtorch.ops.backends.cpu.threads import by_rows, parallel
@@ -207,12 +207,12 @@ def linearize_backward(
     pairs, flows = array(pair), array(flow)
     (batch, _, height, width), channels, dtype = flow.shape, pair.shape[1] // 2, flows.dtype
     to_pair, to_flow = empty(pair.shape, dtype), empty(flow.shape, dtype)
-    to_pairs, to_warped = array(to_pair), array(empty((batch, channels, height, width), dtype))
+    to_pairs, to_warped = array(to_pair), scratch((batch, channels, height, width), dtype)
     weights = _transposed(width, dtype), _transposed(height, dtype)
 
     def derivatives(b: int, start: int, stop: int) -> None:
         ring, outputs = new_ring(pairs[b]), (to_pairs[b], to_warped[b], array(to_flow)[b])
-        adjoints = array(zeros((channels + 1, 8, *ring.shape[2:]), dtype))
+        adjoints = cleared((channels + 1, 8, *ring.shape[2:]), dtype)
         given = array(to_terms)[b], array(to_local)[b]
         _through_derivatives(given, pairs[b], flows[b], kappa, *weights, *outputs, ring, adjoints, start, stop)
 

@@ -5,7 +5,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from dmtorch.ops.backends.cpu.access import load, store, store_some
-from dmtorch.ops.backends.cpu.arrays import array, empty
+from dmtorch.ops.backends.cpu.arrays import array, empty, scratch
 from dmtorch.ops.backends.cpu.compiler import inline, kernel
 from dmtorch.ops.backends.cpu.simd import full, rsqrt
 from dmtorch.ops.backends.cpu.threads import parallel
@@ -59,7 +59,7 @@ def median(planes: Tensor, radius: int) -> Tensor:
     out = empty((batch, 2, height, width), bordered.dtype)
 
     def work(start: int, stop: int) -> None:
-        samples = array(empty(((2 * radius + 1) ** 2, 3 * LANES), bordered.dtype))
+        samples = scratch(((2 * radius + 1) ** 2, 3 * LANES), bordered.dtype)
         _median(bordered, array(out), samples, tuple(window), start, stop)
 
     parallel(work, batch * height, 4)

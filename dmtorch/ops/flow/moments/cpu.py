@@ -12,7 +12,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from dmtorch.ops.backends.cpu.access import load, store
-from dmtorch.ops.backends.cpu.arrays import array, empty, padded, zeros
+from dmtorch.ops.backends.cpu.arrays import array, cleared, padded, scratch
 from dmtorch.ops.backends.cpu.compiler import inline, kernel
 from dmtorch.ops.backends.cpu.simd import full
 from dmtorch.ops.backends.cpu.threads import parallel
@@ -96,7 +96,7 @@ def _factors(variables: int, regressors: int) -> ndarray:
 def cell_sums(values: Tensor, weights: Tensor, order: Tensor, starts: Tensor, regressors: int) -> ndarray:
     """(B, cells, K), with K rounded up to whole vectors."""
     factors, area = _factors(values.shape[2], regressors), starts.shape[1] - 1
-    sums = array(zeros((len(values), area, padded(len(factors))), np.float64))
+    sums = cleared((len(values), area, padded(len(factors))), np.float64)
     inputs = *map(array, (values, weights, order, starts)), factors, sums
     parallel(lambda *span: _collect(*inputs, np.ones(1 + values.shape[2]), *span), area, 32)
     return sums
@@ -124,7 +124,7 @@ def local_moments(
 
     def work(start: int, stop: int) -> None:
         rows = own.shape[1], own.shape[1], edges.shape[3]
-        sums, turned, carried = (array(empty((count, own.shape[2]), own.dtype)) for count in rows)
+        sums, turned, carried = (scratch((count, own.shape[2]), own.dtype) for count in rows)
         for b, wide in (divmod(task, 2) for task in range(start, stop)):
             links = links_over(array(edges)[b], steps[wide], contrasts[wide])
             for axis, source, target in ((0, own[b], sums), (1, sums, turned), (0, turned, sums)):

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from dmtorch.ops.backends.cpu.arrays import array
 from dmtorch.ops.backends.cpu.compiler import kernel
-from dmtorch.ops.backends.cpu.threads import parallel
+from dmtorch.ops.backends.cpu.threads import in_python_threads
 from dmtorch.ops.flow.moments.cpu import UNDERFLOW, cell_sums, links_over, scan
 from dmtorch.ops.flow.moments.definition import WEIGHTLESS
 
@@ -100,5 +100,5 @@ def local_moments_backward(
     def total(both: ndarray) -> Tensor:
         return torch.from_numpy(both[0] + both[1]).to(values.dtype)
 
-    parallel(work, 2 * len(values))
+    in_python_threads(work, 2 * len(values))
     return total(to_values), total(to_weights), total(to_edges)

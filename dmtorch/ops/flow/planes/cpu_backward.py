@@ -1,11 +1,12 @@
 """Numba kernel of `planar_flow_backward`."""
 
 import numpy as np
+import torch
 from numpy import ndarray
 from torch import Tensor
 
 from dmtorch.ops.backends.cpu.access import load, load_some, store
-from dmtorch.ops.backends.cpu.arrays import array, zeros
+from dmtorch.ops.backends.cpu.arrays import array
 from dmtorch.ops.backends.cpu.compiler import kernel
 from dmtorch.ops.backends.cpu.filters import clamp
 from dmtorch.ops.backends.cpu.simd import lanes, to_float, where
@@ -46,16 +47,12 @@ def _to_models(gradient: ndarray, models: ndarray, sums: ndarray, stride: int, l
 
 def planar_flow_backward(gradient: Tensor, models: Tensor, height: int, width: int, stride: int) -> Tensor:
     cells = array(models)
-    out = zeros(cells.shape, cells.dtype)
+    sums = np.zeros((*cells.shape, LANES), cells.dtype)
 
     def work(start: int, stop: int) -> None:
+        line = np.empty((8, cells.shape[3] + 2), cells.dtype)
         for b in range(start, stop):
-            sums, line = (
-                np.zeros((*cells.shape[1:], LANES), cells.dtype),
-                np.empty((8, cells.shape[3] + 2), cells.dtype),
-            )
-            _to_models(array(gradient)[b], cells[b], sums, stride, line)
-            sums.sum(3, out=array(out)[b])
+            _to_models(array(gradient)[b], cells[b], sums[b], stride, line)
 
     parallel(work, len(cells))
-    return out
+    return torch.from_numpy(sums.sum(4))

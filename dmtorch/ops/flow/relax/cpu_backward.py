@@ -14,7 +14,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from dmtorch.ops.backends.cpu.access import store
-from dmtorch.ops.backends.cpu.arrays import array, empty, zeros
+from dmtorch.ops.backends.cpu.arrays import array, empty, scratch, zeros
 from dmtorch.ops.backends.cpu.compiler import inline, kernel
 from dmtorch.ops.backends.cpu.simd import full
 from dmtorch.ops.backends.cpu.vector import LANES, Vector
@@ -268,7 +268,7 @@ def relax_backward(
     def start(b: int, bands: int) -> partial[None]:
         fields = [new_split(height, width, dtype) for _ in range(3)]
         records = [new_ring(bands, height, span, records_shape(width), dtype) for span in (None, lifetime)]
-        state = *fields, *records, array(empty((_CHECKPOINTS, *fields[0].shape), dtype))
+        state = *fields, *records, scratch((_CHECKPOINTS, *fields[0].shape), dtype)
         planes = (tuple(array(t)[b] for t in group) for group in (inputs, outputs))
         return partial(_relax_backward, *planes, tuple(array(weights)), dtype.type(omega), state)
 

@@ -11,7 +11,7 @@ import numpy as np
 from numpy import ndarray
 
 from dmtorch.ops.backends.cpu.access import load, load_some, store
-from dmtorch.ops.backends.cpu.arrays import array, padded, zeros
+from dmtorch.ops.backends.cpu.arrays import cleared, padded
 from dmtorch.ops.backends.cpu.compiler import inline
 from dmtorch.ops.backends.cpu.simd import evens, odds, zip_high, zip_low
 from dmtorch.ops.backends.cpu.vector import LANES, Vector
@@ -23,7 +23,7 @@ EDGES, CONSTANT, INVERSE, RECORD = 0, 4, 6, 9
 
 def new_split(height: int, width: int, dtype: np.dtype) -> ndarray:
     """A split vector field of zeros."""
-    return array(zeros((height + 2, 2, 2, padded((width + 1) // 2) + 2 * LANES), dtype))
+    return cleared((height + 2, 2, 2, padded((width + 1) // 2) + 2 * LANES), dtype)
 
 
 def records_shape(width: int) -> tuple[int, int]:

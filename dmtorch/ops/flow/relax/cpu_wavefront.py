@@ -17,9 +17,10 @@ import numpy as np
 import torch
 from numpy import ndarray
 
-from dmtorch.ops.backends.cpu.arrays import array, empty, padded, zeros
+from dmtorch.ops.backends.cpu.arrays import cleared, padded, scratch
+from dmtorch.ops.backends.cpu.atomics import count_up, give_way, observe, publish
 from dmtorch.ops.backends.cpu.compiler import inline
-from dmtorch.ops.backends.cpu.threads import count_up, give_way, observe, parallel, publish
+from dmtorch.ops.backends.cpu.threads import parallel
 from dmtorch.ops.backends.cpu.vector import LANES
 
 Stage = tuple[int, int, int]  # A kind, and two arguments.
@@ -122,7 +123,7 @@ def place(ring: ndarray, band: Band, y: int) -> tuple[int, int]:
 def new_ring(bands: int, height: int, lifetime: int | None, row: tuple[int, ...], dtype: np.dtype) -> ndarray:
     """Uninitialised rows that no neighbour reads. Those that serve only `lifetime` stages of one phase are reused."""
     rows = height if lifetime is None else lifetime + _TURN
-    return array(empty((bands, rows, *row) if bands * rows < height else (1, height, *row), dtype))
+    return scratch((bands, rows, *row) if bands * rows < height else (1, height, *row), dtype)
 
 
 def chunks(count: int, size: int) -> list[range]:
@@ -166,7 +167,7 @@ def run(start: Callable[[int, int], Callable[..., None]], schedule: Schedule, li
     def solve(b: int, bands: int) -> None:
         kernel, team = start(b, bands), np.zeros(_PROGRESS + 2 * bands * _SPACING, np.int64)
         team[_EXPECTED], team[_PATIENCE] = bands, len(schedule.program) * height * width // _WORK_A_WAIT
-        lines = array(zeros((1 + bands * (_RING + 2), fields, padded(width) + 4 * LANES), like.dtype))
+        lines = cleared((1 + bands * (_RING + 2), fields, padded(width) + 4 * LANES), like.dtype)
         parallel(lambda *_: kernel(schedule.program, schedule.tiles, team, lines), bands)
 
     def solve_alone(first: int, stop: int) -> None:

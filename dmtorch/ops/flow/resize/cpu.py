@@ -5,7 +5,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from dmtorch.ops.backends.cpu.access import gather, item, load, load_inside, store, store_some
-from dmtorch.ops.backends.cpu.arrays import array, empty, padded, zeros
+from dmtorch.ops.backends.cpu.arrays import array, cleared, empty, padded
 from dmtorch.ops.backends.cpu.compiler import inline, kernel
 from dmtorch.ops.backends.cpu.lookup import permute
 from dmtorch.ops.backends.cpu.simd import any_lane, first_lane, full, lanes, to_float, where
@@ -73,7 +73,7 @@ def _run(
     inputs = (array(sources[0]), array(sources[-1])), taps, tuple(map(real.type, scales)), summed, array(out)
 
     def work(start: int, stop: int) -> None:
-        _resample(*inputs, array(zeros((padded(columns) + 2 * LANES,), real)), start, stop)
+        _resample(*inputs, cleared((padded(columns) + 2 * LANES,), real), start, stop)
 
     parallel(work, batch * planes * size[0], 64)
     return out

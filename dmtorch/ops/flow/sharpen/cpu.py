@@ -4,7 +4,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from dmtorch.ops.backends.cpu.access import load, load_some, store, store_some
-from dmtorch.ops.backends.cpu.arrays import array, empty, padded, zeros
+from dmtorch.ops.backends.cpu.arrays import array, cleared, empty, padded
 from dmtorch.ops.backends.cpu.compiler import inline, kernel
 from dmtorch.ops.backends.cpu.differences import central_differences
 from dmtorch.ops.backends.cpu.filters import clamp, replicate
@@ -25,7 +25,7 @@ def slopes(flow: ndarray, y: int, x: int) -> tuple:
     return u, v, 1 / (1 + (u[0] * u[0] + u[1] * u[1] + v[0] * v[0] + v[1] * v[1]) * (1 / STEEPNESS**2))
 
 
-@kernel
+@inline
 def fill_row(flow: ndarray, image: ndarray, ring: ndarray, y: int) -> None:
     """Bring row y into the ring."""
     width = flow.shape[2]
@@ -102,7 +102,7 @@ def _sharpen(flow: ndarray, image: ndarray, out: ndarray, ring: ndarray, spacing
 
 def new_ring(image: ndarray) -> ndarray:
     """A ring for one image (C, H, W)."""
-    return array(zeros((3 + len(image), _ROWS, padded(image.shape[2]) + 2 * LANES), image.dtype))
+    return cleared((3 + len(image), _ROWS, padded(image.shape[2]) + 2 * LANES), image.dtype)
 
 
 def sharpen(flow: Tensor, image: Tensor, spacing: int) -> Tensor:

@@ -4,7 +4,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from dmtorch.ops.backends.cpu.access import load, load_some, store
-from dmtorch.ops.backends.cpu.arrays import array, empty, zeros
+from dmtorch.ops.backends.cpu.arrays import array, cleared, empty, scratch
 from dmtorch.ops.backends.cpu.compiler import inline, kernel
 from dmtorch.ops.backends.cpu.filters import clamp
 from dmtorch.ops.backends.cpu.simd import full
@@ -76,8 +76,8 @@ def sharpen_backward(gradient: Tensor, flow: Tensor, image: Tensor, spacing: int
 
     def work(start: int, stop: int) -> None:
         for b in range(start, stop):
-            ring, to_trust = new_ring(images[b]), array(empty((1, height, width), dtype))
-            sums = array(zeros((len(ring), height, ring.shape[2]), dtype))
+            ring, to_trust = new_ring(images[b]), scratch((1, height, width), dtype)
+            sums = cleared((len(ring), height, ring.shape[2]), dtype)
             _through_means(array(gradient)[b], flows[b], images[b], ring, sums, spacing)
             _fold(sums[2:3], to_trust)
             _through_trust(flows[b], to_trust, sums)

@@ -7,7 +7,7 @@ from numpy import float64, ndarray
 from torch import Tensor
 
 from dmtorch.ops.backends.cpu.access import load, load_inside, store
-from dmtorch.ops.backends.cpu.arrays import array, empty, padded
+from dmtorch.ops.backends.cpu.arrays import array, padded, scratch
 from dmtorch.ops.backends.cpu.compiler import inline, kernel
 from dmtorch.ops.backends.cpu.filters import clamp, replicate
 from dmtorch.ops.backends.cpu.simd import full
@@ -162,7 +162,7 @@ def _weigh(
 
 def weigh(smooth: Tensor, keypoints0: Tensor, keypoints1: Tensor, valid: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     pair, (batch, _, height, width) = array(smooth), smooth.shape
-    products = array(empty((batch, height, 3, padded(width + _SPAN + padded(_SPAN))), pair.dtype))
+    products = scratch((batch, height, 3, padded(width + _SPAN + padded(_SPAN))), pair.dtype)
     parallel(
         lambda *span: _multiply(pair, products, np.zeros(padded(width) + 4, pair.dtype), *span), batch * height, 32
     )

@@ -64,7 +64,7 @@ def aggregate(
     Args:
         maps, child_rows: the children's entries (B, M, h, w) int16, and their rows (B, C).
         links, rows: of this level's P patches. A patch that shares another's row gets zeros in its own.
-        table: (TABLE_STEPS + 1,) int32 rectification.
+        table: the rectification, from `fit_table`.
         height, width: size of this level's maps before pooling.
         stride: 2 to pool them, or 1 to keep every position, as the top level does.
 

@@ -1,9 +1,10 @@
-"""Numba kernel of `correlate`: 16-bit multiply-adds, four patches by two vectors of positions at a time.
+"""Numba kernel of `correlate`: 16-bit multiply-adds, a few patches by four vectors of positions at a time.
 
 Both factors are scaled by 4, so that a dot product is already a key. Unusable positions hold zeros.
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import torch
@@ -12,16 +13,17 @@ from numpy import ndarray
 from torch import Tensor
 
 from dmtorch.ops.backends.cpu.access import item, load, load_inside, prefetch, store, store_some
-from dmtorch.ops.backends.cpu.arrays import array, empty, padded
+from dmtorch.ops.backends.cpu.arrays import array, empty, padded, scratch
 from dmtorch.ops.backends.cpu.compiler import inline, kernel
 from dmtorch.ops.backends.cpu.simd import dot_pairs, full, lanes, where
 from dmtorch.ops.backends.cpu.threads import parallel
 from dmtorch.ops.backends.cpu.vector import LANES, Vector
-from dmtorch.ops.matching.packing.cpu import entries, pool_across, pool_down
+from dmtorch.ops.matching.packing.cpu import MOVES, entries, pool_across, pool_down
 from dmtorch.ops.matching.packing.definition import TILE, pooled_size
 
 _GROUP = 4  # Tiles that take two rows of the target in turn, while those are in the cache.
 _SLOTS = TILE + 1  # The last one pools the lowest keys.
+_AT_ONCE = LANES // 4  # Patches whose sums fill half of the registers.
 _LOWEST = 1 << 4  # Key of a usable position.
 
 
@@ -45,48 +47,54 @@ def _interleave(targets: ndarray, usable: ndarray, planes: ndarray, start: int, 
 
 
 @inline
-def _products(tile: ndarray, slot: int, row: ndarray, x: int) -> tuple:
-    """The (even, odd) keys of four patches from `slot` on."""
-    e0 = e1 = e2 = e3 = o0 = o1 = o2 = o3 = full(row, 0)
-    for k in range(len(tile)):
-        even, odd = load(row, (0, k, x)), load(row, (1, k, x))
-        patch = item(tile, (k, slot))
-        e0, o0 = e0 + dot_pairs(even, patch), o0 + dot_pairs(odd, patch)
-        patch = item(tile, (k, slot + 1))
-        e1, o1 = e1 + dot_pairs(even, patch), o1 + dot_pairs(odd, patch)
-        patch = item(tile, (k, slot + 2))
-        e2, o2 = e2 + dot_pairs(even, patch), o2 + dot_pairs(odd, patch)
-        patch = item(tile, (k, slot + 3))
-        e3, o3 = e3 + dot_pairs(even, patch), o3 + dot_pairs(odd, patch)
-    return (e0, o0), (e1, o1), (e2, o2), (e3, o3)
+def _positions(rows: tuple, k: int, x: int) -> tuple:
+    """Channel pair k at the 2x2 positions of each cell, in the order of MOVES."""
+    upper, lower = rows
+    return load(upper, (0, k, x)), load(upper, (1, k, x)), load(lower, (0, k, x)), load(lower, (1, k, x))
 
 
 @inline
-def _pool(above: ndarray, before: ndarray, slot: int, x: int, upper: tuple, lower: tuple, inside: Vector) -> Vector:
+def _added(keys: tuple, positions: tuple, patch: Vector) -> tuple:
+    return (
+        keys[0] + dot_pairs(positions[0], patch),
+        keys[1] + dot_pairs(positions[1], patch),
+        keys[2] + dot_pairs(positions[2], patch),
+        keys[3] + dot_pairs(positions[3], patch),
+    )
+
+
+@inline
+def _products(tile: ndarray, slot: int, rows: tuple, x: int) -> tuple:
+    """The keys of four patches from `slot` on. Only the first _AT_ONCE are computed."""
+    a = b = c = d = full(tile, MOVES[0]), full(tile, MOVES[1]), full(tile, MOVES[2]), full(tile, MOVES[3])
+    for k in range(len(tile)):
+        positions = _positions(rows, k, x)
+        a, b = _added(a, positions, item(tile, (k, slot))), _added(b, positions, item(tile, (k, slot + 1)))
+        if _AT_ONCE > 2:
+            c, d = _added(c, positions, item(tile, (k, slot + 2))), _added(d, positions, item(tile, (k, slot + 3)))
+    return a, b, c, d
+
+
+@inline
+def _pool(state: tuple, slot: int, x: int, keys: tuple, inside: Vector) -> Vector:
     """The pooled keys of one slot. `inside` tells the odd columns that lie in the window."""
-    even, odd = pool_down(above, 2 * (x * _SLOTS + slot * LANES), upper, lower)
-    odd, left = where(inside, odd, 0), load(before, (slot, 0))
-    store(before, (slot, 0), odd)
+    above, before = state
+    even, odd = pool_down(above, 2 * (x * _SLOTS + slot * LANES), keys)
+    odd, left = where(inside, odd, 0), load(before, slot * LANES)
+    store(before, slot * LANES, odd)
     return pool_across(left, even, odd)
 
 
 @inline
 def _pool_rows(tile: ndarray, rows: tuple, left: int, width: int, state: tuple, keys: ndarray, x: int) -> None:
-    """Fill `keys` (TILE, LANES) with a tile's pooled keys in two `rows` of its window, from pooled column `x` on."""
-    (upper, lower), (above, before) = rows, state
-    at, pairs, inside = left + x, len(tile), lanes() < width // 2 - x
-    flags = (
-        (load(upper, (0, pairs, at)), load(upper, (1, pairs, at))),
-        (load(lower, (0, pairs, at)), load(lower, (1, pairs, at))),
-    )
+    """Fill `keys` (TILE * LANES) with a tile's pooled keys in two `rows` of its window, from pooled column `x` on."""
+    flags, inside = _positions(rows, len(tile), left + x), lanes() < width // 2 - x
     # Raising the maximum to that of the lowest keys is the same as raising each key first.
-    lowest = _pool(above, before, TILE, x, flags[0], flags[1], inside)
-    for slot in range(0, TILE, 4):
-        a, b = _products(tile, slot, upper, at), _products(tile, slot, lower, at)
-        store(keys, (slot, 0), max(_pool(above, before, slot, x, a[0], b[0], inside), lowest))
-        store(keys, (slot + 1, 0), max(_pool(above, before, slot + 1, x, a[1], b[1], inside), lowest))
-        store(keys, (slot + 2, 0), max(_pool(above, before, slot + 2, x, a[2], b[2], inside), lowest))
-        store(keys, (slot + 3, 0), max(_pool(above, before, slot + 3, x, a[3], b[3], inside), lowest))
+    lowest = _pool(state, TILE, x, (flags[0] | MOVES[0], flags[1] | MOVES[1], flags[2] | MOVES[2], flags[3]), inside)
+    for slot in range(0, TILE, _AT_ONCE):
+        products = _products(tile, slot, rows, left + x)
+        for i in range(_AT_ONCE):
+            store(keys, (slot + i) * LANES, max(_pool(state, slot + i, x, products[i], inside), lowest))
 
 
 @inline
@@ -105,20 +113,20 @@ def _correlate(
     patches: ndarray,
     members: ndarray,
     planes: ndarray,
-    origins: ndarray,
+    corners: ndarray,
     table: ndarray,
-    out: ndarray,
     tiles: ndarray,
     above: ndarray,
     before: ndarray,
     keys: ndarray,
     height: int,
     width: int,
+    out: ndarray,
     start: int,
     stop: int,
 ) -> None:
     """Tiles `start:stop`, whose maps fill the flat `out` from its start. The last row of `planes` is zero."""
-    columns, target_height = (width + 1) // 2, (len(planes) - 1) // len(patches)
+    columns = (width + 1) // 2
     size = (height + 1) // 2 * columns
     for first in range(start, stop, _GROUP):
         count = min(_GROUP, stop - first)
@@ -127,13 +135,10 @@ def _correlate(
             _take_tile(patches[b], members[tile], tiles[i], above[i])
         for y in range(0, height, 2):
             for i in range(count):
-                row, left = (
-                    2 * origins[first + i, 0] + y + (first + i) // len(members) * target_height,
-                    origins[first + i, 1],
-                )
+                row, left = corners[first + i, 0] + y, corners[first + i, 1]
                 rows = planes[row], planes[row + 1 if y + 1 < height else len(planes) - 1]
                 for slot in range(_SLOTS):
-                    store(before, (slot, 0), full(before, 0))
+                    store(before, slot * LANES, full(before, 0))
                 for x in range(0, columns, LANES):
                     # The next two rows are too many streams for the hardware's prefetcher. Each tile fetches a share.
                     for stream in range(i, 4 * planes.shape[2] if x % 16 == 0 else 0, count):
@@ -144,7 +149,7 @@ def _correlate(
                         # Lanes past the row's end fall on the next row, which is written later.
                         own = ((first + i - start) * TILE + slot) * size
                         prefetch(out, own + at + 64)
-                        store_some(out, own + at, entries(load(keys, (slot, 0)), table), size - at)
+                        store_some(out, own + at, entries(load(keys, slot * LANES), table), size - at)
 
 
 def tile_correlator(
@@ -156,32 +161,29 @@ def tile_correlator(
     table: Tensor,
     height: int,
     width: int,
-) -> Callable[[ndarray, int, int], None]:
-    """A function (out, start, stop) that writes the maps of those tiles, counted over the batch, to the flat `out`."""
+) -> Callable[[], Callable[[ndarray, int, int], None]]:
+    """Makes a thread's function (out, start, stop). It writes the maps of those tiles of the batch to the flat `out`."""
     batch, rank, target_height, target_width = targets.shape
-    planes = array(
-        empty((batch * target_height + 1, 2, rank // 2 + 1, padded(pooled_size(target_width) + LANES)), np.int32)
-    )
+    planes = scratch((batch * target_height + 1, 2, rank // 2 + 1, padded(pooled_size(target_width) + LANES)), np.int32)
     planes[-1] = 0
     parallel(lambda *span: _interleave(array(targets), array(usable), planes, *span), len(planes) - 1, 16)
+    corners = array(origins).copy()  # The row of `planes` and the pooled column at which each window begins.
+    corners[..., 0] += corners[..., 0] + target_height * np.arange(batch, dtype=np.int32)[:, None]
     inputs = (
         array(patches).view(np.int32),
         array(members).reshape(-1, TILE),
         planes,
-        array(origins).reshape(-1, 2),
+        corners.reshape(-1, 2),
         array(table),
     )
     shapes = (
         (_GROUP, rank // 2, TILE),
         (_GROUP, 2 * _SLOTS * padded(pooled_size(width))),
-        (_SLOTS, LANES),
-        (TILE, LANES),
+        (_SLOTS * LANES,),
+        (TILE * LANES,),
     )
 
-    def fill(out: ndarray, start: int, stop: int) -> None:
-        _correlate(*inputs, out, *(array(empty(shape, np.int32)) for shape in shapes), height, width, start, stop)
-
-    return fill
+    return lambda: partial(_correlate, *inputs, *(scratch(shape, np.int32) for shape in shapes), height, width)
 
 
 def plain_tiles(patches: Tensor) -> tuple[Tensor, Tensor]:
@@ -203,8 +205,8 @@ def correlate(
     count = patches.shape[1] if members is None else len(members)
     if members is None or origins is None:
         members, origins = plain_tiles(patches)
-    fill = tile_correlator(patches, targets, usable, members, origins, table, height, width)
+    correlator = tile_correlator(patches, targets, usable, members, origins, table, height, width)
     out = empty((len(patches), len(members), pooled_size(height), pooled_size(width)), np.int16)
     tiles = array(out).reshape(-1, TILE * out.shape[2] * out.shape[3])
-    parallel(lambda start, stop: fill(tiles[start:stop].reshape(-1), start, stop), len(tiles))
+    parallel(lambda start, stop: correlator()(tiles[start:stop].reshape(-1), start, stop), len(tiles), shares=4)
     return out[:, :count].contiguous()

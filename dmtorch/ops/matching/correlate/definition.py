@@ -50,7 +50,7 @@ def correlate(
         usable: (B, H, W) bool, False at target positions that must not match.
         members: (T * TILE,) int64, the patches of each tile; N stands for a vector of zeros. None without windows.
         origins: (B, T, 2) int32, half the (y, x) of each tile's window, which lies inside the target; or None.
-        table: (TABLE_STEPS + 1,) int32 rectification.
+        table: the rectification, from `fit_table`.
         height, width: size of a window; H and W without windows.
 
     Returns:

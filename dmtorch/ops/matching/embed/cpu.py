@@ -6,7 +6,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from dmtorch.ops.backends.cpu.access import item, load, store, store_some
-from dmtorch.ops.backends.cpu.arrays import array, empty, padded, zeros
+from dmtorch.ops.backends.cpu.arrays import array, empty, padded, scratch, zeros
 from dmtorch.ops.backends.cpu.compiler import inline, kernel
 from dmtorch.ops.backends.cpu.filters import clamp, replicate
 from dmtorch.ops.backends.cpu.simd import full, rint, sqrt, to_int, where
@@ -92,7 +92,7 @@ def embed(features: Tensor, basis: Tensor, dense: bool) -> Tensor:
 
     def work(start: int, stop: int) -> None:
         lines = zeros((CELL * channels, padded(width + CELL + _RUN)), np.float32)
-        _embed(*inputs, array(lines), array(empty((len(basis), _RUN), np.float32)), start, stop)
+        _embed(*inputs, array(lines), scratch((len(basis), _RUN), np.float32), start, stop)
 
     parallel(work, batch * size[0], 4)
     return out

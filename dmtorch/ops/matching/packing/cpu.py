@@ -9,37 +9,39 @@ from numpy import ndarray
 from dmtorch.ops.backends.cpu.access import load, store
 from dmtorch.ops.backends.cpu.compiler import inline
 from dmtorch.ops.backends.cpu.lookup import look_up
-from dmtorch.ops.backends.cpu.simd import shift_in
+from dmtorch.ops.backends.cpu.simd import dot_pairs, shift_in, where
 from dmtorch.ops.backends.cpu.vector import LANES, Vector
-from dmtorch.ops.matching.packing.definition import AHEAD, BACK, STAY, TABLE_SHIFT, TABLE_STEPS
+from dmtorch.ops.matching.packing.definition import BACK, CENTRE, FRACTION_BITS, ONE, PIECE_BITS, STAY
+
+# Of a cell's own 2x2 positions: the upper even and odd, then the lower even and odd. A move ahead has no bits.
+MOVES = CENTRE, 4 * STAY, STAY, 0
 
 
 @inline
-def pool_down(above: ndarray, at: int, upper: tuple, lower: tuple) -> tuple[Vector, Vector]:
-    """Vertical maxima of two rows of (even, odd) keys and the row before, which two vectors at `above[at]` hold.
+def pool_down(above: ndarray, at: int, keys: tuple) -> tuple[Vector, Vector]:
+    """The even and odd maxima of four `keys`, which have their MOVES, and the row before.
 
-    They are left holding `lower`.
+    Two vectors at `above[at]` hold that row, and are left holding the lower one.
     """
-    even = max(max(upper[0] | 4 * STAY, load(above, at) | 4 * BACK), lower[0] | 4 * AHEAD)
-    odd = max(max(upper[1] | 4 * STAY, load(above, at + LANES) | 4 * BACK), lower[1] | 4 * AHEAD)
-    store(above, at, lower[0])
-    store(above, at + LANES, lower[1])
+    even, odd = max(max(keys[0], keys[2]), load(above, at)), max(max(keys[1], keys[3]), load(above, at + LANES))
+    store(above, at, keys[2] | 4 * BACK)
+    store(above, at + LANES, keys[3] | 4 * BACK)
     return even, odd
 
 
 @inline
 def pool_across(before: Vector, even: Vector, odd: Vector) -> Vector:
-    """Horizontal maxima of keys; `before` holds the odd columns to the left."""
-    return max(max(even | STAY, shift_in(before, odd) | BACK), odd | AHEAD)
-
-
-@inline
-def table_step(keys: Vector) -> Vector:
-    """Where the rectification's table has a key's similarity. Also takes a single key."""
-    return min((keys + ((1 << TABLE_SHIFT) - 1 << 4)) >> (TABLE_SHIFT + 4), TABLE_STEPS)
+    """Horizontal maxima of what `pool_down` gives; `before` holds the odd columns to the left."""
+    return max(max(even, odd), shift_in(before, odd) | BACK)
 
 
 @inline
 def entries(keys: Vector, table: ndarray) -> Vector:
     """Rectify and pack keys."""
-    return look_up(table, table_step(keys)) << 4 | keys & 15
+    capped = min(keys, (ONE << 4) - 1)
+    piece = capped >> PIECE_BITS + 4
+    # With a 1 in the high half, one multiplication of pairs makes the slope.
+    fraction = capped >> PIECE_BITS + 4 - FRACTION_BITS & (1 << FRACTION_BITS) - 1 | 1 << FRACTION_BITS + 16
+    slope = dot_pairs(fraction, look_up(table[1], piece)) >> FRACTION_BITS
+    value = look_up(table[0], piece) + dot_pairs(fraction, slope) >> FRACTION_BITS - 2
+    return where(keys > 15, value, 0) & ~15 | keys & 15

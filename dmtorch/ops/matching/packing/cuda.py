@@ -7,8 +7,8 @@ from dmtorch.ops.backends.cuda.launch import block_of
 from dmtorch.ops.matching.packing import definition as packing
 
 STAY, BACK, AHEAD, CENTRE = (tl.constexpr(move) for move in (packing.STAY, packing.BACK, packing.AHEAD, packing.CENTRE))
-_SHIFT, _STEPS = tl.constexpr(packing.TABLE_SHIFT), tl.constexpr(packing.TABLE_STEPS)
-_ROUND_UP = tl.constexpr((1 << packing.TABLE_SHIFT) - 1)
+_PIECES, _PIECE_BITS = tl.constexpr(packing.PIECES), tl.constexpr(packing.PIECE_BITS)
+_FRACTION_BITS = tl.constexpr(packing.FRACTION_BITS)
 
 
 @triton.jit
@@ -28,8 +28,12 @@ def entries_of_level(patches: tl.tensor, height: tl.tensor, width: tl.tensor, BL
 @triton.jit
 def entries_of(keys: tl.tensor, table: tl.tensor) -> tl.tensor:
     """Rectify and pack keys, which hold a similarity above a move."""
-    steps = tl.minimum(((keys >> 4) + _ROUND_UP) >> _SHIFT, _STEPS)
-    return (tl.load(table + steps) << 4 | keys & 15).to(tl.int16)
+    capped = tl.minimum(keys, (_PIECES << _PIECE_BITS + 4) - 1)
+    piece = table + (capped >> _PIECE_BITS + 4)
+    fraction, shape = capped >> _PIECE_BITS + 4 - _FRACTION_BITS & (1 << _FRACTION_BITS) - 1, tl.load(piece + _PIECES)
+    slope = (shape >> 16) + ((shape << 16 >> 16) * fraction >> _FRACTION_BITS)
+    value = tl.load(piece) + slope * fraction >> _FRACTION_BITS + 2
+    return (tl.where(keys > 15, value, 0) << 4 | keys & 15).to(tl.int16)
 
 
 @triton.jit

@@ -13,8 +13,8 @@ from torch import Tensor
 
 UNIT = 1 << 11  # Length of a quantised unit vector.
 ONE = UNIT * UNIT  # Similarity 1 before rectification.
-TABLE_SHIFT = 9  # Rectification is a table over similarities, rounded up to multiples of 2^9.
-TABLE_STEPS = ONE >> TABLE_SHIFT
+PIECES = 16  # Rectification is a parabola over each of so many equal ranges of similarity.
+PIECE_BITS, FRACTION_BITS = 18, 14  # Of a similarity inside its piece, and those of them that count.
 STORED_ONE = 1 << 12  # Similarity 1 after rectification.
 TOTAL_WEIGHT = 256  # Sum of the weights of a parent's children.
 TILE = 16  # Patches that share a search window.
@@ -30,6 +30,27 @@ TAPS = tuple((dy, dx, 4 * i + j) for i, dy in enumerate((1, -1, 0)) for j, dx in
 def quantize(values: Tensor) -> Tensor:
     """Rectified similarities in [0, 1] as int32 stored values. Only an exact 0 becomes absent."""
     return torch.where(values > 0, (values * STORED_ONE).round().clamp(1, STORED_ONE - 1), 0).int()
+
+
+def fit_table(rectified: Tensor) -> Tensor:
+    """The (2, PIECES) int32 table of a rising rectification, from its values at 2 * PIECES + 1 even steps over [0, 1].
+
+    A piece has a base, and a slope in the high half above a curvature in the low half. They count quarters of a stored
+    value. So small a table lies in a CPU's registers, and in one line of a GPU's cache.
+    """
+    knots = (rectified * 4 * STORED_ONE).round().clamp(4, 4 * (STORED_ONE - 1)).int()
+    start, middle, end = knots[:-1:2], knots[1::2], knots[2::2]
+    bulge = (4 * middle - 2 * (start + end)).clamp(start - end, end - start)  # Any more would overshoot an end.
+    return torch.stack([start + 2 << FRACTION_BITS, end - start + bulge << 16 | -bulge & 0xFFFF])
+
+
+def rectified_values(similarity: Tensor, table: Tensor) -> Tensor:
+    """The stored values of int32 similarities in units of 1 / ONE. Only 0 becomes absent."""
+    capped = similarity.clamp(max=ONE - 1)
+    base, shape = table[:, capped >> PIECE_BITS]
+    fraction = capped >> PIECE_BITS - FRACTION_BITS & (1 << FRACTION_BITS) - 1
+    slope = (shape >> 16) + (shape.short() * fraction >> FRACTION_BITS)
+    return (base + slope * fraction >> FRACTION_BITS + 2) * (similarity > 0)
 
 
 def pack(values: Tensor, moves: Tensor | int) -> Tensor:
@@ -62,5 +83,4 @@ def pool_and_pack(similarity: Tensor, table: Tensor, stride: int) -> Tensor:
         keys = keys[..., ::2, ::2]
         for dy, dx, move in TAPS:
             keys = keys.maximum(border[..., 1 + dy : 1 + dy + height : 2, 1 + dx : 1 + dx + width : 2] | move)
-    steps = ((keys >> 4) + (1 << TABLE_SHIFT) - 1 >> TABLE_SHIFT).clamp(max=TABLE_STEPS)
-    return pack(table[steps], keys & 15)
+    return pack(rectified_values(keys >> 4, table), keys & 15)

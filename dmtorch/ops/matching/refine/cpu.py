@@ -99,7 +99,7 @@ def _refine(
         out[b, patch, 1] = x + min(max(dx, -MAX_STEP), MAX_STEP)
 
 
-def scratch(channels: int) -> tuple[ndarray, ndarray]:
+def room_to_measure(channels: int) -> tuple[ndarray, ndarray]:
     """One thread's `blocks` and `out` for `measure`."""
     return np.zeros((channels, BLOCK * BLOCK + 1), np.float32), np.empty((3, SPAN), np.float32)
 
@@ -107,5 +107,5 @@ def scratch(channels: int) -> tuple[ndarray, ndarray]:
 def refine(source: Tensor, target: Tensor, positions: Tensor, scores: Tensor) -> Tensor:
     out = empty(positions.shape, np.float32)
     arrays = [array(tensor) for tensor in (source, target, positions, scores, out)]
-    parallel(lambda *span: _refine(*arrays, *scratch(source.shape[1]), *span), scores.numel(), 128)
+    parallel(lambda *span: _refine(*arrays, *room_to_measure(source.shape[1]), *span), scores.numel(), 128)
     return out

@@ -14,7 +14,7 @@ from dmtorch.ops.backends.cpu.compiler import kernel
 from dmtorch.ops.backends.cpu.filters import clamp
 from dmtorch.ops.backends.cpu.threads import parallel
 from dmtorch.ops.matching.packing.definition import CELL
-from dmtorch.ops.matching.refine.cpu import limited, measure, quadratic, scratch, solve
+from dmtorch.ops.matching.refine.cpu import limited, measure, quadratic, room_to_measure, solve
 from dmtorch.ops.matching.refine.definition import BLOCK, MAX_STEP
 
 
@@ -93,7 +93,9 @@ def refine_backward(
 ) -> tuple[Tensor, Tensor]:
     inputs = [array(tensor) for tensor in (source, target, positions, scores)]
     weights, (batch, channels) = np.empty((*scores.shape, 3, 3, 3), np.float32), source.shape[:2]
-    parallel(lambda *span: _weigh(array(gradient), *inputs, weights, *scratch(channels), *span), scores.numel(), 128)
+    parallel(
+        lambda *span: _weigh(array(gradient), *inputs, weights, *room_to_measure(channels), *span), scores.numel(), 128
+    )
     to_source, to_target = zeros(source.shape, np.float32), zeros(target.shape, np.float32)
     parallel(lambda *span: _spread(weights, *inputs, array(to_source), array(to_target), *span), batch * channels)
     return to_source, to_target

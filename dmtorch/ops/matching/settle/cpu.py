@@ -6,7 +6,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from dmtorch.ops.backends.cpu.access import item, load, load_inside, store
-from dmtorch.ops.backends.cpu.arrays import array, empty, padded
+from dmtorch.ops.backends.cpu.arrays import array, padded, scratch
 from dmtorch.ops.backends.cpu.compiler import inline, kernel
 from dmtorch.ops.backends.cpu.lookup import lane_max, lane_sum
 from dmtorch.ops.backends.cpu.simd import dot_pairs, full, lanes, where
@@ -273,15 +273,15 @@ def settle(
 
     (batch, rank, height, width), rows = targets.shape, patches.shape[1] // columns
     extent = max(CELL * rows + _ROW, height + _BORDER), padded(max(CELL * columns + _ROW, width + _BORDER))
-    planes = array(empty((batch, extent[0], rank // 2 + 1, extent[1]), np.int32))
+    planes = scratch((batch, extent[0], rank // 2 + 1, extent[1]), np.int32)
     parallel(lambda *span: _interleave(array(targets), array(usable), planes, *span), batch * extent[0], 16)
 
     tiles = batch, pooled_size(rows, SIDE), pooled_size(columns, SIDE)
-    margins, contrast = array(empty((*tiles, SHIFTS, _ROW), np.int32)), np.empty(tiles, np.int32)
+    margins, contrast = scratch((*tiles, SHIFTS, _ROW), np.int32), np.empty(tiles, np.int32)
     matches, motions = [on_grid(tensor) for tensor in (positions, scores, valid)], np.empty((*tiles, 3), np.int64)
 
     def measure(start: int, stop: int) -> None:
-        values = array(empty((_ROW, _ROW), np.int32))
+        values = scratch((_ROW, _ROW), np.int32)
         _margins(on_grid(patches).view(np.int32), planes, *matches[:2], margins, contrast, values, start, stop)
 
     def choose(start: int, stop: int) -> None:

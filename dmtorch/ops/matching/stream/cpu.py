@@ -11,16 +11,16 @@ from numpy import ndarray
 from torch import Tensor
 
 from dmtorch.ops.backends.cpu.access import load, load_inside
-from dmtorch.ops.backends.cpu.arrays import array, empty
+from dmtorch.ops.backends.cpu.arrays import array, scratch
 from dmtorch.ops.backends.cpu.compiler import inline, kernel
 from dmtorch.ops.backends.cpu.lookup import lane_max, lane_sum
-from dmtorch.ops.backends.cpu.simd import dot_pairs, full, lanes, where
+from dmtorch.ops.backends.cpu.simd import dot_pairs, first_lane, full, lanes, where
 from dmtorch.ops.backends.cpu.threads import parallel
 from dmtorch.ops.backends.cpu.vector import LANES
 from dmtorch.ops.matching.aggregate.cpu import patch_aggregator
 from dmtorch.ops.matching.backtrack.cpu import best_keys, list_for, list_reached, no_keys, step_of
 from dmtorch.ops.matching.correlate.cpu import plain_tiles, tile_correlator
-from dmtorch.ops.matching.packing.cpu import table_step
+from dmtorch.ops.matching.packing.cpu import entries
 from dmtorch.ops.matching.packing.definition import CELL, CENTRE, STORED_ONE, TILE, pooled_size
 from dmtorch.ops.matching.stream.definition import RUN
 
@@ -29,8 +29,8 @@ def stream(patches: Tensor, targets: Tensor, usable: Tensor, table: Tensor, link
     """A thread keeps the bottom maps of the last few runs in a ring, and aggregates the parents that are ready."""
     (batch, count), size = links.shape[:2], [pooled_size(side) for side in targets.shape[2:]]
     members, origins = plain_tiles(patches)
-    correlate = tile_correlator(patches, targets, usable, members, origins, table, *targets.shape[2:])
-    out, aggregate = patch_aggregator(
+    correlator = tile_correlator(patches, targets, usable, members, origins, table, *targets.shape[2:])
+    out, aggregator = patch_aggregator(
         links, torch.arange(count, dtype=torch.int32).repeat(batch, 1), table, size[0], size[1], stride
     )
 
@@ -44,7 +44,8 @@ def stream(patches: Tensor, targets: Tensor, usable: Tensor, table: Tensor, link
     ring_rows = (rows % slots - slots * np.arange(batch)[:, None]).astype(np.int32)  # All pairs share one ring.
 
     def work(start: int, stop: int) -> None:
-        ring, done = array(empty((1, slots, *size), np.int16)), first[start] // RUN * RUN
+        ring, done = scratch((1, slots, *size), np.int16), first[start] // RUN * RUN
+        correlate, aggregate = correlator(), aggregator()
         while start < stop:
             if needed[start] > done:
                 at = done % slots
@@ -70,7 +71,7 @@ def _bottom_entry(patch: ndarray, vectors: ndarray, usable: ndarray, table: ndar
                 for k in range(0, len(patch), LANES):
                     products += dot_pairs(load(patch, k), load(vectors, (y, x, k)))
                 key = max(key, max(lane_sum(products), 1) << 4 | 4 * down + across)
-    return table[table_step(key)] << 4 | key & 15
+    return first_lane(entries(full(table, key), table)) & 0xFFFF
 
 
 @inline
