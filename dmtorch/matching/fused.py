@@ -10,16 +10,16 @@ from dmtorch._internal.plans import planned
 from dmtorch.matching.layout import Layout, Level
 from dmtorch.matching.pyramid import CorrelationPyramid
 from dmtorch.matching.stages.aggregation import SparseAggregation
-from dmtorch.matching.stages.backtracking import reached_scores
 from dmtorch.matching.stages.correlation import Correlation
 from dmtorch.matching.stages.pooling import MaxPooling
 from dmtorch.matching.stages.rectification import PowerRectification, rectify
 from dmtorch.ops.matching.aggregate.definition import aggregate
 from dmtorch.ops.matching.correlate.definition import correlate
 from dmtorch.ops.matching.packing.definition import PIECES, fit_table
-from dmtorch.ops.matching.stream.definition import reselect, stream
+from dmtorch.ops.matching.reselect.definition import reselect
+from dmtorch.ops.matching.stream.definition import stream
 
-_STORED_ENTRIES = 2**25  # Of a bottom level. Up to here, storing it is quicker than computing some entries twice.
+_STORED_ENTRIES = 2**22  # Of a bottom level. Up to here, storing it is quicker than computing some entries twice.
 
 
 def is_fusable(pyramid: nn.Module) -> bool:
@@ -51,12 +51,12 @@ def is_worth_streaming(backend: str, entries: int) -> bool:
 @torch.no_grad()
 def streamed_keys(
     backend: str, rectification: PowerRectification, patches: Tensor, targets: Tensor, layout: Layout
-) -> tuple[Tensor, Tensor]:
+) -> list[Tensor]:
     """The keys that backtracking through `fused_maps` would give, without storing the bottom level."""
     table, levels = _table_of(rectification, patches.device), layout.levels[1:]
-    bottom = patches, targets, layout.usable, table, levels[0].links, levels[0].stride
-    maps = _built_on(backend, stream(backend, *bottom), levels, table)
-    return reselect(backend, *bottom, maps[0], reached_scores(backend, maps, levels)[0])
+    bottom = patches, targets, layout.usable, table
+    maps = _built_on(backend, stream(backend, *bottom, levels[0].links, levels[0].stride), levels, table)
+    return reselect(backend, *bottom, maps, [level.rows for level in levels], [level.links for level in levels])
 
 
 def _built_on(backend: str, lowest: Tensor, levels: list[Level], table: Tensor) -> list[Tensor]:

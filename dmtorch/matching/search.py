@@ -117,7 +117,7 @@ class Search:
             return self._choose(keys, len(levels), source.grid)[0]
 
         maps = fused_maps(self.backend, rectification, patches, targets, layout)
-        found, winners, reached = self._backtrack(maps, levels, source.grid, radius)
+        found, winners, reached = self._backtrack(maps, levels, source.grid, radius, tracked)
         if not tracked:
             return found
 
@@ -134,20 +134,21 @@ class Search:
     def _unfused(self, source: MaskedImage, target: MaskedImage, layout: Layout, radius: float | None) -> PatchMatches:
         maps, layout = run_pyramid(self.pyramid, source, target, layout, self.fixed_depth)
         packed, ceiling = pack_maps(self.pyramid.pooling, maps)
-        found, winners, reached = self._backtrack(packed, layout.levels, source.grid, radius)
+        tracked = any(level.requires_grad for level in maps)
+        found, winners, reached = self._backtrack(packed, layout.levels, source.grid, radius, tracked)
         scores = found.scores * ceiling[:, None]
-        if any(level.requires_grad for level in maps):
+        if tracked:
             similarity = path_similarity(maps, packed, reached, layout.levels, winners, found.positions)
             scores = scores + (similarity - similarity.detach()) * (scores > 0)  # Rounding is passed straight through.
         return found._replace(scores=scores, cell_scores=found.cell_scores * ceiling[:, None, None])
 
     def _backtrack(
-        self, maps: list[Tensor], levels: list[Level], grid: tuple[int, int], radius: float | None
+        self, maps: list[Tensor], levels: list[Level], grid: tuple[int, int], radius: float | None, tracked: bool
     ) -> tuple[PatchMatches, Tensor, list[Tensor]]:
-        """The matches of a `grid` of patches, the bottom patch (B, N) that gave each, and `Paths.reached`."""
+        """The matches of a `grid` of patches, the bottom patch (B, N) that gave each, and if `tracked`, `Paths.reached`."""
         if self._stock_backtracking:
-            *keys, reached = self.backtracking._keys(maps, levels, radius)
-            return *self._choose(keys, len(levels), grid), reached
+            keys = self.backtracking._keys(maps, levels, radius, tracked)
+            return *self._choose(keys[:2], len(levels), grid), keys[2:]
         paths = self.backtracking(maps, levels, radius=radius)
         positions, scores, valid, winners = best_copies(
             paths.scores, paths.positions, self.reciprocal_check(paths), *grid

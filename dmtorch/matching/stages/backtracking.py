@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from dmtorch._internal.checks import choice
 from dmtorch.matching.layout import Level
 from dmtorch.ops.backends.registry import BACKENDS, resolve_backend
-from dmtorch.ops.matching.backtrack.definition import ANY_DISPLACEMENT, descend, select
+from dmtorch.ops.matching.backtrack.definition import ANY_DISPLACEMENT, backtrack
 from dmtorch.ops.matching.packing.definition import CENTRE, STORED_ONE, pack, quantize
 
 
@@ -59,29 +59,15 @@ class Backtracking(nn.Module):
 
         Correspondences that move further than `radius` positions are dropped.
         """
-        by_patch, by_cell, reached = self._keys(maps, levels, radius)
+        by_patch, by_cell, *reached = self._keys(maps, levels, radius, True)
         unit = 1 / (len(levels) * STORED_ONE)
         positions = torch.stack([by_patch >> 16 & 0xFFFF, by_patch & 0xFFFF], dim=-1)
         scores, cell_scores = (by_patch >> 32).float() * unit, (by_cell >> 32).float() * unit
         return Paths(scores, positions, cell_scores, by_cell & 0xFFFFFFFF, reached)
 
-    def _keys(
-        self, maps: Sequence[Tensor], levels: Sequence[Level], radius: float | None
-    ) -> tuple[Tensor, Tensor, list[Tensor]]:
-        """The two keys of `select`, and `Paths.reached`."""
-        backend, (bottom, second) = resolve_backend(self.backend, maps[0].device), levels[:2]
-        reached = reached_scores(backend, maps[1:], levels[1:])
-        step = reached[0], maps[1], second.rows, second.links, maps[0], bottom.rows, second.stride
+    def _keys(self, maps: Sequence[Tensor], levels: Sequence[Level], radius: float | None, keep: bool) -> list[Tensor]:
+        """The two keys of `backtrack` and, to `keep` them, the tensors of `Paths.reached`."""
+        backend, bottom = resolve_backend(self.backend, maps[0].device), levels[0]
+        rows, links = [level.rows for level in levels], [level.links for level in levels[1:]]
         places = torch.cat([bottom.origins, bottom.centres], dim=-1)
-        by_patch, by_cell = select(backend, *step, places, *bottom.extent, squared_reach(radius))
-        return by_patch, by_cell, reached
-
-
-def reached_scores(backend: str, maps: Sequence[Tensor], levels: Sequence[Level]) -> list[Tensor]:
-    """`Paths.reached`, from the `maps` and `levels` above the bottom."""
-    top = maps[-1].gather(1, levels[-1].rows[..., None, None].expand(-1, -1, *maps[-1].shape[2:]))
-    reached = [top >> 4 & STORED_ONE - 1]
-    for depth in range(len(levels) - 1, 0, -1):
-        level, children = levels[depth], (maps[depth - 1], levels[depth - 1].rows)
-        reached.insert(0, descend(backend, reached[0], maps[depth], level.rows, level.links, *children, level.stride))
-    return reached
+        return backtrack(backend, list(maps), rows, links, places, *bottom.extent, squared_reach(radius), keep)

@@ -92,7 +92,7 @@ def operator(
                 module = _KERNEL_MODULES[backend] + ("_backward" if name.endswith("_backward") else "")
                 function = getattr(import_module(f"{package}.{module}"), name)
             with torch.no_grad(), no_autocast(first.device):
-                return function(*(a.contiguous() if isinstance(a, Tensor) else a for a in arguments))
+                return function(*map(_contiguous, arguments))
 
         # `torch.library.custom_op` would import torch._dynamo, which takes seconds.
         schema = torch.library.infer_schema(definition, mutates_args=())
@@ -102,6 +102,12 @@ def operator(
         return getattr(torch.ops.dmtorch, name).default
 
     return declare
+
+
+def _contiguous(argument: Any) -> Any:
+    if isinstance(argument, list):
+        return list(map(_contiguous, argument))
+    return argument.contiguous() if isinstance(argument, Tensor) else argument
 
 
 def pull_back(function: Callable[..., Tensor], inputs: Sequence[Tensor], gradient: Tensor) -> tuple[Tensor, ...]:

@@ -28,7 +28,7 @@ class Sample(NamedTuple):
     def run(self, backend: str, device: torch.device | str = "cpu") -> list[Tensor]:
         """The outputs, on the CPU."""
         outputs = self.operator(backend, *tree_map_only(Tensor, lambda tensor: tensor.to(device), self.arguments))
-        return [output.cpu() for output in (outputs if isinstance(outputs, tuple) else [outputs])]
+        return [output.cpu() for output in (outputs if isinstance(outputs, tuple | list) else [outputs])]
 
     def error(self, backend: str, device: torch.device | str = "cpu") -> float:
         """How far `backend` is from the definition on the same device; infinite if either gives NaN."""

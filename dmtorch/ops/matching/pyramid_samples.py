@@ -8,12 +8,15 @@ from torch import Tensor
 
 from dmtorch.ops.backends.sample import BATCH, Sample
 from dmtorch.ops.matching.aggregate.definition import aggregate
-from dmtorch.ops.matching.backtrack.definition import descend, select
+from dmtorch.ops.matching.backtrack.definition import ANY_DISPLACEMENT, backtrack
 from dmtorch.ops.matching.correlate.definition import correlate
-from dmtorch.ops.matching.packing.definition import CELL, CENTRE, PIECES, TILE, UNIT, fit_table, pack, values_of
+from dmtorch.ops.matching.layout.definition import lay_out
+from dmtorch.ops.matching.layout.geometry import map_size, section_sizes
+from dmtorch.ops.matching.packing.definition import CELL, CENTRE, PIECES, TILE, UNIT, fit_table, pack
+from dmtorch.ops.matching.reselect.definition import reselect
 from dmtorch.ops.matching.retrace.definition import retrace
 from dmtorch.ops.matching.settle.definition import settle
-from dmtorch.ops.matching.stream.definition import reselect, stream
+from dmtorch.ops.matching.stream.definition import stream
 
 _COUNT = 7  # Patches in a level.
 _POWER = 1.4
@@ -24,6 +27,7 @@ def pyramid_samples(generator: torch.Generator, height: int, width: int) -> Iter
     yield from _bottom_samples(generator, table, height, width)
     yield from _level_samples(generator, table, height, width)
     yield from _stream_samples(generator, table, height, width)
+    yield from (_reselect_sample(generator, table, height, width, depth) for depth in (2, 3, 5))
     yield _retrace_sample(generator, table, height, width)
     yield _settle_sample(generator, height, width)
 
@@ -70,14 +74,16 @@ def _level_samples(generator: torch.Generator, table: Tensor, height: int, width
     child_rows, links, rows = _integers(generator, shape[0], _COUNT), _links(generator), _own_rows()
     rows[0, -1] = 0
     for stride in (2, 1):
-        arguments = maps, child_rows, links, rows, table, height, width, stride
-        yield Sample(aggregate, arguments, 0)
-        parents = aggregate("torch", *arguments)
-        scores = (values_of(parents) * (_integers(generator, 3, *parents.shape[1:]) > 0)).short()
-        step = scores, parents, rows, links, maps, child_rows, stride
-        yield Sample(descend, step, 0)
-        places = _integers(generator, 4, _COUNT, 4)
-        yield Sample(select, (*step, places, 2 * height + 7, 2 * width + 7, height**2 + width**2), 0)
+        yield Sample(aggregate, (maps, child_rows, links, rows, table, height, width, stride), 0)
+
+    places, target = _integers(generator, 4, _COUNT, 4), (2 * height + 7, 2 * width + 7)
+    for depth, reach, keep in ((2, ANY_DISPLACEMENT, False), (4, height**2 + width**2, True)):
+        levels, all_rows, all_links = [maps], [child_rows, *[rows] * (depth - 1)], []
+        for level in range(1, depth):
+            all_links.append(_links(generator))
+            step = levels[-1], all_rows[level - 1], all_links[-1], rows, table, *levels[-1].shape[2:]
+            levels.append(aggregate("torch", *step, 1 if level == depth - 1 else 2))
+        yield Sample(backtrack, (levels, all_rows, all_links, places, *target, reach, keep), 0)
 
 
 def _stream_samples(generator: torch.Generator, table: Tensor, height: int, width: int) -> Iterator[Sample]:
@@ -85,12 +91,26 @@ def _stream_samples(generator: torch.Generator, table: Tensor, height: int, widt
     for rank, stride in ((32, 2), (36, 1)):
         links = _links(generator)
         links[..., 0] += torch.arange(0, 40 * _COUNT, 40, dtype=torch.int32)[:, None] + torch.tensor([0, 0, 30, 30])
-        arguments = *_vectors(generator, rank, 40 * _COUNT + 3, height, width), table, links, stride
-        yield Sample(stream, arguments, 0)
-        maps = stream("torch", *arguments)
-        yield Sample(
-            reselect, (*arguments, maps, (values_of(maps) * _integers(generator, 6, *maps.shape[1:])).short()), 0
-        )
+        vectors = _vectors(generator, rank, 40 * _COUNT + 3, height, width)
+        yield Sample(stream, (*vectors, table, links, stride), 0)
+
+
+def _reselect_sample(generator: torch.Generator, table: Tensor, height: int, width: int, depth: int) -> Sample:
+    """A real layout. The patches are cut from the target's corner, so that most other paths fall far behind."""
+    grid, target = [height // CELL + 2, width // CELL + 1], [height + 8, width + 4]
+    noise = torch.randn(BATCH, 36, *map_size(target, 0), generator=generator) + 0.4
+    targets = (F.normalize(noise, dim=1) * UNIT).round().short()
+    patches = targets[..., 2::CELL, 2::CELL][..., : grid[0], : grid[1]].flatten(2).mT
+    bottom = patches, targets, _integers(generator, 20, *targets.shape[2:]) > 0, table
+
+    sizes = section_sizes(grid, depth, 1)
+    layout = lay_out("torch", torch.zeros(1, 1, 1, 1, 2, dtype=torch.int32), grid, target, depth, None)
+    rows, links = ([torch.stack([part] * BATCH) for part in field.split(sizes)[4::2]] for field in layout[2:])
+    maps = [stream("torch", *bottom, links[0], 1 if depth == 2 else 2)]
+    for level in range(2, depth):
+        step = maps[-1], rows[0], links[level - 1], rows[0], table, *map_size(target, level)
+        maps.append(aggregate("torch", *step, 1 if level == depth - 1 else 2))
+    return Sample(reselect, (*bottom, maps, rows, links), 0)
 
 
 def _retrace_sample(generator: torch.Generator, table: Tensor, height: int, width: int) -> Sample:
@@ -101,10 +121,8 @@ def _retrace_sample(generator: torch.Generator, table: Tensor, height: int, widt
     maps = [correlate("torch", patches, targets, usable, None, None, table, *size)]
     for depth, stride in ((1, 2), (2, 1)):
         maps.append(aggregate("torch", maps[-1], rows[0], links[depth], rows[0], table, *maps[-1].shape[2:], stride))
-    reached = [values_of(maps[2]).short()]
-    reached.insert(0, descend("torch", reached[0], maps[2], rows[0], links[2], maps[1], rows[0], 1))
     places = torch.zeros(BATCH, _COUNT, 4, dtype=torch.int32)
-    keys, _ = select("torch", reached[0], maps[1], rows[0], links[1], maps[0], rows[0], 2, places, *size, 2**31 - 1)
+    keys, _, *reached = backtrack("torch", maps, rows, links[1:], places, *size, ANY_DISPLACEMENT, True)
 
     gradient = torch.randn(keys.shape, generator=generator) * (keys > 0)
     ends = rows[0].long(), torch.stack([keys >> 16 & 0xFFFF, keys & 0xFFFF], dim=2), places[..., :2]

@@ -1,6 +1,6 @@
-"""Numba kernels of the top-down pass. Paths reach few entries, so each parent lists its own first."""
+"""Numba kernel of `backtrack`."""
 
-from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 import torch
@@ -8,173 +8,93 @@ from numba import uint64
 from numpy import ndarray
 from torch import Tensor
 
-from dmtorch.ops.backends.cpu.access import load_inside
-from dmtorch.ops.backends.cpu.arrays import array, zeros
+from dmtorch.ops.backends.cpu.arrays import array, cleared
 from dmtorch.ops.backends.cpu.compiler import inline, kernel
-from dmtorch.ops.backends.cpu.simd import lane_bits, trailing_zeros
-from dmtorch.ops.backends.cpu.threads import parallel
-from dmtorch.ops.backends.cpu.vector import LANES
+from dmtorch.ops.matching.backtrack.cpu_lists import POSITION, Tier, best_keys, listed, shift_of, unpooled
+from dmtorch.ops.matching.backtrack.definition import ANY_DISPLACEMENT
 from dmtorch.ops.matching.packing.definition import CELL, pooled_size
 
 
 @inline
-def step_of(rank: int) -> int:
-    """The move along one axis that has this rank."""
-    return (1 - (rank >> 1)) * (1 - 2 * rank)
+def claim_cell(cells: ndarray, item: int, child: int) -> None:
+    """Raise the key of the target's cell in which an atomic patch's `item` ends."""
+    cell = uint64(item >> 16 & 0xFFFF) // uint64(CELL), uint64(item & 0xFFFF) // uint64(CELL)
+    cells[cell] = max(cells[cell], item & ~POSITION | child)
 
 
 @inline
-def list_reached(scores: ndarray, task: int, own_map: ndarray, stride: int, floor: int, found: ndarray) -> int:
-    """List the unpooled y, x and score of one patch's entries above `floor` in `found`, and count them."""
-    _, count, height, width = scores.shape
-    b, patch = divmod(task, count)
-    size, total = height * width, 0
-    for start in range(0, size, 64):
-        bits = 0
-        for lane in range(0, 64, LANES):
-            bits |= lane_bits(load_inside(scores, task * size + start + lane, False) > floor) << lane
-        if size - start < 64:
-            bits &= (1 << size - start) - 1
-        while bits:
-            found[uint64(total), 0] = start + trailing_zeros(bits)
-            total += 1
-            bits &= bits - 1
-    own_scores = scores[b, patch]
-    for i in range(total):
-        y = int((found[i, 0] + 0.5) * (1 / width))
-        x = found[i, 0] - y * width
-        entry = own_map[uint64(y), uint64(x)]
-        found[i, 0] = stride * y + step_of(entry >> 2 & 3)
-        found[i, 1] = stride * x + step_of(entry & 3)
-        found[i, 2] = own_scores[uint64(y), uint64(x)]
-    return total
+def _follow(items: ndarray, shift: int, own: ndarray, place: ndarray, reach: int, cells: ndarray, child: int) -> int:
+    """Take a parent's `items` to one child's map. Gives the best of them, or 0."""
+    (height, width), origin, best = own.shape, 2 * ((place[0] << 16) + place[1]), 0
+    for i in range(len(items)):
+        item = items[i] + shift
+        v, u = uint64(item >> 16 & 0xFFFF), uint64(item & 0xFFFF)
+        if v < uint64(height) and u < uint64(width) and own[v, u] > 15:
+            item = unpooled(item, np.int64(own[v, u])) + origin
+            if reach == ANY_DISPLACEMENT or _squared_distance(item, place[2], place[3]) <= reach:
+                best = max(best, item)
+                claim_cell(cells, item, child)
+    return best
 
 
-@kernel
-def _descend(
-    scores: ndarray,
-    maps: ndarray,
-    rows: ndarray,
-    links: ndarray,
-    child_maps: ndarray,
-    child_rows: ndarray,
-    out: ndarray,
-    found: ndarray,
-    stride: int,
-    start: int,
-    stop: int,
-) -> None:
-    """Fill the scores of children `start:stop`, so that no two threads write to one."""
-    _, children, height, width = out.shape
-    for b in range(start // children, (stop - 1) // children + 1):
-        for patch in range(links.shape[1]):
-            total = -1
-            for quadrant in range(4):
-                child, dy, dx, weight = links[b, patch, quadrant]
-                if weight == 0 or not start <= b * children + child < stop:
-                    continue
-                if total < 0:
-                    total = list_reached(scores, b * links.shape[1] + patch, maps[b, rows[b, patch]], stride, 0, found)
-                child_map, best = child_maps[b, child_rows[b, child]], out[b, child]
-                for i in range(total):
-                    y, x = uint64(found[i, 0] + dy), uint64(found[i, 1] + dx)
-                    if y < uint64(height) and x < uint64(width):
-                        value = child_map[y, x] >> 4 & 0xFFF
-                        if value:
-                            best[y, x] = max(best[y, x], found[i, 2] + value)
+@inline
+def _squared_distance(item: int, y: int, x: int) -> int:
+    down, across = (item >> 16 & 0xFFFF) - y, (item & 0xFFFF) - x
+    return down * down + across * across
 
 
 @kernel
 def _select(
-    scores: ndarray,
+    links: ndarray,
     maps: ndarray,
     rows: ndarray,
-    links: ndarray,
-    child_maps: ndarray,
-    child_rows: ndarray,
     places: ndarray,
-    found: ndarray,
-    stride: int,
     reach: int,
+    lists: tuple,
     by_patch: ndarray,
     by_cell: ndarray,
     start: int,
     stop: int,
 ) -> None:
-    height, width = child_maps.shape[2:]
-    for task in range(start, stop):
-        b, patch = divmod(task, links.shape[1])
-        total = list_reached(scores, task, maps[b, rows[b, patch]], stride, 0, found)
-        cells = by_cell[b]
-        for quadrant in range(4):
-            child, dy, dx, weight = links[b, patch, quadrant]
-            if weight == 0:
-                continue
-            top, left, centre_y, centre_x = places[b, child]
-            child_map, best = child_maps[b, child_rows[b, child]], by_patch[b, child]
-            # These loads miss the cache. In a loop of their own, many are in flight at once.
-            for i in range(total):
-                v, u = uint64(found[i, 0] + dy), uint64(found[i, 1] + dx)
-                found[i, 3] = child_map[v, u] & 0xFFFF if v < uint64(height) and u < uint64(width) else 0
-            for i in range(total):
-                entry = found[i, 3]
-                y = 2 * (top + found[i, 0] + dy) + step_of(entry >> 2 & 3)
-                x = 2 * (left + found[i, 1] + dx) + step_of(entry & 3)
-                if entry >> 4 and (y - centre_y) ** 2 + (x - centre_x) ** 2 <= reach:
-                    key = found[i, 2] + (entry >> 4) << 32
-                    best = max(best, key | y << 16 | x)
-                    cell = uint64(y) // uint64(CELL), uint64(x) // uint64(CELL)
-                    if key | child > cells[cell]:
-                        cells[cell] = key | child
-            by_patch[b, child] = best
+    (items, spans), patches = lists, len(links) // len(rows)
+    for b in range(len(rows)):
+        for task in range(max(start, b * patches), min(stop, (b + 1) * patches)):
+            own = items[spans[task, 0] : spans[task, 1]]
+            for quadrant in range(4):
+                child = links[task, quadrant, 0]
+                if links[task, quadrant, 3] > 0:
+                    shift, theirs = shift_of(links[task], quadrant), maps[b, rows[b, child]]
+                    best = _follow(own, shift, theirs, places[b, child], reach, by_cell[b], child)
+                    by_patch[b, child] = max(by_patch[b, child], best)
 
 
-def list_for(scores: Tensor) -> ndarray:
-    """Room for `list_reached`."""
-    return np.empty((scores.shape[2] * scores.shape[3], 4), np.int32)
+def tiers_of(maps: list[Tensor], rows: list[Tensor], links: list[Tensor], keep: bool) -> list[Tier]:
+    """The levels above the bottom, given just theirs."""
+    tiers = []
+    for level, own, theirs in zip(*(map(array, tensors) for tensors in (maps, rows, links)), strict=True):
+        reached = cleared((own.size, level[0, 0].size * keep), np.int16)
+        tiers.append(Tier(level.view(np.uint16), own, theirs.reshape(-1, 4, 4), reached))
+    return tiers
 
 
-def descend(
-    scores: Tensor, maps: Tensor, rows: Tensor, links: Tensor, child_maps: Tensor, child_rows: Tensor, stride: int
-) -> Tensor:
-    out = zeros((*child_rows.shape, *child_maps.shape[2:]), np.int16)
-    inputs = [array(tensor) for tensor in (scores, maps, rows, links, child_maps, child_rows, out)]
-    parallel(lambda *span: _descend(*inputs, list_for(scores), stride, *span), child_rows.numel(), 64)
-    return out
+def no_keys(batch: int, patches: int, height: int, width: int) -> tuple[ndarray, ...]:
+    """The keys of `backtrack` before anything arrives."""
+    cells = batch, pooled_size(height, CELL), pooled_size(width, CELL)
+    return np.zeros((batch, patches), np.int64), np.zeros(cells, np.int64)
 
 
-def select(
-    scores: Tensor,
-    maps: Tensor,
-    rows: Tensor,
-    links: Tensor,
-    child_maps: Tensor,
-    child_rows: Tensor,
-    stride: int,
+def backtrack(
+    maps: list[Tensor],
+    rows: list[Tensor],
+    links: list[Tensor],
     places: Tensor,
     height: int,
     width: int,
     reach: int,
-) -> tuple[Tensor, Tensor]:
-    inputs = [array(tensor) for tensor in (scores, maps, rows, links, child_maps, child_rows, places)]
-    keys = no_keys(child_rows.shape[0], child_rows.shape[1], height, width)
-    return best_keys(lambda *rest: _select(*inputs, list_for(scores), stride, reach, *rest), links, keys)
-
-
-def no_keys(batch: int, patches: int, height: int, width: int) -> tuple[Tensor, Tensor]:
-    """The keys of `select` before anything arrives."""
-    return zeros((batch, patches), np.int64), zeros(
-        (batch, pooled_size(height, CELL), pooled_size(width, CELL)), np.int64
-    )
-
-
-def best_keys(fill: Callable[..., None], links: Tensor, keys: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
-    """The `keys` of `select`, raised. Each thread calls `fill(by_patch, by_cell, start, stop)` on its own copies."""
-
-    def work(start: int, stop: int) -> tuple[ndarray, ndarray]:
-        by_patch, by_cell = (array(tensor).copy() for tensor in keys)
-        fill(by_patch, by_cell, start, stop)
-        return by_patch, by_cell
-
-    by_patch, by_cell = zip(*parallel(work, len(links) * links.shape[1], 64), strict=True)
-    return torch.from_numpy(np.maximum.reduce(by_patch)), torch.from_numpy(np.maximum.reduce(by_cell))
+    keep: bool,
+) -> list[Tensor]:
+    tiers = tiers_of(maps[1:], rows[1:], links, keep)
+    select = partial(_select, tiers[0].links, array(maps[0]).view(np.uint16), array(rows[0]), array(places), reach)
+    keys = best_keys(select, tiers, listed(tiers[1:]), no_keys(*places.shape[:2], height, width))
+    reached = [tier.reached.reshape(*tier.rows.shape, *tier.maps.shape[2:]) for tier in tiers if keep]
+    return [torch.from_numpy(result) for result in (*keys, *reached)]

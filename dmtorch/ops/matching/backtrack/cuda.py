@@ -6,14 +6,16 @@ bottom level's scores. There, each reached entry pushes packed keys with an atom
 depend on the order.
 """
 
-import torch
+from functools import partial
+
 import triton
 import triton.language as tl
 from torch import Tensor
 
 from dmtorch.ops.backends.cuda.launch import block_of, blocks, kernel, launch, program
+from dmtorch.ops.matching.backtrack.definition import empty_keys, level_by_level
 from dmtorch.ops.matching.packing.cuda import AHEAD, BACK, STAY, below, entries_of_level, move_of, value_of
-from dmtorch.ops.matching.packing.definition import CELL, pooled_size
+from dmtorch.ops.matching.packing.definition import CELL
 
 _BLOCK = 256
 _COLUMNS = 128  # A program of `_descend`, one a thread.
@@ -195,11 +197,13 @@ def select(
     width: int,
     reach: int,
 ) -> tuple[Tensor, Tensor]:
-    cells = pooled_size(height, CELL), pooled_size(width, CELL)
-    keys = scores.new_empty(child_rows.shape, dtype=torch.long), scores.new_empty(len(scores), *cells, dtype=torch.long)
-    counts = keys[0].numel(), keys[1].numel()
+    keys = empty_keys(scores, places.shape[1], height, width)
+    counts, cells = (keys[0].numel(), keys[1].numel()), keys[1].shape[1:]
     launch(_clear, blocks(max(counts), _BLOCK), *keys, *counts, _BLOCK)
     tensors = scores, maps, rows, links, child_maps, child_rows, places, *keys
     sizes = *scores.shape[1:], child_rows.shape[1], *child_maps.shape[1:], stride, *cells, reach
     launch(_select, len(scores) * blocks(scores[0].numel(), _BLOCK), *tensors, *sizes, CELL, _BLOCK)
     return keys
+
+
+backtrack = partial(level_by_level, descend, select)

@@ -4,16 +4,16 @@ A level's `scores` (B, P, h, w) int16 hold, for each entry of its maps, the high
 path from the top level, or 0 if no path arrives. `links` and `rows` are those of `aggregate`.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
 
 from dmtorch.ops.backends.registry import operator, spans
 from dmtorch.ops.matching.aggregate.definition import child_cells
-from dmtorch.ops.matching.packing.definition import CELL, pooled_size, positions_of, values_of
+from dmtorch.ops.matching.packing.definition import CELL, STORED_ONE, pooled_size, positions_of, values_of
 
-ANY_DISPLACEMENT = 2**31 - 1  # As the `reach` of `select`.
+ANY_DISPLACEMENT = 2**31 - 1  # As the `reach` of `backtrack`.
 
 
 def parents_of(links: Tensor, children: int) -> Tensor:
@@ -51,13 +51,6 @@ def _steps(
         yield child, cell.flatten(1), entry, torch.where((above > 0) & (value > 0), above + value, 0)
 
 
-def _empty_scores(
-    scores: Tensor, maps: Tensor, rows: Tensor, links: Tensor, child_maps: Tensor, child_rows: Tensor, stride: int
-) -> Tensor:
-    return scores.new_empty(*child_rows.shape, *child_maps.shape[2:])
-
-
-@operator(_empty_scores)
 def descend(
     scores: Tensor, maps: Tensor, rows: Tensor, links: Tensor, child_maps: Tensor, child_rows: Tensor, stride: int
 ) -> Tensor:
@@ -66,31 +59,19 @@ def descend(
     `stride` is the one with which the parents' maps were pooled. Both levels lie on one grid, as all but the bottom
     one do. So if c is quadrant q of p, then `links` names p as quadrant 3 - q of c, if only with a weight of 0.
     """
-    best = _empty_scores(scores, maps, rows, links, child_maps, child_rows, stride).zero_().int()
+    best = scores.new_zeros(*child_rows.shape, *child_maps.shape[2:], dtype=torch.int32)
     cells = child_maps.shape[2] * child_maps.shape[3]
     for child, cell, _, score in _steps(scores, maps, rows, links, child_maps, child_rows, stride):
         best.flatten(1).scatter_reduce_(1, child * cells + cell, score, "amax")
     return best.short()
 
 
-def _empty_keys(
-    scores: Tensor,
-    maps: Tensor,
-    rows: Tensor,
-    links: Tensor,
-    child_maps: Tensor,
-    child_rows: Tensor,
-    stride: int,
-    places: Tensor,
-    height: int,
-    width: int,
-    reach: int,
-) -> tuple[Tensor, Tensor]:
-    cells = scores.shape[0], pooled_size(height, CELL), pooled_size(width, CELL)
-    return scores.new_empty(child_rows.shape, dtype=torch.long), scores.new_empty(cells, dtype=torch.long)
+def empty_keys(like: Tensor, patches: int, height: int, width: int) -> tuple[Tensor, Tensor]:
+    """The keys of `backtrack` for the batch of `like`, not yet filled."""
+    cells = like.shape[0], pooled_size(height, CELL), pooled_size(width, CELL)
+    return like.new_empty(like.shape[0], patches, dtype=torch.long), like.new_empty(cells, dtype=torch.long)
 
 
-@operator(_empty_keys)
 def select(
     scores: Tensor,
     maps: Tensor,
@@ -104,19 +85,9 @@ def select(
     width: int,
     reach: int,
 ) -> tuple[Tensor, Tensor]:
-    """The last step of `descend`, keeping only the best correspondence of each patch and of each target cell.
-
-    Args:
-        places: (B, N, 4) int32, each atomic patch's window origin (y, x), halved, and its own centre (y, x).
-        height, width: positions in the whole target.
-        reach: the largest squared displacement that counts.
-
-    Returns:
-        int64 keys, 0 where nothing arrives: (B, N) of score << 32 | y << 16 | x, and
-        (B, ceil(height / CELL), ceil(width / CELL)) of score << 32 | patch.
-    """
+    """The last step of `descend`, keeping only the best correspondence of each patch and of each target cell."""
     arguments = scores, maps, rows, links, child_maps, child_rows, stride
-    by_patch, by_cell = (keys.zero_() for keys in _empty_keys(*arguments, places, height, width, reach))
+    by_patch, by_cell = (keys.zero_() for keys in empty_keys(scores, places.shape[1], height, width))
     columns = child_maps.shape[3]
     for child, cell, entry, score in _steps(*arguments):
         top, left, centre_y, centre_x = (part.gather(1, child) for part in places.unbind(-1))
@@ -126,3 +97,70 @@ def select(
         raise_keys(by_patch, child, score * counts, ((y << 16 | x) * counts).int())
         raise_keys(by_cell.flatten(1), target * counts, score * counts, (child * counts).int())
     return by_patch, by_cell
+
+
+def level_by_level(
+    descend: Callable[..., Tensor],
+    select: Callable[..., tuple[Tensor, Tensor]],
+    maps: list[Tensor],
+    rows: list[Tensor],
+    links: list[Tensor],
+    places: Tensor,
+    height: int,
+    width: int,
+    reach: int,
+    keep: bool,
+) -> list[Tensor]:
+    """`backtrack`, from a back end's own two steps."""
+
+    def step(depth: int) -> tuple:
+        children, stride = (maps[depth - 1], rows[depth - 1]), 1 if depth == len(maps) - 1 else 2
+        return reached[0], maps[depth], rows[depth], links[depth - 1], *children, stride
+
+    top = maps[-1].gather(1, rows[-1][..., None, None].expand(-1, -1, *maps[-1].shape[2:]))
+    reached = [top >> 4 & STORED_ONE - 1]
+    for depth in range(len(maps) - 1, 1, -1):
+        reached.insert(0, descend(*step(depth)))
+    return [*select(*step(1), places, height, width, reach), *(reached if keep else [])]
+
+
+def _empty(
+    maps: list[Tensor],
+    rows: list[Tensor],
+    links: list[Tensor],
+    places: Tensor,
+    height: int,
+    width: int,
+    reach: int,
+    keep: bool,
+) -> list[Tensor]:
+    reached = [level.new_empty(*own.shape, *level.shape[2:]) for level, own in zip(maps[1:], rows[1:], strict=True)]
+    return [*empty_keys(places, places.shape[1], height, width), *(reached if keep else [])]
+
+
+@operator(_empty)
+def backtrack(
+    maps: list[Tensor],
+    rows: list[Tensor],
+    links: list[Tensor],
+    places: Tensor,
+    height: int,
+    width: int,
+    reach: int,
+    keep: bool,
+) -> list[Tensor]:
+    """Follow every entry of the top level down to the bottom, and keep the best of each patch and of each target cell.
+
+    Args:
+        maps, rows: of every level, bottom first. All but the top one are pooled.
+        links: of every level above the bottom.
+        places: (B, N, 4) int32, each atomic patch's window origin (y, x), halved, and its own centre (y, x).
+        height, width: positions in the whole target.
+        reach: the largest squared displacement that counts.
+        keep: whether the scores of the levels above the bottom are wanted too.
+
+    Returns:
+        Two tensors of int64 keys, 0 where nothing arrives: (B, N) of score << 32 | y << 16 | x, and
+        (B, ceil(height / CELL), ceil(width / CELL)) of score << 32 | patch. With `keep`, the scores follow.
+    """
+    return level_by_level(descend, select, maps, rows, links, places, height, width, reach, keep)

@@ -1,4 +1,4 @@
-"""The end of a search: from the keys of `select` to one checked match for each atomic patch (equation 16)."""
+"""The end of a search: from the keys of `backtrack` to one checked match for each atomic patch (equation 16)."""
 
 import torch
 from torch import Tensor
@@ -45,7 +45,7 @@ def choose(by_patch: Tensor, by_cell: Tensor, rows: int, columns: int, unit: flo
     """Each atomic patch's best correspondence over all its windows. Of equal ones, the last window's counts.
 
     Args:
-        by_patch, by_cell: (B, K * N) and (B, h, w), the int64 keys of `select`.
+        by_patch, by_cell: (B, K * N) and (B, h, w), the int64 keys of `backtrack`.
         rows, columns: the grid of the N atomic patches.
         unit: what one step of a key's score is worth.
 
