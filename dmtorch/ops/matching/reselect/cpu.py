@@ -22,12 +22,12 @@ from dmtorch.ops.backends.cpu.vector import LANES
 from dmtorch.ops.matching.backtrack.cpu import claim_cell, no_keys, tiers_of
 from dmtorch.ops.matching.backtrack.cpu_lists import Lists, best_keys, listed, shift_of, unpooled
 from dmtorch.ops.matching.packing.cpu import entries
-from dmtorch.ops.matching.packing.definition import CELL, CENTRE, STORED_ONE, TAPS
+from dmtorch.ops.matching.packing.definition import AHEAD, BACK, CELL, CENTRE, STAY, STORED_ONE, pooled_size
 
-_TAPS = np.array(TAPS)
+_RANKS = BACK, STAY, AHEAD
+_MARGINS = 0, 3 * STORED_ONE // 2  # The first rounds follow what comes this near to the best of its patch or position.
 _NEVER = np.iinfo(np.int64).max
-# A path from position q of the third level ends within 9 pixels of the corner of cell q: in these cells around it.
-_FIRST_CELL, _END_CELL = -3, 3
+_SECOND_REACH, _THIRD_REACH = 3, 9  # Pixels by which a path from those levels can end away from where it is.
 
 
 @kernel
@@ -56,11 +56,7 @@ def _needed_items(links: tuple, by_patch: ndarray, by_cell: ndarray, of_patch: n
             of_patch[task] = _out_of_reach(weakest, 2)
         for y in range(height):
             for x in range(width):
-                weakest = _NEVER
-                for v in range(max(y + _FIRST_CELL, 0), min(y + _END_CELL, height)):
-                    for u in range(max(x + _FIRST_CELL, 0), min(x + _END_CELL, width)):
-                        weakest = min(weakest, by_cell[b, uint64(v), uint64(u)])
-                at_position[b, y, x] = _out_of_reach(weakest, 2)
+                at_position[b, y, x] = _out_of_reach(_weakest(by_cell[b], CELL * y, CELL * x, _THIRD_REACH), 2)
 
 
 @inline
@@ -88,29 +84,35 @@ def _by_position(targets: ndarray, vectors: ndarray, start: int, stop: int) -> N
         b, y = divmod(task, height)
         for k in range(rank):
             for x in range(width):
-                vectors[b, y, x, k] = targets[b, k, y, x]
+                vectors[b, 1 + y, 1 + x, k] = targets[b, k, y, x]
 
 
 @inline
 def _bottom_entry(patch: ndarray, vectors: ndarray, usable: ndarray, table: ndarray, v: int, u: int) -> int:
-    """What `correlate` stores for a patch in the pooled cell (v, u)."""
+    """What `correlate` stores for a patch in the pooled cell (v, u). Both other arrays have a border."""
     key = CENTRE
-    for tap in range(len(_TAPS)):
-        y, x = uint64(2 * v + _TAPS[tap, 0]), uint64(2 * u + _TAPS[tap, 1])
-        if y < uint64(usable.shape[0]) and x < uint64(usable.shape[1]) and usable[y, x]:
-            products = full(patch, 0)
-            for k in range(0, len(patch), LANES):
-                products += dot_pairs(load(patch, k), load(vectors, (y, x, k)))
-            key = max(key, max(lane_sum(products), 1) << 4 | _TAPS[tap, 2])
+    for i in range(3):
+        y, x = uint64(2 * v + i), uint64(2 * u)
+        left = middle = right = full(patch, 0)
+        for k in range(0, len(patch), LANES):
+            own = load(patch, k)
+            left += dot_pairs(own, load(vectors, (y, x, k)))
+            middle += dot_pairs(own, load(vectors, (y, x + uint64(1), k)))
+            right += dot_pairs(own, load(vectors, (y, x + uint64(2), k)))
+        sums = lane_sum(left), lane_sum(middle), lane_sum(right)
+        for j in range(3):
+            key = max(key, (max(sums[j], 1) << 4 | 4 * _RANKS[i] + _RANKS[j]) * usable[y, x + uint64(j)])
     return first_lane(entries(full(table, key), table)) & 0xFFFF
 
 
 @inline
-def _weakest(cells: ndarray, v: int, u: int) -> int:
-    """The lowest key among the cells of the target in which the pooled cell (v, u) can end."""
-    top, bottom = uint64(max(2 * v - 1, 0) // CELL), uint64((2 * v + 1) // CELL)
-    left, right = uint64(max(2 * u - 1, 0) // CELL), uint64((2 * u + 1) // CELL)
-    return min(min(cells[top, left], cells[top, right]), min(cells[bottom, left], cells[bottom, right]))
+def _weakest(cells: ndarray, y: int, x: int, reach: int) -> int:
+    """The lowest key among the cells of the target that lie within `reach` of position (y, x)."""
+    weakest = _NEVER
+    for v in range(max(y - reach, 0) // CELL, min((y + reach) // CELL + 1, cells.shape[0])):
+        for u in range(max(x - reach, 0) // CELL, min((x + reach) // CELL + 1, cells.shape[1])):
+            weakest = min(weakest, cells[uint64(v), uint64(u)])
+    return weakest
 
 
 @kernel
@@ -123,30 +125,38 @@ def _reselect(
     lists: tuple,
     by_patch: ndarray,
     by_cell: ndarray,
+    floors: ndarray,
     start: int,
     stop: int,
 ) -> None:
-    (items, spans), height, width = lists, (usable.shape[1] + 1) // 2, (usable.shape[2] + 1) // 2
+    """`floors` remembers how low an item at each position was found to be of no use to a cell. Keys only rise."""
+    (items, spans), height, width = lists, floors.shape[1], floors.shape[2]
     for task in range(start, stop):
         b, own = task // (len(links) // len(patches)), items[spans[task, 0] : spans[task, 1]]
+        link, cells, known, floor = links[task], by_cell[b], floors[b], _NEVER
         for quadrant in range(4):
-            child, shift, cells = links[task, quadrant, 0], shift_of(links[task], quadrant), by_cell[b]
-            best = by_patch[b, child]
-            for i in range(len(own) if links[task, quadrant, 3] else 0):
-                item = own[i] + shift
-                v, u = item >> 16 & 0xFFFF, item & 0xFFFF
-                if v < height and u < width and item > _out_of_reach(min(best, _weakest(cells, v, u)), 1):
+            floor = min(floor, _out_of_reach(by_patch[b, link[quadrant, 0]], 1)) if link[quadrant, 3] else floor
+        for i in range(len(own)):
+            y, x = own[i] >> 16 & 0xFFFF, own[i] & 0xFFFF
+            if own[i] <= min(floor, known[uint64(y), uint64(x)]):
+                continue
+            known[y, x] = _out_of_reach(_weakest(cells, 2 * y, 2 * x, _SECOND_REACH), 1)
+            for quadrant in range(4 if own[i] > min(floor, known[y, x]) else 0):
+                child, item = link[quadrant, 0], own[i] + shift_of(link, quadrant)
+                v, u, best = item >> 16 & 0xFFFF, item & 0xFFFF, by_patch[b, child]
+                if link[quadrant, 3] == 0 or v >= height or u >= width:
+                    continue
+                if item > _out_of_reach(min(best, _weakest(cells, 2 * v, 2 * u, 1)), 1):
                     entry = _bottom_entry(patches[b, child], vectors[b], usable[b], table, v, u)
                     if entry > 15:
-                        best = max(best, unpooled(item, entry))
+                        by_patch[b, child] = max(best, unpooled(item, entry))
                         claim_cell(cells, unpooled(item, entry), child)
-            by_patch[b, child] = best
 
 
 def _in_vectors(patches: ndarray, targets: ndarray) -> tuple[ndarray, ndarray]:
-    """Both with pairs of components along the last axis, filled up to whole vectors."""
+    """Both with pairs of components along the last axis, filled up to whole vectors. The targets get a border."""
     (batch, rank, height, width), length = targets.shape, 2 * padded(patches.shape[2] // 2)
-    own, theirs = np.zeros((*patches.shape[:2], length), np.int16), scratch((batch, height, width, length), np.int16)
+    own, theirs = np.zeros((*patches.shape[:2], length), np.int16), scratch((batch, height + 2, width + 2, length), np.int16)
     own[..., :rank] = patches  # Its zeros cancel whatever the others hold there.
     parallel(partial(_by_position, targets, theirs), batch * height, 8)
     return own.view(np.int32), theirs.view(np.int32)
@@ -161,19 +171,22 @@ def reselect(
     rows: list[Tensor],
     links: list[Tensor],
 ) -> list[Tensor]:
-    tiers, keys = tiers_of(maps, rows, links, False), no_keys(*patches.shape[:2], *targets.shape[2:])
+    tiers, second = tiers_of(maps, rows, links, False), [pooled_size(side) for side in targets.shape[2:]]
+    keys = *no_keys(*patches.shape[:2], *targets.shape[2:]), np.zeros((len(patches), *second), np.int64)
     vectors, lists = _in_vectors(array(patches), array(targets)), listed(tiers[1:])
-    select = partial(_reselect, *vectors, array(usable), array(table), tiers[0].links)
+    select = partial(_reselect, *vectors, np.pad(array(usable), ((0, 0), (1, 1), (1, 1))), array(table), tiers[0].links)
     if lists is not None:
-        floors = np.empty(len(lists.spans), np.int64), np.zeros_like(keys[1])
-        _best_items(tuple(lists), *floors)
-        keys = best_keys(select, tiers, _above(lists, floors), keys)
-        _needed_items((tiers[0].links, tiers[1].links), *keys, *floors)
-        lists = _above(lists, floors)
-    return [torch.from_numpy(key) for key in best_keys(select, tiers, lists, keys)]
+        best, needed = ([np.zeros(len(lists.spans), np.int64), np.zeros_like(keys[1])] for _ in range(2))
+        _best_items(tuple(lists), *best)
+        for margin in _MARGINS:
+            floors = [np.maximum(own - (margin << 32), least) for own, least in zip(best, needed, strict=True)]
+            keys = best_keys(select, tiers, _above(lists, floors), keys)
+            _needed_items((tiers[0].links, tiers[1].links), *keys[:2], *needed)
+        lists = _above(lists, needed)
+    return [torch.from_numpy(key) for key in best_keys(select, tiers, lists, keys)[:2]]
 
 
-def _above(lists: Lists, floors: tuple[ndarray, ndarray]) -> Lists:
+def _above(lists: Lists, floors: list[ndarray]) -> Lists:
     kept = Lists(*map(np.empty_like, lists))
     parallel(partial(_keep_above, tuple(lists), *floors, tuple(kept)), len(lists.spans), 256)
     return kept
