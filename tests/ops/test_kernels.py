@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from ctypes import CFUNCTYPE, c_void_p
 
 import pytest
 import torch
@@ -48,7 +49,7 @@ def test_solver_survives_missing_threads(threads, monkeypatch):
     sample = next(sample for sample in samples(70, 9) if sample.name == "relax")
     threads(3)
     expected = sample.run("numba")
-    monkeypatch.setattr(team, "_start_team", lambda body, *_: body(None))
+    monkeypatch.setattr(team, "_start_team", lambda code, address, *_: CFUNCTYPE(None, c_void_p)(code)(address))
     assert all(map(torch.equal, sample.run("numba"), expected))
 
 
@@ -98,7 +99,7 @@ def test_no_kernel_leaves_its_arrays(tmp_path):
     settings = {"NUMBA_BOUNDSCHECK": "1", "DMTORCH_LANES": "16", "NUMBA_OPT": "1", "NUMBA_CACHE_DIR": str(tmp_path)}
     script = f"""
 import numpy as np, pytest
-from dmtorch.ops.backends.cpu.runtime import kernel
+from dmtorch.ops.backends.cpu.compiler import kernel
 from dmtorch.ops.backends.cpu.access import load
 from dmtorch.ops.backends.cpu.simd import any_lane
 from dmtorch.ops.samples import samples

@@ -1,4 +1,4 @@
-"""The end of a search: from the keys of `select` to one checked match for each atomic patch (equation 16)."""
+"""The end of a search: from the keys of `backtrack` to one checked match for each atomic patch (equation 16)."""
 
 import torch
 from torch import Tensor
@@ -16,7 +16,7 @@ def patch_centres(rows: int, columns: int, device: torch.device) -> Tensor:
 
 
 def unpack_keys(by_patch: Tensor, by_cell: Tensor, unit: float) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """From the keys of `select`: each patch's score and (y, x) in the target, and each cell's score and patch."""
+    """From the keys of `backtrack`: each patch's score and (y, x) in the target, and each cell's score and patch."""
     scores, cell_scores = ((keys >> 32).float() * unit for keys in (by_patch, by_cell))
     positions = torch.stack([by_patch >> 16 & 0xFFFF, by_patch & 0xFFFF], dim=-1)
     return scores, positions, cell_scores, by_cell & 0xFFFFFFFF
@@ -52,7 +52,7 @@ def choose(by_patch: Tensor, by_cell: Tensor, rows: int, columns: int, unit: flo
     """Each atomic patch's best correspondence over all its windows. Of equal ones, the last window's counts.
 
     Args:
-        by_patch, by_cell: (B, K * N) and (B, h, w), the int64 keys of `select`.
+        by_patch, by_cell: (B, K * N) and (B, h, w), the int64 keys of `backtrack`.
         rows, columns: the grid of the N atomic patches.
         unit: what one step of a key's score is worth.
 

@@ -1,0 +1,50 @@
+"""The arrays that kernels read and write."""
+
+import ctypes
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from numpy import ndarray
+from torch import Tensor
+
+from dmtorch.ops.backends.cpu.vector import LANES
+
+_CACHE_LINE = 64
+
+
+def scratch(shape: Sequence[int], dtype: Any) -> ndarray:
+    """An uninitialised array that begins on a cache line."""
+    return _aligned(np.empty, shape, np.dtype(dtype))
+
+
+def cleared(shape: Sequence[int], dtype: Any) -> ndarray:
+    """`scratch`, filled with zeros."""
+    return _aligned(np.zeros, shape, np.dtype(dtype))
+
+
+def empty(shape: Sequence[int], dtype: Any) -> Tensor:
+    """`scratch` as a tensor. NumPy's large blocks are lazy huge pages, with far fewer faults than torch's."""
+    return torch.from_numpy(scratch(shape, dtype))
+
+
+def zeros(shape: Sequence[int], dtype: Any) -> Tensor:
+    """`cleared` as a tensor."""
+    return torch.from_numpy(cleared(shape, dtype))
+
+
+def _aligned(allocate: Callable[..., ndarray], shape: Sequence[int], dtype: np.dtype) -> ndarray:
+    block = allocate(math.prod(shape) * dtype.itemsize + _CACHE_LINE, np.uint8)
+    return ndarray(shape, dtype, block, -ctypes.addressof(ctypes.c_char.from_buffer(block)) % _CACHE_LINE)
+
+
+def array(tensor: Tensor) -> ndarray:
+    """The tensor's memory as an array."""
+    return tensor.numpy(force=True)
+
+
+def padded(count: int) -> int:
+    """`count` rounded up to whole vectors."""
+    return -(-count // LANES) * LANES

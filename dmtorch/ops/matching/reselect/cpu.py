@@ -1,0 +1,192 @@
+"""Numba kernels of `reselect`, which follow only the paths that can still win a patch or a cell of the target.
+
+A first round follows the most promising ones. That sets the keys so high that about one path in a hundred could beat
+them, even if its last two levels were perfect, and a second round follows those.
+"""
+
+from functools import partial
+
+import numpy as np
+import torch
+from numba import uint64
+from numpy import ndarray
+from torch import Tensor
+
+from dmtorch.ops.backends.cpu.access import load
+from dmtorch.ops.backends.cpu.arrays import array, padded, scratch
+from dmtorch.ops.backends.cpu.compiler import inline, kernel
+from dmtorch.ops.backends.cpu.lookup import lane_sum
+from dmtorch.ops.backends.cpu.simd import dot_pairs, first_lane, full
+from dmtorch.ops.backends.cpu.threads import parallel
+from dmtorch.ops.backends.cpu.vector import LANES
+from dmtorch.ops.matching.backtrack.cpu import claim_cell, no_keys, tiers_of
+from dmtorch.ops.matching.backtrack.cpu_lists import Lists, best_keys, listed, shift_of, unpooled
+from dmtorch.ops.matching.packing.cpu import entries
+from dmtorch.ops.matching.packing.definition import AHEAD, BACK, CELL, CENTRE, STAY, STORED_ONE, pooled_size
+
+_RANKS = BACK, STAY, AHEAD
+_MARGINS = 0, 3 * STORED_ONE // 2  # The first rounds follow what comes this near to the best of its patch or position.
+_NEVER = np.iinfo(np.int64).max
+_SECOND_REACH, _THIRD_REACH = 3, 9  # Pixels by which a path from those levels can end away from where it is.
+
+
+@kernel
+def _best_items(lists: tuple, of_patch: ndarray, at_position: ndarray) -> None:
+    """Raise both to just below the best item of each patch, and of each position in the target."""
+    (items, spans), patches = lists, len(of_patch) // len(at_position)
+    for task in range(len(of_patch)):
+        own, positions, best = items[spans[task, 0] : spans[task, 1]], at_position[task // patches], 0
+        for i in range(len(own)):
+            position, best = (uint64(own[i] >> 16 & 0xFFFF), uint64(own[i] & 0xFFFF)), max(best, own[i] - 1)
+            positions[position] = max(positions[position], own[i] - 1)
+        of_patch[task] = best
+
+
+@kernel
+def _needed_items(links: tuple, by_patch: ndarray, by_cell: ndarray, of_patch: ndarray, at_position: ndarray) -> None:
+    """Set both to the highest item of the third level that can reach neither key."""
+    (batch, height, width), patches = by_cell.shape, len(of_patch) // len(by_cell)
+    for b in range(batch):
+        for task in range(b * patches, (b + 1) * patches):
+            weakest = _NEVER
+            for i in range(16):
+                upper = links[1][task, i // 4]
+                lower = links[0][b * patches + upper[0], i % 4]
+                weakest = min(weakest, by_patch[b, lower[0]]) if upper[3] > 0 and lower[3] > 0 else weakest
+            of_patch[task] = _out_of_reach(weakest, 2)
+        for y in range(height):
+            for x in range(width):
+                at_position[b, y, x] = _out_of_reach(_weakest(by_cell[b], CELL * y, CELL * x, _THIRD_REACH), 2)
+
+
+@inline
+def _out_of_reach(key: int, levels: int) -> int:
+    """The highest item whose score stays below that of `key`, whatever so many more `levels` add."""
+    return ((key >> 32) - levels * (STORED_ONE - 1) << 32) - 1
+
+
+@kernel
+def _keep_above(lists: tuple, of_patch: ndarray, at_position: ndarray, kept: tuple, start: int, stop: int) -> None:
+    (items, spans), patches, end = lists, len(of_patch) // len(at_position), lists[1][start, 0]
+    for task in range(start, stop):
+        own, positions, floor = items[spans[task, 0] : spans[task, 1]], at_position[task // patches], of_patch[task]
+        kept[1][task, 0] = end
+        for i in range(len(own)):
+            if own[i] > min(floor, positions[uint64(own[i] >> 16 & 0xFFFF), uint64(own[i] & 0xFFFF)]):
+                kept[0][uint64(end)], end = own[i], end + 1
+        kept[1][task, 1] = end
+
+
+@kernel
+def _by_position(targets: ndarray, vectors: ndarray, start: int, stop: int) -> None:
+    _, rank, height, width = targets.shape
+    for task in range(start, stop):
+        b, y = divmod(task, height)
+        for k in range(rank):
+            for x in range(width):
+                vectors[b, 1 + y, 1 + x, k] = targets[b, k, y, x]
+
+
+@inline
+def _bottom_entry(patch: ndarray, vectors: ndarray, usable: ndarray, table: ndarray, v: int, u: int) -> int:
+    """What `correlate` stores for a patch in the pooled cell (v, u). Both other arrays have a border."""
+    key = CENTRE
+    for i in range(3):
+        y, x = uint64(2 * v + i), uint64(2 * u)
+        left = middle = right = full(patch, 0)
+        for k in range(0, len(patch), LANES):
+            own = load(patch, k)
+            left += dot_pairs(own, load(vectors, (y, x, k)))
+            middle += dot_pairs(own, load(vectors, (y, x + uint64(1), k)))
+            right += dot_pairs(own, load(vectors, (y, x + uint64(2), k)))
+        sums = lane_sum(left), lane_sum(middle), lane_sum(right)
+        for j in range(3):
+            key = max(key, (max(sums[j], 1) << 4 | 4 * _RANKS[i] + _RANKS[j]) * usable[y, x + uint64(j)])
+    return first_lane(entries(full(table, key), table)) & 0xFFFF
+
+
+@inline
+def _weakest(cells: ndarray, y: int, x: int, reach: int) -> int:
+    """The lowest key among the cells of the target that lie within `reach` of position (y, x)."""
+    weakest = _NEVER
+    for v in range(max(y - reach, 0) // CELL, min((y + reach) // CELL + 1, cells.shape[0])):
+        for u in range(max(x - reach, 0) // CELL, min((x + reach) // CELL + 1, cells.shape[1])):
+            weakest = min(weakest, cells[uint64(v), uint64(u)])
+    return weakest
+
+
+@kernel
+def _reselect(
+    patches: ndarray,
+    vectors: ndarray,
+    usable: ndarray,
+    table: ndarray,
+    links: ndarray,
+    lists: tuple,
+    by_patch: ndarray,
+    by_cell: ndarray,
+    floors: ndarray,
+    start: int,
+    stop: int,
+) -> None:
+    """`floors` remembers how low an item at each position was found to be of no use to a cell. Keys only rise."""
+    (items, spans), height, width = lists, floors.shape[1], floors.shape[2]
+    for task in range(start, stop):
+        b, own = task // (len(links) // len(patches)), items[spans[task, 0] : spans[task, 1]]
+        link, cells, known, floor = links[task], by_cell[b], floors[b], _NEVER
+        for quadrant in range(4):
+            floor = min(floor, _out_of_reach(by_patch[b, link[quadrant, 0]], 1)) if link[quadrant, 3] else floor
+        for i in range(len(own)):
+            y, x = own[i] >> 16 & 0xFFFF, own[i] & 0xFFFF
+            if own[i] <= min(floor, known[uint64(y), uint64(x)]):
+                continue
+            known[y, x] = _out_of_reach(_weakest(cells, 2 * y, 2 * x, _SECOND_REACH), 1)
+            for quadrant in range(4 if own[i] > min(floor, known[y, x]) else 0):
+                child, item = link[quadrant, 0], own[i] + shift_of(link, quadrant)
+                v, u, best = item >> 16 & 0xFFFF, item & 0xFFFF, by_patch[b, child]
+                if link[quadrant, 3] == 0 or v >= height or u >= width:
+                    continue
+                if item > _out_of_reach(min(best, _weakest(cells, 2 * v, 2 * u, 1)), 1):
+                    entry = _bottom_entry(patches[b, child], vectors[b], usable[b], table, v, u)
+                    if entry > 15:
+                        by_patch[b, child] = max(best, unpooled(item, entry))
+                        claim_cell(cells, unpooled(item, entry), child)
+
+
+def _in_vectors(patches: ndarray, targets: ndarray) -> tuple[ndarray, ndarray]:
+    """Both with pairs of components along the last axis, filled up to whole vectors. The targets get a border."""
+    (batch, rank, height, width), length = targets.shape, 2 * padded(patches.shape[2] // 2)
+    own, theirs = np.zeros((*patches.shape[:2], length), np.int16), scratch((batch, height + 2, width + 2, length), np.int16)
+    own[..., :rank] = patches  # Its zeros cancel whatever the others hold there.
+    parallel(partial(_by_position, targets, theirs), batch * height, 8)
+    return own.view(np.int32), theirs.view(np.int32)
+
+
+def reselect(
+    patches: Tensor,
+    targets: Tensor,
+    usable: Tensor,
+    table: Tensor,
+    maps: list[Tensor],
+    rows: list[Tensor],
+    links: list[Tensor],
+) -> list[Tensor]:
+    tiers, second = tiers_of(maps, rows, links, False), [pooled_size(side) for side in targets.shape[2:]]
+    keys = *no_keys(*patches.shape[:2], *targets.shape[2:]), np.zeros((len(patches), *second), np.int64)
+    vectors, lists = _in_vectors(array(patches), array(targets)), listed(tiers[1:])
+    select = partial(_reselect, *vectors, np.pad(array(usable), ((0, 0), (1, 1), (1, 1))), array(table), tiers[0].links)
+    if lists is not None:
+        best, needed = ([np.zeros(len(lists.spans), np.int64), np.zeros_like(keys[1])] for _ in range(2))
+        _best_items(tuple(lists), *best)
+        for margin in _MARGINS:
+            floors = [np.maximum(own - (margin << 32), least) for own, least in zip(best, needed, strict=True)]
+            keys = best_keys(select, tiers, _above(lists, floors), keys)
+            _needed_items((tiers[0].links, tiers[1].links), *keys[:2], *needed)
+        lists = _above(lists, needed)
+    return [torch.from_numpy(key) for key in best_keys(select, tiers, lists, keys)[:2]]
+
+
+def _above(lists: Lists, floors: list[ndarray]) -> Lists:
+    kept = Lists(*map(np.empty_like, lists))
+    parallel(partial(_keep_above, tuple(lists), *floors, tuple(kept)), len(lists.spans), 256)
+    return kept
