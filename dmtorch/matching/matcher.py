@@ -188,9 +188,19 @@ class DeepMatching(nn.Module):
         return [match_invariant(plain.trial, *pair, hypotheses, self.downscale, self.prune) for pair in pairs]
 
     def _plain(self, backend: str) -> PlainMatching:
-        modules = self.descriptor, self.pyramid, self.backtracking, self.reciprocal_check
-        options = self.rank, self.prototypes, self.search, self.refine, self.prefer_small
-        return PlainMatching(*modules, tuple(self.parameters()), *options, backend)
+        return PlainMatching(
+            descriptor=self.descriptor,
+            pyramid=self.pyramid,
+            backtracking=self.backtracking,
+            reciprocal_check=self.reciprocal_check,
+            weights=tuple(self.parameters()),
+            rank=self.rank,
+            prototypes=self.prototypes,
+            search=self.search,
+            refine=self.refine,
+            prefer_small=self.prefer_small,
+            backend=backend,
+        )
 
     @property
     def _invariant(self) -> bool:
