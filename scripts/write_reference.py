@@ -29,6 +29,8 @@ def signature(name: str, function: Any) -> str:
     arguments = node.args
 
     def spell(argument: ast.arg, default: ast.expr | None = None) -> str:
+        if isinstance(default, ast.Name):  # A reader cannot look the constant up.
+            default = ast.Constant(inspect.signature(function).parameters[argument.arg].default)
         return ast.unparse(argument) + (f" = {ast.unparse(default)}" if default else "")
 
     positional = [*arguments.posonlyargs, *arguments.args]
