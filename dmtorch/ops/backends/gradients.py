@@ -1,4 +1,4 @@
-"""Two common ways to make an operator differentiable."""
+"""Ways to make an operator differentiable."""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,6 +7,11 @@ import torch
 from torch import Tensor
 
 from dmtorch.ops.backends.registry import pull_back
+
+
+def differentiate(operator: Any, save: Callable[..., None], backward: Callable[..., Any]) -> None:
+    """Give `operator` the `setup_context` and the `backward` of a `torch.autograd.Function`."""
+    torch.library.register_autograd(operator.registered, backward, setup_context=save)
 
 
 def differentiate_by(operator: Any, backward: Any) -> None:
@@ -25,7 +30,7 @@ def differentiate_by(operator: Any, backward: Any) -> None:
         gradients = found if isinstance(found, tuple) else (found,)
         return None, *gradients, *[None] * (len(arguments) - len(gradients))
 
-    torch.library.register_autograd(operator, pull, setup_context=save)
+    differentiate(operator, save, pull)
 
 
 def empty_gradients(count: int) -> Callable[..., tuple[Tensor, ...]]:
@@ -57,4 +62,4 @@ def differentiate_by_rerunning(operator: Any, formula: Callable[..., Tensor]) ->
         found = dict(zip(wanted, pull_back(rerun, [inputs[place] for place in wanted], gradient), strict=True))
         return tuple(found.get(place) for place in range(len(inputs)))
 
-    torch.library.register_autograd(operator, backward, setup_context=save)
+    differentiate(operator, save, backward)

@@ -5,12 +5,16 @@ import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext
+from functools import cache
 from importlib import import_module
 from importlib.util import find_spec
+from inspect import signature
+from types import ModuleType
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 from dmtorch._internal.errors import one_line
 
@@ -19,6 +23,16 @@ _KERNEL_MODULES = {"numba": "cpu", "triton": "cuda"}
 _HAS_TRITON = find_spec("triton") is not None
 _INTERPRETED = os.environ.get("TRITON_INTERPRET") == "1"
 _probe: dict[str, BaseException | None] = {}
+# What a kernel gets for each type of argument.
+_CONVERSIONS: dict[Any, Callable[[Any], Any]] = {
+    Tensor: Tensor.contiguous,
+    Tensor | None: lambda tensor: None if tensor is None else tensor.contiguous(),
+    list[Tensor]: lambda tensors: [tensor.contiguous() for tensor in tensors],
+    list[float]: lambda values: list(map(float, values)),
+    list[int]: list,
+    int | None: lambda value: value,
+    **{kind: kind for kind in (bool, int, float)},
+}
 
 
 def resolve_backend(backend: str, device: torch.device) -> str:
@@ -78,36 +92,67 @@ def operator(
 
     `fake` gives the empty outputs. A back end in `kernels` runs the function of the same name in the
     sibling module `cpu` or `cuda` (`cpu_backward` for `<name>_backward`), imported on first use. Any other runs
-    the definition.
+    the definition. The function that it returns has torch's own operator as `registered`.
     """
 
     def declare(definition: Callable[..., Any]) -> Any:
         name, package = definition.__name__, definition.__module__.rpartition(".")[0]
+        kinds = [_CONVERSIONS[parameter.annotation] for parameter in signature(definition).parameters.values()]
+
+        @cache
+        def module_of(backend: str) -> ModuleType:
+            return import_module(f"{package}.{_KERNEL_MODULES[backend]}{'_backward' * name.endswith('_backward')}")
 
         def run(backend: str, *arguments: Any) -> Any:
-            function = definition
             first = next(a for a in arguments if isinstance(a, Tensor))
             # The Triton kernels are float32.
-            if backend in kernels and not (backend == "triton" and first.dtype == torch.float64):
-                module = _KERNEL_MODULES[backend] + ("_backward" if name.endswith("_backward") else "")
-                function = getattr(import_module(f"{package}.{module}"), name)
-            with torch.no_grad(), no_autocast(first.device):
-                return function(*map(_contiguous, arguments))
+            fused = backend in kernels and not (backend == "triton" and first.dtype == torch.float64)
+            function, tracking = getattr(module_of(backend), name) if fused else definition, torch.is_grad_enabled()
+            torch._C._set_grad_enabled(False)
+            try:
+                with no_autocast(first.device):
+                    return function(*[kind(argument) for kind, argument in zip(kinds, arguments, strict=True)])
+            finally:
+                torch._C._set_grad_enabled(tracking)
 
         # `torch.library.custom_op` would import torch._dynamo, which takes seconds.
         schema = torch.library.infer_schema(definition, mutates_args=())
         torch.library.define(f"dmtorch::{name}", "(str backend, " + schema[1:])
         torch.library.impl(f"dmtorch::{name}", "CompositeExplicitAutograd", run)
         torch.library.register_fake(f"dmtorch::{name}", lambda backend, *arguments: fake(*arguments))
-        return getattr(torch.ops.dmtorch, name).default
+        registered = getattr(torch.ops.dmtorch, name).default
+
+        def call(backend: str, *arguments: Any) -> Any:
+            if torch.compiler.is_compiling() or _is_watched(arguments):
+                return registered(backend, *arguments)
+            return run(backend, *arguments)
+
+        call.registered = registered  # type: ignore[attr-defined]
+        return call
 
     return declare
 
 
-def _contiguous(argument: Any) -> Any:
-    if isinstance(argument, list):
-        return list(map(_contiguous, argument))
-    return argument.contiguous() if isinstance(argument, Tensor) else argument
+def _is_watched(arguments: Sequence[Any]) -> bool:
+    """Whether autograd, a tracer, a profiler or a tensor subclass has to see a call.
+
+    If none has, it is spared torch's dispatcher, which takes longer than many kernels.
+    """
+    tracking = torch.is_grad_enabled()
+    for argument in arguments:
+        for part in argument if isinstance(argument, list) else (argument,):
+            if isinstance(part, Tensor) and (
+                type(part) is not Tensor or part.is_meta or (tracking and part.requires_grad)
+            ):
+                return True
+    return bool(
+        torch._C._len_torch_dispatch_stack()
+        or torch._C._is_torch_function_mode_enabled()
+        or torch._C._are_functorch_transforms_active()
+        or torch._C._get_tracing_state()
+        or torch.autograd._profiler_enabled()
+        or forward_ad._current_level >= 0
+    )
 
 
 def pull_back(function: Callable[..., Tensor], inputs: Sequence[Tensor], gradient: Tensor) -> tuple[Tensor, ...]:

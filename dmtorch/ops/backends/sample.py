@@ -23,7 +23,7 @@ class Sample(NamedTuple):
 
     @property
     def name(self) -> str:
-        return str(self.operator.__name__.partition(".")[0])
+        return str(self.operator.registered.__name__.partition(".")[0])
 
     def run(self, backend: str, device: torch.device | str = "cpu") -> list[Tensor]:
         """The outputs, on the CPU."""

@@ -41,8 +41,8 @@ def _aligned(allocate: Callable[..., ndarray], shape: Sequence[int], dtype: np.d
 
 
 def array(tensor: Tensor) -> ndarray:
-    """The tensor's memory as an array."""
-    return tensor.numpy(force=True)
+    """The tensor's memory as an array. Operators run without gradients, so it need not be detached."""
+    return tensor.numpy()
 
 
 def padded(count: int) -> int:

@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from dmtorch.ops.backends.gradients import differentiate
 from dmtorch.ops.backends.registry import operator
 
 
@@ -76,4 +77,4 @@ def _backward(ctx: Any, gradient: Tensor, *_: None) -> tuple[Tensor | None, ...]
     return None, to_start - to_move, to_move, None, None, None, None
 
 
-torch.library.register_autograd(bin_matches, _backward, setup_context=_save)
+differentiate(bin_matches, _save, _backward)

@@ -6,6 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from dmtorch.ops.backends.gradients import differentiate
 from dmtorch.ops.backends.registry import operator, pull_back
 from dmtorch.ops.flow.bins.definition import grid_size
 from dmtorch.ops.flow.resize.definition import grey_levels
@@ -52,4 +53,4 @@ def _backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
     return None, cell_edges_backward(ctx.backend, gradient, *ctx.saved_tensors, ctx.stride), None
 
 
-torch.library.register_autograd(cell_edges, _backward, setup_context=_save)
+differentiate(cell_edges, _save, _backward)

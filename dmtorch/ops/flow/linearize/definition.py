@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from dmtorch.ops.backends.filters import DERIVATIVE, along
+from dmtorch.ops.backends.gradients import differentiate
 from dmtorch.ops.backends.registry import operator, pull_back
 from dmtorch.ops.backends.sampling import landing, take
 
@@ -116,4 +117,4 @@ def _backward(ctx: Any, to_terms: Tensor, to_local: Tensor) -> tuple[Tensor | No
     return None, *linearize_backward(ctx.backend, to_terms, to_local, *ctx.saved_tensors, ctx.kappa), None, None
 
 
-torch.library.register_autograd(linearize, _backward, setup_context=_save)
+differentiate(linearize, _save, _backward)

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from dmtorch.ops.backends.gradients import differentiate
 from dmtorch.ops.backends.registry import operator, pull_back
 
 EMPTY = -1e30  # The mass of no matches. It is finite, so that differences of masses are too.
@@ -167,4 +168,4 @@ def _backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
     return None, *local_moments_backward(ctx.backend, *gradients, *ctx.saved_tensors, *ctx.options), *[None] * 6
 
 
-torch.library.register_autograd(local_moments, _backward, setup_context=_save)
+differentiate(local_moments, _save, _backward)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from dmtorch.ops.backends.filters import squared_slope
-from dmtorch.ops.backends.gradients import empty_gradients
+from dmtorch.ops.backends.gradients import differentiate, empty_gradients
 from dmtorch.ops.backends.registry import operator, pull_back
 
 LEVEL = 1e-6  # Under the root of a squared slope, so that a constant flow has a derivative.
@@ -49,4 +49,4 @@ def _backward(ctx: Any, to_softened: Tensor, to_prior: Tensor, to_relative: Tens
     return None, to_local, to_prior, to_flow, -to_flow - to_prior[:, 1:] if ctx.needs_input_grad[4] else None, None
 
 
-torch.library.register_autograd(rebase, _backward, setup_context=_save)
+differentiate(rebase, _save, _backward)

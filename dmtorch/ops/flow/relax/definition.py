@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from dmtorch.ops.backends.gradients import empty_gradients
+from dmtorch.ops.backends.gradients import differentiate, empty_gradients
 from dmtorch.ops.backends.registry import operator, pull_back
 
 EPSILON2 = 1e-6  # ε² of the penalty Ψ(s²) = sqrt(s² + ε²).
@@ -179,4 +179,4 @@ def _backward(ctx: Any, gradient: Tensor | None, _: Any) -> tuple[Tensor | None,
     return None, *gradients, None, None, None, None
 
 
-torch.library.register_autograd(relax, _backward, setup_context=_save)
+differentiate(relax, _save, _backward)

@@ -1,6 +1,8 @@
 """Numba kernel of `resize` and its kin: down the columns into one row, and then along it."""
 
+import numpy as np
 import torch
+from numba import uint64
 from numpy import ndarray
 from torch import Tensor
 
@@ -14,14 +16,45 @@ from dmtorch.ops.backends.cpu.vector import LANES, Vector
 from dmtorch.ops.flow.resize.definition import grey_levels
 from dmtorch.ops.flow.resize.taps import plan_taps
 
+_RUN = 4 * LANES  # Pixels that share each tap's weight, and the loop over the taps.
+
+
+@inline
+def _sums(sums: tuple, weight: Vector, source: ndarray, at: int) -> tuple:
+    return (
+        sums[0] + weight * to_float(load(source, at), weight),
+        sums[1] + weight * to_float(load(source, at + LANES), weight),
+        sums[2] + weight * to_float(load(source, at + 2 * LANES), weight),
+        sums[3] + weight * to_float(load(source, at + 3 * LANES), weight),
+    )
+
+
+@inline
+def _down(source: ndarray, shape: tuple, summed: int, weights: ndarray, row: ndarray) -> None:
+    """Fill `row` from the rows of planes of `shape` that begin where the flat `source` does."""
+    (rows, columns), zero = shape, full(row, 0)
+    for start in range(0, columns if columns >= _RUN else 0, _RUN):
+        x, sums = min(start, columns - _RUN), (zero, zero, zero, zero)
+        for part in range(summed):
+            for k in range(len(weights)):
+                sums = _sums(sums, item(weights, k), source, (part * rows + k) * columns + x)
+        for i in range(4):
+            store(row, x + i * LANES, sums[i])
+    for x in range(0, columns if columns < _RUN else 0, LANES):
+        total = zero
+        for part in range(summed):
+            for k in range(len(weights)):
+                total += item(weights, k) * to_float(load_inside(source, (part * rows + k) * columns + x, False), row)
+        store(row, x, where(lanes() < columns - x, total, 0))
+
 
 @inline
 def _across(row: ndarray, starts: ndarray, weights: ndarray, x: int) -> Vector:
     total, first = full(row, 0), first_lane(load(starts, x))
     steps = load(starts, x) - first
-    if not any_lane(steps != lanes()):  # As in a blur, away from the border.
+    if not any_lane((steps < 0) | (steps >= LANES)):  # Up to any size.
         for k in range(len(weights)):
-            total += load(weights, (k, x)) * load(row, first + k)
+            total += load(weights, (k, x)) * permute(load(row, first + k), steps)
     elif not any_lane((steps < 0) | (steps >= 2 * LANES)):  # Down to half the size.
         for k in range(len(weights)):
             near, far = permute(load(row, first + k), steps), permute(load(row, first + k + LANES), steps)
@@ -34,26 +67,32 @@ def _across(row: ndarray, starts: ndarray, weights: ndarray, x: int) -> Vector:
 
 @kernel
 def _resample(
-    sources: tuple, taps: tuple, scales: tuple, summed: int, out: ndarray, row: ndarray, start: int, stop: int
+    sources: tuple, taps: tuple, scales: tuple, summed: int, out: ndarray, room: tuple, start: int, stop: int
 ) -> None:
-    (tops, down), (lefts, across) = taps
-    _, channels, rows, columns = sources[0].shape
-    _, planes, height, width = out.shape
-    for task in range(start, stop):
-        plane, y = divmod(task, height)
+    ((tops, down), (lefts, across)), (row, weights) = taps, room
+    (_, channels, rows, columns), (_, planes, height, width) = sources[0].shape, out.shape
+    for plane in range(start // height, (stop - 1) // height + 1):
         b, c = divmod(plane, planes)
         image, channel = divmod(c * summed, channels)
-        source, first = sources[image], ((b * channels + channel) * rows + tops[y]) * columns
-        for x in range(0, columns, LANES):
-            store(row, x, full(row, 0))
-        for part in range(summed):
-            for k in range(len(down)):
-                weight, at = item(down, (k, y)) * scales[c & 1], first + (part * rows + k) * columns
-                for x in range(0, columns, LANES):
-                    store(row, x, load(row, x) + weight * to_float(load_inside(source, at + x, False), row))
-        line = out[b, c, y]
-        for x in range(0, width, LANES):
-            store_some(line, x, _across(row, lefts, across, x), width - x)
+        source = sources[image].reshape(sources[0].size)[(b * channels + channel) * rows * columns :]
+        for y in range(max(start - plane * height, 0), min(stop - plane * height, height)):
+            for k in range(len(weights)):
+                weights[k] = down[k, y] * scales[c & 1]
+            _down(source[tops[y] * columns :], (rows, columns), summed, weights, row)
+            line, x = out[b, c, y], 0
+            while x < width:
+                first = lefts[uint64(x)]
+                # A blur that keeps the size has the same weights wherever it meets no border.
+                if width == columns and x + _RUN < width and first > 0 and lefts[uint64(x + _RUN)] == first + _RUN:
+                    sums = full(row, 0), full(row, 0), full(row, 0), full(row, 0)
+                    for k in range(len(across)):
+                        sums = _sums(sums, item(across, (k, x)), row, first + k)
+                    for i in range(4):
+                        store(line, x + i * LANES, sums[i])
+                    x += _RUN
+                else:
+                    store_some(line, x, _across(row, lefts, across, x), width - x)
+                    x += LANES
 
 
 def _run(
@@ -73,7 +112,9 @@ def _run(
     inputs = (array(sources[0]), array(sources[-1])), taps, tuple(map(real.type, scales)), summed, array(out)
 
     def work(start: int, stop: int) -> None:
-        _resample(*inputs, cleared((padded(columns) + 2 * LANES,), real), start, stop)
+        _resample(
+            *inputs, (cleared((padded(columns) + 2 * LANES,), real), np.empty(len(taps[0][1]), real)), start, stop
+        )
 
     parallel(work, batch * planes * size[0], 64)
     return out

@@ -7,6 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from dmtorch.ops.backends.filters import blur, gaussian
+from dmtorch.ops.backends.gradients import differentiate
 from dmtorch.ops.backends.registry import operator, pull_back
 
 EXTENT = 3.0  # Standard deviations at which the blur is cut off.
@@ -78,5 +79,5 @@ def _smooth_backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
     return None, parts[0], parts[1] if ctx.paired else None, None, None, None, None
 
 
-torch.library.register_autograd(resize, _resize_backward, setup_context=_save_resize)
-torch.library.register_autograd(smooth, _smooth_backward, setup_context=_save_smooth)
+differentiate(resize, _save_resize, _resize_backward)
+differentiate(smooth, _save_smooth, _smooth_backward)

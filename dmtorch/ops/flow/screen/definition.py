@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from dmtorch.ops.backends.gradients import differentiate_by_rerunning
+from dmtorch.ops.backends.gradients import differentiate, differentiate_by_rerunning
 from dmtorch.ops.backends.registry import operator
 from dmtorch.ops.flow.bins.definition import cell_of, grid_size, inside
 from dmtorch.ops.flow.sample_at.definition import sample_at
@@ -66,7 +66,7 @@ def _to_kept(ctx: Any, to_rows: Tensor, to_trust: Tensor, _: Tensor) -> tuple[Te
     return None, None, to_rows * kept[..., None], to_trust * kept, None
 
 
-torch.library.register_autograd(stay_in_view, _to_kept, setup_context=_save_kept)
+differentiate(stay_in_view, _save_kept, _to_kept)
 
 
 def _better(scores: Tensor, new_scores: Tensor, new_valid: Tensor) -> Tensor:

@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from dmtorch.ops.backends.gradients import differentiate
 from dmtorch.ops.backends.registry import operator, pull_back
 
 FAINT = 1e-6  # Weight below which a pixel's displacement fades to zero, which keeps its gradient bounded.
@@ -65,4 +66,4 @@ def _backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
     return None, splat_backward(ctx.backend, gradient, *ctx.saved_tensors, *ctx.scales), None, None, None, None
 
 
-torch.library.register_autograd(splat, _backward, setup_context=_save)
+differentiate(splat, _save, _backward)

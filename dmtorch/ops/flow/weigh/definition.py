@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from dmtorch.ops.backends.filters import DERIVATIVE, gaussian
-from dmtorch.ops.backends.gradients import empty_gradients
+from dmtorch.ops.backends.gradients import differentiate, empty_gradients
 from dmtorch.ops.backends.registry import operator, pull_back
 from dmtorch.ops.flow.bins.definition import inside
 from dmtorch.ops.flow.sample_at.definition import sample_at
@@ -117,4 +117,4 @@ def _backward(ctx: Any, to_rows: Tensor, to_trust: Tensor, _: Tensor) -> tuple[T
     return None, *weigh_backward(ctx.backend, to_rows, *inputs, usable), None
 
 
-torch.library.register_autograd(weigh, _backward, setup_context=_save)
+differentiate(weigh, _save, _backward)

@@ -8,6 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from dmtorch.ops.backends.filters import along
+from dmtorch.ops.backends.gradients import differentiate
 from dmtorch.ops.backends.registry import operator
 
 
@@ -47,4 +48,4 @@ def _backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
     return None, convolve_backward(ctx.backend, gradient, ctx.across, ctx.down), None, None
 
 
-torch.library.register_autograd(convolve, _backward, setup_context=_save)
+differentiate(convolve, _save, _backward)

@@ -166,7 +166,7 @@ def tile_correlator(
     batch, rank, target_height, target_width = targets.shape
     planes = scratch((batch * target_height + 1, 2, rank // 2 + 1, padded(pooled_size(target_width) + LANES)), np.int32)
     planes[-1] = 0
-    parallel(lambda *span: _interleave(array(targets), array(usable), planes, *span), len(planes) - 1, 16)
+    parallel(partial(_interleave, array(targets), array(usable), planes), len(planes) - 1, 16)
     corners = array(origins).copy()  # The row of `planes` and the pooled column at which each window begins.
     corners[..., 0] += corners[..., 0] + target_height * np.arange(batch, dtype=np.int32)[:, None]
     inputs = (
@@ -208,5 +208,5 @@ def correlate(
     correlator = tile_correlator(patches, targets, usable, members, origins, table, height, width)
     out = empty((len(patches), len(members), pooled_size(height), pooled_size(width)), np.int16)
     tiles = array(out).reshape(-1, TILE * out.shape[2] * out.shape[3])
-    parallel(lambda start, stop: correlator()(tiles[start:stop].reshape(-1), start, stop), len(tiles), shares=4)
+    parallel(lambda start, stop: correlator()(tiles[start:stop].reshape(-1), start, stop), len(tiles))
     return out[:, :count].contiguous()

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from dmtorch._internal.plans import planned
 from dmtorch.ops.backends.filters import along, blur, shrink
+from dmtorch.ops.backends.gradients import differentiate
 from dmtorch.ops.backends.registry import operator
 from dmtorch.ops.matching.convolve.definition import convolve, convolve_backward
 
@@ -79,4 +80,4 @@ def _backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
     return None, convolve_backward(backend, to_smooth, taps1, taps1), *(None for _ in ctx.options)
 
 
-torch.library.register_autograd(describe, _backward, setup_context=_save)
+differentiate(describe, _save, _backward)

@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from dmtorch.ops.backends.gradients import differentiate
 from dmtorch.ops.backends.registry import operator
 
 
@@ -29,4 +30,4 @@ def _backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
     return None, gradient.expand(-1, ctx.channels, -1, -1) * (255 / ctx.channels)
 
 
-torch.library.register_autograd(grey, _backward, setup_context=_save)
+differentiate(grey, _save, _backward)

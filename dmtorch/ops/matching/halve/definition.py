@@ -2,11 +2,11 @@
 
 from typing import Any
 
-import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from dmtorch.ops.backends.filters import shrink
+from dmtorch.ops.backends.gradients import differentiate
 from dmtorch.ops.backends.registry import operator
 
 
@@ -29,4 +29,4 @@ def _backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
     return None, F.pad(quarters, (0, ctx.size[1] % 2, 0, ctx.size[0] % 2))
 
 
-torch.library.register_autograd(halve, _backward, setup_context=_save)
+differentiate(halve, _save, _backward)

@@ -156,7 +156,10 @@ def _reselect(
 def _in_vectors(patches: ndarray, targets: ndarray) -> tuple[ndarray, ndarray]:
     """Both with pairs of components along the last axis, filled up to whole vectors. The targets get a border."""
     (batch, rank, height, width), length = targets.shape, 2 * padded(patches.shape[2] // 2)
-    own, theirs = np.zeros((*patches.shape[:2], length), np.int16), scratch((batch, height + 2, width + 2, length), np.int16)
+    own, theirs = (
+        np.zeros((*patches.shape[:2], length), np.int16),
+        scratch((batch, height + 2, width + 2, length), np.int16),
+    )
     own[..., :rank] = patches  # Its zeros cancel whatever the others hold there.
     parallel(partial(_by_position, targets, theirs), batch * height, 8)
     return own.view(np.int32), theirs.view(np.int32)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from dmtorch.ops.backends.gradients import empty_gradients
+from dmtorch.ops.backends.gradients import differentiate, empty_gradients
 from dmtorch.ops.backends.registry import operator, spans
 from dmtorch.ops.matching.aggregate.definition import child_cells, compensation
 from dmtorch.ops.matching.backtrack.definition import parents_of
@@ -184,4 +184,4 @@ def _backward(ctx: Any, gradient: Tensor) -> tuple[Any, ...]:
     return None, None, *gradients, None, None, None, *([None] * length for length in ctx.lengths)
 
 
-torch.library.register_autograd(attach_gradients, _backward, setup_context=_save)
+differentiate(attach_gradients, _save, _backward)

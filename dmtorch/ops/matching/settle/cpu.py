@@ -1,15 +1,17 @@
 """Numba kernels of `settle`. A patch's shifts are rows of whole vectors, with a last column that is ignored."""
 
+from functools import partial
+
 import numpy as np
 from numba import uint64
 from numpy import ndarray
 from torch import Tensor
 
-from dmtorch.ops.backends.cpu.access import item, load, load_inside, store
+from dmtorch.ops.backends.cpu.access import item, load, load_inside, prefetch, store
 from dmtorch.ops.backends.cpu.arrays import array, padded, scratch
 from dmtorch.ops.backends.cpu.compiler import inline, kernel
 from dmtorch.ops.backends.cpu.lookup import lane_max, lane_sum
-from dmtorch.ops.backends.cpu.simd import dot_pairs, full, lanes, where
+from dmtorch.ops.backends.cpu.simd import dot_pairs, first_lane, full, lanes, where
 from dmtorch.ops.backends.cpu.threads import parallel
 from dmtorch.ops.backends.cpu.vector import LANES, Vector
 from dmtorch.ops.matching.packing.definition import CELL, pooled_size
@@ -33,6 +35,7 @@ from dmtorch.ops.matching.settle.definition import (
 )
 
 _ROW = SHIFTS + 1
+_AHEAD = 4 * SIDE * CELL  # Columns that no tile has read yet. Their rows are too many streams for the hardware.
 _BORDER = RADIUS - CELL // 2  # Puts the first shift of the first patch at 0.
 
 
@@ -59,23 +62,28 @@ def _similarity(products: Vector, row: ndarray, x: int) -> Vector:
 
 
 @inline
-def _try_shifts(patch: ndarray, planes: ndarray, top: int, left: int, values: ndarray) -> None:
-    """Fill `values` (_ROW, _ROW) with a patch's similarities, two rows by two vectors at a time."""
-    for y in range(0, _ROW, 2):
-        upper, lower = planes[top + y], planes[top + y + 1]
+def _added(sums: tuple, row: ndarray, k: int, x: int, pair: Vector) -> tuple:
+    return sums[0] + dot_pairs(load(row, (k, x)), pair), sums[1] + dot_pairs(load(row, (k, x + LANES)), pair)
+
+
+@inline
+def _try_shifts(patches: ndarray, planes: ndarray, top: int, left: int, values: ndarray) -> None:
+    """Fill `values` (SIDE, SHIFTS, _ROW) with the similarities of a row of a tile, whose patches read the same lines."""
+    for y in range(SHIFTS):
+        row = planes[uint64(top + y)]
         for x in range(0, _ROW, 2 * LANES):
-            a = b = c = d = full(values, 0)
-            for k in range(len(patch)):
-                pair = item(patch, k)
-                a += dot_pairs(load(upper, (k, left + x)), pair)
-                b += dot_pairs(load(upper, (k, left + x + LANES)), pair)
-                c += dot_pairs(load(lower, (k, left + x)), pair)
-                d += dot_pairs(load(lower, (k, left + x + LANES)), pair)
-            counts = lanes() < SHIFTS - LANES - x
-            store(values, (y, x), _similarity(a, upper, left + x))
-            store(values, (y, x + LANES), where(counts, _similarity(b, upper, left + x + LANES), 0))
-            store(values, (y + 1, x), _similarity(c, lower, left + x))
-            store(values, (y + 1, x + LANES), where(counts, _similarity(d, lower, left + x + LANES), 0))
+            a = b = c = d = full(values, 0), full(values, 0)
+            for k in range(len(patches)):
+                prefetch(row, k * row.shape[1] + left + _AHEAD)
+                a = _added(a, row, k, left + x, item(patches, (k, 0)))
+                b = _added(b, row, k, left + x + CELL, item(patches, (k, 1)))
+                c = _added(c, row, k, left + x + 2 * CELL, item(patches, (k, 2)))
+                d = _added(d, row, k, left + x + 3 * CELL, item(patches, (k, 3)))
+            sums, counts = (a, b, c, d), lanes() < SHIFTS - LANES - x
+            for i in range(SIDE):
+                at = left + x + i * CELL
+                store(values, (i, y, x), _similarity(sums[i][0], row, at))
+                store(values, (i, y, x + LANES), where(counts, _similarity(sums[i][1], row, at + LANES), 0))
 
 
 @inline
@@ -106,6 +114,7 @@ def _margins(
     scores: ndarray,
     margins: ndarray,
     contrast: ndarray,
+    abreast: ndarray,
     values: ndarray,
     start: int,
     stop: int,
@@ -118,13 +127,18 @@ def _margins(
             for x in range(0, _ROW, LANES):
                 store(own, (y, x), full(own, 0))
         for y in range(max(SIDE * top, 1), min(SIDE * top + SIDE, rows - 1)):
+            for i in range(SIDE):
+                patch = patches[b, y, min(SIDE * left + i, columns - 1)]
+                for k in range(len(patch)):
+                    abreast[k, i] = patch[k]
+            _try_shifts(abreast, planes[b], CELL * y, CELL * SIDE * left, values)
             for x in range(max(SIDE * left, 1), min(SIDE * left + SIDE, columns - 1)):
                 if scores[b, y, x] > 0:
                     patch, row, product = patches[b, y, x], planes[b, found[b, y, x, 0] + _BORDER], full(own, 0)
                     for k in range(len(patch)):
                         product += dot_pairs(item(row, (k, found[b, y, x, 1] + _BORDER)), item(patch, k))
-                    _try_shifts(patch, planes[b], CELL * y, CELL * x, values)
-                    contrast[b, top, left] += _add_margins(values, lane_max(product) >> SIMILARITY_SHIFT, own)
+                    similarity = first_lane(product) >> SIMILARITY_SHIFT
+                    contrast[b, top, left] += _add_margins(values[x - SIDE * left], max(similarity, 0), own)
 
 
 @inline
@@ -269,23 +283,25 @@ def settle(
     reach: int,
 ) -> tuple[Tensor, Tensor, Tensor]:
     def on_grid(tensor: Tensor) -> ndarray:
-        return array(tensor.unflatten(1, (-1, columns)))
+        return array(tensor).reshape(len(tensor), -1, columns, *tensor.shape[2:])
 
     (batch, rank, height, width), rows = targets.shape, patches.shape[1] // columns
-    extent = max(CELL * rows + _ROW, height + _BORDER), padded(max(CELL * columns + _ROW, width + _BORDER))
+    extent = max(CELL * rows + _ROW, height + _BORDER), padded(max(CELL * (columns + SIDE) + _ROW, width + _BORDER))
     planes = scratch((batch, extent[0], rank // 2 + 1, extent[1]), np.int32)
-    parallel(lambda *span: _interleave(array(targets), array(usable), planes, *span), batch * extent[0], 16)
+    parallel(partial(_interleave, array(targets), array(usable), planes), batch * extent[0], 16)
 
     tiles = batch, pooled_size(rows, SIDE), pooled_size(columns, SIDE)
     margins, contrast = scratch((*tiles, SHIFTS, _ROW), np.int32), np.empty(tiles, np.int32)
     matches, motions = [on_grid(tensor) for tensor in (positions, scores, valid)], np.empty((*tiles, 3), np.int64)
 
+    pairs = on_grid(patches).view(np.int32)
+    tables = array(shift_lengths(patches.device)), array(shifts_by_length(patches.device))
+
     def measure(start: int, stop: int) -> None:
-        values = scratch((_ROW, _ROW), np.int32)
-        _margins(on_grid(patches).view(np.int32), planes, *matches[:2], margins, contrast, values, start, stop)
+        room = np.empty((rank // 2, SIDE), np.int32), scratch((SIDE, SHIFTS, _ROW), np.int32)
+        _margins(pairs, planes, *matches[:2], margins, contrast, *room, start, stop)
 
     def choose(start: int, stop: int) -> None:
-        tables = array(shift_lengths(patches.device)), array(shifts_by_length(patches.device))
         _choose(margins, contrast, *tables, *matches, motions, np.empty((SHIFTS, _ROW), np.int32), reach, start, stop)
 
     parallel(measure, contrast.size, 4)
