@@ -203,7 +203,8 @@ class DeepFlow(Assembly):
             (image0, mask0), (image1, mask1), guide = first.pairs(run), second.pairs(run), None
             if matches is not None:
                 opposite = None if reverse is None else reverse[run]
-                guide = self.guidance(image0, image1, matches[run], opposite, matcher, coarsest, (mask0, mask1))
+                masks, grey = (mask0, mask1), self.solver.grey
+                guide = self.guidance(image0, image1, matches[run], opposite, matcher, coarsest, masks, grey)
             return self.solver(
                 image0, image1, guide, init=None if init is None else init[run], mask0=mask0, mask1=mask1
             )

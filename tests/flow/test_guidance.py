@@ -108,7 +108,9 @@ def test_an_interpolation_that_was_changed_runs_as_given(shifted):
 def test_equal_channels_weigh_as_one(shifted, backend, channels):
     images, matches = [image[:, :1] for image in shifted(24, 30, 4, 0)], matches_of(lattice(24, 24, 8), [4, 0.5])
     one, many = (
-        weigh_matches(backend, smoothed_pair("torch", *(image.expand(-1, count, -1, -1) for image in images)), matches)
+        weigh_matches(
+            backend, smoothed_pair("torch", *(image.expand(-1, count, -1, -1) for image in images), False), matches
+        )
         for count in (1, channels)
     )
     assert one[1].min() > 0

@@ -82,6 +82,7 @@ class Guidance(nn.Module):
         matcher: nn.Module | None,
         start_size: Size | None = None,
         masks: Masks = (None, None),
+        grey: bool = False,
     ) -> Guide:
         """The guide for images (B, C, H, W).
 
@@ -91,12 +92,13 @@ class Guidance(nn.Module):
             matcher: the module that made them, if it is at hand.
             start_size: of the solver's coarsest level, if that is known. The start may then have that size.
             masks: of both images, whose masked pixels have been filled in.
+            grey: whether the solver compares only the mean of the channels. The matches are then weighed by it too.
         """
         with no_autocast(image0.device):
             backend, images = resolve_backend(self.backend, image0.device), alike(image0, image1)
             size = start_size or (image0.shape[2], image0.shape[3])
             matches = without_masked(matches, *masks)
-            evidence = Evidence(backend, images, smoothed_pair(backend, *images), masks, size, matches)
+            evidence = Evidence(backend, images, smoothed_pair(backend, *images, grey), masks, size, matches)
             for step in self.steps(reverse, matcher):
                 evidence = step(evidence)
         return evidence.guide

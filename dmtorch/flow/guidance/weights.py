@@ -29,9 +29,12 @@ def ends_of(matches: Matches, dtype: torch.dtype) -> tuple[Tensor, Tensor, Tenso
     return matches.keypoints0.to(dtype), matches.keypoints1.to(dtype), matches.valid
 
 
-def smoothed_pair(backend: str, image0: Tensor, image1: Tensor) -> Tensor:
-    """Two images that are `alike`, as `weigh_matches` compares them: (B, 2 C, H, W) on a 0 to 255 scale."""
-    return smooth(backend, image0, image1, *image0.shape[2:], _SIGMA, False)
+def smoothed_pair(backend: str, image0: Tensor, image1: Tensor, grey: bool) -> Tensor:
+    """Two images that are `alike`, as `weigh_matches` compares them: (B, 2 C, H, W) on a 0 to 255 scale.
+
+    If `grey`, C is 1.
+    """
+    return smooth(backend, image0, image1, *image0.shape[2:], _SIGMA, grey)
 
 
 def weigh_matches(backend: str, pair: Tensor, matches: Matches) -> tuple[Tensor, Tensor]:
