@@ -23,6 +23,7 @@ _CGROUP_FILES = (
     ("", "memory.max", "memory.current", ("active_file", "inactive_file", "slab_reclaimable")),
     ("memory", "memory.limit_in_bytes", "memory.usage_in_bytes", ("total_active_file", "total_inactive_file")),
 )
+_NO_LIMIT = 1 << 62  # Version 1 says so by a huge number.
 _Result = TypeVar("_Result")
 _assumed_available: ContextVar[int | None] = ContextVar("assumed_available", default=None)
 
@@ -38,7 +39,9 @@ def _container_headroom(root: Path = Path("/sys/fs/cgroup"), own: Path = Path("/
         for mount, limit, usage, reclaimable in _CGROUP_FILES:
             folder = root / mount / group
             with suppress(OSError, ValueError):  # No such group, or a limit of "max".
-                headroom = int((folder / limit).read_text()) - int((folder / usage).read_text())
+                if (allowed := int((folder / limit).read_text())) >= _NO_LIMIT:
+                    continue
+                headroom = allowed - int((folder / usage).read_text())
                 statistics = dict(line.split() for line in (folder / "memory.stat").read_text().splitlines())
                 yield headroom + sum(int(statistics.get(entry, 0)) for entry in reclaimable)
 

@@ -145,7 +145,7 @@ class Search:
     def _backtrack(
         self, maps: list[Tensor], levels: list[Level], grid: tuple[int, int], radius: float | None, tracked: bool
     ) -> tuple[PatchMatches, Tensor, list[Tensor]]:
-        """The matches of a `grid` of patches, the bottom patch (B, N) that gave each, and if `tracked`, `Paths.reached`."""
+        """A `grid`'s matches, the bottom patch (B, N) that gave each, and if `tracked`, `Paths.reached`."""
         if self._stock_backtracking:
             keys = self.backtracking._keys(maps, levels, radius, tracked)
             return *self._choose(keys[:2], len(levels), grid), keys[2:]

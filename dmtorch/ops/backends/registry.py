@@ -110,8 +110,11 @@ def operator(
             function, tracking = getattr(module_of(backend), name) if fused else definition, torch.is_grad_enabled()
             torch._C._set_grad_enabled(False)
             try:
+                converted = [kind(argument) for kind, argument in zip(kinds, arguments, strict=True)]
+                if not torch._C._is_any_autocast_enabled():
+                    return function(*converted)
                 with no_autocast(first.device):
-                    return function(*[kind(argument) for kind, argument in zip(kinds, arguments, strict=True)])
+                    return function(*converted)
             finally:
                 torch._C._set_grad_enabled(tracking)
 

@@ -13,7 +13,7 @@ from llvmlite import ir
 from numba.core import cgutils, types
 from numpy import ndarray
 
-from dmtorch.ops.backends.cpu.vector import intrinsic
+from dmtorch.ops.backends.cpu.vector import config, intrinsic
 
 # The words of a record: the function that runs it, whether that failed, and the kernel's arguments.
 _CODE, _FAILED, _ARGUMENTS, RECORD_WORDS = 0, 1, 2, 512
@@ -50,7 +50,7 @@ agenda = _Agenda()
 
 def check(calls: Iterable[Call]) -> None:
     """Raise if one of the finished `calls` failed, which only a check of NUMBA_BOUNDSCHECK can make it do."""
-    if any(call.record[_FAILED] for call in calls):
+    if config.BOUNDSCHECK and any(call.record[_FAILED] for call in calls):
         raise IndexError("a kernel's access is out of bounds")
 
 

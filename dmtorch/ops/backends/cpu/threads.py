@@ -7,7 +7,6 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import suppress
 from functools import cache, partial
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -43,16 +42,15 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_after_fork)
 
 
-def parallel(work: Callable[[int, int], Any], count: int, grain: int = 1, shares: int = 1) -> list[Any]:
+def parallel(work: Callable[[int, int], Any], count: int, grain: int = 1) -> list[Any]:
     """Call `work(start, stop)` on parts of `range(count)`, and then run the kernels that it called, a part a thread.
 
-    So `work` must not read what its kernels write. A part has at least `grain` items. With several `shares` a thread,
-    one that is slowed down takes fewer of them.
+    So `work` must not read what its kernels write. A part has at least `grain` items.
     """
     threads = torch.get_num_threads()
-    spans = _spans(count, min(threads * shares, count // grain) if threads > 1 else 1)
-    if len(spans) == 1 or agenda.calls is not None:
-        return [work(*span) for span in spans]
+    if min(threads, count // grain) <= 1 or agenda.calls is not None:
+        return [work(0, count)]
+    spans = _spans(count, min(threads, count // grain))
     calls: list[Call] = []
     results, bounds, agenda.calls = [], [0], calls
     try:
@@ -63,7 +61,7 @@ def parallel(work: Callable[[int, int], Any], count: int, grain: int = 1, shares
         agenda.calls = None
     team = _take_parts.prepare(np.array([call.address for call in calls], np.int64), np.array([*bounds, 0], np.int64))
     if _start_team is None:
-        _on_pool([team.run] * min(threads, len(spans)))
+        _on_pool([team.run] * len(spans))
     else:
         _start_team(team.code, team.address, threads, 0)
     check(calls)
@@ -92,12 +90,11 @@ def by_rows(work: Callable[[int, int, int], None], batch: int, height: int) -> N
 
 def in_python_threads(work: Callable[[int, int], None], count: int) -> None:
     """A slower `parallel`, for `work` that does read what its kernels write."""
-    _on_pool([partial(work, *span) for span in _spans(count, min(torch.get_num_threads(), count))])
+    _on_pool([partial(work, *span) for span in _spans(count, min(torch.get_num_threads(), count) or 1)])
 
 
 def _spans(count: int, parts: int) -> list[tuple[int, int]]:
-    parts = max(parts, 1)
-    return list(pairwise(count * i // parts for i in range(parts + 1)))
+    return [(count * i // parts, count * (i + 1) // parts) for i in range(parts)]
 
 
 def _on_pool(jobs: list[Callable[[], None]]) -> None:

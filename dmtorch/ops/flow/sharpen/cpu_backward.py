@@ -8,7 +8,7 @@ from dmtorch.ops.backends.cpu.arrays import array, cleared, empty, scratch
 from dmtorch.ops.backends.cpu.compiler import inline, kernel
 from dmtorch.ops.backends.cpu.filters import clamp
 from dmtorch.ops.backends.cpu.simd import full
-from dmtorch.ops.backends.cpu.threads import parallel
+from dmtorch.ops.backends.cpu.threads import in_python_threads
 from dmtorch.ops.backends.cpu.vector import LANES, Vector
 from dmtorch.ops.flow.sharpen.cpu import WRAP, fill_row, likenesses, lines_around, new_ring, slopes, weighted_mean
 from dmtorch.ops.flow.sharpen.definition import CONTRAST, STEEPNESS
@@ -84,5 +84,5 @@ def sharpen_backward(gradient: Tensor, flow: Tensor, image: Tensor, spacing: int
             _fold(sums[:2], array(to_flow)[b])
             _fold(sums[3:], array(to_image)[b])
 
-    parallel(work, batch)
+    in_python_threads(work, batch)
     return to_flow, to_image

@@ -4,7 +4,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from dmtorch.ops.backends.cpu.access import load_some, store_some
-from dmtorch.ops.backends.cpu.arrays import array, zeros
+from dmtorch.ops.backends.cpu.arrays import array, empty
 from dmtorch.ops.backends.cpu.compiler import kernel
 from dmtorch.ops.backends.cpu.filters import clamp
 from dmtorch.ops.backends.cpu.simd import any_lane
@@ -18,6 +18,8 @@ def _splat(matches: ndarray, out: ndarray, scale_x: float, scale_y: float, start
     """Fill rows `start:stop` of the batch, so that no two threads add to one pixel."""
     _, _, height, width = out.shape
     for b in range(start // height, (stop - 1) // height + 1):
+        for plane in range(3):
+            out[b, plane, max(start - b * height, 0) : stop - b * height] = 0
         for n in range(matches.shape[1]):
             x, y, u, v, weight = matches[b, n]
             x, y = x * scale_x, y * scale_y
@@ -42,7 +44,7 @@ def _splat(matches: ndarray, out: ndarray, scale_x: float, scale_y: float, start
 
 def splat(matches: Tensor, scale_x: float, scale_y: float, height: int, width: int) -> Tensor:
     rows = array(matches)
-    out, scales = zeros((len(rows), 3, height, width), rows.dtype), (rows.dtype.type(s) for s in (scale_x, scale_y))
+    out, scales = empty((len(rows), 3, height, width), rows.dtype), (rows.dtype.type(s) for s in (scale_x, scale_y))
     inputs = rows, array(out), *scales
     parallel(lambda *span: _splat(*inputs, *span), len(rows) * height, 32)
     return out

@@ -162,7 +162,7 @@ def tile_correlator(
     height: int,
     width: int,
 ) -> Callable[[], Callable[[ndarray, int, int], None]]:
-    """Makes a thread's function (out, start, stop). It writes the maps of those tiles of the batch to the flat `out`."""
+    """Makes a thread's function (out, start, stop). It writes those tiles' maps to the flat `out`."""
     batch, rank, target_height, target_width = targets.shape
     planes = scratch((batch * target_height + 1, 2, rank // 2 + 1, padded(pooled_size(target_width) + LANES)), np.int32)
     planes[-1] = 0

@@ -5,7 +5,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from dmtorch.ops.backends.cpu.arrays import array
-from dmtorch.ops.backends.cpu.compiler import kernel
+from dmtorch.ops.backends.cpu.compiler import inline, kernel
 from dmtorch.ops.backends.cpu.threads import parallel
 from dmtorch.ops.matching.layout.definition import empty_layout, empty_weights
 from dmtorch.ops.matching.layout.geometry import (
@@ -23,6 +23,13 @@ from dmtorch.ops.matching.layout.geometry import (
 from dmtorch.ops.matching.packing.definition import TOTAL_WEIGHT
 
 
+@inline
+def _origin(shifts: ndarray, patches: ndarray, q: int, axis: int) -> int:
+    patch = patches[uint64(q)]
+    moved = shifts[uint64(patch[WINDOW]), axis] + patch[ANCHOR + axis] >> patch[HALVINGS]
+    return min(max(moved, 0), patch[LIMIT + axis])
+
+
 @kernel
 def _lay_out(
     shifts: ndarray,
@@ -35,29 +42,26 @@ def _lay_out(
     start: int,
     stop: int,
 ) -> None:
-    """Children come before their parents, so their origins are at hand."""
-    for b in range(start, stop):
-        for q in range(len(patches)):
-            patch, below = patches[q], patches[q, BELOW]
+    for b in range(len(shifts)):
+        for q in range(start, stop):
+            patch = patches[uint64(q)]
             slot = uint64((len(shifts) - 1) * patch[START] + b * patch[COUNT] + q)
-            children = len(shifts) * below + b * patches[below, COUNT]
             rows[slot] = patch[ROW]
             for axis in range(2):
-                moved = shifts[b, patch[WINDOW], axis] + patch[ANCHOR + axis] >> patch[HALVINGS]
-                centres[slot, axis], origins[slot, axis] = patch[CENTRE + axis], min(max(moved, 0), patch[LIMIT + axis])
+                centres[slot, axis], origins[slot, axis] = patch[CENTRE + axis], _origin(shifts[b], patches, q, axis)
             for quadrant in range(4):
-                child, link = planned[q, quadrant, 0], links[slot, quadrant]
-                link[0], link[3] = max(child, 0), planned[q, quadrant, 3]
+                plan, link = planned[uint64(q), quadrant], links[slot, quadrant]
+                link[0], link[3] = max(plan[0], 0), plan[3]
                 for axis in range(2):
-                    theirs = origins[uint64(children + child), axis] if child >= 0 else 0
-                    link[1 + axis] = planned[q, quadrant, 1 + axis] + 2 * origins[slot, axis] - theirs
+                    theirs = _origin(shifts[b], patches, patch[BELOW] + plan[0], axis) if plan[0] >= 0 else 0
+                    link[1 + axis] = plan[1 + axis] + 2 * origins[slot, axis] - theirs
 
 
 def lay_out(shifts: Tensor, grid: list[int], target: list[int], depth: int, radius: int | None) -> tuple[Tensor, ...]:
     outputs = empty_layout(shifts, grid, target, depth, radius)
     plan = tables(tuple(grid), tuple(target), depth, shifts.shape[1], radius, shifts.device)
     arrays = [array(tensor) for tensor in (shifts.flatten(1, 3), *plan, *outputs)]
-    parallel(lambda *span: _lay_out(*arrays, *span), len(shifts))
+    parallel(lambda *span: _lay_out(*arrays, *span), len(plan[0]), 4096)
     return outputs
 
 

@@ -44,4 +44,4 @@ def entries(keys: Vector, table: ndarray) -> Vector:
     fraction = capped >> PIECE_BITS + 4 - FRACTION_BITS & (1 << FRACTION_BITS) - 1 | 1 << FRACTION_BITS + 16
     slope = dot_pairs(fraction, look_up(table[1], piece)) >> FRACTION_BITS
     value = look_up(table[0], piece) + dot_pairs(fraction, slope) >> FRACTION_BITS - 2
-    return where(keys > 15, value, 0) & ~15 | keys & 15
+    return where(keys > 15, min(value, 0xFFFF), 0) & ~15 | keys & 15

@@ -8,7 +8,7 @@ from dmtorch.ops.matching.packing import definition as packing
 
 STAY, BACK, AHEAD, CENTRE = (tl.constexpr(move) for move in (packing.STAY, packing.BACK, packing.AHEAD, packing.CENTRE))
 _PIECES, _PIECE_BITS = tl.constexpr(packing.PIECES), tl.constexpr(packing.PIECE_BITS)
-_FRACTION_BITS = tl.constexpr(packing.FRACTION_BITS)
+_FRACTION_BITS, _HIGHEST = tl.constexpr(packing.FRACTION_BITS), tl.constexpr(packing.STORED_ONE - 1)
 
 
 @triton.jit
@@ -32,7 +32,7 @@ def entries_of(keys: tl.tensor, table: tl.tensor) -> tl.tensor:
     piece = table + (capped >> _PIECE_BITS + 4)
     fraction, shape = capped >> _PIECE_BITS + 4 - _FRACTION_BITS & (1 << _FRACTION_BITS) - 1, tl.load(piece + _PIECES)
     slope = (shape >> 16) + ((shape << 16 >> 16) * fraction >> _FRACTION_BITS)
-    value = tl.load(piece) + slope * fraction >> _FRACTION_BITS + 2
+    value = tl.minimum(tl.load(piece) + slope * fraction >> _FRACTION_BITS + 2, _HIGHEST)
     return (tl.where(keys > 15, value, 0) << 4 | keys & 15).to(tl.int16)
 
 

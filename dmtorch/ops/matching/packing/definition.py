@@ -38,7 +38,7 @@ def fit_table(rectified: Tensor) -> Tensor:
     A piece has a base, and a slope in the high half above a curvature in the low half. They count quarters of a stored
     value. So small a table lies in a CPU's registers, and in one line of a GPU's cache.
     """
-    knots = (rectified * 4 * STORED_ONE).round().clamp(4, 4 * (STORED_ONE - 1)).int()
+    knots = (rectified * 4 * STORED_ONE).round().clamp(min=4).int()
     start, middle, end = knots[:-1:2], knots[1::2], knots[2::2]
     bulge = (4 * middle - 2 * (start + end)).clamp(start - end, end - start)  # Any more would overshoot an end.
     return torch.stack([start + 2 << FRACTION_BITS, end - start + bulge << 16 | -bulge & 0xFFFF])
@@ -50,7 +50,7 @@ def rectified_values(similarity: Tensor, table: Tensor) -> Tensor:
     base, shape = table[:, capped >> PIECE_BITS]
     fraction = capped >> PIECE_BITS - FRACTION_BITS & (1 << FRACTION_BITS) - 1
     slope = (shape >> 16) + (shape.short() * fraction >> FRACTION_BITS)
-    return (base + slope * fraction >> FRACTION_BITS + 2) * (similarity > 0)
+    return (base + slope * fraction >> FRACTION_BITS + 2).clamp(max=STORED_ONE - 1) * (similarity > 0)
 
 
 def pack(values: Tensor, moves: Tensor | int) -> Tensor:

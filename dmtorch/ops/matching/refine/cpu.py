@@ -31,11 +31,15 @@ def measure(source: ndarray, target: ndarray, patch: int, y: int, x: int, blocks
     """For one pair's `patch` at (y, x), fill `out` (3, SPAN): cosines, 1 / the windows' lengths, 1 / the patch's."""
     channels, height, width = target.shape
     top, left = patch // (source.shape[2] // CELL) * CELL, patch % (source.shape[2] // CELL) * CELL
-    for channel in range(channels):
-        for i in range(BLOCK):
-            row = target[channel, uint64(clamp(y + i - BLOCK // 2, height))]
-            for j in range(BLOCK):
-                blocks[channel, i * BLOCK + j] = row[uint64(clamp(x + j - BLOCK // 2, width))]
+    for i in range(BLOCK):
+        row = uint64(clamp(y + i - BLOCK // 2, height))
+        if 0 <= x - BLOCK // 2 <= width - LANES:  # The lanes past the block fall on its next row.
+            for channel in range(channels):
+                store(blocks, (channel, i * BLOCK), load(target, (channel, row, x - BLOCK // 2)))
+        else:
+            for channel in range(channels):
+                for j in range(BLOCK):
+                    blocks[channel, i * BLOCK + j] = target[channel, row, uint64(clamp(x + j - BLOCK // 2, width))]
     for first in range(0, SPAN, LANES):
         product = energy = own = full(out, 0)
         for channel in range(channels):
@@ -101,7 +105,7 @@ def _refine(
 
 def room_to_measure(channels: int) -> tuple[ndarray, ndarray]:
     """One thread's `blocks` and `out` for `measure`."""
-    return np.zeros((channels, BLOCK * BLOCK + 1), np.float32), np.empty((3, SPAN), np.float32)
+    return np.zeros((channels, BLOCK * BLOCK + LANES), np.float32), np.empty((3, SPAN), np.float32)
 
 
 def refine(source: Tensor, target: Tensor, positions: Tensor, scores: Tensor) -> Tensor:

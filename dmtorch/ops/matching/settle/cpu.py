@@ -68,7 +68,7 @@ def _added(sums: tuple, row: ndarray, k: int, x: int, pair: Vector) -> tuple:
 
 @inline
 def _try_shifts(patches: ndarray, planes: ndarray, top: int, left: int, values: ndarray) -> None:
-    """Fill `values` (SIDE, SHIFTS, _ROW) with the similarities of a row of a tile, whose patches read the same lines."""
+    """Fill `values` (SIDE, SHIFTS, _ROW) with the similarities of four patches, which read the same lines."""
     for y in range(SHIFTS):
         row = planes[uint64(top + y)]
         for x in range(0, _ROW, 2 * LANES):
