@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from dmtorch._internal.transforms import untracked
 from dmtorch.flow.schedule import Size
 from dmtorch.ops.backends.sampling import sample_along
 from dmtorch.ops.flow.resize.definition import resize, smooth
@@ -77,7 +78,7 @@ def image_pyramid(
         shares = smooth(backend, *usable, *sizes[0], sigma, False).to(pair.dtype)
     levels = [_level(pair, first, shares)]
     for level, size in enumerate(sizes[1:], 1):
-        with torch.set_grad_enabled(level < tracked):
+        with untracked(level >= tracked):
             pair = resize(backend, pair, *size, [1.0, 1.0])
             first, shares = (None if t is None else resize(backend, t, *size, [1.0, 1.0]) for t in (first, shares))
             levels.append(_level(pair, first, shares))

@@ -62,6 +62,14 @@ def test_exported_steps_without_gradients_load(images, tmp_path, preset, matchin
     torch.testing.assert_close(torch.export.load(path).module()(*images[::-1], **named), model(*images[::-1], **named))
 
 
+def test_an_exported_solver_loads_and_keeps_its_grad_levels(images, tmp_path):
+    model = DeepFlow(matcher=None, ratio=0.6, min_size=8, grad_levels=1, alpha=nn.Parameter(torch.tensor(1.0)))
+    torch.export.save(torch.export.export(model, tuple(images)), tmp_path / "model.pt2")
+    loaded = torch.export.load(tmp_path / "model.pt2").module()
+    found, expected = (torch.autograd.grad(m(*images).square().sum(), list(m.parameters())) for m in (loaded, model))
+    torch.testing.assert_close(found, expected)
+
+
 def test_an_exported_graph_takes_any_batch_size(images):
     model, batch = DeepMatching(), {0: torch.export.Dim("batch")}
     exported = torch.export.export(model, tuple(image[:2] for image in images), dynamic_shapes=(batch, batch))

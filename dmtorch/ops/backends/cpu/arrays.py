@@ -41,8 +41,8 @@ def _aligned(allocate: Callable[..., ndarray], shape: Sequence[int], dtype: np.d
 
 
 def array(tensor: Tensor) -> ndarray:
-    """The tensor's memory as an array. Operators run without gradients, so it need not be detached."""
-    return tensor.numpy()
+    """The tensor's memory as an array."""
+    return (tensor.detach() if tensor.requires_grad else tensor).numpy()
 
 
 def padded(count: int) -> int:
