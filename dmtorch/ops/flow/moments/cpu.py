@@ -12,7 +12,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from dmtorch.ops.backends.cpu.access import load, store
-from dmtorch.ops.backends.cpu.arrays import array, cleared, padded, scratch
+from dmtorch.ops.backends.cpu.arrays import array, padded, scratch
 from dmtorch.ops.backends.cpu.compiler import inline, kernel
 from dmtorch.ops.backends.cpu.simd import full
 from dmtorch.ops.backends.cpu.threads import parallel
@@ -34,10 +34,12 @@ def _collect(
     start: int,
     stop: int,
 ) -> None:
-    """Add the matches of the cells `start:stop` to their `sums`. `own` is room for a 1 and a match's variables."""
+    """Fill the `sums` of the cells `start:stop`. `own` is room for a 1 and a match's variables."""
     for b in range(len(values)):
         for cell in range(start, stop):
             total = sums[b, cell]
+            for k in range(0, len(total), LANES):
+                store(total, k, full(total, 0))
             for place in range(starts[b, cell], starts[b, cell + 1]):
                 n = order[b, place]
                 weight = weights[b, n]
@@ -48,7 +50,7 @@ def _collect(
                         total[k] += weight * own[factors[k, 0]] * own[factors[k, 1]]
 
 
-@kernel
+@inline
 def scan(sums: ndarray, links: ndarray, axis: int, carried: ndarray, ahead: ndarray, behind: ndarray) -> None:
     """Carry `sums` (cells, K) across (`axis` 0) or down, times the `links` (2, h, w) on their way.
 
@@ -72,7 +74,7 @@ def scan(sums: ndarray, links: ndarray, axis: int, carried: ndarray, ahead: ndar
                 store(carried, (line, k), load(sums, (cell, k)) + arriving)
 
 
-@kernel
+@inline
 def _centre(sums: ndarray, factors: ndarray, mass: ndarray, means: ndarray, covariances: ndarray) -> None:
     variables = means.shape[1]
     for cell in range(len(sums)):
@@ -86,6 +88,26 @@ def _centre(sums: ndarray, factors: ndarray, mass: ndarray, means: ndarray, cova
             covariances[cell, entry] = (own[k] - own[factors[k, 0]] * scale * own[factors[k, 1]]) * scale
 
 
+@kernel
+def _spread(
+    own: ndarray,
+    links: ndarray,
+    factors: ndarray,
+    outputs: tuple,
+    sums: ndarray,
+    carried: ndarray,
+    start: int,
+    stop: int,
+) -> None:
+    """Task 2 b + n is neighbourhood n of pair b. `sums` (2, cells, K) and `carried` are room."""
+    mass, means, covariances = outputs
+    for task in range(start, stop):
+        for turn in range(3):
+            source, target = sums[1 - turn % 2] if turn else own[task // 2], sums[turn % 2]
+            scan(source, links[task], turn % 2, carried, target, target)
+        _centre(sums[0], factors, mass[task], means[task], covariances[task])
+
+
 @cache
 def _factors(variables: int, regressors: int) -> ndarray:
     """(K, 2): the two factors of each sum, where 0 stands for the constant 1 and p + 1 for variable p."""
@@ -96,7 +118,7 @@ def _factors(variables: int, regressors: int) -> ndarray:
 def cell_sums(values: Tensor, weights: Tensor, order: Tensor, starts: Tensor, regressors: int) -> ndarray:
     """(B, cells, K), with K rounded up to whole vectors."""
     factors, area = _factors(values.shape[2], regressors), starts.shape[1] - 1
-    sums = cleared((len(values), area, padded(len(factors))), np.float64)
+    sums = scratch((len(values), area, padded(len(factors))), np.float64)
     inputs = *map(array, (values, weights, order, starts)), factors, sums
     parallel(lambda *span: _collect(*inputs, np.ones(1 + values.shape[2]), *span), area, 32)
     return sums
@@ -120,18 +142,17 @@ def local_moments(
 ) -> tuple[Tensor, Tensor, Tensor]:
     outputs = empty_moments(values, edges, regressors)
     own, factors = cell_sums(values, weights, order, starts, regressors), _factors(values.shape[2], regressors)
-    mass, means, covariances = (array(t.flatten(2, 3)) for t in (*outputs[:2], outputs[2].flatten(4)))
+    (batch, area, length), planes = own.shape, array(edges)
+    links = np.stack([links_over(planes, *costs) for costs in zip(steps, contrasts, strict=True)], axis=1)
+    mass, means, covariances = (array(tensor).reshape(2 * batch, area, -1) for tensor in outputs)
+    inputs = own, links.reshape(2 * batch, *planes.shape[1:]), factors, (mass.reshape(-1, area), means, covariances)
 
     def work(start: int, stop: int) -> None:
-        rows = own.shape[1], own.shape[1], edges.shape[3]
-        sums, turned, carried = (scratch((count, own.shape[2]), own.dtype) for count in rows)
-        for b, wide in (divmod(task, 2) for task in range(start, stop)):
-            links = links_over(array(edges)[b], steps[wide], contrasts[wide])
-            for axis, source, target in ((0, own[b], sums), (1, sums, turned), (0, turned, sums)):
-                scan(source, links, axis, carried, target, target)
-            _centre(sums, factors, mass[b, wide], means[b, wide], covariances[b, wide])
+        _spread(
+            *inputs, scratch((2, area, length), own.dtype), scratch((planes.shape[3], length), own.dtype), start, stop
+        )
 
-    parallel(work, 2 * len(values))
+    parallel(work, 2 * batch)
     return outputs
 
 

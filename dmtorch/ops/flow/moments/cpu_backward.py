@@ -56,9 +56,12 @@ def _to_matches(
                     to_values[n, q] += to_product * weights[n] * values[n, p]
 
 
+_scan = kernel(scan)
+
+
 def _halves(sums: ndarray, links: ndarray, axis: int) -> tuple[ndarray, ndarray]:
     ahead, behind = np.empty_like(sums), np.zeros_like(sums)
-    scan(sums, links, axis, np.empty((links.shape[2], sums.shape[1])), ahead, behind)
+    _scan(sums, links, axis, np.empty((links.shape[2], sums.shape[1])), ahead, behind)
     return ahead, behind
 
 
