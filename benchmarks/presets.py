@@ -9,6 +9,7 @@ import cv2
 import matplotlib.pyplot as plt
 import torch
 from common import TIMED_PAIR, as_ppm, in_turns, load_pairs, load_raft, parse, relative_errors, row, run_program, timed
+from numpy import ndarray
 from skimage.data import stereo_motorcycle
 from torch import Tensor
 
@@ -17,14 +18,22 @@ from dmtorch.evaluation import flow_errors, random_scenes
 from dmtorch.evaluation.datasets import find_cases, load_case
 
 PRESETS = "realtime", "fast", "accurate", "default"
+OPENCV = {
+    "OpenCV DeepFlow": cv2.optflow.createOptFlow_DeepFlow,
+    "OpenCV DIS": partial(cv2.DISOpticalFlow_create, cv2.DISOPTICAL_FLOW_PRESET_MEDIUM),
+}
 QUICK = "realtime", "fast", "OpenCV DIS"  # These are timed more often, since one call is too short to trust.
 LABEL_OFFSETS = {"realtime": (-24, -15), "fast": (0, -15), "accurate": (0, -15), "RAFT-small": (0, -15)}  # In points.
 
 
+def opencv_call(create: Callable[[], cv2.DenseOpticalFlow], *images: Tensor) -> Callable[[], ndarray]:
+    """All that is timed of an OpenCV method. Its object and its grey images are made beforehand."""
+    rgb = (image[0].expand(3, -1, -1).permute(1, 2, 0).contiguous().cpu().numpy() for image in images)
+    return partial(create().calc, *(cv2.cvtColor(pixels, cv2.COLOR_RGB2GRAY) for pixels in rgb), None)
+
+
 def opencv(create: Callable[[], cv2.DenseOpticalFlow], image0: Tensor, image1: Tensor) -> Tensor:
-    rgb = (image[0].expand(3, -1, -1).permute(1, 2, 0).contiguous().cpu().numpy() for image in (image0, image1))
-    flow = create().calc(*(cv2.cvtColor(pixels, cv2.COLOR_RGB2GRAY) for pixels in rgb), None)
-    return torch.from_numpy(flow).permute(2, 0, 1)[None].to(image0.device)
+    return torch.from_numpy(opencv_call(create, image0, image1)()).permute(2, 0, 1)[None].to(image0.device)
 
 
 def other_sets(options: argparse.Namespace) -> dict[str, list[Tensor]]:
@@ -72,16 +81,13 @@ def main() -> None:
     cv2.setNumThreads(options.threads)
     pairs = load_pairs(options)
     images = pairs[TIMED_PAIR].images
-    methods = {name: DeepFlow.from_preset(name) for name in PRESETS} | {
-        "OpenCV DeepFlow": partial(opencv, cv2.optflow.createOptFlow_DeepFlow),
-        "OpenCV DIS": partial(opencv, partial(cv2.DISOpticalFlow_create, cv2.DISOPTICAL_FLOW_PRESET_MEDIUM)),
-    }
+    methods = {name: DeepFlow.from_preset(name) for name in PRESETS}
+    methods |= {name: partial(opencv, create) for name, create in OPENCV.items()}
     if options.raft:
         methods["RAFT-small"] = load_raft(options)
-    clocks = {
-        name: partial(timed, partial(method, *images), options.device, 9 if name in QUICK else 1)
-        for name, method in methods.items()
-    }
+    calls = {name: partial(method, *images) for name, method in methods.items()}
+    calls |= {name: opencv_call(create, *images) for name, create in OPENCV.items()}
+    clocks = {name: partial(timed, call, options.device, 9 if name in QUICK else 1) for name, call in calls.items()}
     with as_ppm(images) as files:
         matches, flow = files[0].with_name("m.txt"), files[0].with_name("f.flo")
         commands = (
@@ -90,7 +96,7 @@ def main() -> None:
         )
         if options.deepmatching and options.deepflow2:
             clocks["the original"] = lambda: sum(run_program(*command)[0] for command in commands)
-        times = in_turns(clocks, 3)
+        times = in_turns(clocks)
 
     row("method", "seconds", "speed-up", "Sintel", "KITTI", "Middlebury")
     results = {}

@@ -7,11 +7,10 @@ import sys
 import tempfile
 from functools import partial
 from pathlib import Path
-from statistics import median
 
 import torch
 from accuracy import accuracies
-from common import generated, load_pairs, parse, peak_memory, row
+from common import generated, in_turns, load_pairs, parse, peak_memory, row
 
 from dmtorch import DeepFlow, DeepMatching
 from dmtorch.jobs.timing import seconds
@@ -20,19 +19,22 @@ EXAMPLE = Path(__file__).parents[1] / "examples" / "train_descriptor.py"
 
 
 def throughput(options: argparse.Namespace) -> None:
-    """Every batch size works through the same 32 pairs, and they take turns, so that drift hits all alike."""
-    row("pairs a second", "size", 1, 8, 32)
-    for name, model in (("DeepMatching", DeepMatching()), ("DeepFlow, fast", DeepFlow.from_preset("fast"))):
-        for size in ((256, 256), (368, 496)):
-            images = [batch.to(options.device) for batch in generated(size, 32)]
+    """Each setting works through the same pairs. One thread shows how well the others are kept busy."""
 
-            def epoch(batch: int, model: torch.nn.Module = model, images: list[torch.Tensor] = images) -> None:
-                for pair in zip(*(stack.split(batch) for stack in images), strict=True):
-                    model(*pair)
+    def epoch(model: torch.nn.Module, images: list[torch.Tensor], batch: int, threads: int) -> float:
+        torch.set_num_threads(threads)
+        pairs = list(zip(*(stack.split(batch) for stack in images), strict=True))
+        return seconds(lambda: [model(*pair) for pair in pairs], options.device)
 
-            epoch(32)
-            rounds = [[seconds(partial(epoch, batch), options.device) for batch in (1, 8, 32)] for _ in range(3)]
-            row(name, f"{size[0]}x{size[1]}", *(f"{32 / median(times):.1f}" for times in zip(*rounds, strict=True)))
+    settings = {"batch 8, one thread": (8, 1), "batch 8": (8, options.threads), "batch 1": (1, options.threads)}
+    models = {"DeepMatching()": DeepMatching()} | {name: DeepFlow.from_preset(name) for name in ("fast", "realtime")}
+    row("pairs a second", "size", *settings)
+    for size, count in (((368, 496), 8), ((128, 160), 64)):
+        images = [batch.to(options.device) for batch in generated(size, count)]
+        for name, model in models.items():
+            epoch(model, images, 8, options.threads)
+            times = in_turns({key: partial(epoch, model, images, *setting) for key, setting in settings.items()})
+            row(name, f"{size[0]}x{size[1]}", *(f"{count / spent:.1f}" for spent in times.values()))
 
 
 def memory(options: argparse.Namespace) -> None:

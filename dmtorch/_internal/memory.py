@@ -1,9 +1,10 @@
 """How much memory is left, and how many pairs to process at once."""
 
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from contextvars import ContextVar
+from functools import cache
 from pathlib import Path
 from typing import TypeVar
 
@@ -28,9 +29,13 @@ _Result = TypeVar("_Result")
 _assumed_available: ContextVar[int | None] = ContextVar("assumed_available", default=None)
 
 
-def _container_headroom(root: Path = Path("/sys/fs/cgroup"), own: Path = Path("/proc/self/cgroup")) -> Iterator[int]:
-    """Bytes left under each limit of the control groups, version 1 or 2, that hold this process."""
-    groups = {Path()}
+@cache
+def _limited_groups(root: Path, own: Path) -> Sequence[tuple[Path, Path, tuple[str, ...]]]:
+    """The files of the limit and usage, and the reclaimable entries, of each control group that limits this process.
+
+    They are found once, since most groups have no limit and the search takes milliseconds.
+    """
+    groups, limited = {Path()}, []
     with suppress(OSError):
         for line in own.read_text().splitlines():
             group = Path(line.split(":", 2)[-1].lstrip("/"))
@@ -39,11 +44,18 @@ def _container_headroom(root: Path = Path("/sys/fs/cgroup"), own: Path = Path("/
         for mount, limit, usage, reclaimable in _CGROUP_FILES:
             folder = root / mount / group
             with suppress(OSError, ValueError):  # No such group, or a limit of "max".
-                if (allowed := int((folder / limit).read_text())) >= _NO_LIMIT:
-                    continue
-                headroom = allowed - int((folder / usage).read_text())
-                statistics = dict(line.split() for line in (folder / "memory.stat").read_text().splitlines())
-                yield headroom + sum(int(statistics.get(entry, 0)) for entry in reclaimable)
+                if int((folder / limit).read_text()) < _NO_LIMIT:
+                    limited.append((folder / limit, folder / usage, reclaimable))
+    return limited
+
+
+def _container_headroom(root: Path = Path("/sys/fs/cgroup"), own: Path = Path("/proc/self/cgroup")) -> Iterator[int]:
+    """Bytes left under each limit of the control groups, version 1 or 2, that hold this process."""
+    for limit, usage, reclaimable in _limited_groups(root, own):
+        with suppress(OSError, ValueError):  # The group or its limit has gone since.
+            headroom = int(limit.read_text()) - int(usage.read_text())
+            statistics = dict(line.split() for line in usage.with_name("memory.stat").read_text().splitlines())
+            yield headroom + sum(int(statistics.get(entry, 0)) for entry in reclaimable)
 
 
 def available_memory(device: torch.device) -> int:

@@ -19,7 +19,7 @@ from dmtorch.ops.matching.packing.definition import PIECES, fit_table
 from dmtorch.ops.matching.reselect.definition import reselect
 from dmtorch.ops.matching.stream.definition import stream
 
-_STORED_ENTRIES = 2**25  # Of a bottom level. Up to here, storing it is quicker than computing some entries twice.
+_STORED_ENTRIES = 2**23  # Of a bottom level. Up to here, storing it is quicker than computing some entries twice.
 
 
 def is_fusable(pyramid: nn.Module) -> bool:

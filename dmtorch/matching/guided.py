@@ -8,7 +8,6 @@ from dmtorch.ops.matching.layout.geometry import tile_grid
 from dmtorch.ops.matching.packing.definition import CELL
 from dmtorch.ops.matching.propose.definition import propose
 
-CANDIDATES = 2  # Windows a tile, so that it can follow both sides of a motion boundary.
 WINDOW_RADIUS = 8  # Working pixels.
 GUIDED_LEVELS = 4  # The windows already hold what larger patches would add.
 
@@ -19,18 +18,19 @@ def guided_search(
     target: MaskedImage,
     radius: float | None,
     halvings: int,
+    candidates: int,
     depth: int | None = None,
 ) -> PatchMatches:
     """Search everywhere at 1 / 2^halvings of the features' resolution, then in windows at each finer one.
 
-    `depth` fixes the levels of the last search.
+    Each tile has `candidates` windows. `depth` fixes the levels of the last search.
     """
     fitting = count_levels(source.size, CELL << MAX_LEVELS - 2)
     if halvings == 0:
         return search.run(source, target, fitting, radius)
     half_source, half_target = source.halved(search.backend), target.halved(search.backend)
     with untracked():
-        coarse = guided_search(search, half_source, half_target, radius and radius / 2, halvings - 1)
+        coarse = guided_search(search, half_source, half_target, radius and radius / 2, halvings - 1, candidates)
     matches, grids = (coarse.positions, coarse.scores, coarse.valid), (half_source.grid, tile_grid(source.grid))
-    windows = Windows(propose(search.backend, *matches, *grids, CANDIDATES, WINDOW_RADIUS), WINDOW_RADIUS)
+    windows = Windows(propose(search.backend, *matches, *grids, candidates, WINDOW_RADIUS), WINDOW_RADIUS)
     return search.run(source, target, depth or min(fitting, GUIDED_LEVELS), radius, windows)

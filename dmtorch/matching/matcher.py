@@ -44,6 +44,8 @@ class DeepMatching(nn.Module):
         rotation: (from, to), the counter-clockwise turns of image1 to try, in degrees.
         prune: try zooms and turns at a low resolution, and repeat only those that win somewhere.
         search: "exhaustive", "guided" (coarse to fine), or "auto" to choose from the sizes.
+        candidates: windows that each region tries in a guided search. With two it can follow both sides of a motion
+            boundary, and one is quicker.
         refine: give sub-pixel, differentiable `keypoints1`.
         prefer_small: of motions that fit equally well, as on a grid or stripes, take the smallest. The paper does not.
         input_range: the scale of the images: the values `(low, high)` of black and white, "imagenet", or "auto" to
@@ -65,6 +67,7 @@ class DeepMatching(nn.Module):
         rotation: tuple[float, float] | None = None,
         prune: bool = True,
         search: str = "auto",
+        candidates: int = 2,
         refine: bool = False,
         prefer_small: bool = True,
         input_range: InputRange = None,
@@ -79,6 +82,7 @@ class DeepMatching(nn.Module):
         self.rotation = check_rotation(rotation)
         self.prune = flag("prune", prune)
         self.search = choice("search", search, ("auto", "exhaustive", "guided"))
+        self.candidates = whole("candidates", candidates, 1, 4)
         self.refine = flag("refine", refine)
         self.prefer_small = flag("prefer_small", prefer_small)
         self.input_range = check_input_range(input_range)
@@ -197,6 +201,7 @@ class DeepMatching(nn.Module):
             rank=self.rank,
             prototypes=self.prototypes,
             search=self.search,
+            candidates=self.candidates,
             refine=self.refine,
             prefer_small=self.prefer_small,
             backend=backend,

@@ -33,7 +33,7 @@ class PlainMatching:
     Attributes:
         descriptor, pyramid, backtracking, reciprocal_check: the matcher's modules.
         weights: the matcher's parameters.
-        rank, prototypes, search, refine, prefer_small: as in `DeepMatching`.
+        rank, prototypes, search, candidates, refine, prefer_small: as in `DeepMatching`.
         backend: a resolved one, unless only a `workload` is wanted.
     """
 
@@ -45,6 +45,7 @@ class PlainMatching:
     rank: int | None
     prototypes: int | None
     search: str
+    candidates: int
     refine: bool
     prefer_small: bool
     backend: str
@@ -70,9 +71,8 @@ class PlainMatching:
         rank, prototypes = min(self.rank or _FULL_RANK, _FULL_RANK), None if radius else self.prototypes
         fused, tracked = is_fusable(self.pyramid), is_tracked(*images, *self.weights)
         keeps_bottom = tracked or not is_stock_backtracking(self.backtracking, self.reciprocal_check)
-        return Workload(
-            size0, size1, downscale, self.search, radius, prototypes, rank, self.backend, fused, tracked, keeps_bottom
-        )
+        options = downscale, self.search, self.candidates, radius, prototypes, rank, self.backend
+        return Workload(size0, size1, *options, fused, tracked, keeps_bottom)
 
     def _match(
         self,
@@ -116,7 +116,7 @@ class PlainMatching:
             stages = self.pyramid, self.backtracking, self.reciprocal_check
             search = Search(*stages, basis, self.prototypes, depth is not None, prefer_small, self.backend)
             if workload.halvings:
-                found = guided_search(search, source, target, reach, workload.halvings, depth)
+                found = guided_search(search, source, target, reach, workload.halvings, self.candidates, depth)
             else:
                 found = search.run(source, target, depth or workload.depth, reach)
         if not self.refine:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from dmtorch._internal.options import is_stock
+from dmtorch._internal.transforms import is_tracked
 from dmtorch.matching.fused import fused_maps, is_fusable, is_worth_streaming, streamed_keys
 from dmtorch.matching.layout import Layout, Level, Windows, plan_layout
 from dmtorch.matching.masks import MaskedImage
@@ -108,8 +109,7 @@ class Search:
         radius: float | None,
     ) -> PatchMatches:
         levels, rectification = layout.levels, self.pyramid.rectification
-        inputs = source.pixels, target.pixels, *rectification.parameters()
-        tracked = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs)
+        tracked = is_tracked(source.pixels, target.pixels, *rectification.parameters())
         entries = patches.shape[1] * math.prod(levels[1].extent)
         plain = layout.tile_origins is None and layout.prototypes is None and self._stock_backtracking
         if plain and not tracked and is_worth_streaming(self.backend, entries):

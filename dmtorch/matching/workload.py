@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 
 from dmtorch.matching.fused import is_worth_streaming
-from dmtorch.matching.guided import CANDIDATES, GUIDED_LEVELS, WINDOW_RADIUS
+from dmtorch.matching.guided import GUIDED_LEVELS, WINDOW_RADIUS
 from dmtorch.matching.layout import LARGEST_PATCH, MAX_LEVELS, count_levels
 from dmtorch.ops.matching.layout.geometry import map_size, tile_grid
 from dmtorch.ops.matching.packing.definition import CELL, TILE, pooled_size
@@ -29,6 +29,7 @@ class Workload(NamedTuple):
     size1: tuple[int, int]
     downscale: int
     search: str
+    candidates: int
     radius: float | None
     prototypes: int | None
     rank: int
@@ -64,7 +65,7 @@ class Workload(NamedTuple):
         halvings = self.halvings
         if halvings:
             first = self._pyramid(halvings, MAX_LEVELS, self._radius(halvings), 1)
-            pyramid = max(first, self._pyramid(0, GUIDED_LEVELS, WINDOW_RADIUS, CANDIDATES))
+            pyramid = max(first, self._pyramid(0, GUIDED_LEVELS, WINDOW_RADIUS, self.candidates))
         else:
             pyramid = self._pyramid(0, self.depth, self._radius(0), 1)
         pixels = math.prod(self.size0) + math.prod(self.size1)

@@ -133,18 +133,22 @@ def test_score_gradients_equal_autograd_through_the_modules(features, backend):
     first, second = (image.float().requires_grad_() for image in features)
     power = torch.nn.Parameter(torch.tensor(POWER))
     matcher = matching.DeepMatching(
-        downscale=0, rank=None, descriptor=torch.nn.Identity(), power=power, backend=backend
+        downscale=0, rank=None, descriptor=torch.nn.Identity(), power=power, prefer_small=False, backend=backend
     )
-    scores = matcher(first[None], second[None]).scores[0]
+    matches = matcher(first[None], second[None])
+    scores, ends = matches.scores[0], (matches.keypoints1[0].flip(1) + 0.5).tolist()
 
     paper, maps = Paper(*features), dict(zip((4, 8, 16), stage_maps(first, second, 3, power)[1], strict=True))
     paper.similarity = functools.cache(
         lambda size, patch, q: maps[size][0, paper.patches(size).index(patch), q[0], q[1]]
     )
     atomic = paper.atomic_matches(16)
-    expected = torch.stack([max(score for score, p, _ in atomic if p == patch) for patch in paper.patches(4)]) / 3
-    torch.testing.assert_close(scores, expected, atol=1e-3, rtol=0)
+    best = torch.stack([max(score for score, p, _ in atomic if p == patch) for patch in paper.patches(4)]) / 3
+    torch.testing.assert_close(scores, best, atol=1e-3, rtol=0)
 
+    # Rounding decides between two paths that nearly tie, so the gradient is that of the path which was taken.
+    taken = zip(paper.patches(4), map(tuple, ends), strict=True)
+    expected = torch.stack([max(score for score, *path in atomic if tuple(path) == own) for own in taken]) / 3
     weights = torch.linspace(1, 2, len(scores))
     got, true = (torch.autograd.grad(s @ weights, [first, second, power]) for s in (scores, expected))
     for a, b in zip(got, true, strict=True):

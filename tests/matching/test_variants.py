@@ -95,6 +95,20 @@ def test_guided_search_is_as_accurate_as_exhaustive():
     assert guided > exhaustive - 0.01 > 0.9
 
 
+def test_more_candidates_follow_more_of_a_scene():
+    scene = random_scenes(4, (256, 320), motion=70, seed=2)
+    one, two = (DeepMatching(search="guided", candidates=count) for count in (1, 2))
+    assert match_accuracy(two(*scene[:2]), *scene[2:]).mean() > match_accuracy(one(*scene[:2]), *scene[2:]).mean() > 0.9
+    with pytest.raises(ValueError, match="candidates"):
+        DeepMatching(candidates=0)
+
+
+@pytest.mark.parametrize("count", [1, 3, 4])
+def test_back_ends_agree_for_any_number_of_candidates(scene, assert_same, count):
+    identity = {"search": "guided", "candidates": count, "descriptor": torch.nn.Identity(), "rank": None}
+    assert_same(*(DeepMatching(**identity, backend=backend)(*scene[:2]) for backend in ("numba", "torch")))
+
+
 def test_auto_switches_to_guided_search():
     def memory(search, size):
         return DeepMatching(search=search).estimate_memory(size)

@@ -13,22 +13,20 @@ from dmtorch.ops.flow.planes.definition import REGRESSORS, agree_planes, planar_
 PLANE_STRIDE = 32
 # The wide neighbourhood takes over where few of the near matches lie on a plane.
 _NEAR, _WIDE = Neighbourhood(reach=60.0, contrast=60.0), Neighbourhood(reach=150.0, contrast=1000.0)
-_TOLERANCE, _RELATIVE, _ROUNDS = 2.0, 0.1, 3
+_TOLERANCE, _RELATIVE = 2.0, 0.1
 
 
 def planar_motion(cells: Cells, weights: Tensor) -> Tensor:
     """A smooth flow (B, 2, H, W) through the matches of `cells`, which have `weights` (B, N).
 
-    Matches that disagree with their plane lose weight, and each round halves what they may be off by.
+    Matches that disagree with their plane lose weight, and the planes are then fitted again.
     """
     backend, size = cells.backend, cells.image_size
     variables = plane_variables(cells.moves, *size)
     first = cells.moments(variables, weights, REGRESSORS, _NEAR, _WIDE)
     models = solve_planes(backend, *first, first.mass)
-    for halvings in reversed(range(_ROUNDS)):
-        allowed = 2**halvings * _TOLERANCE, 2**halvings * _RELATIVE
-        agreeing = agree_planes(backend, models, cells.moves, weights, *cells.bins, *size, *allowed)
-        models = solve_planes(backend, *cells.moments(variables, agreeing, REGRESSORS, _NEAR, _WIDE), first.mass)
+    agreeing = agree_planes(backend, models, cells.moves, weights, *cells.bins, *size, _TOLERANCE, _RELATIVE)
+    models = solve_planes(backend, *cells.moments(variables, agreeing, REGRESSORS, _NEAR, _WIDE), first.mass)
     return planar_flow(backend, models, *size, cells.stride)
 
 

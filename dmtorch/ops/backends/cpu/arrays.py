@@ -36,7 +36,7 @@ def zeros(shape: Sequence[int], dtype: Any) -> Tensor:
 
 
 def _aligned(allocate: Callable[..., ndarray], shape: Sequence[int], dtype: np.dtype) -> ndarray:
-    block = allocate(math.prod(shape) * dtype.itemsize + _CACHE_LINE, np.uint8)
+    block: Any = allocate(math.prod(shape) * dtype.itemsize + _CACHE_LINE, np.uint8)
     return ndarray(shape, dtype, block, -ctypes.addressof(ctypes.c_char.from_buffer(block)) % _CACHE_LINE)
 
 

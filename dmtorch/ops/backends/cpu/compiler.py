@@ -37,7 +37,8 @@ class _LinkedLibrary(JITCodeLibrary):
 
 @cache
 def _compiled(function: Callable[..., Any], arguments: tuple[types.Type, ...]) -> Any:
-    flags, context = compiler.Flags(), cpu_target.target_context
+    flags: Any = compiler.Flags()
+    context = cpu_target.target_context
     cpu_target.options.parse_as_flags(flags, _OPTIONS | {"forceinline": True, "no_cpython_wrapper": True})
     flags.no_compile = True
     library = _LinkedLibrary(context.codegen(), function.__name__)

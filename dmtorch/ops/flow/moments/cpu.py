@@ -89,18 +89,9 @@ def _centre(sums: ndarray, factors: ndarray, mass: ndarray, means: ndarray, cova
 
 
 @kernel
-def _spread(
-    own: ndarray,
-    links: ndarray,
-    factors: ndarray,
-    outputs: tuple,
-    sums: ndarray,
-    carried: ndarray,
-    start: int,
-    stop: int,
-) -> None:
-    """Task 2 b + n is neighbourhood n of pair b. `sums` (2, cells, K) and `carried` are room."""
-    mass, means, covariances = outputs
+def _spread(own: ndarray, links: ndarray, factors: ndarray, outputs: tuple, room: tuple, start: int, stop: int) -> None:
+    """Task 2 b + n is neighbourhood n of pair b."""
+    (mass, means, covariances), (sums, carried) = outputs, room
     for task in range(start, stop):
         for turn in range(3):
             source, target = sums[1 - turn % 2] if turn else own[task // 2], sums[turn % 2]
@@ -148,9 +139,8 @@ def local_moments(
     inputs = own, links.reshape(2 * batch, *planes.shape[1:]), factors, (mass.reshape(-1, area), means, covariances)
 
     def work(start: int, stop: int) -> None:
-        _spread(
-            *inputs, scratch((2, area, length), own.dtype), scratch((planes.shape[3], length), own.dtype), start, stop
-        )
+        room = scratch((2, area, length), own.dtype), scratch((planes.shape[3], length), own.dtype)
+        _spread(*inputs, room, start, stop)
 
     parallel(work, 2 * batch)
     return outputs

@@ -95,6 +95,6 @@ def backtrack(
 ) -> list[Tensor]:
     tiers = tiers_of(maps[1:], rows[1:], links, keep)
     select = partial(_select, tiers[0].links, array(maps[0]).view(np.uint16), array(rows[0]), array(places), reach)
-    keys = best_keys(select, tiers, listed(tiers[1:]), no_keys(*places.shape[:2], height, width))
+    keys = best_keys(select, tiers, listed(tiers[1:]), no_keys(len(places), places.shape[1], height, width))
     reached = [tier.reached.reshape(*tier.rows.shape, *tier.maps.shape[2:]) for tier in tiers if keep]
     return [torch.from_numpy(result) for result in (*keys, *reached)]

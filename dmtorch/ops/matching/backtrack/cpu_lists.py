@@ -4,7 +4,7 @@ An item of a list is an int64 of score << 32 | y << 16 | x, with the position in
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import uint64
@@ -19,6 +19,7 @@ POSITION = 0xFFFFFFFF  # The bits of an item that hold it.
 STEPS = np.zeros(16, np.int64)  # What each move adds to a position.
 STEPS[[move for _, _, move in TAPS]] = [(dy << 16) + dx for dy, dx, _ in TAPS]
 _RUN = 1 << 22  # Items for which a thread has room at the level that is never listed whole.
+_signed: Any = np.int64  # Numba keeps an unsigned entry unsigned, even under `int`.
 
 
 class Lists(NamedTuple):
@@ -44,7 +45,7 @@ def shift_of(links: ndarray, quadrant: int) -> int:
 
 
 @inline
-def cell_of(item: int, height: int, width: int) -> int:
+def cell_of(item: int, height: int, width: int) -> np.uint64:
     """The flat index of an item in a map, or the map's size if it lies outside."""
     y, x = item >> 16 & 0xFFFF, item & 0xFFFF
     return uint64(y * width + x if (y < height) & (x < width) else height * width)
@@ -60,7 +61,7 @@ def unpooled(item: int, entry: int) -> int:
 def _list_all(own: ndarray, width: int, items: ndarray, end: int, reached: ndarray) -> int:
     position = 0
     for cell in range(len(own)):
-        value = np.int64(own[cell]) >> 4
+        value = _signed(own[cell]) >> 4
         items[uint64(end)], end = value << 32 | position, end + (value > 0)
         position += 1 if (position & 0xFFFF) + 1 < width else 0x10001 - width
         if len(reached):
@@ -113,7 +114,7 @@ def _descend(
                     )
             for i in range(arrived):
                 cell = uint64(touched[i])
-                entry = np.int64(own[cell])
+                entry = _signed(own[cell])
                 item, best[cell] = unpooled(best[cell], entry), 0
                 items[uint64(end)], end = item, end + (entry > 15)
                 if len(scores) and entry > 15:
