@@ -91,11 +91,7 @@ def plan_layout(
 ) -> Layout:
     """The layout of a search between features, through at most `depth` levels. See `plan_levels` for the rest."""
     depth = reachable_levels(source.grid, target.size, depth)
-    if windows is None:
-        batch, tile_origins = source.pixels.shape[0], None
-        levels = list(_levels_without_windows(backend, batch, source.grid, target.size, depth, source.pixels.device))
-    else:
-        levels, tile_origins = _unmasked_levels(backend, source.pixels, source.grid, target.size, depth, windows)
+    levels, tile_origins = _unmasked_levels(backend, source.pixels, source.grid, target.size, depth, windows)
     if source.mask is not None:
         levels = _masked(backend, levels, source.usable_patches())
     if rows is not None:
@@ -104,13 +100,6 @@ def plan_layout(
         return Layout(levels, target.usable_positions())
     tile_patches = _tile_patches(source.grid, windows.shifts.shape[1], source.pixels.device)
     return Layout(levels, target.usable_positions(), tile_origins, tile_patches)
-
-
-@planned
-def _levels_without_windows(
-    backend: str, batch: int, grid: tuple[int, int], target: tuple[int, int], depth: int, device: torch.device
-) -> list[Level]:
-    return _unmasked_levels(backend, torch.empty(batch, 0, device=device), grid, target, depth, None)[0]
 
 
 @planned

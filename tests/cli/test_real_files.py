@@ -10,6 +10,7 @@ import tifffile
 import torch
 
 from dmtorch.io import read_flow, read_image, write_flow, write_image
+from dmtorch.jobs.recipe import Recipe
 
 FAST = "--preset", "fast"
 
@@ -55,7 +56,8 @@ def test_resuming_knows_the_range(frames, run):
     assert "was made with other options" in run(*command, "--input-range", 0, 4095)[2]
     # Version 0.1.0, whose records have no recipe, took these frames as nearly black.
     record = Path("out/.dmtorch/deep1.flo.json")
-    record.write_text(json.dumps({k: v for k, v in json.loads(record.read_text()).items() if k != "recipe"}))
+    former = json.loads(record.read_text()) | {"options": Recipe("flow", "fast", {}).former_options}
+    record.write_text(json.dumps({k: v for k, v in former.items() if k != "recipe"}))
     assert "1 computed, 1 already done" in run(*command)[2]
 
 

@@ -95,18 +95,24 @@ def test_hand_written_transposes(size):
 
 
 def test_no_kernel_leaves_its_arrays(tmp_path):
-    """With Numba's bounds checks, and at the vector width of AVX-512, which this machine may lack."""
+    """With Numba's bounds checks, and at the vector width of AVX-512, which this machine may lack.
+
+    Uninitialised memory holds NaN, or -1 as an integer, so that a kernel which relies on it fails.
+    """
     settings = {"NUMBA_BOUNDSCHECK": "1", "DMTORCH_LANES": "16", "NUMBA_OPT": "1", "NUMBA_CACHE_DIR": str(tmp_path)}
     script = f"""
 import numpy as np, pytest
+from dmtorch.ops.backends.cpu import arrays
 from dmtorch.ops.backends.cpu.compiler import kernel
 from dmtorch.ops.backends.cpu.access import load
 from dmtorch.ops.backends.cpu.simd import any_lane
 from dmtorch.ops.samples import samples
 with pytest.raises(IndexError):
     kernel(lambda array: any_lane(load(array, 1) > 0))(np.zeros(16, np.float32))
+aligned, spoilt = arrays._aligned, lambda size, dtype: np.full(size, 255, dtype)
+arrays._aligned = lambda allocate, *rest: aligned(spoilt if allocate is np.empty else allocate, *rest)
 for size in {SIZES}:
-    for sample in samples(*size):
+    for sample in samples(*size, seed=sum(size)):
         assert sample.error("numba") <= sample.tolerance, (size, sample.name)
 """
     subprocess.run([sys.executable, "-c", script], env=os.environ | settings, check=True)

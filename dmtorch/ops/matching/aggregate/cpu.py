@@ -10,7 +10,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from dmtorch.ops.backends.cpu.access import item, load, load_inside, load_pairs, store, store_some
-from dmtorch.ops.backends.cpu.arrays import array, empty, padded, scratch
+from dmtorch.ops.backends.cpu.arrays import array, cleared, empty, padded
 from dmtorch.ops.backends.cpu.compiler import inline, kernel
 from dmtorch.ops.backends.cpu.lookup import look_up, min_pairs
 from dmtorch.ops.backends.cpu.simd import any_lane, dot_pairs, full, lanes, to_float, to_int, where, zip_high, zip_low
@@ -171,7 +171,8 @@ def patch_aggregator(
         ((outputs.shape[1] + line,), np.int32),
         ((4 * padded(size[0] * child_width + line),), np.int16),
     )
-    return out, lambda: partial(_aggregate, *inputs, outputs, size, stride, tuple(starmap(scratch, shapes)))
+    # The keys' last vector may have lanes that are never written, and those too index the table.
+    return out, lambda: partial(_aggregate, *inputs, outputs, size, stride, tuple(starmap(cleared, shapes)))
 
 
 def aggregate(
