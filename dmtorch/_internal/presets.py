@@ -82,7 +82,7 @@ class Preset:
             key = str(error).partition(" ")[0]
             if key not in options:
                 raise
-            raise self._error(key, str(error)) from None
+            raise self._error(key, str(error).replace("True or False", "true or false, without quotes")) from None
 
     def _check_keys(self, table: dict[str, Any], known: Iterable[str], where: str) -> None:
         for key in table:

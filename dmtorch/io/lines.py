@@ -9,6 +9,9 @@ from dmtorch._internal.files import FilePath
 
 _HASH = r"#(?!N/A|[A-Z/0]+[!?])"  # But not a spreadsheet's error, such as #DIV/0!.
 _COMMENT = re.compile(rf"({_HASH}|%|//)+")
+_AROUND_NAMES = re.compile(r"^\w[\w ]*:\s*|\s+\([^()]*\)$")  # As in "# Columns: x y (in pixels)".
+_BRACKETED = re.compile(r"(?:\w+ *= *)?\[*([^\[\]]*)\]*[,;]?")  # One row of a printed array.
+_SINGLE_QUOTED = re.compile(r"(?<![^\s,;|])'([^'\"]+)'(?![^\s,;|])")
 _DECIMAL_COMMAS = re.compile(r"[^\s,]+(,\d[^\s,]*)?( +[^\s,]+(,\d[^\s,]*)?)+")
 
 
@@ -27,7 +30,7 @@ class Line(NamedTuple):
 
 
 def split_lines(text: str, name: FilePath, *, holds_paths: bool = False) -> Iterator[Line]:
-    """Each line that is not blank. A comment comes without its mark.
+    """Each line that is not blank. A comment comes without its mark, and a row without its brackets.
 
     Fields are separated by tabs, semicolons, commas, bars or spaces, whichever comes first in that order, and may be
     quoted.
@@ -37,10 +40,15 @@ def split_lines(text: str, name: FilePath, *, holds_paths: bool = False) -> Iter
         if re.fullmatch(r'"?sep=."?|```\w*', line):
             continue
         comment = _COMMENT.match(line)
-        line = line[comment.end() :].strip() if comment else line
+        if comment:
+            line = _AROUND_NAMES.sub("", line[comment.end() :].strip())
+        if holds_paths and '"' not in line:
+            line = _SINGLE_QUOTED.sub(r'"\1"', line)
         if "#" in line:
             remark = r"\s+#(\s.*)?$" if holds_paths else rf"(\s+|(?<=\d)){_HASH}.*$"
             line = re.sub(rf'("[^"]*")|{remark}', r"\1", line)
+        if not holds_paths and ("[" in line or "]" in line) and (row := _BRACKETED.fullmatch(line)):
+            line = row[1].strip()
         try:
             fields, separator = _split(line, holds_paths)
             if fields and not any(fields[1:]):  # A spreadsheet has put the whole line in one cell.

@@ -7,8 +7,10 @@ from typing import NamedTuple
 from dmtorch.io.tables import Table, is_index_name
 
 _AXES = ("x", "y"), ("col", "row"), ("u", "v")
-_MOTION = re.compile(r"d|δ|v|f|.*(delta|flow|disp|shift|offset|motion|move).*")
-_LATER = re.compile(r"b|r|'|′|.*(dst|dest|target|tgt|trg|right|(?<!r)end|train|next|after|second).*|to")
+_MOTION = re.compile(r"d|δ|v|f|.*(delta|flow|disp(?!la(y|ced))|shift(?!ed)|offset|motion|move(?!d)).*")
+_LATER = re.compile(
+    r"b|r|'|′|to|.*(dst|dest|target|tgt|trg|right|(?<!r)end|train|next|after|second|moved|shifted|displaced).*"
+)
 _SCORES = "score", "conf", "certainty", "prob", "weight", "similarity", "quality", "corr", "ncc", "strength"
 _NO_SCORE = re.compile(r"dist|err|resid|cost|scale|angle|size|time|frame|depth|length|^d[xy]$")
 
@@ -45,13 +47,15 @@ def find_columns(table: Table) -> Columns:
             score = after
         return Columns(coordinates, score)
 
+    if {point.tag for point in points} == {"s", "d"}:  # Source and destination, unless it is dx and dy.
+        if any(header[point.x].startswith("d") for point in points):
+            raise _position_or_motion(table, "dx and dy beside a source")
+        points = [point._replace(tag="1" if point.tag == "s" else "2") for point in points]
     places = [point for point in points if not _MOTION.fullmatch(point.tag)] or points[:1]
     numbered = [point for point in places if point.tag in ("1", "2")]
     start, end = (numbered if len(numbered) == 2 else places + [p for p in points if p not in places])[:2]
-    if (start.axis, end.axis) == ("x", "u") and start.tag == end.tag:
-        raise ValueError(
-            f"{table.name}: u and v may be a position or a motion; name the columns x1 y1 x2 y2, or x y dx dy"
-        )
+    if start.axis != "u" == end.axis and end.tag in ("", start.tag):
+        raise _position_or_motion(table, "u and v")
     holds_motion = end not in places
     if not holds_motion and image_order(end.tag) < image_order(start.tag):
         start, end = end, start
@@ -68,8 +72,15 @@ def find_columns(table: Table) -> Columns:
     return Columns(coordinates, score, holds_motion)
 
 
+def _position_or_motion(table: Table, names: str) -> ValueError:
+    return ValueError(
+        f"{table.name}: {names} may be a position or a motion; name the columns x1 y1 x2 y2, or x y dx dy"
+    )
+
+
 def _points(header: list[str]) -> list[_Point]:
     names = [re.sub(r" (in )?(px|pixels?)$", "", name).replace(" ", "") for name in header]
+    names = [re.sub(r"^r(?=\d+$)", "row", re.sub(r"^c(?=\d+$)|column", "col", name)) for name in names]
     points = []
     for column, name in enumerate(names):
         for x, y in _AXES:

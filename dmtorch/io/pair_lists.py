@@ -1,5 +1,6 @@
 """Reads a text file that lists pairs of images."""
 
+import logging
 import re
 from pathlib import Path
 
@@ -9,6 +10,7 @@ from dmtorch.io.lines import Line, split_lines
 from dmtorch.io.match_columns import image_order
 
 LISTS = {".txt", ".csv", ".tsv", ".lst", ".list"}
+_FILE_NAME = re.compile(r"\w\.[A-Za-z]\w{1,3}\b")
 _NO_FRAME = re.compile(r"flow|mask|truth|(?<![a-z])gt(?![a-z])|occ|depth|disp|label|output", re.IGNORECASE)
 
 
@@ -19,12 +21,19 @@ def read_pair_list(path: Path) -> list[tuple[Path, Path]]:
     """
     pairs: list[tuple[Path, Path]] = []
     header, columns = None, []
-    for line in split_lines(decode(path.read_bytes(), path), path, holds_paths=True):
+    for line in split_lines(decode(path.read_bytes(), path, "replace"), path, holds_paths=True):
         if line.is_comment or (header and line.fields == header.fields):
             continue
         if not pairs:
             columns = [i for i, field in enumerate(line.fields) if _is_picture(path.parent, field)]
             if not columns or (len(columns) == 1 and len(line.text.split()) > 3 and line.separator == " "):
+                if _FILE_NAME.search(line.text):
+                    logging.getLogger("dmtorch").warning(
+                        "warning: %s, line %d: taking %r as a title, since it names no two images",
+                        path,
+                        line.number,
+                        line.text.strip(),
+                    )
                 header = line
                 continue
             columns = _choose(columns, header.fields if header and len(header.fields) == len(line.fields) else [])
@@ -46,6 +55,8 @@ def _choose(pictures: list[int], names: list[str]) -> list[int]:
 
 def _pair(path: Path, line: Line, columns: list[int]) -> tuple[Path, Path]:
     fields = [line.field(column) for column in columns]
+    if any("\ufffd" in field for field in fields):  # A title or a comment may be in any code page, but no path.
+        raise ValueError(f"{path}, line {line.number}: not UTF-8 or UTF-16 text; save the file as UTF-8")
     first, second = (_locate(path.parent, field) for field in fields)
     problem = f"{path}, line {line.number}: expected two image paths, got {line.text.strip()!r}"
     if not all(fields):
@@ -65,5 +76,5 @@ def _is_picture(folder: Path, field: str) -> bool:
 
 
 def _locate(folder: Path, field: str) -> Path:
-    candidates = folder / field, Path(field), folder / field.replace("\\", "/")
+    candidates = [base / name for name in (field, field.replace("\\", "/")) for base in (folder, Path())]
     return next((path for path in candidates if path.exists()), candidates[0])

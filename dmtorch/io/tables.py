@@ -39,6 +39,7 @@ class Table:
         lines = [_with_numbers_apart(line) for line in split_lines(decode(data, Path(name), "replace"), name)]
         start = next((i for i, line in enumerate(lines) if not line.is_comment and self._is_row(line)), len(lines))
         above, self.rows = lines[:start], [line for line in lines[start:] if not line.is_comment]
+        self.rows = _with_empty_first_cells(self.rows)
         if len(self.rows) > 1 and self.rows[0].fields == [str(len(self.rows) - 1)]:
             del self.rows[0]  # The number of rows.
         if self._starts_with_numbered_columns():
@@ -110,7 +111,7 @@ class Table:
                 return line
         written = [line for line in above if not line.is_comment]
         if not self.rows:
-            if len(written) > 1 or (written and len(written[0].fields) < 3):
+            if len(written) > 1 or (written and (len(written[0].fields) < 3 or _is_prose(written[0]))):
                 raise self.error(written[-1], f"expected numbers, got {written[-1].text.strip()[:80]!r}")
             return None
         if written and written[-1].separator == self.rows[0].separator:
@@ -133,7 +134,7 @@ class Table:
         if len(names) != self.width - 1:
             return names
         # R leaves out the name of the index, and people leave out that of the last column.
-        values, indents = self.column(0), [len(x.text) - len(x.text.lstrip("\t")) for x in (header, self.rows[0])]
+        values, indents = self.column(0), (_indent(header), _indent(self.rows[0]))
         quoted = all(re.match(r'\s*"[^"]*"[^"]*$', row.text) for row in self.rows)
         if indents[0] > indents[1] or quoted or None in values or _counts(values, least=2) or values in ([0], [1]):
             return ["", *names]
@@ -191,6 +192,25 @@ def _names(line: Line) -> list[str]:
     """As words in lower case: both matchID and Match_id become `match id`."""
     spaced = (re.sub(r"(?<=[a-z])(?=[A-Z])", " ", field) for field in line.fields)
     return [" ".join(re.findall(r"[^\W_]+|['′]", field.lower())) for field in spaced]
+
+
+def _indent(line: Line) -> int:
+    return len(line.text) - len(line.text.lstrip("\t"))
+
+
+def _is_prose(line: Line) -> bool:
+    return '"' not in line.text and (line.separator == " " or any(field.count(" ") > 2 for field in line.fields))
+
+
+def _with_empty_first_cells(rows: list[Line]) -> list[Line]:
+    """Tabs before a row that is shorter than others stand for empty cells. Before any other they only indent it."""
+    margin, width = min(map(_indent, rows), default=0), max((len(row.fields) for row in rows), default=0)
+    return [
+        row._replace(fields=[""] * min(_indent(row) - margin, width - len(row.fields)) + row.fields)
+        if row.separator == "\t"
+        else row
+        for row in rows
+    ]
 
 
 def _with_numbers_apart(line: Line) -> Line:

@@ -20,6 +20,7 @@ def read(text):
     return [[*(value + 0.5 for value in row[:4]), row[4]] for row in matches.to_list()[0].tolist()]
 
 
+ROWS_FIRST = [[b, a, d, c, e] for a, b, c, d, e in ROWS]
 QUOTED = ['"1"', '"4"', '"9"']
 FORMS = {
     "index, tabs": table("\tx1\ty1\tx2\ty2\tscore", "\t", "012"),
@@ -42,7 +43,15 @@ FORMS = {
     "units": table("source x (px);source y (px);target x (px);target y (px);match score", ";"),
     "a row of units": table("id,x1,y1,x2,y2,score\n,px,px,px,px,", ",", "729"),
     "target first": table("dst_x,dst_y,src_x,src_y,p", ",", rows=[[*row[2:4], *row[:2], row[4]] for row in ROWS]),
-    "rows first": table("row1,col1,row2,col2,weight", ",", rows=[[b, a, d, c, e] for a, b, c, d, e in ROWS]),
+    "rows first": table("row1,col1,row2,col2,weight", ",", rows=ROWS_FIRST),
+    "rows first, short names": table("r1,c1,r2,c2,score", ",", rows=ROWS_FIRST),
+    "rows first, long names": table("row 1,column 1,row 2,column 2,score", ",", rows=ROWS_FIRST),
+    "a comment with a label": table("# Columns: y1 x1 y2 x2 score (in pixels)", " ", rows=ROWS_FIRST),
+    "source and destination": table("xs,ys,xd,yd,score", ","),
+    "moved points": table("x,y,x_moved,y_moved,score", ","),
+    "a printed array": "[" + ",\n ".join(map(str, ROWS)) + "]",
+    "a label in the first row only": table("name\tx1\ty1\tx2\ty2\tscore", "\t", ["eye", "", ""]),
+    "a row indented by a tab": table("", "\t").replace("28.0", "\t28.0"),
     "motion": table("x,y,dx,dy,score", ",", rows=[[a, b, c - a, d - b, e] for a, b, c, d, e in ROWS]),
     "labels": table("", "\t", ["left eye", "nose", "P 3"]),
     "numpy's header": table("# id x1 y1 x2 y2 score", " ", "729"),
@@ -95,6 +104,11 @@ def test_coordinates_that_happen_to_count_are_no_index(caplog):
         ("1,024\t20\t1,030\t22\n", "line 1: column 1 is ambiguous"),
         ("1,5;2;3;4\n1.5;2;3;4\n", "line 2: column 1 .*decimal point throughout"),
         (table("x,y,u,v", ",", rows=[row[:4] for row in ROWS]), "a position or a motion"),
+        (table("x1,y1,u,v", ",", rows=[row[:4] for row in ROWS]), "a position or a motion"),
+        (table("sx,sy,dx,dy", ",", rows=[row[:4] for row in ROWS]), "a position or a motion"),
+        (table("", "\t").replace("28.0", ""), "line 3: column 1 must be a finite number, got ''"),
+        ("this is no match file\n", "line 1: expected numbers"),
+        ("[[1, 2, 3, 4, 1, 0], [5, 6, 7, 8, 1, 1]]\n", "line 1: "),
         (table("x1 y1 x2 y2 score", " ", "149"), "line 1: 5 names for 6 columns"),
         (table("my own key x1 y1 x2 y2 score", " ", "149"), "line 1: 8 names for 6 columns"),
         ("x1,y1,x2,y2\n#DIV/0!,2,3,4\n5,6,7,8\n", "line 2: column 1 must be a finite number, got '#DIV/0!'"),
@@ -114,6 +128,8 @@ def test_what_is_ambiguous_is_refused(text, message):
         table(",0,1,2", ",", "012", MATRIX),
         table("\t0\t1\t2", "\t", "012", MATRIX),
         table("0,1,2", ",", rows=MATRIX),
+        "[[ 1.5  0.  5. ]\n [ 0.25  2.  -6. ]\n [ 1.e-03  0.  1. ]]\n",
+        "H = [1.5 0 5;\n0.25 2 -6;\n0.001 0 1];\n",
         table("V3,V2,V1", ",", rows=[row[::-1] for row in MATRIX]),
         table("", ",", "012", MATRIX),
         table('"V1" "V2" "V3"', " ", ['"1"', '"2"', '"3"'], MATRIX),
@@ -126,6 +142,12 @@ def test_what_is_ambiguous_is_refused(text, message):
 def test_homographies(tmp_path, text):
     (tmp_path / "H").write_text(text)
     assert read_homography(tmp_path / "H").tolist() == MATRIX
+
+
+def test_a_fourth_column_is_not_dropped_in_silence(tmp_path, caplog):
+    (tmp_path / "H").write_text(table("", " ", rows=[[*row, 7] for row in MATRIX]))
+    assert read_homography(tmp_path / "H").tolist() == MATRIX
+    assert "after column 3 are left out" in caplog.text
 
 
 def test_a_homography_that_looks_numbered(tmp_path):
@@ -142,14 +164,30 @@ def test_a_homography_that_looks_numbered(tmp_path):
         '"V1" "V2"\n"1" "a.png" "b.png"\n"2" "b.png" "c.png"\n',
         "Pairs of run 1.2, from clip.mp4\n\nscene.1 a.png b.png\nscene.2 b.png c.png\n",
         "first;t;second;t\na.png;0,5;b.png;1\nb.png;1;c.png;1,5\n",
+        "'a.png' 'b.png'\n'b.png', 'c.png'\n",
+        "# Größe\nÜbersicht\na.png b.png\nb.png c.png\n",
         "second,first\nb.png,a.png\nc.png,b.png\n",
         '"a.png b.png"\nb.png c.png,\n',
         "flow,image 1,image 2\nf.png,a.png,b.png\ng.png,b.png,c.png\n",
     ],
 )
 def test_lists_of_pairs(tmp_path, text):
-    (tmp_path / "pairs.csv").write_text(text)
+    (tmp_path / "pairs.csv").write_text(text, "cp1252")
     assert [(a.name, b.name) for a, b in read_pair_list(tmp_path / "pairs.csv")] == [
         ("a.png", "b.png"),
         ("b.png", "c.png"),
     ]
+
+
+def test_a_mistyped_first_pair_is_not_dropped_in_silence(tmp_path, caplog):
+    (tmp_path / "pairs.txt").write_text("a.pgn b.pgn\nb.png c.png\n")
+    assert len(read_pair_list(tmp_path / "pairs.txt")) == 1
+    assert "line 1: taking 'a.pgn b.pgn' as a title" in caplog.text
+
+
+def test_windows_paths_are_found_in_the_working_directory(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for name in ("frames/a.png", "lists/pairs.txt"):
+        (tmp_path / name).parent.mkdir()
+        (tmp_path / name).write_text("frames\\a.png frames\\a.png\n")
+    assert [path.resolve() for path in read_pair_list(tmp_path / name)[0]] == 2 * [tmp_path / "frames/a.png"]

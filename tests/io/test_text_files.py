@@ -119,6 +119,7 @@ def test_preset_files(path, form):
         ("[flwo]\nalpha = 2", "line 1: .*did you mean 'flow'"),
         ("alpha = 2", "line 1: unknown key 'alpha' in the top level"),
         ("[matching]\ndownscale = 'two'", "line 2: downscale must be a whole number"),
+        ("[matching]\nrefine = 'True'", "line 2: refine must be true or false, without quotes"),
         ("[flow]\nalpha = ", "not valid TOML"),
         ("format = 2", "line 1: .*reads format 1, got 2"),
     ],
