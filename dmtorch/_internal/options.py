@@ -23,7 +23,7 @@ def options_of(value: Any) -> Any:
     """
     if isinstance(value, Tensor):
         return digest(value)
-    if isinstance(value, tuple | list):
+    if isinstance(value, (tuple, list)):
         return [options_of(item) for item in value]
     if not isinstance(value, nn.Module):
         return value

@@ -22,7 +22,7 @@ def check_input_range(value: Any) -> InputRange:
     """`value` as a valid `input_range`."""
     if value is None or (isinstance(value, str) and value in ("imagenet", "auto")):
         return value  # type: ignore[return-value]
-    if not isinstance(value, tuple | list) or len(value) != 2:
+    if not isinstance(value, (tuple, list)) or len(value) != 2:
         kind = ValueError if isinstance(value, str) else TypeError
         raise kind(f"input_range must be a pair (low, high), 'imagenet', 'auto' or None, got {value!r}")
     low, high = (number("input_range", bound) for bound in value)

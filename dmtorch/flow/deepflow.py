@@ -200,7 +200,8 @@ class DeepFlow(Assembly):
         coarsest = self.solver._sizes(first.pixels, True)[-1]
 
         def flow_of(run: slice) -> Tensor:
-            (image0, mask0), (image1, mask1), guide = first.pairs(run), second.pairs(run), None
+            source, target, guide = first.pairs(run), second.pairs(run), None
+            image0, image1, mask0, mask1 = source.pixels, target.pixels, source.mask, target.mask
             if matches is not None:
                 opposite = None if reverse is None else reverse[run]
                 masks, grey = (mask0, mask1), self.solver.grey

@@ -59,7 +59,7 @@ def check_rotation(rotation: Any) -> tuple[float, float] | None:
     """`rotation` as a valid range (from, to) in degrees, or None."""
     if rotation is None:
         return None
-    if not isinstance(rotation, tuple | list) or len(rotation) != 2:
+    if not isinstance(rotation, (tuple, list)) or len(rotation) != 2:
         raise TypeError(f"rotation must be a pair (from, to) in degrees, got {rotation!r}")
     start, end = (number("rotation", angle) for angle in rotation)
     if start > end:

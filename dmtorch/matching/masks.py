@@ -1,6 +1,6 @@
 """Images and feature maps that carry a mask of their usable pixels."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import torch
 import torch.nn.functional as F
@@ -11,7 +11,8 @@ from dmtorch.ops.matching.nearest.definition import nearest_usable
 from dmtorch.ops.matching.packing.definition import CELL
 
 
-class MaskedImage(NamedTuple):
+@dataclass(frozen=True)
+class MaskedImage:
     """Colours or features (B, C, H, W), and a mask (B, 1, H, W) that is True where they are usable, or None."""
 
     pixels: Tensor

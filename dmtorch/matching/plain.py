@@ -55,7 +55,7 @@ class PlainMatching:
     ) -> list[Matches]:
         """The matches from image0 to image1, up to `radius` input pixels away, and with `both` those back."""
         found = self._match(directions(image0, image1, both), downscale, None, radius, self.prefer_small)
-        return [_as_matches(own, image, downscale) for own, image in zip(found, (image0, image1), strict=False)]
+        return [_as_matches(own, (image0, image1)[i], downscale) for i, own in enumerate(found)]
 
     def trial(self, image0: MaskedImage, image1: MaskedImage, downscale: int, depth: int, warped: bool) -> PatchMatches:
         """One search of invariant matching, through `depth` levels.

@@ -30,7 +30,7 @@ def run_pyramid(
         maps = pyramid(source.pixels, target.pixels, layout)
     elif plain and not fixed_depth:
         maps = pyramid(source.pixels, target.pixels)
-        if isinstance(maps, list | tuple) and 2 <= len(maps) <= MAX_LEVELS:
+        if isinstance(maps, (tuple, list)) and 2 <= len(maps) <= MAX_LEVELS:
             layout = plan_layout(source, target, len(maps))
     else:
         raise TypeError(
@@ -38,8 +38,8 @@ def run_pyramid(
             "masks, radius, prototypes, and guided and invariant search all need it"
         )
 
-    if not isinstance(maps, list | tuple) or len(maps) != len(layout.levels):
-        got = len(maps) if isinstance(maps, list | tuple) else f"a {type(maps).__name__}"
+    if not isinstance(maps, (tuple, list)) or len(maps) != len(layout.levels):
+        got = len(maps) if isinstance(maps, (tuple, list)) else f"a {type(maps).__name__}"
         raise ValueError(f"{kind} must return a list of {len(layout.levels)} maps, one for each level, got {got}")
     for depth, (level_maps, level) in enumerate(zip(maps, layout.levels, strict=True)):
         count = layout.tile_patches.shape[0] if depth == 0 and layout.tile_patches is not None else level.rows.shape[1]

@@ -2,7 +2,7 @@
 
 import math
 import sys
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import torch
 
@@ -22,7 +22,8 @@ _TEMPORARIES = 4 * 10**8  # Bytes of the largest run of a torch definition.
 _UNTRACKED_BYTES, _TRACKED_BYTES = (17, 6), (32, 72)
 
 
-class Workload(NamedTuple):
+@dataclass(frozen=True)
+class Workload:
     """What decides the cost of matching one pair. Sizes are (H, W) in input pixels."""
 
     size0: tuple[int, int]
@@ -81,9 +82,9 @@ class Workload(NamedTuple):
         groups: list[list[dict]] = [coarser]
         if self.prototypes is None:
             groups += [[{"search": "guided"}], [{"radius": radius} for radius in (256, 128, 64, 32)]]
-        fitting = [next((c for c in group if self._replace(**c).memory() <= available), None) for group in groups]
+        fitting = [next((c for c in group if replace(self, **c).memory() <= available), None) for group in groups]
         offers = [
-            f"{name}={value!r} ({self._replace(**change).memory() / 1e9:.2f} GB)"
+            f"{name}={value!r} ({replace(self, **change).memory() / 1e9:.2f} GB)"
             for change in fitting
             if change
             for name, value in change.items()

@@ -1,5 +1,6 @@
 """Every kernel compiles for real GPUs, and keeps to their limits."""
 
+import ast
 import re
 
 import pytest
@@ -31,6 +32,16 @@ def test_every_kernel_has_a_sample(launches, root):
         for name in re.findall(r"@kernel\b.*\ndef (\w+)", path.read_text())
     }
     assert {launch.name for launch in launches} == written
+
+
+def test_no_kernel_unpacks_nested_tuples(root):
+    """Triton 3.5, which comes with torch 2.9, cannot compile `a, (b, c) = ...`."""
+    sources = [path.read_text() for path in (root / "dmtorch" / "ops").rglob("*.py")]
+    nodes = [node for text in sources if "import triton" in text for node in ast.parse(text).body]
+    kernels = [n for n in nodes if {"kernel", "triton.jit"} & set(map(ast.unparse, getattr(n, "decorator_list", ())))]
+    tuples = [n for k in kernels for n in ast.walk(k) if isinstance(n, ast.Tuple) and isinstance(n.ctx, ast.Store)]
+    assert tuples
+    assert [ast.unparse(n) for n in tuples if any(isinstance(part, ast.Tuple) for part in n.elts)] == []
 
 
 @pytest.mark.parametrize("size", [(16, 32), (1, 1)], ids=str)

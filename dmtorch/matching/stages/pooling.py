@@ -29,7 +29,7 @@ class MaxPooling(nn.Module):
 def pool(pooling: nn.Module, maps: Tensor) -> tuple[Tensor, Tensor]:
     """Call anyone's `pooling`, and check that it answers as `MaxPooling` does."""
     result = pooling(maps)
-    if not isinstance(result, tuple | list) or len(result) != 2 or not all(isinstance(t, Tensor) for t in result):
+    if not isinstance(result, (tuple, list)) or len(result) != 2 or not all(isinstance(t, Tensor) for t in result):
         raise TypeError("pooling must return two tensors, the pooled maps and their moves, as MaxPooling does")
     pooled, moves = result
     shape = (*maps.shape[:2], pooled_size(maps.shape[2]), pooled_size(maps.shape[3]))

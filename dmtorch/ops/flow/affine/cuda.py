@@ -49,7 +49,8 @@ def _solve(
     near = 2 * b * area + cell
     lead = tl.load(mass + near + area) + handicap - tl.load(mass + near)
     both = neighbourhoods(means, covariances, near, area, lead, 4, 2)
-    spread, (x, y) = spread_of(both), centre(cell, columns, stride)
+    spread = spread_of(both)
+    x, y = centre(cell, columns, stride)
     for k in tl.static_range(2):
         slope_x, slope_y = solve2(spread, covariance_of(both, 2 + k, 0), covariance_of(both, 2 + k, 1))
         flow = mean_of(both, 2 + k) + slope_x * (x - mean_of(both, 0)) + slope_y * (y - mean_of(both, 1))

@@ -43,7 +43,8 @@ def _unsolve(
     b, cell = program() // area, (program() % area).to(tl.int32)
     near, wide = 2 * b * area + cell, (2 * b + 1) * area + cell
     both = neighbourhoods(means, covariances, near, area, tl.load(mass + wide) + handicap - tl.load(mass + near), 4, 2)
-    spread, (x, y) = spread_of(both), centre(cell, columns, stride)
+    spread = spread_of(both)
+    x, y = centre(cell, columns, stride)
     x, y = x - mean_of(both, 0), y - mean_of(both, 1)
     to_u, to_ux, to_uy, ux, uy = _to_component(gradient + 6 * b * area + cell, area, both, spread, x, y, 2)
     to_v, to_vx, to_vy, vx, vy = _to_component(gradient + (6 * b + 1) * area + cell, area, both, spread, x, y, 3)

@@ -40,10 +40,10 @@ def assemble(
     """The system for the next step, with Ψ' taken at `step`: each pixel's inverse block, constant, and edges."""
     du, dv = step.split(1, dim=1)
     data: Any = 0
-    for tensor, weight in zip(terms.split(6, dim=1), weights, strict=False):
+    for k, tensor in enumerate(terms.split(6, dim=1)):
         xx, xy, xz, yy, yz, zz = tensor.split(1, dim=1)
         residual = du * (xx * du + 2 * (xy * dv + xz)) + dv * (yy * dv + 2 * yz) + zz
-        data = data + tensor * weight / (residual.clamp(min=0) + EPSILON2).sqrt()
+        data = data + tensor * weights[k] / (residual.clamp(min=0) + EPSILON2).sqrt()
     xx, xy, xz, yy, yz, _ = data.split(1, dim=1)
 
     offset = flow - prior[:, 1:]

@@ -25,7 +25,8 @@ def _elect(
 ) -> None:
     """A key is the score's bits, which order as positive floats do, and then the number of slots from the end."""
     b, n, live = slots(count)
-    (x, y), score = _point(reverse0, b * count + n, live), tl.load(scores + b * count + n)
+    x, y = _point(reverse0, b * count + n, live)
+    score = tl.load(scores + b * count + n)
     key = score.to(tl.int32, bitcast=True).to(tl.int64) << 32 | (count - n)
     speaks = live & (score > 0) & inside(x, y, height, width)
     tl.atomic_max(keys + b * area + cell_of(x, y, height, width, stride), key, mask=speaks, sem="relaxed")

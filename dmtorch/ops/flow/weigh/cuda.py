@@ -50,7 +50,8 @@ def _structure(
     products: tl.tensor, taps: tl.tensor, x: tl.tensor, y: tl.tensor, height: tl.tensor, width: tl.tensor
 ) -> tl.tuple:
     """xx, xy and yy of the structure tensor. Between two pixels, the window is a blend of theirs."""
-    (top, _, down), (left, _, across) = between(y, height), between(x, width)
+    top, _, down = between(y, height)
+    left, _, across = between(x, width)
     xx, xy, yy, area = tl.zeros_like(x), tl.zeros_like(x), tl.zeros_like(x), tl.cast(height, tl.int64) * width
     for i in range(2 * _RADIUS + 2):
         row_tap = (1 - down) * tl.load(taps + i + 1) + down * tl.load(taps + i)

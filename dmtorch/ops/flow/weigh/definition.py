@@ -42,7 +42,8 @@ def _rows(backend: str, smooth: Tensor, keypoints0: Tensor, keypoints1: Tensor, 
     looks = torch.cat([sample_at(backend, planes, ends) for planes in (images, dx, dy)], dim=1)
     first, second = looks.unflatten(0, (-1, 2)).unbind(1)
     difference = (first - second).abs().sum(1)
-    weight = PEAK * (smallest.clamp(min=0) + FLAT).sqrt() * torch.exp(difference**2 * (-((copies / SPREAD) ** 2) / 2))
+    # Along a straight edge λ rounds to 0 from below. There `relu` has the true gradient of 0, and `clamp` has noise.
+    weight = PEAK * (smallest.relu() + FLAT).sqrt() * torch.exp(difference**2 * (-((copies / SPREAD) ** 2) / 2))
     return torch.cat([start.clamp(min=0), end - start, (weight * usable)[..., None]], dim=2)
 
 
