@@ -11,7 +11,8 @@ Size = tuple[int, int]
 
 def level_sizes(size: Size, ratio: float, min_size: int, limit: int | None = None, resolution: float = 1) -> list[Size]:
     """(H, W) of each level, finest first: at most `limit`, and none shrunk to a side below `min_size`."""
-    first = min(max(resolution, min_size / min(size)), 1)
+    least = min(min_size / min(size), 1)
+    first = resolution if resolution > least else least  # torch 2.9 compiles `max` of an option as that of integers.
     sizes = [(round(size[0] * first), round(size[1] * first))]
     while len(sizes) != limit:
         height, width = (int(side * ratio ** len(sizes)) for side in sizes[0])
