@@ -23,6 +23,7 @@ from launches import count_call
 CALLS = {
     "`DeepMatching()`": ("matching", False),
     "Guided, with `refine`": ("guided", False),
+    "`realtime`": ("realtime", False),
     "`fast`": ("fast", False),
     "`accurate`": ("accurate", False),
     "`DeepFlow()`": ("default", False),
