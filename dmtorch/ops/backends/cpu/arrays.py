@@ -14,6 +14,10 @@ from dmtorch.ops.backends.cpu.vector import LANES
 
 _CACHE_LINE = 64
 
+# glibc keeps free memory up to twice the largest block of under 32 MiB that it has seen freed. With less, each call's
+# temporaries go back to the system, and faulting them in again takes a quarter of a quick preset's time.
+np.empty(31 << 20, np.uint8)
+
 
 def scratch(shape: Sequence[int], dtype: Any) -> ndarray:
     """An uninitialised array that begins on a cache line."""
