@@ -136,7 +136,7 @@ def _unmasked_levels(
     sizes = section_sizes(grid, count, shifts.shape[1])
     centres, origins, rows, links = (
         [
-            part.unflatten(0, (batch, size))
+            part.view(batch, size, *field.shape[1:])
             for part, size in zip(field.split([batch * s for s in sizes])[::2], sizes[::2], strict=True)
         ]
         for field in lay_out(backend, shifts, list(grid), list(target), count, radius)

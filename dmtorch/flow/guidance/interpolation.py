@@ -39,22 +39,26 @@ class AffineMotions(NamedTuple):
     def flow(self, size: Size) -> Tensor:
         """The flow (B, 2, *size), in pixels of that `size`, whose corner pixels are the image's."""
         cells, models = self.cells, self.models
-        x, y, scales = _resampling(cells.image_size, size, cells.stride, models.dtype, models.device)
-        points = torch.stack([axis.expand(models.shape[0], *size) for axis in (x, y)], dim=3).flatten(1, 2)
+        row, down, y, scales = _resampling(cells.image_size, size, cells.stride, models.dtype, models.device)
+        points = torch.addcmul(row, down, y.expand(models.shape[0], -1, 1)).view(models.shape[0], size[0] * size[1], 2)
         return sample_at(cells.backend, models[:, :2] * scales, points).unflatten(2, size)
 
 
 @planned
 def _resampling(
     image_size: Size, size: Size, stride: int, dtype: torch.dtype, device: torch.device
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Where the columns (w) and rows (h, 1) of `size` lie among the cells, and the factors (2, 1, 1) of dx and dy."""
+) -> tuple[Tensor, ...]:
+    """Where the pixels of `size` lie among the cells, and the factors (2, 1, 1) of dx and dy.
+
+    The places are given as a row (2 w) of points (x, 0), a row (2 w) of steps (0, 1), and each row's y (h, 1).
+    """
     factors = zoom(image_size, size)
     x, y = (
         (torch.arange(side, dtype=dtype, device=device) / factor + 0.5) / stride - 0.5
         for side, factor in zip(size[::-1], factors, strict=True)
     )
-    return x, y[:, None], torch.stack([x.new_full((1, 1), factor) for factor in factors])
+    row, down = torch.stack([x, 0 * x], dim=1).flatten(), torch.stack([0 * x, 0 * x + 1], dim=1).flatten()
+    return row, down, y[:, None], torch.stack([x.new_full((1, 1), factor) for factor in factors])
 
 
 class EdgeAwareInterpolation(nn.Module):

@@ -59,6 +59,11 @@ def _across(row: ndarray, starts: ndarray, weights: ndarray, x: int) -> Vector:
         for k in range(len(weights)):
             near, far = permute(load(row, first + k), steps), permute(load(row, first + k + LANES), steps)
             total += load(weights, (k, x)) * where(steps < LANES, near, far)
+    elif not any_lane((steps < 0) | (steps >= 3 * LANES)):  # Down to a third.
+        for k in range(len(weights)):
+            near, far = permute(load(row, first + k), steps), permute(load(row, first + k + LANES), steps)
+            far = where(steps < 2 * LANES, far, permute(load(row, first + k + 2 * LANES), steps))
+            total += load(weights, (k, x)) * where(steps < LANES, near, far)
     else:
         for k in range(len(weights)):
             total += load(weights, (k, x)) * gather(row, steps + (first + k))
@@ -113,7 +118,7 @@ def _run(
 
     def work(start: int, stop: int) -> None:
         _resample(
-            *inputs, (cleared((padded(columns) + 2 * LANES,), real), np.empty(len(taps[0][1]), real)), start, stop
+            *inputs, (cleared((padded(columns) + 3 * LANES,), real), np.empty(len(taps[0][1]), real)), start, stop
         )
 
     parallel(work, batch * planes * size[0], 64)

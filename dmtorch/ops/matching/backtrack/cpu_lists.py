@@ -132,6 +132,11 @@ def _lister(tier: Tier, above: Tier | None, parents: Lists | None) -> Callable[[
     )
 
 
+def _grain(area: int) -> int:
+    """The fewest patches that are worth a thread, if each has a map of `area` entries."""
+    return min(2**14 // area + 1, 256)
+
+
 def listed(tiers: list[Tier]) -> Lists | None:
     """The lists of the lowest of the `tiers`, which run up to the top."""
     if not tiers:
@@ -140,7 +145,7 @@ def listed(tiers: list[Tier]) -> Lists | None:
     # Each part fills its own room from the front, so that most of these pages never come to exist.
     area, count = tier.maps[0, 0].size, tier.rows.size
     lists = Lists(scratch((count * area,), np.int64), np.empty((count, 2), np.int64))
-    parallel(lambda start, stop: _lister(tier, above, parents)(lists, start * area, start, stop), count, 256)
+    parallel(lambda start, stop: _lister(tier, above, parents)(lists, start * area, start, stop), count, _grain(area))
     return lists
 
 
@@ -162,4 +167,4 @@ def best_keys(
             select(tuple(lists), *own, first, min(first + run, stop))
         return own
 
-    return tuple(np.maximum.reduce(copies) for copies in zip(*parallel(work, count, 256), strict=True))
+    return tuple(np.maximum.reduce(copies) for copies in zip(*parallel(work, count, _grain(area)), strict=True))

@@ -23,5 +23,5 @@ def _halve(planes: ndarray, out: ndarray, start: int, stop: int) -> None:
 def halve(features: Tensor) -> Tensor:
     out = empty_half(features)
     planes, halves = array(features.flatten(0, 1)), array(out.flatten(0, 1))
-    parallel(lambda *span: _halve(planes, halves, *span), halves.shape[0] * halves.shape[1], 256)
+    parallel(lambda *span: _halve(planes, halves, *span), halves.shape[0] * halves.shape[1], 64)
     return out
