@@ -4,6 +4,7 @@ import argparse
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from statistics import median
 
 import cv2
 import matplotlib.pyplot as plt
@@ -22,7 +23,8 @@ OPENCV = {
     "OpenCV DeepFlow": cv2.optflow.createOptFlow_DeepFlow,
     "OpenCV DIS": partial(cv2.DISOpticalFlow_create, cv2.DISOPTICAL_FLOW_PRESET_MEDIUM),
 }
-QUICK = "realtime", "fast", "OpenCV DIS"  # These are timed more often, since one call is too short to trust.
+# A shared machine's speed changes from second to second, so the quick methods take many short turns in each round.
+QUICK, ROUNDS, TURNS = ("realtime", "OpenCV DIS", "fast"), 5, 15
 LABEL_OFFSETS = {"realtime": (-24, -15), "fast": (0, -15), "accurate": (0, -15), "RAFT-small": (0, -15)}  # In points.
 
 
@@ -87,7 +89,7 @@ def main() -> None:
         methods["RAFT-small"] = load_raft(options)
     calls = {name: partial(method, *images) for name, method in methods.items()}
     calls |= {name: opencv_call(create, *images) for name, create in OPENCV.items()}
-    clocks = {name: partial(timed, call, options.device, 9 if name in QUICK else 1) for name, call in calls.items()}
+    clocks = {name: partial(timed, call, options.device, 1) for name, call in calls.items()}
     with as_ppm(images) as files:
         matches, flow = files[0].with_name("m.txt"), files[0].with_name("f.flo")
         commands = (
@@ -96,7 +98,10 @@ def main() -> None:
         )
         if options.deepmatching and options.deepflow2:
             clocks["the original"] = lambda: sum(run_program(*command)[0] for command in commands)
-        times = in_turns(clocks)
+        quick = {name: clocks[name] for name in QUICK}
+        slow = {name: clock for name, clock in clocks.items() if name not in QUICK}
+        rounds = [in_turns(quick, TURNS) | in_turns(slow, 1) for _ in range(ROUNDS)]
+    times = {name: median(found[name] for found in rounds) for name in clocks}
 
     row("method", "seconds", "speed-up", "Sintel", "KITTI", "Middlebury")
     results = {}
@@ -106,6 +111,8 @@ def main() -> None:
             errors = relative_errors(pairs.values(), lambda pair, name=name: methods[name](*pair.images))
         results[name] = spent, errors
         row(name, spent, f"{times.get('the original', float('nan')) / spent:.1f}", *errors)
+    ratios = (f"{found['realtime'] / found['OpenCV DIS']:.2f}" for found in rounds)
+    print(f"realtime's time over that of DIS, in each round: {', '.join(ratios)}")
     draw(results, Path(__file__).parents[1] / "docs" / "presets.png")
 
     sets = {name: [field.to(options.device) for field in fields] for name, fields in other_sets(options).items()}

@@ -20,16 +20,17 @@ def _on_grid(flow: Tensor, rows: int, columns: int, zoom: tuple[float, float]) -
     return values.reshape(len(flow), 2, rows, columns)
 
 
-def _variation(flow: ndarray) -> float:
-    return float(np.sqrt((np.diff(flow[:, :-1], axis=2) ** 2 + np.diff(flow[..., :-1], axis=1) ** 2).sum(0)).mean())
+def _variation(flow: ndarray) -> ndarray:
+    corner = flow[..., :-1, :-1]
+    steps = (flow[..., :-1, 1:] - corner) ** 2 + (flow[..., 1:, :-1] - corner) ** 2
+    return np.sqrt(steps.sum(1)).mean((1, 2))
 
 
 def base_share(base: Tensor, start: Tensor) -> Tensor:
     (rows, columns), shares = (side // SPACING for side in base.shape[2:]), base.new_zeros(len(base))
     if min(rows, columns) > 1:
-        flows = _on_grid(base, rows, columns, (1.0, 1.0)), _on_grid(start, rows, columns, zooms(base, start))
-        for b, (planar, interpolated) in enumerate(zip(*flows, strict=True)):
-            if (before := _variation(interpolated)) > STEADY:
-                ramp = np.clip((USELESS - _variation(interpolated - planar) / before) / RAMP, 0, 1)
-                shares[b] = np.floor(STEPS * ramp + 0.5) / STEPS
+        interpolated = _on_grid(start, rows, columns, zooms(base, start))
+        before, after = _variation(interpolated), _variation(interpolated - _on_grid(base, rows, columns, (1.0, 1.0)))
+        ramp = np.clip((USELESS - after / np.maximum(before, STEADY)) / RAMP, 0, 1)
+        array(shares)[:] = np.where(before > STEADY, np.floor(STEPS * ramp + 0.5) / STEPS, 0)
     return shares
