@@ -45,12 +45,18 @@ def check(setup: Setup) -> int:
 
 def _check_kernels(backend: str, device: torch.device) -> bool:
     results: dict[str, list[tuple[bool, float, float]]] = defaultdict(list)
+    unfused = set()
     for sample in samples():
+        if backend not in sample.operator.kernels:
+            unfused.add(sample.name)
+            continue
         error = sample.error(backend, device)
         results[sample.name].append((error > sample.tolerance, error, sample.tolerance))
     worst = {name: max(rows) for name, rows in results.items()}
     for name, (failed, error, tolerance) in worst.items():
         print(f"  {name:<24}{'FAILED' if failed else 'ok':<8}error {error:.1e}, allowed {tolerance:g}")
+    if unfused:
+        print(f"  These have no {backend} kernel to check, and run their definitions: {', '.join(sorted(unfused))}")
     return not any(failed for failed, _, _ in worst.values())
 
 

@@ -92,7 +92,7 @@ def operator(
 
     `fake` gives the empty outputs. A back end in `kernels` runs the function of the same name in the
     sibling module `cpu` or `cuda` (`cpu_backward` for `<name>_backward`), imported on first use. Any other runs
-    the definition. The function that it returns has torch's own operator as `registered`.
+    the definition. The function that it returns has torch's own operator as `registered`, and keeps `kernels`.
     """
 
     def declare(definition: Callable[..., Any]) -> Any:
@@ -130,7 +130,7 @@ def operator(
                 return registered(backend, *arguments)
             return run(backend, *arguments)
 
-        call.registered = registered  # type: ignore[attr-defined]
+        call.registered, call.kernels = registered, tuple(kernels)  # type: ignore[attr-defined]
         return call
 
     return declare
