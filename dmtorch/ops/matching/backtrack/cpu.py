@@ -44,7 +44,7 @@ def _squared_distance(item: int, y: int, x: int) -> int:
 
 
 @kernel
-def _select(
+def select_stored(
     links: ndarray,
     maps: ndarray,
     rows: ndarray,
@@ -56,14 +56,16 @@ def _select(
     start: int,
     stop: int,
 ) -> None:
-    (items, spans), patches = lists, len(links) // len(rows)
+    """Raise the keys by the lists of the second level's patches `start:stop`, through the bottom `maps`."""
+    (items, spans), patches, (pairs, count, height, width) = lists, len(links) // len(rows), maps.shape
+    every = maps.reshape(pairs * count, height, width)
     for b in range(len(rows)):
         for task in range(max(start, b * patches), min(stop, (b + 1) * patches)):
             own = items[spans[task, 0] : spans[task, 1]]
             for quadrant in range(4):
                 child = links[task, quadrant, 0]
                 if links[task, quadrant, 3] > 0:
-                    shift, theirs = shift_of(links[task], quadrant), maps[b, rows[b, child]]
+                    shift, theirs = shift_of(links[task], quadrant), every[b * count + rows[b, child]]
                     best = _follow(own, shift, theirs, places[b, child], reach, by_cell[b], child)
                     by_patch[b, child] = max(by_patch[b, child], best)
 
@@ -94,7 +96,9 @@ def backtrack(
     keep: bool,
 ) -> list[Tensor]:
     tiers = tiers_of(maps[1:], rows[1:], links, keep)
-    select = partial(_select, tiers[0].links, array(maps[0]).view(np.uint16), array(rows[0]), array(places), reach)
-    keys = best_keys(select, tiers, listed(tiers[1:]), no_keys(len(places), places.shape[1], height, width))
+    select = partial(
+        select_stored, tiers[0].links, array(maps[0]).view(np.uint16), array(rows[0]), array(places), reach
+    )
+    keys = best_keys(lambda: select, tiers, listed(tiers[1:]), no_keys(len(places), places.shape[1], height, width))
     reached = [tier.reached.reshape(*tier.rows.shape, *tier.maps.shape[2:]) for tier in tiers if keep]
     return [torch.from_numpy(result) for result in (*keys, *reached)]

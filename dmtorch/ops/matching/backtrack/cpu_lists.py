@@ -150,18 +150,19 @@ def listed(tiers: list[Tier]) -> Lists | None:
 
 
 def best_keys(
-    select: Callable[..., None], tiers: list[Tier], parents: Lists | None, keys: tuple[ndarray, ...]
+    selector: Callable[[], Callable[..., None]], tiers: list[Tier], parents: Lists | None, keys: tuple[ndarray, ...]
 ) -> tuple[ndarray, ...]:
     """The `keys` of `backtrack`, raised by the lowest of the `tiers`, whose `parents` are listed.
 
-    Each thread lists a run of patches at a time, and calls `select(lists, *keys, start, stop)` on its own copies.
+    Each thread gets a function `select` from `selector`. It lists a run of patches at a time, and calls
+    `select(lists, *keys, start, stop)` on its own copies.
     """
     area, count = tiers[0].maps[0, 0].size, tiers[0].rows.size
     spans, run = np.empty((count, 2), np.int64), max(_RUN // area, 1)
 
     def work(start: int, stop: int) -> list[ndarray]:
         own, lists = [key.copy() for key in keys], Lists(scratch((min(run, stop - start) * area,), np.int64), spans)
-        list_patches = _lister(tiers[0], tiers[1] if len(tiers) > 1 else None, parents)
+        select, list_patches = selector(), _lister(tiers[0], tiers[1] if len(tiers) > 1 else None, parents)
         for first in range(start, stop, run):
             list_patches(lists, 0, first, min(first + run, stop))
             select(tuple(lists), *own, first, min(first + run, stop))

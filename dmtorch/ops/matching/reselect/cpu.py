@@ -1,9 +1,11 @@
 """Numba kernels of `reselect`, which follow only the paths that can still win a patch or a cell of the target.
 
-A first round follows the most promising ones. That sets the keys so high that about one path in a hundred could beat
-them, even if its last two levels were perfect, and a second round follows those.
+Two rounds follow the most promising ones. That sets the keys so high that about one path in a hundred could beat them,
+even if its last two levels were perfect, and a last round follows those. On flat or evenly patterned images nearly all
+paths tie, and it is quicker to compute the whole bottom level again.
 """
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -19,13 +21,18 @@ from dmtorch.ops.backends.cpu.lookup import lane_sum
 from dmtorch.ops.backends.cpu.simd import dot_pairs, first_lane, full
 from dmtorch.ops.backends.cpu.threads import parallel
 from dmtorch.ops.backends.cpu.vector import LANES
-from dmtorch.ops.matching.backtrack.cpu import claim_cell, no_keys, tiers_of
+from dmtorch.ops.matching.backtrack.cpu import claim_cell, no_keys, select_stored, tiers_of
 from dmtorch.ops.matching.backtrack.cpu_lists import Lists, best_keys, listed, shift_of, unpooled
+from dmtorch.ops.matching.backtrack.definition import ANY_DISPLACEMENT
 from dmtorch.ops.matching.packing.cpu import entries
 from dmtorch.ops.matching.packing.definition import AHEAD, BACK, CELL, CENTRE, STAY, STORED_ONE, pooled_size
+from dmtorch.ops.matching.stream.cpu_ring import ring_walker
 
 _RANKS = BACK, STAY, AHEAD
-_MARGINS = 0, 3 * STORED_ONE // 2  # The first rounds follow what comes this near to the best of its patch or position.
+# A round follows what comes within a margin of the best of its patch or position, unless that is more than a share of
+# the third level. The first share is low because every later round would follow the same ties again.
+_ROUNDS = (0, 0.02), (3 * STORED_ONE // 2, 0.11), (1 << 30, 0.11)
+_FEW = 1 << 14  # Items that a round always follows, since they take only milliseconds.
 _NEVER = np.iinfo(np.int64).max
 _SECOND_REACH, _THIRD_REACH = 3, 9  # Pixels by which a path from those levels can end away from where it is.
 
@@ -178,15 +185,40 @@ def reselect(
     keys = *no_keys(*patches.shape[:2], *targets.shape[2:]), np.zeros((len(patches), *second), np.int64)
     vectors, lists = _in_vectors(array(patches), array(targets)), listed(tiers[1:])
     select = partial(_reselect, *vectors, np.pad(array(usable), ((0, 0), (1, 1), (1, 1))), array(table), tiers[0].links)
-    if lists is not None:
-        best, needed = ([np.zeros(len(lists.spans), np.int64), np.zeros_like(keys[1])] for _ in range(2))
-        _best_items(tuple(lists), *best)
-        for margin in _MARGINS:
-            floors = [np.maximum(own - (margin << 32), least) for own, least in zip(best, needed, strict=True)]
-            keys = best_keys(select, tiers, _above(lists, floors), keys)
+    if lists is None:
+        return [torch.from_numpy(key) for key in best_keys(lambda: select, tiers, None, keys)[:2]]
+
+    best, needed = ([np.zeros(len(lists.spans), np.int64), np.zeros_like(keys[1])] for _ in range(2))
+    _best_items(tuple(lists), *best)
+    for margin, most in _ROUNDS:
+        if keys[0].any():
             _needed_items((tiers[0].links, tiers[1].links), *keys[:2], *needed)
-        lists = _above(lists, needed)
-    return [torch.from_numpy(key) for key in best_keys(select, tiers, lists, keys)[:2]]
+        kept = _above(lists, [np.maximum(own - (margin << 32), least) for own, least in zip(best, needed, strict=True)])
+        if np.diff(kept.spans).sum() > max(most * len(kept.items), _FEW):
+            selector = _whole_selector(patches, targets, usable, table, links[0])
+            keys = best_keys(selector, tiers, _above(lists, needed), keys)
+            break
+        keys = best_keys(lambda: select, tiers, kept, keys)
+    return [torch.from_numpy(key) for key in keys[:2]]
+
+
+def _whole_selector(
+    patches: Tensor, targets: Tensor, usable: Tensor, table: Tensor, links: Tensor
+) -> Callable[[], Callable[..., None]]:
+    """Makes a thread's stand-in for `_reselect`, which computes whole bottom maps as it goes."""
+    walker = ring_walker(patches, targets, usable, table, links)
+    flat_links, places = array(links).reshape(-1, 4, 4), np.zeros((*patches.shape[:2], 4), np.int32)
+
+    def select(
+        walk: Callable, lists: tuple, by_patch: ndarray, by_cell: ndarray, floors: ndarray, start: int, stop: int
+    ) -> None:
+        def visit(maps: ndarray, rows: ndarray, *span: int) -> None:
+            bottom = maps.view(np.uint16), rows, places, ANY_DISPLACEMENT
+            select_stored(flat_links, *bottom, lists, by_patch, by_cell, *span)
+
+        walk(visit, start, stop)
+
+    return lambda: partial(select, walker())
 
 
 def _above(lists: Lists, floors: list[ndarray]) -> Lists:
