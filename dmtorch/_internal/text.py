@@ -3,6 +3,7 @@
 import codecs
 from pathlib import Path
 
+WRONG_ENCODING = "not UTF-8 or UTF-16 text; save the file as UTF-8"
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -23,7 +24,7 @@ def decode(data: bytes, name: str | Path, errors: str = "strict") -> str:
         text = data.decode(encoding, errors)
     except UnicodeDecodeError as error:
         line = data[: error.start].count(b"\n") + 1
-        raise ValueError(f"{name}, line {line}: not UTF-8 or UTF-16 text; save the file as UTF-8") from None
+        raise ValueError(f"{name}, line {line}: {WRONG_ENCODING}") from None
     if "\0" in text:
         raise ValueError(f"{name}, line {text[: text.index(chr(0))].count(chr(10)) + 1}: binary data, not text")
     # Joined files carry byte-order marks in the middle, and DOS tools end a file with Ctrl-Z.

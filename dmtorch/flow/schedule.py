@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from dmtorch._internal.plans import planned
-from dmtorch.ops.flow.resize.definition import resize
+from dmtorch.ops.flow.resize.definition import resize, zoom
 
 Size = tuple[int, int]
 
@@ -40,11 +40,6 @@ def level_weights(
         for level, depth in enumerate(depths)
     ]
     return torch.tensor(rows, dtype=dtype, device=device)
-
-
-def zoom(source: Size, target: Size) -> tuple[float, float]:
-    """The factors (x, y) from pixels of `source` to pixels of `target`. The corner pixels' centres stay aligned."""
-    return max(target[1] - 1, 1) / max(source[1] - 1, 1), max(target[0] - 1, 1) / max(source[0] - 1, 1)
 
 
 def resize_flow(backend: str, flow: Tensor, size: Size) -> Tensor:

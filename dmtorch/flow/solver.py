@@ -13,12 +13,13 @@ from dmtorch.flow.guide import Guide
 from dmtorch.flow.initial import at_full_size, better_of, check_init
 from dmtorch.flow.levels import LevelImages, image_pyramid
 from dmtorch.flow.pair import alike, blanked, check_flow_pair, flow_dtype, join_flows
-from dmtorch.flow.schedule import Size, level_sizes, level_weights, resize_flow, zoom
+from dmtorch.flow.schedule import Size, level_sizes, level_weights, resize_flow
 from dmtorch.ops.backends.registry import BACKENDS, no_autocast, resolve_backend
 from dmtorch.ops.flow.linearize.definition import linearize
 from dmtorch.ops.flow.median.definition import median
 from dmtorch.ops.flow.rebase.definition import rebase
 from dmtorch.ops.flow.relax.definition import relax
+from dmtorch.ops.flow.resize.definition import zoom
 from dmtorch.ops.flow.sharpen.definition import SPACINGS, sharpen
 from dmtorch.ops.flow.splat.definition import splat
 from dmtorch.ops.flow.visibility.definition import FLOOR, visibility

@@ -4,7 +4,7 @@ import logging
 import re
 from pathlib import Path
 
-from dmtorch._internal.text import decode
+from dmtorch._internal.text import WRONG_ENCODING, decode
 from dmtorch.io.folders import PICTURES
 from dmtorch.io.lines import Line, split_lines
 from dmtorch.io.match_columns import image_order
@@ -56,7 +56,7 @@ def _choose(pictures: list[int], names: list[str]) -> list[int]:
 def _pair(path: Path, line: Line, columns: list[int]) -> tuple[Path, Path]:
     fields = [line.field(column) for column in columns]
     if any("\ufffd" in field for field in fields):  # A title or a comment may be in any code page, but no path.
-        raise ValueError(f"{path}, line {line.number}: not UTF-8 or UTF-16 text; save the file as UTF-8")
+        raise ValueError(f"{path}, line {line.number}: {WRONG_ENCODING}")
     first, second = (_locate(path.parent, field) for field in fields)
     problem = f"{path}, line {line.number}: expected two image paths, got {line.text.strip()!r}"
     if not all(fields):

@@ -8,7 +8,7 @@ from itertools import groupby, pairwise
 from pathlib import Path
 
 from dmtorch._internal.files import FilePath
-from dmtorch._internal.text import decode
+from dmtorch._internal.text import WRONG_ENCODING, decode
 from dmtorch.io.lines import Line, split_lines
 
 _INDEX_NAME = re.compile(r"|#|n|nr|no|num|rowid|level \d|unnamed \d+|(.* )?(id|idx|index|number|no|nr)")
@@ -48,7 +48,7 @@ class Table:
         self.rows = [row for row in self.rows if header is None or row is header or row.fields != header.fields]
         for row in self.rows:
             if "\ufffd" in row.text and not self._is_row(row):
-                raise self.error(row, "not UTF-8 or UTF-16 text; save the file as UTF-8")
+                raise self.error(row, WRONG_ENCODING)
         self._decimal_mark = self._find_decimal_mark()
         self.header = [] if header is None else self._align(header)
         self.first = 0

@@ -11,10 +11,11 @@ from dmtorch._internal.plans import planned
 from dmtorch._internal.transforms import transformable
 from dmtorch.flow.guidance.geodesic import Cells, Neighbourhood
 from dmtorch.flow.guidance.weights import check_matches_for
-from dmtorch.flow.schedule import Size, zoom
+from dmtorch.flow.schedule import Size
 from dmtorch.matching.matches import Matches
 from dmtorch.ops.backends.registry import no_autocast, resolve_backend
 from dmtorch.ops.flow.affine.definition import agree_affine, solve_affine
+from dmtorch.ops.flow.resize.definition import zoom
 from dmtorch.ops.flow.sample_at.definition import sample_at
 
 # A second, faint and wide neighbourhood decides where no match is near.

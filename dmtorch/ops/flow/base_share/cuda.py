@@ -5,7 +5,8 @@ import triton.language as tl
 from torch import Tensor
 
 from dmtorch.ops.backends.cuda.launch import kernel, launch, program
-from dmtorch.ops.flow.base_share.definition import RAMP, SPACING, STEADY, STEPS, USELESS, zooms
+from dmtorch.ops.flow.base_share.definition import RAMP, SPACING, STEADY, STEPS, USELESS
+from dmtorch.ops.flow.resize.definition import zoom
 from dmtorch.ops.flow.sample_at.cuda import between, bilinear
 
 _RAMP, _SPACING, _STEADY, _STEPS, _USELESS = map(tl.constexpr, (RAMP, SPACING, STEADY, STEPS, USELESS))
@@ -64,5 +65,6 @@ def _share(
 
 def base_share(base: Tensor, start: Tensor) -> Tensor:
     out = base.new_empty(len(base))
-    launch(_share, len(out), base, start, out, *zooms(base, start), *base.shape[2:], *start.shape[2:], num_warps=8)
+    whole, coarse = base.shape[2:], start.shape[2:]
+    launch(_share, len(out), base, start, out, *zoom(whole, coarse), *whole, *coarse, num_warps=8)
     return out

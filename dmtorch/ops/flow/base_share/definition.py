@@ -4,18 +4,13 @@ import torch
 from torch import Tensor
 
 from dmtorch.ops.backends.registry import operator
+from dmtorch.ops.flow.resize.definition import zoom
 from dmtorch.ops.flow.sample_at.definition import sample_at
 
 SPACING = 16  # Pixels between the points at which the flows are compared.
 # The share falls from 1 to 0, in STEPS steps, as the ratio of the variations rises over RAMP to USELESS.
 USELESS, RAMP, STEPS = 0.95, 0.15, 4
 STEADY = 1e-3  # A variation, in pixels, that is only rounding.
-
-
-def zooms(base: Tensor, start: Tensor) -> tuple[float, float]:
-    """The factors (x, y) from pixels of `base` to pixels of `start`."""
-    x, y = (max(start.shape[dim] - 1, 1) / max(base.shape[dim] - 1, 1) for dim in (3, 2))
-    return x, y
 
 
 def _variation(flow: Tensor) -> Tensor:
@@ -39,9 +34,9 @@ def base_share(base: Tensor, start: Tensor) -> Tensor:
         (torch.arange(side, dtype=base.dtype, device=base.device) + 0.5) * SPACING - 0.5 for side in (rows, columns)
     )
     points = torch.stack(torch.meshgrid(x, y, indexing="xy"), dim=2).flatten(0, 1).expand(len(base), -1, -1)
-    zoom = torch.stack([base.new_full((), factor) for factor in zooms(base, start)])
+    factors = torch.stack([base.new_full((), factor) for factor in zoom(base.shape[2:], start.shape[2:])])
     planar = sample_at("torch", base, points).unflatten(2, (rows, columns))
-    interpolated = (sample_at("torch", start, points * zoom) / zoom[:, None]).unflatten(2, (rows, columns))
+    interpolated = (sample_at("torch", start, points * factors) / factors[:, None]).unflatten(2, (rows, columns))
     before, after = _variation(interpolated), _variation(interpolated - planar)
     share = (STEPS * ((USELESS - after / before) / RAMP).clamp(0, 1) + 0.5).floor() / STEPS
     return torch.where(before > STEADY * max(rows - 1, 0) * max(columns - 1, 0), share, 0)

@@ -1,5 +1,6 @@
 """Bilinear resampling that keeps the corner pixels' centres in place, after an optional blur."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -16,6 +17,11 @@ EXTENT = 3.0  # Standard deviations at which the blur is cut off.
 def grey_levels(image: Tensor) -> float:
     """The factor from an image's values to a 0 to 255 scale."""
     return 1.0 if image.dtype == torch.uint8 else 255.0
+
+
+def zoom(source: Sequence[int], target: Sequence[int]) -> tuple[float, float]:
+    """The factors (x, y) from pixels of `source` to pixels of `target`. The corner pixels' centres stay aligned."""
+    return max(target[1] - 1, 1) / max(source[1] - 1, 1), max(target[0] - 1, 1) / max(source[0] - 1, 1)
 
 
 def _resampled(planes: Tensor, height: int, width: int, sigma: float, scales: list[float]) -> Tensor:
