@@ -20,7 +20,8 @@ from dmtorch.matching.calling import call_matcher
 from dmtorch.matching.masks import MaskedImage
 from dmtorch.training.cache import cached
 from dmtorch.training.depth import in_found_range
-from dmtorch.training.inputs import initial_flow, match_channels, pseudo_labels, usable_pixels
+from dmtorch.training.inputs import initial_flow, match_channels, usable_pixels
+from dmtorch.training.labels import pseudo_labels
 from dmtorch.training.samples import read_sample
 
 _MATCH_FIELDS = "keypoints0", "keypoints1", "scores", "valid"
