@@ -1,7 +1,7 @@
 """The result of matching: a fixed number of slots a pair, and a mask of those that hold a match."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -20,6 +20,8 @@ class Matches:
 
     Coordinates are (x, y) in input pixels, with (0, 0) at the centre of the top-left pixel.
     `matches[i]` is one pair's matches without the batch axis; a DataLoader collates those into a batch.
+    `matches[condition]`, with a (B, N) bool such as `matches.scores > 0.9`, stays a batch: every slot keeps its place,
+    and those that fail the condition are no longer `valid`.
 
     Attributes:
         keypoints0: (B, N, 2) positions in image0.
@@ -41,6 +43,10 @@ class Matches:
         return self.valid.shape[0]
 
     def __getitem__(self, index: Any) -> "Matches":
+        if isinstance(index, Tensor) and index.dtype == torch.bool and index.ndim == self.valid.ndim == 2:
+            if index.shape != self.valid.shape:
+                raise IndexError(f"a condition must have shape {tuple(self.valid.shape)}, got {tuple(index.shape)}")
+            return replace(self, valid=self.valid & index.to(self.valid.device))
         return self._map(lambda field: field[index])
 
     def to(self, device: torch.device | str, *, non_blocking: bool = False) -> "Matches":

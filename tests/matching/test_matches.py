@@ -22,6 +22,16 @@ def test_lists():
     assert MATCHES.to_list()[1].tolist() == [[0, 0, 3, 3, 2], [2, 1, 6, 5, 4]]
 
 
+def test_a_condition_keeps_the_pairs_apart():
+    kept = MATCHES[MATCHES.scores > 0.3]
+    assert [pair[:, 4].tolist() for pair in kept.to_list()] == [pytest.approx([0.4, 0.8]), [2, 4]]
+    assert torch.equal(kept.keypoints1, MATCHES.keypoints1)
+    assert len(MATCHES[torch.tensor([False, True])]) == 1
+    assert MATCHES[1][MATCHES[1].valid].scores.tolist() == [2, 4]
+    with pytest.raises(IndexError, match=r"a condition must have shape \(2, 4\), got \(1, 4\)"):
+        MATCHES[MATCHES.valid[:1]]
+
+
 def test_kornia_dictionary():
     found = MATCHES.to_kornia()
     assert found["batch_indexes"].tolist() == [0, 0, 0, 1, 1]
