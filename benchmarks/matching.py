@@ -8,14 +8,14 @@ from common import TIMED_PAIR, as_ppm, in_turns, load_pairs, parse, peak_memory,
 from limits import Work, stages
 
 from dmtorch import DeepMatching
-from dmtorch.ops.matching.settle.definition import SHIFTS
+from dmtorch.ops.pyramid.smallest_motion.definition import SHIFTS
 
-# All but `embed` work in 16 bits, where one instruction does two of float32's multiply-adds.
+# All but `project_patches` work in 16 bits, where one instruction does two of float32's multiply-adds.
 WORK: Work = {
-    "embed": lambda a, vectors: vectors.numel() * a[1][0].numel(),
+    "project_patches": lambda a, vectors: vectors.numel() * a[1][0].numel(),
     "correlate": lambda a, maps: math.prod(maps.shape[:2]) * a[0].shape[2] * math.prod(a[-2:]) / 2,
-    "stream": lambda a, _: a[0].shape[:3].numel() * a[2].shape[1:].numel() / 2,
-    "settle": lambda a, _: a[0].numel() * SHIFTS**2 / 2,
+    "correlate_aggregate": lambda a, _: a[0].shape[:3].numel() * a[2].shape[1:].numel() / 2,
+    "smallest_motion": lambda a, _: a[0].numel() * SHIFTS**2 / 2,
 }
 
 

@@ -11,8 +11,8 @@ from torch import Tensor, nn
 from tqdm import trange
 
 from dmtorch.flow.reliability import SCALES, THRESHOLD, gather_evidence
-from dmtorch.ops.flow.judge.definition import FEATURES, features
-from dmtorch.ops.flow.pool.definition import STRIDE
+from dmtorch.ops.confidence.confidence_layer.definition import FEATURES, features
+from dmtorch.ops.confidence.pool_evidence.definition import STRIDE
 
 NETWORK = Path(__file__).parents[1] / "dmtorch" / "flow" / "reliability.json"
 UNITS = 16

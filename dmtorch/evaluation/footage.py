@@ -14,7 +14,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from dmtorch.evaluation.textures import Dice, random_outline, random_texture
-from dmtorch.ops.backends.filters import blur, gaussian
+from dmtorch.ops.image.filters import blur, gaussian
 
 _MAX_EXPOSURES = 11  # Positions of a surface that are averaged for its motion blur.
 

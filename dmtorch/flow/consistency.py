@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from dmtorch._internal.checks import check_both_flows, number
-from dmtorch.ops.backends.sampling import sample_along
+from dmtorch.ops.image.sampling import sample_along
 
 
 def occlusion_mask(forward: Tensor, backward: Tensor, *, relative: float = 0.01, absolute: float = 0.5) -> Tensor:

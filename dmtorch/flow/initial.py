@@ -7,9 +7,9 @@ from torch import Tensor
 from dmtorch._internal.checks import check_flow, has_values
 from dmtorch._internal.transforms import untracked
 from dmtorch.flow.levels import LevelImages
-from dmtorch.ops.flow.advantage.definition import CELL, advantage
-from dmtorch.ops.flow.linearize.definition import linearize
-from dmtorch.ops.matching.convolve.definition import convolve
+from dmtorch.ops.image.convolve.definition import convolve
+from dmtorch.ops.solver.cost_saving.definition import CELL, cost_saving
+from dmtorch.ops.solver.linearize.definition import linearize
 
 # A cell is judged by the cells this near to it, and equally by a wider window, which decides where the image is flat.
 _NEAR, _WIDE = 2, 8
@@ -43,7 +43,7 @@ def at_full_size(init: Tensor, size: tuple[int, int], dtype: torch.dtype) -> Ten
 def better_of(backend: str, images: LevelImages, flow: Tensor, rival: Tensor) -> Tensor:
     """In each region, whichever of two flows (B, 2, H, W) has the lower data term. The choice has no gradient."""
     with untracked():
-        saving = advantage(backend, *(_terms(backend, images, candidate) for candidate in (flow, rival)))
+        saving = cost_saving(backend, *(_terms(backend, images, candidate) for candidate in (flow, rival)))
         near, wide = (convolve(backend, saving, *2 * [[1 / (2 * r + 1)] * (2 * r + 1)]) for r in (_NEAR, _WIDE))
         wins = near + wide > -2 * _HEAD_START * CELL**2
     return flow.lerp(rival, _enlarged(wins.to(flow.dtype), CELL, (flow.shape[2], flow.shape[3])))

@@ -7,7 +7,7 @@ from torch import Tensor
 from dmtorch._internal.checks import check_flow
 from dmtorch.flow.splatting import splat
 from dmtorch.flow.warping import warp, working_type
-from dmtorch.ops.backends.sampling import landing, take
+from dmtorch.ops.image.sampling import landing, take
 
 _STEPS = 4  # Of Newton's method. An affine flow needs one.
 _TOLERANCE = 0.01  # Pixels by which a known pixel's round trip may miss.

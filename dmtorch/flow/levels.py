@@ -8,9 +8,9 @@ from torch import Tensor
 
 from dmtorch._internal.transforms import untracked
 from dmtorch.flow.schedule import Size
-from dmtorch.ops.backends.sampling import sample_along
-from dmtorch.ops.flow.resize.definition import resize, smooth
-from dmtorch.ops.matching.convolve.definition import convolve
+from dmtorch.ops.image.convolve.definition import convolve
+from dmtorch.ops.image.resize.definition import resize, smooth
+from dmtorch.ops.image.sampling import sample_along
 
 _NATIVE_BLUR = 0.5  # In its own pixels, the blur that keeps an image from aliasing.
 _USABLE_SHARE = 0.75  # A smoothed pixel counts as masked if usable ones make up less of it.

@@ -10,9 +10,9 @@ from torch import Tensor
 from dmtorch._internal.checks import SLACK, as_float, check_both_flows, check_mask, choice, has_values, kind_of
 from dmtorch._internal.plans import planned
 from dmtorch.ops.backends.registry import BACKENDS, resolve_backend
-from dmtorch.ops.flow.compare.definition import compare
-from dmtorch.ops.flow.judge.definition import judge
-from dmtorch.ops.flow.pool.definition import pool
+from dmtorch.ops.confidence.confidence_layer.definition import confidence_layer
+from dmtorch.ops.confidence.pixel_evidence.definition import pixel_evidence
+from dmtorch.ops.confidence.pool_evidence.definition import pool_evidence
 
 SCALES = 5  # The pixel, and windows about 6, 18, 54 and 162 pixels wide.
 THRESHOLD = 0.85  # The confidence from which a pixel counts as confirmed, unless the caller sets another.
@@ -65,15 +65,15 @@ def confidence(
     weights, readout = _network(forward.device)
     verdict = evidence[-1][:, :0]
     for scale in reversed(range(SCALES)):
-        verdict = judge(backend, evidence[scale], verdict, weights[scale], readout[:0] if scale else readout)
+        verdict = confidence_layer(backend, evidence[scale], verdict, weights[scale], readout[:0] if scale else readout)
     return verdict
 
 
 def gather_evidence(backend: str, image0: Tensor, image1: Tensor, forward: Tensor, backward: Tensor) -> list[Tensor]:
-    """The planes of `compare` at each of the SCALES, the finest first."""
-    evidence = [compare(backend, image0, image1, forward, backward)]
+    """The planes of `pixel_evidence` at each of the SCALES, the finest first."""
+    evidence = [pixel_evidence(backend, image0, image1, forward, backward)]
     for _ in range(1, SCALES):
-        evidence.append(pool(backend, evidence[-1]))
+        evidence.append(pool_evidence(backend, evidence[-1]))
     return evidence
 
 

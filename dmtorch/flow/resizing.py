@@ -8,7 +8,7 @@ from torch import Tensor
 
 from dmtorch._internal.checks import check_flow, image_size
 from dmtorch.flow.warping import working_type
-from dmtorch.ops.backends.sampling import take
+from dmtorch.ops.image.sampling import take
 
 
 def resize(flow: Tensor, size: Sequence[int]) -> Tensor:

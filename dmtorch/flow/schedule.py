@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from dmtorch._internal.plans import planned
-from dmtorch.ops.flow.resize.definition import resize, zoom
+from dmtorch.ops.image.resize.definition import resize, zoom
 
 Size = tuple[int, int]
 

@@ -15,14 +15,14 @@ from dmtorch.flow.levels import LevelImages, image_pyramid
 from dmtorch.flow.pair import alike, blanked, check_flow_pair, flow_dtype, join_flows
 from dmtorch.flow.schedule import Size, level_sizes, level_weights, resize_flow
 from dmtorch.ops.backends.registry import BACKENDS, no_autocast, resolve_backend
-from dmtorch.ops.flow.linearize.definition import linearize
-from dmtorch.ops.flow.median.definition import median
-from dmtorch.ops.flow.rebase.definition import rebase
-from dmtorch.ops.flow.relax.definition import relax
-from dmtorch.ops.flow.resize.definition import zoom
-from dmtorch.ops.flow.sharpen.definition import SPACINGS, sharpen
-from dmtorch.ops.flow.splat.definition import splat
-from dmtorch.ops.flow.visibility.definition import FLOOR, visibility
+from dmtorch.ops.image.resize.definition import zoom
+from dmtorch.ops.solver.linearize.definition import linearize
+from dmtorch.ops.solver.median.definition import median
+from dmtorch.ops.solver.relax.definition import relax
+from dmtorch.ops.solver.sharpen.definition import SPACINGS, sharpen
+from dmtorch.ops.solver.splat.definition import splat
+from dmtorch.ops.solver.subtract_base.definition import subtract_base
+from dmtorch.ops.solver.visibility import FLOOR, visibility
 
 _FINE = 0.55  # From `init`, levels run down to this share of the finest one's side. Coarser ones would blur it.
 
@@ -232,7 +232,7 @@ class VariationalSolver(nn.Module):
             terms, local = terms * images.seen(backend, flow), local.where(images.has_edges(backend), 1)
         if base is not None or self.boundary is not None:
             offset = torch.zeros_like(flow) if base is None else base
-            local, prior, flow = rebase(backend, local, prior, flow, offset, 1 / (self.boundary or math.inf))
+            local, prior, flow = subtract_base(backend, local, prior, flow, offset, 1 / (self.boundary or math.inf))
         inputs = terms, local, prior, flow, weights
         return relax(backend, *inputs, self.reweightings, self.sweeps, self.omega, is_tracked(*inputs))[0]
 
@@ -240,7 +240,7 @@ class VariationalSolver(nn.Module):
         """Give each pixel the median relative flow of the pixels around it that look like it, and stay visible."""
         assert images.colour is not None
         flow = _plus(relative, base)
-        trust = visibility(backend, images.pair, flow, relative)
+        trust = visibility(images.pair, flow, relative)
         if images.masked is not None:
             trust = trust.where(images.seen(backend, flow), FLOOR)
         return median(backend, torch.cat([relative, trust, images.colour], dim=1), self.median_radius)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from dmtorch._internal.checks import check_flow, kind_of
 from dmtorch.flow.warping import check_planes, typed_like, working_type
-from dmtorch.ops.backends.sampling import landing
+from dmtorch.ops.image.sampling import landing
 
 _SLIVER = 1e-3  # A smaller share of a pixel may be a rounding error, so it neither covers nor hides anything.
 _SLIVER_LEAD = 4.0  # The most by which its weight counts as higher than the others'.

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from dmtorch._internal.checks import channels_come_last, check_flow, choice, kind_of
-from dmtorch.ops.backends.sampling import landing, sample_along, take
+from dmtorch.ops.image.sampling import landing, sample_along, take
 
 # torch cannot gather these types, but it can gather their bits.
 _UNSIGNED = {torch.uint16: torch.int16, torch.uint32: torch.int32, torch.uint64: torch.int64}

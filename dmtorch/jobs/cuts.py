@@ -8,7 +8,7 @@ from dmtorch._internal.checks import as_float
 from dmtorch.flow import DeepFlow
 from dmtorch.flow.reliability import THRESHOLD, confidence
 from dmtorch.ops.backends.registry import resolve_backend
-from dmtorch.ops.flow.compare.definition import VOTE, compare
+from dmtorch.ops.confidence.pixel_evidence.definition import VOTE, pixel_evidence
 
 CUT_SHARE = 0.02  # A pair with a smaller share of confirmed pixels is probably a cut.
 SUSPECT = 0.45  # Of generated pairs, 97% of the cuts have a `resemblance` below 0.4, and 90% of the rest above 0.5.
@@ -22,7 +22,7 @@ def resemblance(model: DeepFlow, image0: Tensor, image1: Tensor, forward: Tensor
     image0, image1 = (F.avg_pool2d(as_float(image), window).expand(-1, channels, -1, -1) for image in (image0, image1))
     forward = F.avg_pool2d(forward.float(), window) / _SHRINK
     backend = resolve_backend(model.backend, forward.device)
-    return compare(backend, image0, image1, forward, torch.zeros_like(forward))[:, VOTE].mean((1, 2))
+    return pixel_evidence(backend, image0, image1, forward, torch.zeros_like(forward))[:, VOTE].mean((1, 2))
 
 
 @torch.no_grad()

@@ -15,7 +15,7 @@ from dmtorch.io.matches import format_matches, parse_matches, write_matches
 from dmtorch.io.pictures import arrange, draw_confidence, draw_flow, draw_matches
 from dmtorch.jobs.setup import Setup
 from dmtorch.matching import Matches
-from dmtorch.ops.flow.bins.definition import inside
+from dmtorch.ops.fitting.bin_matches.definition import inside
 
 
 def match(setup: Setup, images: Sequence[str], output: str | None, picture: str | None) -> None:

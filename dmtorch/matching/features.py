@@ -7,7 +7,7 @@ from dmtorch._internal.checks import as_float, has_values
 from dmtorch.matching.masks import MaskedImage, shrink_mask
 from dmtorch.matching.sequence import RecentFrames
 from dmtorch.matching.stages.descriptor import OrientedGradients
-from dmtorch.ops.backends.filters import shrink
+from dmtorch.ops.image.filters import shrink
 
 
 def features_of(

@@ -13,11 +13,11 @@ from dmtorch.matching.stages.aggregation import SparseAggregation
 from dmtorch.matching.stages.correlation import Correlation
 from dmtorch.matching.stages.pooling import MaxPooling
 from dmtorch.matching.stages.rectification import PowerRectification, rectify
-from dmtorch.ops.matching.aggregate.definition import aggregate
-from dmtorch.ops.matching.correlate.definition import correlate
-from dmtorch.ops.matching.packing.definition import PIECES, fit_table
-from dmtorch.ops.matching.reselect.definition import reselect
-from dmtorch.ops.matching.stream.definition import stream
+from dmtorch.ops.pyramid.aggregate.definition import aggregate
+from dmtorch.ops.pyramid.backtrack_recomputing.definition import backtrack_recomputing
+from dmtorch.ops.pyramid.correlate.definition import correlate
+from dmtorch.ops.pyramid.correlate_aggregate.definition import correlate_aggregate
+from dmtorch.ops.pyramid.packing.definition import PIECES, fit_table
 
 _STORED_ENTRIES = 2**23  # Of a bottom level. Up to here, storing it is quicker than computing some entries twice.
 
@@ -55,8 +55,10 @@ def streamed_keys(
     """The keys that backtracking through `fused_maps` would give, without storing the bottom level."""
     table, levels = _table_of(rectification, patches.device), layout.levels[1:]
     bottom = patches, targets, layout.usable, table
-    maps = _built_on(backend, stream(backend, *bottom, levels[0].links, levels[0].stride), levels, table)
-    return reselect(backend, *bottom, maps, [level.rows for level in levels], [level.links for level in levels])
+    maps = _built_on(backend, correlate_aggregate(backend, *bottom, levels[0].links, levels[0].stride), levels, table)
+    return backtrack_recomputing(
+        backend, *bottom, maps, [level.rows for level in levels], [level.links for level in levels]
+    )
 
 
 def _built_on(backend: str, lowest: Tensor, levels: list[Level], table: Tensor) -> list[Tensor]:

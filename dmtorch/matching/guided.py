@@ -4,9 +4,9 @@ from dmtorch._internal.transforms import untracked
 from dmtorch.matching.layout import MAX_LEVELS, Windows, count_levels
 from dmtorch.matching.masks import MaskedImage
 from dmtorch.matching.search import PatchMatches, Search
-from dmtorch.ops.matching.layout.geometry import tile_grid
-from dmtorch.ops.matching.packing.definition import CELL
-from dmtorch.ops.matching.propose.definition import propose
+from dmtorch.ops.pyramid.layout.geometry import tile_grid
+from dmtorch.ops.pyramid.packing.definition import CELL
+from dmtorch.ops.pyramid.search_windows.definition import search_windows
 
 WINDOW_RADIUS = 8  # Working pixels.
 GUIDED_LEVELS = 4  # The windows already hold what larger patches would add.
@@ -32,5 +32,5 @@ def guided_search(
     with untracked():
         coarse = guided_search(search, half_source, half_target, radius and radius / 2, halvings - 1, candidates)
     matches, grids = (coarse.positions, coarse.scores, coarse.valid), (half_source.grid, tile_grid(source.grid))
-    windows = Windows(propose(search.backend, *matches, *grids, candidates, WINDOW_RADIUS), WINDOW_RADIUS)
+    windows = Windows(search_windows(search.backend, *matches, *grids, candidates, WINDOW_RADIUS), WINDOW_RADIUS)
     return search.run(source, target, depth or min(fitting, GUIDED_LEVELS), radius, windows)

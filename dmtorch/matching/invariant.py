@@ -14,8 +14,8 @@ from dmtorch.matching.masks import MaskedImage
 from dmtorch.matching.matches import Matches, concatenate
 from dmtorch.matching.search import PatchMatches
 from dmtorch.matching.warps import Frame, Linear, shrunk, straightened
-from dmtorch.ops.matching.choose.definition import patch_centres
-from dmtorch.ops.matching.packing.definition import CELL
+from dmtorch.ops.pyramid.packing.definition import CELL
+from dmtorch.ops.pyramid.reciprocal_matches.definition import patch_centres
 
 _ANGLE_STEP = 45
 _DEPTH = 6  # Every level lowers a similarity, so scores compare only at one depth.

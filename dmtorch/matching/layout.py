@@ -1,4 +1,4 @@
-"""A search's levels and windows, in working pixels and (y, x) order. `ops.matching.layout` has their geometry."""
+"""A search's levels and windows, in working pixels and (y, x) order. `ops.pyramid.layout` has their geometry."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -9,9 +9,9 @@ from torch import Tensor
 
 from dmtorch._internal.plans import planned
 from dmtorch.matching.masks import MaskedImage
-from dmtorch.ops.matching.layout.definition import lay_out, weigh_children
-from dmtorch.ops.matching.layout.geometry import TILE_SIDE, grows, map_size, section_sizes, tile_grid
-from dmtorch.ops.matching.packing.definition import CELL
+from dmtorch.ops.pyramid.layout.definition import lay_out, weigh_children
+from dmtorch.ops.pyramid.layout.geometry import TILE_SIDE, grows, map_size, section_sizes, tile_grid
+from dmtorch.ops.pyramid.packing.definition import CELL
 
 MAX_LEVELS = 8  # The sum of more 12-bit values overflows a 16-bit score.
 LARGEST_PATCH = 512  # Input pixels.

@@ -6,9 +6,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from dmtorch.ops.matching.halve.definition import halve
-from dmtorch.ops.matching.nearest.definition import nearest_usable
-from dmtorch.ops.matching.packing.definition import CELL
+from dmtorch.ops.image.halve.definition import halve
+from dmtorch.ops.image.nearest_usable.definition import nearest_usable
+from dmtorch.ops.pyramid.packing.definition import CELL
 
 
 @dataclass(frozen=True)

@@ -24,7 +24,7 @@ from dmtorch.matching.stages.reciprocal import ReciprocalCheck
 from dmtorch.matching.stages.rectification import POWER, PowerRectification
 from dmtorch.matching.workload import MAX_SIDE
 from dmtorch.ops.backends.registry import BACKENDS, resolve_backend
-from dmtorch.ops.matching.packing.definition import CELL
+from dmtorch.ops.pyramid.packing.definition import CELL
 
 
 class DeepMatching(nn.Module):

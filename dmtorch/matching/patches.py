@@ -6,8 +6,8 @@ A basis (R, D, 4, 4) shortens each patch to R numbers first; see `projection`.
 import torch.nn.functional as F
 from torch import Tensor
 
-from dmtorch.ops.matching.embed.definition import TINY, atomic_patches, bordered, embed
-from dmtorch.ops.matching.packing.definition import CELL
+from dmtorch.ops.pyramid.packing.definition import CELL
+from dmtorch.ops.pyramid.project_patches.definition import TINY, atomic_patches, bordered, project_patches
 
 
 def unit_patches(features: Tensor, basis: Tensor | None) -> Tensor:
@@ -27,9 +27,9 @@ def unit_targets(features: Tensor, basis: Tensor | None) -> Tensor:
 
 def embed_patches(features: Tensor, basis: Tensor, backend: str) -> Tensor:
     """`unit_patches` as int16, without gradients."""
-    return embed(backend, features.detach(), basis, False).flatten(2).mT.contiguous()
+    return project_patches(backend, features.detach(), basis, False).flatten(2).mT.contiguous()
 
 
 def embed_targets(features: Tensor, basis: Tensor, backend: str) -> Tensor:
     """`unit_targets` as int16, without gradients."""
-    return embed(backend, features.detach(), basis, True)
+    return project_patches(backend, features.detach(), basis, True)

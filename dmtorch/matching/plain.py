@@ -19,9 +19,9 @@ from dmtorch.matching.sequence import recent_frames
 from dmtorch.matching.stages.descriptor import OrientedGradients
 from dmtorch.matching.workload import Workload
 from dmtorch.ops.backends.registry import no_autocast
-from dmtorch.ops.matching.choose.definition import patch_centres
-from dmtorch.ops.matching.packing.definition import CELL
-from dmtorch.ops.matching.refine.definition import refine
+from dmtorch.ops.pyramid.packing.definition import CELL
+from dmtorch.ops.pyramid.reciprocal_matches.definition import patch_centres
+from dmtorch.ops.pyramid.subpixel_peak.definition import subpixel_peak
 
 _FULL_RANK = 9 * CELL * CELL  # Of a patch of `OrientedGradients`.
 
@@ -121,7 +121,7 @@ class PlainMatching:
                 found = search.run(source, target, depth or workload.depth, reach)
         if not self.refine:
             return found
-        positions = refine(self.backend, source.pixels, target.pixels, found.positions, found.scores.detach())
+        positions = subpixel_peak(self.backend, source.pixels, target.pixels, found.positions, found.scores.detach())
         return found._replace(positions=positions)
 
 

@@ -8,8 +8,8 @@ from torch import Tensor, nn
 
 from dmtorch._internal.plans import planned
 from dmtorch.matching.stages.descriptor import OrientedGradients
-from dmtorch.ops.matching.components.definition import principal_components
-from dmtorch.ops.matching.packing.definition import CELL
+from dmtorch.ops.pyramid.packing.definition import CELL
+from dmtorch.ops.pyramid.principal_components.definition import principal_components
 
 
 def patch_basis(descriptor: nn.Module, features: Tensor, rank: int | None) -> Tensor:

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from dmtorch._internal.checks import has_values
 from dmtorch.ops.backends.registry import spans
-from dmtorch.ops.matching.packing.definition import UNIT
+from dmtorch.ops.pyramid.packing.definition import UNIT
 
 _ITERATIONS = 3
 _SEED = 0x9E3779B1  # Multiplying by it shuffles indices evenly, without touching torch's generator.

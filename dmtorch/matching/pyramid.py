@@ -13,9 +13,9 @@ from dmtorch.matching.stages.aggregation import SparseAggregation
 from dmtorch.matching.stages.correlation import Correlation
 from dmtorch.matching.stages.pooling import MaxPooling, pool
 from dmtorch.matching.stages.rectification import PowerRectification
-from dmtorch.ops.matching.correlate.definition import crop_windows
-from dmtorch.ops.matching.embed.definition import TINY
-from dmtorch.ops.matching.packing.definition import CELL, TILE
+from dmtorch.ops.pyramid.correlate.definition import crop_windows
+from dmtorch.ops.pyramid.packing.definition import CELL, TILE
+from dmtorch.ops.pyramid.project_patches.definition import TINY
 
 
 class CorrelationPyramid(nn.Module):

@@ -11,7 +11,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from dmtorch._internal.plans import planned
-from dmtorch.ops.backends.sampling import sample_along, take
+from dmtorch.ops.image.sampling import sample_along, take
 
 
 def antialiased(images: Tensor, size: Sequence[int]) -> Tensor:

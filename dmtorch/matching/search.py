@@ -18,11 +18,11 @@ from dmtorch.matching.prototypes import cluster
 from dmtorch.matching.stages.backtracking import Backtracking, squared_reach
 from dmtorch.matching.stages.reciprocal import ReciprocalCheck
 from dmtorch.matching.unfused import pack_maps, path_similarity, run_pyramid
-from dmtorch.ops.matching.choose.definition import best_copies, choose
-from dmtorch.ops.matching.layout.geometry import tile_grid
-from dmtorch.ops.matching.packing.definition import STORED_ONE, UNIT
-from dmtorch.ops.matching.retrace.definition import attach_gradients
-from dmtorch.ops.matching.settle.definition import settle
+from dmtorch.ops.pyramid.layout.geometry import tile_grid
+from dmtorch.ops.pyramid.packing.definition import STORED_ONE, UNIT
+from dmtorch.ops.pyramid.reciprocal_matches.definition import best_copies, reciprocal_matches
+from dmtorch.ops.pyramid.score_gradients.definition import attach_gradients
+from dmtorch.ops.pyramid.smallest_motion.definition import smallest_motion
 
 
 class PatchMatches(NamedTuple):
@@ -94,7 +94,7 @@ class Search:
         if not self.prefer_small:
             return found
         matches = found.positions, found.scores.detach(), found.valid
-        positions, valid, settled = settle(
+        positions, valid, settled = smallest_motion(
             self.backend, own, targets, layout.usable, *matches, source.grid[1], squared_reach(radius)
         )
         return found._replace(positions=positions, valid=valid, settled=settled)
@@ -156,7 +156,9 @@ class Search:
         return PatchMatches(positions, scores, valid, paths.cell_scores), winners, paths.reached
 
     def _choose(self, keys: Sequence[Tensor], depth: int, grid: tuple[int, int]) -> tuple[PatchMatches, Tensor]:
-        positions, scores, valid, winners, cell_scores = choose(self.backend, *keys, *grid, 1 / (depth * STORED_ONE))
+        positions, scores, valid, winners, cell_scores = reciprocal_matches(
+            self.backend, *keys, *grid, 1 / (depth * STORED_ONE)
+        )
         return PatchMatches(positions, scores, valid, cell_scores), winners
 
     @property

@@ -13,8 +13,8 @@ from dmtorch.matching.masks import MaskedImage
 from dmtorch.matching.pyramid import check_pyramid
 from dmtorch.matching.stages.backtracking import Backtracking
 from dmtorch.matching.stages.pooling import pool
-from dmtorch.ops.matching.packing.definition import positions_of
-from dmtorch.ops.matching.retrace.definition import best_paths
+from dmtorch.ops.pyramid.packing.definition import positions_of
+from dmtorch.ops.pyramid.score_gradients.definition import best_paths
 
 
 def run_pyramid(

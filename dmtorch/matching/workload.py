@@ -9,9 +9,9 @@ import torch
 from dmtorch.matching.fused import is_worth_streaming
 from dmtorch.matching.guided import GUIDED_LEVELS, WINDOW_RADIUS
 from dmtorch.matching.layout import LARGEST_PATCH, MAX_LEVELS, count_levels
-from dmtorch.ops.matching.layout.geometry import map_size, tile_grid
-from dmtorch.ops.matching.packing.definition import CELL, TILE, pooled_size
-from dmtorch.ops.matching.stream.definition import RUN
+from dmtorch.ops.pyramid.correlate_aggregate.definition import RUN
+from dmtorch.ops.pyramid.layout.geometry import map_size, tile_grid
+from dmtorch.ops.pyramid.packing.definition import CELL, TILE, pooled_size
 
 MAX_SIDE = 16384  # Working pixels. Beyond it, squared displacements and packed keys would overflow.
 _EXHAUSTIVE_LIMIT = 2**28  # Bottom-level entries up to which "auto" searches everywhere.

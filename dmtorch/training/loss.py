@@ -6,10 +6,10 @@ from torch import Tensor
 
 from dmtorch._internal.checks import check_flow, check_mask, number, whole
 from dmtorch.matching.masks import MaskedImage, shrink_mask
-from dmtorch.ops.backends.filters import shrink
 from dmtorch.ops.backends.registry import no_autocast
-from dmtorch.ops.matching.embed.definition import TINY, atomic_patches, bordered
-from dmtorch.ops.matching.packing.definition import CELL
+from dmtorch.ops.image.filters import shrink
+from dmtorch.ops.pyramid.packing.definition import CELL
+from dmtorch.ops.pyramid.project_patches.definition import TINY, atomic_patches, bordered
 
 
 def descriptor_loss(

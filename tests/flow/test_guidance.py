@@ -15,7 +15,7 @@ from dmtorch.flow.guidance.cross_check import cross_checked
 from dmtorch.flow.guidance.geodesic import Cells, Neighbourhood
 from dmtorch.flow.guidance.planes import planar_motion, tempered
 from dmtorch.flow.guidance.weights import smoothed_pair, weigh_matches
-from dmtorch.ops.flow.screen.definition import merge_matches
+from dmtorch.ops.fitting.match_filters.definition import merge_matches
 
 
 @pytest.fixture(params=["torch", "numba", "triton"])

@@ -8,7 +8,7 @@ from dmtorch.flow import VariationalSolver, warp
 from dmtorch.flow.guide import Guide
 from dmtorch.flow.levels import image_pyramid
 from dmtorch.flow.schedule import level_sizes
-from dmtorch.ops.backends import sampling
+from dmtorch.ops.image import sampling
 
 PLAIN = {"ratio": 0.9, "min_size": 12}
 FILTERED = PLAIN | {"grey": True, "delta": 0, "sharpen": 2, "median_radius": 1, "boundary": 0.3}

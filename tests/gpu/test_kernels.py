@@ -72,7 +72,7 @@ def test_preset_from_images_to_flow_and_back(shifted, device, preset):
 
 def test_kernels_run_in_tritons_interpreter(request):
     """Users can ask for it. It takes seconds a program, so an operator gets one sample, of one pixel."""
-    names = OPERATORS if request.config.getoption("--thorough") else ["embed"]
+    names = OPERATORS if request.config.getoption("--thorough") else ["project_patches"]
     script = f"""
 from dmtorch.ops.samples import samples
 firsts = {{sample.name: sample for sample in reversed(list(samples(1, 1)))}}

@@ -6,10 +6,10 @@ from emulate import same_bits
 from emulator import emulated
 
 from dmtorch.ops.backends.sample import Sample
-from dmtorch.ops.flow.linearize.definition import linearize_backward
-from dmtorch.ops.flow.relax.definition import relax, relax_backward
-from dmtorch.ops.flow.samples import solver_samples
-from dmtorch.ops.flow.splat.definition import splat
+from dmtorch.ops.solver.linearize.definition import linearize_backward
+from dmtorch.ops.solver.relax.definition import relax, relax_backward
+from dmtorch.ops.solver.samples import solver_samples
+from dmtorch.ops.solver.splat.definition import splat
 
 
 def sample_of(name, *size):

@@ -12,8 +12,8 @@ from dmtorch.matching import OrientedGradients
 from dmtorch.matching.calling import match_both
 from dmtorch.matching.masks import fill_masked
 from dmtorch.matching.sequence import in_sequence
-from dmtorch.ops.backends.filters import gaussian
-from dmtorch.ops.matching.describe.definition import oriented_gradients
+from dmtorch.ops.image.filters import gaussian
+from dmtorch.ops.pyramid.describe.definition import oriented_gradients
 
 
 @pytest.mark.parametrize("size", [(13, 22), (4, 5)], ids=str)

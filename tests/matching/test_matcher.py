@@ -11,7 +11,7 @@ from dmtorch.matching.fused import fused_maps
 from dmtorch.matching.layout import Windows, plan_layout
 from dmtorch.matching.masks import MaskedImage
 from dmtorch.matching.stages.backtracking import Backtracking
-from dmtorch.ops.matching.layout.geometry import tile_grid
+from dmtorch.ops.pyramid.layout.geometry import tile_grid
 
 VARIANTS = [{}, {"rank": None}, {"radius": 24}, {"search": "guided"}, {"prototypes": 40}, {"refine": True}]
 AWKWARD = [((37, 51), (45, 33)), ((4, 70), (9, 80)), ((70, 5), (64, 4)), ((4, 4), (4, 4)), ((7, 7), (31, 30))]

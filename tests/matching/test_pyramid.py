@@ -15,8 +15,8 @@ from dmtorch.matching.fused import fused_maps, is_fusable
 from dmtorch.matching.layout import Windows, plan_layout
 from dmtorch.matching.masks import MaskedImage
 from dmtorch.matching.patches import embed_patches, embed_targets
-from dmtorch.ops.matching.layout.geometry import tile_grid
-from dmtorch.ops.matching.packing.definition import STORED_ONE, positions_of, values_of
+from dmtorch.ops.pyramid.layout.geometry import tile_grid
+from dmtorch.ops.pyramid.packing.definition import STORED_ONE, positions_of, values_of
 
 AWKWARD = [((37, 51), (45, 33)), ((4, 70), (9, 80)), ((70, 5), (64, 4)), ((4, 4), (4, 4)), ((7, 7), (31, 30))]
 VARIANTS = [

@@ -6,17 +6,17 @@ import torch
 from dmtorch import DeepMatching
 from dmtorch.evaluation import random_scenes
 from dmtorch.matching import fused
-from dmtorch.ops.matching.backtrack import cpu_lists
-from dmtorch.ops.matching.reselect import cpu as reselect
+from dmtorch.ops.pyramid.backtrack import cpu_lists
+from dmtorch.ops.pyramid.backtrack_recomputing import cpu as recomputing
 
 
 @pytest.mark.parametrize("count", [1, 3])
 @pytest.mark.parametrize("masked", [False, True], ids=["whole", "masked"])
 @pytest.mark.parametrize("rounds", [0, 2, 3], ids=["whole maps", "both", "single entries"])
 def test_streaming_changes_no_bit(scene, monkeypatch, threads, assert_same, masked, count, rounds):
-    limited = [(margin, 1 if i < rounds else -1) for i, (margin, _) in enumerate(reselect._ROUNDS)]
-    monkeypatch.setattr(reselect, "_ROUNDS", limited)
-    monkeypatch.setattr(reselect, "_FEW", -1)
+    limited = [(margin, 1 if i < rounds else -1) for i, (margin, _) in enumerate(recomputing._ROUNDS)]
+    monkeypatch.setattr(recomputing, "_ROUNDS", limited)
+    monkeypatch.setattr(recomputing, "_FEW", -1)
     monkeypatch.setattr(cpu_lists, "_RUN", 1 << 14)  # A thread then comes back to its ring many times.
     image0, image1 = scene.image0[..., :90, :], scene.image1[..., :61, :77]
     masks = [image[:, 0] > image.mean() / 2 for image in (image0, image1)] if masked else [None, None]
@@ -25,7 +25,9 @@ def test_streaming_changes_no_bit(scene, monkeypatch, threads, assert_same, mask
     matcher, calls = DeepMatching(downscale=0), []
     expected = matcher(image0, image1, *masks)
     monkeypatch.setattr(fused, "_STORED_ENTRIES", 0)
-    monkeypatch.setattr(fused, "stream", lambda *inputs, real=fused.stream: calls.append(1) or real(*inputs))
+    monkeypatch.setattr(
+        fused, "correlate_aggregate", lambda *inputs, real=fused.correlate_aggregate: calls.append(1) or real(*inputs)
+    )
     threads(count)
     assert_same(matcher(image0, image1, *masks), expected)
     assert calls
@@ -34,11 +36,11 @@ def test_streaming_changes_no_bit(scene, monkeypatch, threads, assert_same, mask
 @pytest.mark.parametrize("flat", [False, True], ids=["textured", "flat"])
 def test_only_a_pair_full_of_ties_gets_its_whole_bottom_level_again(monkeypatch, assert_same, flat):
     images = [torch.full_like(image, 0.5) if flat else image for image in random_scenes(1, (120, 160))[:2]]
-    matcher, calls, real = DeepMatching(downscale=0, backend="numba"), [], reselect._whole_selector
+    matcher, calls, real = DeepMatching(downscale=0, backend="numba"), [], recomputing._whole_selector
     monkeypatch.setattr(fused, "_STORED_ENTRIES", 1 << 62)
     expected = matcher(*images)
     monkeypatch.setattr(fused, "_STORED_ENTRIES", 0)
-    monkeypatch.setattr(reselect, "_whole_selector", lambda *inputs: calls.append(1) or real(*inputs))
+    monkeypatch.setattr(recomputing, "_whole_selector", lambda *inputs: calls.append(1) or real(*inputs))
     assert_same(matcher(*images), expected)
     assert bool(calls) == flat
 

@@ -9,12 +9,12 @@ import pytest
 import torch
 
 from dmtorch.ops.backends.cpu import threads as team
-from dmtorch.ops.backends.filters import DERIVATIVE, gaussian
-from dmtorch.ops.flow.relax import cpu_wavefront
-from dmtorch.ops.flow.relax.definition import relax, relax_backward
-from dmtorch.ops.flow.splat.definition import splat
-from dmtorch.ops.matching.convolve.definition import convolve
+from dmtorch.ops.image.convolve.definition import convolve
+from dmtorch.ops.image.filters import DERIVATIVE, gaussian
 from dmtorch.ops.samples import samples
+from dmtorch.ops.solver.relax import cpu_wavefront
+from dmtorch.ops.solver.relax.definition import relax, relax_backward
+from dmtorch.ops.solver.splat.definition import splat
 
 SIZES = [(13, 37), (2, 3), (1, 16), (33, 1), (70, 17)]
 
@@ -26,7 +26,7 @@ def test_kernels_equal_definitions(size):
 
 
 def test_a_wrong_kernel_would_be_noticed(monkeypatch):
-    from dmtorch.ops.matching.convolve import cpu
+    from dmtorch.ops.image.convolve import cpu
 
     monkeypatch.setattr(cpu, "convolve", lambda images, across, down, real=cpu.convolve: real(images, down, across))
     sample = next(samples())

@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from dmtorch.ops.matching.packing.definition import ONE, PIECES, STORED_ONE, fit_table, rectified_values
+from dmtorch.ops.pyramid.packing.definition import ONE, PIECES, STORED_ONE, fit_table, rectified_values
 
 
 @pytest.mark.parametrize("power", [0.8, 1, 1.2, 1.4, 2, 4])

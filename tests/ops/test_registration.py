@@ -5,13 +5,14 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_map_only
 
 import dmtorch
-from dmtorch.ops.matching.components.definition import principal_components
+from dmtorch.ops.former import FORMER
+from dmtorch.ops.pyramid.principal_components.definition import principal_components
 
 DIFFERENTIABLE = {
     "grey",
     "halve",
     "describe",
-    "refine",
+    "subpixel_peak",
     "convolve",
     "splat",
     "linearize",
@@ -19,9 +20,17 @@ DIFFERENTIABLE = {
     "median",
     "attach_gradients",
 }
-DIFFERENTIABLE |= {"sample_at", "weigh", "bin_matches", "cell_edges", "local_moments", "solve_affine", "agree_affine"}
+DIFFERENTIABLE |= {
+    "sample_at",
+    "match_weights",
+    "bin_matches",
+    "cell_edges",
+    "local_moments",
+    "solve_affine",
+    "agree_affine",
+}
 DIFFERENTIABLE |= {"solve_planes", "agree_planes", "planar_flow", "merge_matches", "stay_in_view"}
-DIFFERENTIABLE |= {"resize", "smooth", "rebase", "sharpen", "visibility"}
+DIFFERENTIABLE |= {"resize", "smooth", "subtract_base", "sharpen"}
 
 
 class Recorder(TorchDispatchMode):
@@ -53,6 +62,7 @@ def test_opcheck(shifted, monkeypatch):
         dmtorch.flow.confidence(image0, image1, flow, -flow)
 
     declared = {name for name in torch._C._dispatch_get_all_op_names() if name.startswith("dmtorch::")}
+    declared -= {f"dmtorch::{name}" for name in FORMER}
     assert {operator.name() for operator in recorder.calls} == declared
     for operator, arguments in recorder.calls.items():
         tracked = operator.name().removeprefix("dmtorch::") in DIFFERENTIABLE

@@ -24,7 +24,7 @@ from dmtorch.matching.masks import MaskedImage
 from dmtorch.matching.matcher import DeepMatching
 from dmtorch.matching.matches import Matches
 from dmtorch.ops.backends.registry import BACKENDS, no_autocast, resolve_backend
-from dmtorch.ops.flow.screen.definition import stay_in_view
+from dmtorch.ops.fitting.match_filters.definition import stay_in_view
 
 _FOREIGN_CELL = 8  # Pixels between the matches of a matcher that does not say.
 _CLEAR_LEAD = 0.03  # By which DeepMatching's score must beat the backward match's, to pass the cross-check anyway.

@@ -8,7 +8,7 @@ import torch
 from dmtorch.flow.guidance.weights import ends_of
 from dmtorch.flow.schedule import Size
 from dmtorch.matching.matches import Matches
-from dmtorch.ops.flow.screen.definition import cross_check
+from dmtorch.ops.fitting.match_filters.definition import cross_check
 
 
 def cross_checked(

@@ -7,9 +7,9 @@ from torch import Tensor
 from dmtorch.flow.guidance.weights import ends_of
 from dmtorch.flow.schedule import Size
 from dmtorch.matching.matches import Matches
-from dmtorch.ops.flow.bins.definition import bin_matches
-from dmtorch.ops.flow.edges.definition import cell_edges
-from dmtorch.ops.flow.moments.definition import Moments, local_moments
+from dmtorch.ops.fitting.bin_matches.definition import bin_matches
+from dmtorch.ops.fitting.cell_edges.definition import cell_edges
+from dmtorch.ops.fitting.local_moments.definition import Moments, local_moments
 
 
 class Neighbourhood(NamedTuple):

@@ -14,9 +14,9 @@ from dmtorch.flow.guidance.weights import check_matches_for
 from dmtorch.flow.schedule import Size
 from dmtorch.matching.matches import Matches
 from dmtorch.ops.backends.registry import no_autocast, resolve_backend
-from dmtorch.ops.flow.affine.definition import agree_affine, solve_affine
-from dmtorch.ops.flow.resize.definition import zoom
-from dmtorch.ops.flow.sample_at.definition import sample_at
+from dmtorch.ops.fitting.affine.definition import agree_affine, solve_affine
+from dmtorch.ops.image.resize.definition import zoom
+from dmtorch.ops.image.sample_at.definition import sample_at
 
 # A second, faint and wide neighbourhood decides where no match is near.
 _WIDE, _WIDE_SHARE = Neighbourhood(reach=100.0, contrast=50.0), 1e-3

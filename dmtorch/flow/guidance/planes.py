@@ -7,8 +7,8 @@ instead, it prefers the flow of a plane, also where the data term is silent.
 from torch import Tensor
 
 from dmtorch.flow.guidance.geodesic import Cells, Neighbourhood
-from dmtorch.ops.flow.base_share.definition import base_share
-from dmtorch.ops.flow.planes.definition import REGRESSORS, agree_planes, planar_flow, plane_variables, solve_planes
+from dmtorch.ops.fitting.base_share.definition import base_share
+from dmtorch.ops.fitting.planes.definition import REGRESSORS, agree_planes, planar_flow, plane_variables, solve_planes
 
 PLANE_STRIDE = 32
 # The wide neighbourhood takes over where few of the near matches lie on a plane.

@@ -7,9 +7,9 @@ from dmtorch.flow.guidance.cross_check import cross_checked
 from dmtorch.matching.masks import MaskedImage
 from dmtorch.matching.matcher import DeepMatching, match_both_within, match_within
 from dmtorch.matching.matches import Matches
-from dmtorch.ops.flow.bins.definition import inside
-from dmtorch.ops.flow.sample_at.definition import sample_at
-from dmtorch.ops.flow.screen.definition import merge_matches
+from dmtorch.ops.fitting.bin_matches.definition import inside
+from dmtorch.ops.fitting.match_filters.definition import merge_matches
+from dmtorch.ops.image.sample_at.definition import sample_at
 
 
 def rematched(

@@ -5,8 +5,8 @@ from torch import Tensor
 
 from dmtorch._internal.checks import has_values
 from dmtorch.matching.matches import Matches, check_matches
-from dmtorch.ops.flow.resize.definition import smooth
-from dmtorch.ops.flow.weigh.definition import weigh
+from dmtorch.ops.fitting.match_weights.definition import match_weights
+from dmtorch.ops.image.resize.definition import smooth
 
 _SIGMA = 0.8
 
@@ -39,5 +39,5 @@ def smoothed_pair(backend: str, image0: Tensor, image1: Tensor, grey: bool) -> T
 
 def weigh_matches(backend: str, pair: Tensor, matches: Matches) -> tuple[Tensor, Tensor]:
     """Rows (B, N, 5) of x, y, dx, dy and φ for the solver, and the milder trust (B, N) for fitting motions."""
-    rows, trust, _ = weigh(backend, pair, *ends_of(matches, pair.dtype))
+    rows, trust, _ = match_weights(backend, pair, *ends_of(matches, pair.dtype))
     return rows, trust

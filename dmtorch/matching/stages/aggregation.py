@@ -5,8 +5,8 @@ from torch import Tensor, nn
 
 from dmtorch.matching.layout import Level
 from dmtorch.ops.backends.registry import spans
-from dmtorch.ops.matching.aggregate.definition import compensation, read_children
-from dmtorch.ops.matching.packing.definition import STORED_ONE, TOTAL_WEIGHT, values_of
+from dmtorch.ops.pyramid.aggregate.definition import compensation, read_children
+from dmtorch.ops.pyramid.packing.definition import STORED_ONE, TOTAL_WEIGHT, values_of
 
 
 class SparseAggregation(nn.Module):

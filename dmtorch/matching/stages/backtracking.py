@@ -9,9 +9,9 @@ from torch import Tensor, nn
 from dmtorch._internal.checks import choice
 from dmtorch.matching.layout import Level
 from dmtorch.ops.backends.registry import BACKENDS, resolve_backend
-from dmtorch.ops.matching.backtrack.definition import ANY_DISPLACEMENT, backtrack
-from dmtorch.ops.matching.choose.definition import unpack_keys
-from dmtorch.ops.matching.packing.definition import CENTRE, STORED_ONE, pack, quantize
+from dmtorch.ops.pyramid.backtrack.definition import ANY_DISPLACEMENT, backtrack
+from dmtorch.ops.pyramid.packing.definition import CENTRE, STORED_ONE, pack, quantize
+from dmtorch.ops.pyramid.reciprocal_matches.definition import unpack_keys
 
 
 def squared_reach(radius: float | None) -> int:

@@ -5,11 +5,11 @@ from torch import Tensor, nn
 
 from dmtorch._internal.checks import check_image, choice, number, whole
 from dmtorch._internal.options import describe_options
-from dmtorch.ops.backends.filters import gaussian
 from dmtorch.ops.backends.registry import BACKENDS, resolve_backend
-from dmtorch.ops.matching.describe.definition import describe
-from dmtorch.ops.matching.grey.definition import grey
-from dmtorch.ops.matching.halve.definition import halve
+from dmtorch.ops.image.filters import gaussian
+from dmtorch.ops.image.grey.definition import grey
+from dmtorch.ops.image.halve.definition import halve
+from dmtorch.ops.pyramid.describe.definition import describe
 
 
 class OrientedGradients(nn.Module):

@@ -4,7 +4,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from dmtorch.ops.matching.packing.definition import CENTRE, TAPS, pooled_size
+from dmtorch.ops.pyramid.packing.definition import CENTRE, TAPS, pooled_size
 
 
 class MaxPooling(nn.Module):

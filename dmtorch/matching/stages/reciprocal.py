@@ -3,7 +3,7 @@
 from torch import Tensor, nn
 
 from dmtorch.matching.stages.backtracking import Paths
-from dmtorch.ops.matching.choose.definition import reciprocal
+from dmtorch.ops.pyramid.reciprocal_matches.definition import reciprocal
 
 
 class ReciprocalCheck(nn.Module):

@@ -119,8 +119,8 @@ def operator(
                 torch._C._set_grad_enabled(tracking)
 
         # `torch.library.custom_op` would import torch._dynamo, which takes seconds.
-        schema = torch.library.infer_schema(definition, mutates_args=())
-        torch.library.define(f"dmtorch::{name}", "(str backend, " + schema[1:])
+        schema = schema_of(definition)
+        torch.library.define(f"dmtorch::{name}", schema)
         torch.library.impl(f"dmtorch::{name}", "CompositeExplicitAutograd", run)
         torch.library.register_fake(f"dmtorch::{name}", lambda backend, *arguments: fake(*arguments))
         registered = getattr(torch.ops.dmtorch, name).default
@@ -130,10 +130,15 @@ def operator(
                 return registered(backend, *arguments)
             return run(backend, *arguments)
 
-        call.registered, call.kernels = registered, tuple(kernels)  # type: ignore[attr-defined]
+        vars(call).update(registered=registered, kernels=tuple(kernels), schema=schema)
         return call
 
     return declare
+
+
+def schema_of(definition: Callable[..., Any]) -> str:
+    """The arguments and results of the operator that has this `definition`, as `torch.library` writes them."""
+    return "(str backend, " + torch.library.infer_schema(definition, mutates_args=())[1:]
 
 
 def _is_watched(arguments: Sequence[Any]) -> bool:

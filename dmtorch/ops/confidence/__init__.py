@@ -1,0 +1,1 @@
+"""The operators that estimate how far a flow can be trusted."""

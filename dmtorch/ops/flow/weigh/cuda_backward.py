@@ -1,7 +1,0 @@
-"""`weigh_backward`, from the Triton kernels of `convolve` and `sample_at`."""
-
-from functools import partial
-
-from dmtorch.ops.flow.weigh.definition import pull_back_rows
-
-weigh_backward = partial(pull_back_rows, "triton")

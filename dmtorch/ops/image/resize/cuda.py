@@ -1,0 +1,83 @@
+"""Triton kernel of `resize` and its kin: both axes in one launch, from cached loads."""
+
+import torch
+import triton.language as tl
+from torch import Tensor
+
+from dmtorch.ops.backends.cuda.launch import kernel, launch
+from dmtorch.ops.backends.cuda.planes import pixels, programs
+from dmtorch.ops.image.resize.definition import grey_levels
+from dmtorch.ops.image.resize.taps import plan_taps
+
+
+@kernel
+def _resample(
+    first: tl.tensor,
+    second: tl.tensor,
+    tops: tl.tensor,
+    down: tl.tensor,
+    lefts: tl.tensor,
+    across: tl.tensor,
+    out: tl.tensor,
+    scale_even: float,
+    scale_odd: float,
+    taps_down: int,
+    stride_down: int,
+    taps_across: int,
+    stride_across: int,
+    summed: int,
+    channels: int,
+    rows: int,
+    columns: int,
+    planes: int,
+    height: int,
+    width: int,
+) -> None:
+    plane, y, x, live = pixels(height, width)
+    b, c = plane.to(tl.int32) // planes, plane.to(tl.int32) % planes
+    area, early = tl.cast(rows, tl.int64) * columns, c * summed < channels
+    corner = (b * channels + c * summed % channels) * area + tl.load(tops + y) * columns + tl.load(lefts + x)
+    total = tl.zeros(y.shape, tl.float32)
+    for _ in range(summed):
+        for j in range(taps_across):
+            column = tl.zeros(y.shape, tl.float32)
+            for i in range(taps_down):
+                at = corner + (i * columns + j)
+                value = tl.load(
+                    first + at, mask=early, other=tl.load(second + at, mask=c * summed >= channels, other=0)
+                )
+                column += tl.load(down + i * stride_down + y) * value.to(tl.float32)
+            total += tl.load(across + j * stride_across + x) * column
+        corner += area
+    tl.store(out + (plane * height + y) * width + x, total * tl.where(c % 2 == 0, scale_even, scale_odd), mask=live)
+
+
+def _run(
+    sources: list[Tensor],
+    size: tuple[int, int],
+    sigma: float,
+    scales: list[float],
+    summed: int = 1,
+    transposed: bool = False,
+) -> Tensor:
+    """Resample one or two `sources`, whose channels are `summed` in runs."""
+    batch, channels, rows, columns = sources[0].shape
+    down, across = plan_taps((rows, columns), size, sigma, transposed, torch.float32, sources[0].device)
+    out = sources[0].new_empty(batch, len(sources) * channels // summed, *size, dtype=torch.float32)
+    shapes = *down.weights.shape, *across.weights.shape, summed, channels, rows, columns, *out.shape[1:]
+    grid = programs(out, batch * out.shape[1])
+    launch(_resample, grid, sources[0], sources[-1], *down, *across, out, *scales, *shapes)
+    return out
+
+
+def resize(planes: Tensor, height: int, width: int, scales: list[float]) -> Tensor:
+    return _run([planes], (height, width), 0, scales)
+
+
+def smooth(image0: Tensor, image1: Tensor | None, height: int, width: int, sigma: float, grey: bool) -> Tensor:
+    images, summed = [image0] if image1 is None else [image0, image1], image0.shape[1] if grey else 1
+    return _run(images, (height, width), sigma, 2 * [grey_levels(image0) / summed], summed)
+
+
+def resize_transposed(gradient: Tensor, height: int, width: int, sigma: float, scales: list[float]) -> Tensor:
+    return _run([gradient], (height, width), sigma, scales, transposed=True)

@@ -1,1 +1,0 @@
-"""The operators of DeepMatching, from the descriptor to backtracking."""

@@ -1,0 +1,1 @@
+"""The operators of DeepMatching, from the descriptor to the matches."""

@@ -1,0 +1,1 @@
+"""The operators of DeepFlow's variational solver."""

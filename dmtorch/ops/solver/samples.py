@@ -1,0 +1,55 @@
+"""Seeded inputs for the operators of the solver."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from dmtorch.ops.backends.sample import BATCH, Sample
+from dmtorch.ops.image.filters import blur, gaussian
+from dmtorch.ops.solver.cost_saving.definition import cost_saving
+from dmtorch.ops.solver.linearize.definition import linearize, linearize_backward
+from dmtorch.ops.solver.median.definition import median, median_backward
+from dmtorch.ops.solver.relax.definition import relax, relax_backward
+from dmtorch.ops.solver.sharpen.definition import sharpen, sharpen_backward
+from dmtorch.ops.solver.splat.definition import splat, splat_backward
+from dmtorch.ops.solver.subtract_base.definition import subtract_base, subtract_base_backward
+
+
+def solver_samples(generator: torch.Generator, height: int, width: int) -> Iterator[Sample]:
+    def noise(*shape: int) -> Tensor:
+        return torch.randn(BATCH, *shape, generator=generator)
+
+    matches = torch.rand(BATCH, 150, 5, generator=generator) * torch.tensor([width - 1, height - 1, 3, -2, 1])
+    yield Sample(splat, (matches, 0.9, 0.8, height, width), 1e-4)
+    field = splat("torch", matches, 0.9, 0.8, height, width)
+    yield Sample(splat_backward, (noise(3, height, width), matches, field, 0.9, 0.8), 1e-4)
+
+    prior, weights = splat("torch", matches, 1.0, 1.0, height, width), torch.tensor([0.3, 0.1, 2.0, 1.0])
+    # One rough flow and one smooth one, since the warp has a path for each.
+    for channels, colour, roughness, sweeps, omega in ((3, True, 1.0, 7, 1.6), (2, False, 0.05, 2, 1.0)):
+        pair = blur(128 + 100 * noise(2 * channels, height, width), gaussian(1))
+        flow, base = 0.4 + roughness * noise(2, height, width), roughness * noise(2, height, width)
+        filtered = (0.2 * flow, pair[:, :channels] / 4, 4 if colour else 1)
+        yield Sample(sharpen, filtered, 1e-5)
+        yield Sample(sharpen_backward, (noise(2, height, width), *filtered), 1e-4, 1e-3)
+        planes = torch.cat([flow, noise(1, height, width).exp(), pair[:, :channels]], dim=1)
+        yield Sample(median, (planes, 1), 1e-4)
+        yield Sample(median_backward, (noise(2, height, width), planes, 1), 1e-3)
+        yield Sample(linearize, (pair, flow, 7.0, colour), 1e-3)
+        terms, local = linearize("torch", pair, flow, 7.0, colour)
+        given = noise(*terms.shape[1:]), noise(1, height, width)
+        floor = 1e4 if height * width == 1 else 1e-30  # There, the flow's gradient sums terms of 1e6 to zero.
+        yield Sample(linearize_backward, (*given, pair, flow, 7.0), 1e-3, floor)
+        if colour:
+            yield Sample(cost_saving, (terms, linearize("torch", pair, base, 7.0, True)[0]), 1e-5, 1.0)
+        # The upper half of the images is equal, and some of its pixels stand still.
+        equal = pair.clone()
+        equal[:, channels:, : height // 2] = pair[:, :channels, : height // 2]
+        yield Sample(linearize_backward, (*given, equal, 0.05 * noise(2, height, width), 7.0), 1e-3, floor)
+        yield Sample(subtract_base, (local, prior, flow, base, 3.0), 1e-5)
+        yield Sample(subtract_base_backward, (noise(1, height, width), local, flow, 3.0), 1e-4)
+        arguments = terms, local, prior, flow, weights, 2, sweeps, omega, True
+        yield Sample(relax, arguments, 1e-3)
+        starts = relax("torch", *arguments)[1]
+        yield Sample(relax_backward, (noise(2, height, width), *arguments[:5], starts, sweeps, omega), 1e-3, 0.5)
