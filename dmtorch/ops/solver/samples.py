@@ -49,6 +49,9 @@ def solver_samples(generator: torch.Generator, height: int, width: int) -> Itera
         yield Sample(linearize_backward, (*given, equal, 0.05 * noise(2, height, width), 7.0), 1e-3, floor)
         yield Sample(subtract_base, (local, prior, flow, base, 3.0), 1e-5)
         yield Sample(subtract_base_backward, (noise(1, height, width), local, flow, 3.0), 1e-4)
+        # On a few pixels the flow explains all of the data, and the residual that is left is float32's rounding.
+        terms = terms.clone()
+        terms[:, 5::6] += 0.01
         arguments = terms, local, prior, flow, weights, 2, sweeps, omega, True
         yield Sample(relax, arguments, 1e-3)
         starts = relax("torch", *arguments)[1]
