@@ -48,9 +48,7 @@ def to_matches(
 
 def _at(planes: Tensor, points: Tensor) -> Tensor:
     """`planes` (B, C, H, W) at `points` (B, N, 2), as (B, N, C)."""
-    x, y = points.double().mT[:, :, None].split(1, dim=1)
-    moves = torch.cat([x - torch.arange(x.shape[3], device=x.device), y], dim=1)
-    return sample_along(planes.double(), moves)[0][:, :, 0].mT.to(planes.dtype)
+    return bilinear(planes, *points.mT[:, :, None].split(1, dim=1))[:, :, 0].mT
 
 
 def _grid(flow: Tensor, stride: int) -> Tensor:

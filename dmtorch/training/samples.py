@@ -11,6 +11,7 @@ from torch import Tensor
 
 from dmtorch._internal.checks import channels_come_last
 from dmtorch._internal.ranges import InputRange
+from dmtorch.training.fields import Flow
 
 _FIELDS = "image0", "image1", "flow", "valid"
 
@@ -23,14 +24,21 @@ def read_sample(sample: Any, input_range: InputRange) -> dict[str, Tensor]:
         got = f"the keys {list(sample)}" if isinstance(sample, Mapping) else type(sample).__name__
         raise TypeError(f"the data set's items must be (image0, image1, ...) or have those keys, got {got}")
     item = {name: _image(name, sample[name], input_range) for name in ("image0", "image1")}
+    sizes = {name: tuple(image.shape[1:]) for name, image in item.items()}
     if sample.get("flow") is not None:
-        flow = _planes("flow", sample["flow"], 2, item["image0"])
-        if not flow.dtype.is_signed:
-            raise TypeError(f"flow must hold signed numbers of pixels, got {flow.dtype}; was it scaled like an image?")
-        item["flow"] = flow.float()
-    for name, image in (("valid", "image0"), ("mask0", "image0"), ("mask1", "image1")):
+        item["flow"] = _flow(sample["flow"], sizes["image0"])
+    if sample.get("valid") is not None:
+        valid = _truth("valid", sample["valid"], 1, sizes["image0"])
+        item["valid"] = valid.float() > 0  # Also after Normalize.
+    if isinstance(sample.get("flow"), Flow):
+        known = item["flow"].isfinite().all(0, keepdim=True)
+        item["flow"], item["valid"] = item["flow"].where(known, 0), known & item.get("valid", True)
+    for name, image in (("mask0", "image0"), ("mask1", "image1")):
         if sample.get(name) is not None:
-            item[name] = _planes(name, sample[name], 1, item[image]).float() > 0  # Also after Normalize.
+            mask = _tensor(name, sample[name])
+            if (planes := _planes(mask, 1, sizes[image])) is None:
+                raise ValueError(_misfit(name, mask, 1, sizes[image]))
+            item[name] = planes.float() > 0
     return item
 
 
@@ -76,9 +84,33 @@ def _colours(picture: Tensor) -> Tensor:
     return picture[:count]
 
 
-def _planes(name: str, value: Any, count: int, image: Tensor) -> Tensor:
-    """`value` as `count` planes of the size of `image`."""
-    planes, size = _tensor(name, value), tuple(image.shape[1:])
+def _flow(value: Any, size: tuple[int, ...]) -> Tensor:
+    flow = _truth("flow", value, 2, size)
+    if not flow.dtype.is_signed:
+        warnings.warn(
+            f"GuidedDataset: a flow of type {flow.dtype} cannot point left or up; was it scaled like an image?",
+            stacklevel=2,
+        )
+    return flow.float()
+
+
+def _truth(name: str, value: Any, count: int, size: tuple[int, ...]) -> Tensor:
+    """`value` as `count` planes. They only pass through, so another shape than the image's is just a warning."""
+    given = _tensor(name, value)
+    if (planes := _planes(given, count, size)) is not None:
+        return planes
+    warnings.warn(
+        f"GuidedDataset: {_misfit(name, given, count, size)}, and passes through as it is; if a transform has missed "
+        "it, use GuidedDataset(transform=...), or wrap the flow in dmtorch.training.Flow",
+        stacklevel=2,
+    )
+    if given.ndim == 3 and given.shape[2] == count != given.shape[0]:
+        return given.permute(2, 0, 1).contiguous()
+    return given.reshape(-1, *given.shape[-2:])
+
+
+def _planes(planes: Tensor, count: int, size: tuple[int, ...]) -> Tensor | None:
+    """`planes` as (`count`, *`size`), or None if they are not that in any layout."""
     shape = tuple(planes.shape)
     if shape in ((count, *size), (1, count, *size)) or (count == 1 and shape == size):
         return planes.reshape(count, *size).contiguous()
@@ -86,7 +118,10 @@ def _planes(name: str, value: Any, count: int, image: Tensor) -> Tensor:
         return planes.permute(2, 0, 1).contiguous()
     if shape == (size[1], count, size[0]):  # torchvision's ToImage takes a flow (2, H, W) for an image (H, W, C).
         return planes.permute(1, 2, 0).contiguous()
-    raise ValueError(
-        f"{name} must have shape {(count, *size)} or {(*size, count)}, like its image, got {shape}; torchvision's "
-        "v2 transforms crop an array properly only after torch.from_numpy and tv_tensors.Mask"
+    return None
+
+
+def _misfit(name: str, planes: Tensor, count: int, size: tuple[int, ...]) -> str:
+    return (
+        f"{name} should have shape {(count, *size)} or {(*size, count)}, like its image, but has {tuple(planes.shape)}"
     )

@@ -10,7 +10,7 @@ from torchvision.transforms import v2
 
 from dmtorch import DeepMatching
 from dmtorch.io import write_flow, write_image
-from dmtorch.training import GuidedDataset
+from dmtorch.training import Flow, GuidedDataset
 
 HEIGHT, WIDTH = 24, 32
 GENERATOR = torch.Generator().manual_seed(0)
@@ -87,8 +87,32 @@ def test_a_crop_has_to_reach_the_flow(folder):
     item = GuidedDataset(datasets.KittiFlow(folder, transforms=crop))[0]
     assert torch.equal(item["flow"] * item["valid"], (FLOW * VALID)[:, 4:20, 8:24])
     for careless in (v2.CenterCrop(16), v2.Compose([v2.ToImage(), v2.CenterCrop(16)])):
-        with pytest.raises(ValueError, match=r"flow must have shape \(2, 16, 16\).*tv_tensors.Mask"):
+        with pytest.warns(UserWarning, match=r"(flow|valid) should have shape \(., 16, 16\).*transform="):
             GuidedDataset(datasets.KittiFlow(folder, transforms=careless))[0]
+
+
+@pytest.mark.parametrize(
+    ("given", "flow", "message"),
+    [
+        (FLOW[:, ::4, ::4], FLOW[:, ::4, ::4], r"flow should have shape .* but has \(2, 6, 8\)"),
+        (last(FLOW[:, ::4, ::4]), FLOW[:, ::4, ::4], r"but has \(6, 8, 2\)"),
+        (FLOW[0], FLOW[:1], r"but has \(24, 32\)"),
+        (IMAGE[:2], IMAGE[:2].float(), "cannot point left or up"),
+        (IMAGE[:2].numpy().astype(np.uint16), IMAGE[:2].float(), "cannot point left or up"),
+    ],
+)
+def test_an_odd_flow_passes_through_with_a_warning(given, flow, message):
+    with pytest.warns(UserWarning, match=f"{message}|valid should have"):
+        item = item_of(IMAGE, IMAGE, given, flow[0] > 0)
+    with pytest.warns(UserWarning, match=message):
+        assert torch.equal(item_of(IMAGE, IMAGE, given)["flow"], flow)
+    assert torch.equal(item["valid"], flow[:1] > 0)
+
+
+def test_the_gaps_of_a_flow_tensor_become_its_mask():
+    item = item_of(IMAGE, IMAGE, Flow(FLOW, VALID))
+    assert torch.equal(item["flow"], FLOW * VALID)
+    assert torch.equal(item["valid"], VALID)
 
 
 def read_only(array):
@@ -140,9 +164,7 @@ def test_a_bilevel_picture_is_rgb():
 @pytest.mark.parametrize(
     ("sample", "message"),
     [
-        ((IMAGE, IMAGE, FLOW.byte()), "flow must hold signed"),
-        ((IMAGE, IMAGE, IMAGE), "flow must have shape"),
-        ((IMAGE, IMAGE, FLOW, VALID[:, 1:]), "valid must have shape"),
+        ({"image0": IMAGE, "image1": IMAGE, "mask1": VALID[:, 1:]}, "mask1 should have shape"),
         (("a.png", "b.png"), "image0 must be a tensor, an array of numbers or a PIL image, got str"),
         ((IMAGE[None], IMAGE), r"image0 must have shape \(C, H, W\)"),
         ({"left": IMAGE}, r"got the keys \['left'\]"),
