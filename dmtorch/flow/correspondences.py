@@ -7,7 +7,7 @@ from dmtorch._internal.checks import check_flow, kind_of, whole
 from dmtorch.flow.splatting import one_plane
 from dmtorch.flow.warping import working_type
 from dmtorch.matching.matches import Matches
-from dmtorch.ops.image.sampling import sample_along
+from dmtorch.ops.image.sampling import bilinear
 
 
 def to_matches(
