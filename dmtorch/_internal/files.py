@@ -4,7 +4,8 @@ import hashlib
 import os
 import secrets
 import shutil
-from collections.abc import Collection
+import stat
+from collections.abc import Collection, Iterable
 from contextlib import suppress
 from pathlib import Path
 from tempfile import TemporaryFile
@@ -52,6 +53,29 @@ def write_whole(path: FilePath, data: bytes) -> None:
         raise OSError(error.errno, error.strerror, os.fspath(path)) from None
     finally:
         partial.unlink(missing_ok=True)
+
+
+class Inputs:
+    """The files that a command reads, under whatever names or links they are reached."""
+
+    def __init__(self, paths: Iterable[FilePath]) -> None:
+        self._known = {mark for path in paths for mark in _marks(path)}
+
+    def protect(self, output: FilePath) -> None:
+        """Refuse an `output` that would replace one of them."""
+        if not self._known.isdisjoint(_marks(output)):
+            raise ValueError(f"{os.fspath(output)}: is already an input of this command; choose another name")
+
+
+def _marks(path: FilePath) -> list[object]:
+    """What a file is known by: its inode, or its real path if it does not exist yet. A pipe or a device has none."""
+    try:
+        status = Path(path).stat()
+    except OSError:
+        return [os.path.realpath(path)]
+    if not stat.S_ISREG(status.st_mode):
+        return []
+    return [(status.st_dev, status.st_ino) if status.st_ino else os.path.realpath(path)]
 
 
 class Leftovers:

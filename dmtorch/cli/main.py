@@ -17,13 +17,16 @@ _NAMED_EXTRAS = {
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
-    options = _parser().parse_args(arguments)
+    parser = _parser()
+    options = parser.parse_args(arguments)
+    if getattr(options, "viz_scale", None) is not None and not options.viz:
+        parser.error("--viz-scale needs --viz")
     return run("dmtorch", lambda: _dispatch(options))
 
 
 def _dispatch(options: argparse.Namespace) -> int | None:
     from dmtorch.jobs import batch, check, demo, evaluate, pair
-    from dmtorch.jobs.results import Outputs
+    from dmtorch.jobs.names import Outputs
     from dmtorch.jobs.setup import Setup
 
     matching = {name: getattr(options, name) for name in _MATCHING if name in options}
@@ -36,14 +39,15 @@ def _dispatch(options: argparse.Namespace) -> int | None:
             pair.match(setup, [options.image0, options.image1], options.output, options.viz)
         case "flow":
             images = [options.image0, options.image1]
-            trust = options.confidence, options.confidence_viz
-            pair.flow(setup, images, options.output, options.viz, options.matches, not options.no_matches, *trust)
+            picture, guide = (options.viz, options.viz_scale), (options.matches, not options.no_matches)
+            pair.flow(setup, images, options.output, *picture, *guide, options.confidence, options.confidence_viz)
         case "batch":
             pattern = options.pattern or ("{name}.flo" if options.task == "flow" else "{name}.txt")
             kinds = "backward", "occlusion", "viz", "confidence", "confidence_viz"
-            extras = {kind: None for kind in kinds if getattr(options, kind)}
+            extras: dict[str, str | None] = {kind: None for kind in kinds if getattr(options, kind)}
             named = {kind: getattr(options, f"{kind}_pattern") for kind in _NAMED_EXTRAS}
-            outputs = Outputs(options.task, pattern, extras | {kind: name for kind, name in named.items() if name})
+            extras |= {kind: name for kind, name in named.items() if name}
+            outputs = Outputs(options.task, pattern, extras, options.viz_scale)
             return batch.batch(
                 setup, options.frames, options.output, outputs, options.step, options.overwrite, options.share
             )
@@ -101,7 +105,9 @@ def _parser() -> Parser:
     batch.add_argument("--share", type=int, nargs=2, metavar=("K", "N"), help="do only every N-th pair, from pair K")
     batch.add_argument("--confidence", action="store_true", help="also write each pixel's chance of being within 3 px")
     batch.add_argument("--confidence-viz", action="store_true", help="also draw each frame, red where that is low")
-    batch.add_argument("--overwrite", action="store_true", help="replace files that these options did not make")
+    batch.add_argument(
+        "--overwrite", action="store_true", help="replace files that these frames and options did not make"
+    )
 
     evaluate = command("eval", "score on data sets with ground truth")
     evaluate.add_argument("root", metavar="FOLDER", help="a data set, or a folder of data sets")
@@ -111,6 +117,14 @@ def _parser() -> Parser:
     )
     evaluate.add_argument("--matches", metavar="FOLDER", help="use the match files <pair>.txt in this folder")
     evaluate.add_argument("--json", metavar="FILE", help="also write every pair's scores; - prints them instead")
+
+    for subparser, default in (
+        (flow, "the highest speed, but at least 2"),
+        (batch, "about 1/32 of a frame's diagonal"),
+    ):
+        subparser.add_argument(
+            "--viz-scale", type=speed, metavar="PIXELS", help=f"the speed that gets full colour; default: {default}"
+        )
 
     for subparser in (batch, evaluate):
         subparser.add_argument(
@@ -145,6 +159,12 @@ def _add_shared(parser: argparse.ArgumentParser) -> None:
     matching.add_argument("--rotation", type=float, nargs=2, metavar=("FROM", "TO"), help="in degrees")
     matching.add_argument("--search", choices=("auto", "exhaustive", "guided"))
     matching.add_argument("--refine", action="store_true", help="sub-pixel positions")
+
+
+def speed(text: str) -> float:
+    if not 1e-6 <= float(text) <= 1e6:
+        raise argparse.ArgumentTypeError(f"must be at least 1e-06 and at most 1e+06, got {text}")
+    return float(text)
 
 
 def rank(text: str) -> int | None:

@@ -43,7 +43,7 @@ def run(program: str, job: Callable[[], int | None], *, verbose: bool = False) -
         return 141
     except KeyboardInterrupt:
         return 130
-    except USER_ERRORS as error:
+    except (*USER_ERRORS, OverflowError) as error:
         if os.environ.get("DMTORCH_TRACEBACK"):
             raise
         log.error("error: %s", one_line(error))

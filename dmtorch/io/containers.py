@@ -6,13 +6,13 @@ from functools import partial
 from pathlib import Path
 
 _MP4_BOXES = b"ftyp", b"moov", b"mdat", b"moof", b"free", b"skip", b"wide", b"uuid", b"sidx", b"styp", b"meta"
-_MATROSKA_SEGMENT = b"\x18\x53\x80\x67"
+MATROSKA_SEGMENT = b"\x18\x53\x80\x67"
 _NUT_INDEX = b"NX\xdd\x67\x2f\x23\xe6\x4e"
 
 
-def ends_early(path: Path, format_name: str) -> bool:
-    """For a container that FFmpeg calls `format_name`. False if that has no structure to tell by."""
-    check = _CHECKS.get(format_name.partition(",")[0])
+def ends_early(path: Path, container: str) -> bool:
+    """For a `container` by FFmpeg's first name for it. False if that has no structure to tell by."""
+    check = _CHECKS.get(container)
     if check is None:
         return False
     with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
@@ -26,7 +26,8 @@ def _overruns(length_of: Callable[[bytes], int | None], data: mmap.mmap, positio
     return position > len(data)
 
 
-def _mp4_box(head: bytes) -> int | None:
+def mp4_box(head: bytes) -> int | None:
+    """The length of the box that begins with `head`, if it is a known one."""
     return int.from_bytes(head[8:16] if head[:4] == b"\0\0\0\1" else head[:4]) if head[4:8] in _MP4_BOXES else None
 
 
@@ -40,7 +41,8 @@ def _asf_object(head: bytes) -> int | None:
     return int.from_bytes(head[16:], "little") if head[1:4] == b"\x26\xb2\x75" else None
 
 
-def _mpeg_packet(head: bytes) -> int | None:
+def mpeg_packet(head: bytes) -> int | None:
+    """The length of the packet of a program stream that begins with `head`, if it is one."""
     if head[:3] != b"\0\0\1" or head[3] < 0xBA:
         return None
     if head[3] == 0xBA:  # A pack's header, of MPEG-2 or MPEG-1.
@@ -48,19 +50,25 @@ def _mpeg_packet(head: bytes) -> int | None:
     return 6 + int.from_bytes(head[4:6])
 
 
+def matroska_element(data: mmap.mmap, position: int) -> tuple[bytes, int, int | None]:
+    """The name of an element, where its body starts, and its length. The name is empty if there is no element."""
+    head = data[position : position + 12].ljust(12, b"\0")
+    start = 9 - head[0].bit_length()  # The leading zeros of a number give its bytes.
+    if start > 4 or not head[start]:
+        return b"", position, None
+    count = 9 - head[start].bit_length()
+    unknown = (1 << 7 * count) - 1
+    length = int.from_bytes(head[start : start + count]) & unknown
+    return head[:start], position + start + count, None if length == unknown else length
+
+
 def _matroska(data: mmap.mmap) -> bool:
     """An element that was recorded live has no length, so its children count."""
     position = 0
     while position < len(data):
-        head = data[position : position + 12].ljust(12, b"\0")
-        start = 9 - head[0].bit_length()  # The leading zeros of a number give its bytes.
-        if start > 4 or not head[start]:
-            break
-        count = 9 - head[start].bit_length()
-        unknown = (1 << 7 * count) - 1
-        length = int.from_bytes(head[start : start + count]) & unknown
-        position += start + count + (0 if length == unknown else length)
-        if head.startswith(_MATROSKA_SEGMENT) and length != unknown:
+        name, body, length = matroska_element(data, position)
+        position = body + (length or 0)
+        if not name or (name == MATROSKA_SEGMENT and length is not None):
             break
     return position > len(data)
 
@@ -89,8 +97,8 @@ _CHECKS: dict[str, Callable[[mmap.mmap], bool]] = {
     "avi": partial(_overruns, _riff_chunk),
     "flv": _flv,
     "matroska": _matroska,
-    "mov": partial(_overruns, _mp4_box),
-    "mpeg": lambda data: _overruns(_mpeg_packet, data, max(0, data.rfind(b"\0\0\1\xba"))),
+    "mov": partial(_overruns, mp4_box),
+    "mpeg": lambda data: _overruns(mpeg_packet, data, max(0, data.rfind(b"\0\0\1\xba"))),
     "mpegts": lambda data: all(len(data) % packet for packet in (188, 192, 204)),
     "nut": _nut,
     "yuv4mpegpipe": _y4m,

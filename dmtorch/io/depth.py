@@ -3,15 +3,18 @@
 Cameras store 10, 12 or 14 bits unscaled in 16, and thermal ones use a sliver of those. No header says so.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from dmtorch._internal.checks import number
+
 _DEPTHS = (8, 10, 12, 14, 16)
 _OUTLIERS = 0.001  # The share of the values, at each end, that may be hot or dead pixels.
+_LARGEST = 1e20  # Above any 64-bit integer.
 _NARROW = 1 / 8  # Values that span less of their range are stretched.
 
 
@@ -37,6 +40,18 @@ class Range(NamedTuple):
         if self.bits:
             return f"taking the values as {self.bits}-bit data, with black at 0 and white at {self.high:g}"
         return f"stretching the values, with black at {self.low:g} and white at {self.high:g}"
+
+
+def check_range(name: str, given: Sequence[float] | None) -> tuple[float, float] | None:
+    """A user's values of black and white."""
+    if given is None:
+        return None
+    if not isinstance(given, tuple | list) or len(given) != 2:
+        raise TypeError(f"{name} must be the two values of black and white, got {given!r}")
+    low, high = (number(name, end, -_LARGEST, _LARGEST) for end in given)
+    if low >= high:
+        raise ValueError(f"{name} must run from black up to white, got {low:g} and {high:g}")
+    return low, high
 
 
 def find_range(rasters: Sequence[Raster]) -> Range | None:
@@ -76,6 +91,16 @@ def to_images(rasters: Sequence[Raster], given: tuple[float, float] | None = Non
         shared = find_range(deep) if deep else None
         ranges = [shared if raster.is_deep else None for raster in rasters]
     return list(map(to_image, rasters, ranges)), next(filter(None, ranges), None)
+
+
+def widening_images(rasters: Iterable[Raster]) -> Iterator[Tensor]:
+    """Images of a stream of `rasters`, in the range that those so far use. So they neither flicker nor clip."""
+    low, high = np.inf, -np.inf
+    for raster in rasters:
+        if raster.is_deep:
+            found = find_range([raster]) or Range(0, raster.white or 1)
+            low, high = min(low, found.low), max(high, found.high)
+        yield to_image(raster, Range(low, high) if raster.is_deep else None)
 
 
 def to_image(raster: Raster, span: Range | None = None) -> Tensor:

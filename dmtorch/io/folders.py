@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from decimal import Decimal
 from pathlib import Path
 
-from dmtorch.io.images import COMMON, READABLE, is_image
+from dmtorch.io.images import COMMON, READABLE, count_images
 
 # The unreadable ones keep their place in a sequence, so that they are reported and their neighbours are not paired.
 PICTURES = READABLE | {
@@ -53,7 +53,7 @@ def _frames(files: list[Path]) -> list[Path]:
     for path in sorted(set(files) - set(frames), key=lambda path: (path.suffix.lower() not in READABLE, path)):
         if frame_name(path) in names or path.suffix.lower() in (".flo", ".pfm"):
             continue
-        if path.suffix.lower() in PICTURES or is_image(path):
+        if path.suffix.lower() in PICTURES or count_images(path):
             if is_numbered and _family(path) not in families:
                 _log.warning("warning: leaving out %s, which is named and stored unlike the frames", path)
             else:

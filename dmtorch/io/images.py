@@ -63,11 +63,11 @@ def read_raster(path: FilePath) -> Raster:
     return picture.read(0)
 
 
-def is_image(path: Path) -> bool:
-    """Whether the file begins like an image."""
+def count_images(path: Path) -> int:
+    """The frames in a file, or 0 if it does not begin like an image."""
     with suppress(OSError, ValueError), path.open("rb") as file:
-        return _is_heif(file.read(64)) or ImageFile(path, file).count > 0
-    return False
+        return 1 if _is_heif(file.read(64)) else ImageFile(path, file).count
+    return 0
 
 
 class ImageFile:

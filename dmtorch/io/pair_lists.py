@@ -1,7 +1,9 @@
 """Reads a text file that lists pairs of images."""
 
 import logging
+import os
 import re
+from functools import partial
 from pathlib import Path
 
 from dmtorch._internal.text import WRONG_ENCODING, decode
@@ -21,7 +23,8 @@ def read_pair_list(path: Path) -> list[tuple[Path, Path]]:
     """
     pairs: list[tuple[Path, Path]] = []
     header, columns = None, []
-    for line in split_lines(decode(path.read_bytes(), path, "replace"), path, holds_paths=True):
+    text = decode(path.read_bytes(), path, "replace")
+    for line in split_lines(text, path, partial(_merit, path.parent), holds_paths=True):
         if line.is_comment or (header and line.fields == header.fields):
             continue
         if not pairs:
@@ -41,6 +44,12 @@ def read_pair_list(path: Path) -> list[tuple[Path, Path]]:
     if not pairs:
         raise ValueError(f"{path}: the list holds no pairs of image paths")
     return pairs
+
+
+def _merit(folder: Path, cells: list[str]) -> int:
+    """0 unless two of the cells name pictures, and more for each of those that exists."""
+    pictures = [cell for cell in cells if _is_picture(folder, cell)]
+    return 0 if len(pictures) < 2 else 1 + min(2, sum(map(os.path.exists, map(partial(_locate, folder), pictures))))
 
 
 def _choose(pictures: list[int], names: list[str]) -> list[int]:
@@ -77,4 +86,4 @@ def _is_picture(folder: Path, field: str) -> bool:
 
 def _locate(folder: Path, field: str) -> Path:
     candidates = [base / name for name in (field, field.replace("\\", "/")) for base in (folder, Path())]
-    return next((path for path in candidates if path.exists()), candidates[0])
+    return next(filter(os.path.exists, candidates), candidates[0])  # Unlike a path's method, it takes any length.

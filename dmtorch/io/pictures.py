@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from PIL import Image, ImageDraw, ImageFont
 from torch import Tensor
 
@@ -12,6 +13,7 @@ from dmtorch._internal.checks import as_float
 from dmtorch.matching.matches import Matches
 
 _GAP = 8
+_LEAST_SCALE = 2.0  # Pixels of motion, so that the noise of a still scene stays pale.
 _SMOOTHING = 3  # Dots are drawn this many times as large, and then shrunk.
 
 
@@ -40,11 +42,23 @@ def _dotted(image: Tensor, points: Tensor, colours: list[list[int]], spacing: in
     return _to_tensor(canvas.reduce(zoom))
 
 
-def draw_flow(flow: Tensor) -> Tensor:
-    """Flows (B, 2, H, W) on one colour wheel: hue is direction, and saturation is speed."""
+def draw_flow(flow: Tensor, scale: float | None = None) -> Tensor:
+    """Flows (B, 2, H, W) on one colour wheel: hue is direction, and saturation is speed.
+
+    A speed of `scale` pixels or more has full colour. By default that is the highest speed, but at least 2 pixels.
+    """
     from torchvision.utils import flow_to_image  # Importing torchvision takes seconds.
 
-    return flow_to_image(flow.detach().float().cpu())
+    flow = flow.detach().float().cpu().nan_to_num(0, 0, 0)
+    speed = flow.norm(dim=1, keepdim=True)
+    unit = flow / speed.clamp(min=scale or max(float(speed.max()), _LEAST_SCALE))
+    # torchvision scales by the longest vector, so a row of unit vectors fixes the scale.
+    return flow_to_image(F.pad(unit, (0, 0, 0, 1), value=0.5**0.5))[:, :, :-1]
+
+
+def scale_for(height: int, width: int) -> float:
+    """A `scale` for flows of this size that are yet unknown: the power of two nearest to 1 / 32 of the diagonal."""
+    return max(2.0 ** round(math.log2(math.hypot(height, width) / 32)), _LEAST_SCALE)
 
 
 def draw_confidence(image: Tensor, confidence: Tensor) -> Tensor:

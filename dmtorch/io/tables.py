@@ -4,7 +4,7 @@ import logging
 import math
 import re
 from collections.abc import Callable, Sequence
-from itertools import groupby, pairwise
+from itertools import groupby, islice, pairwise
 from pathlib import Path
 
 from dmtorch._internal.files import FilePath
@@ -36,7 +36,8 @@ class Table:
     ) -> None:
         self.name, self._needed, self._is_header = name, needed, is_header
         # Numbers are the same in every code page, so a title or a label may be in any.
-        lines = [_with_numbers_apart(line) for line in split_lines(decode(data, Path(name), "replace"), name)]
+        split = split_lines(decode(data, Path(name), "replace"), name, self._has_enough_numbers)
+        lines = [_with_numbers_apart(line) for line in split]
         start = next((i for i, line in enumerate(lines) if not line.is_comment and self._is_row(line)), len(lines))
         above, self.rows = lines[:start], [line for line in lines[start:] if not line.is_comment]
         self.rows = _with_empty_first_cells(self.rows)
@@ -84,6 +85,9 @@ class Table:
     def column(self, column: int) -> list[float | None]:
         """None where a row has no number."""
         return [_to_number(row.field(column), self._decimal_mark or ".") for row in self.rows]
+
+    def _has_enough_numbers(self, cells: list[str]) -> bool:
+        return len(list(islice(filter(_is_number, cells), self._needed))) == self._needed
 
     def _is_row(self, line: Line) -> bool:
         """Whether a line is no title or header. A row with a mistake is one too, so that it gets reported."""

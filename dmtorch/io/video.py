@@ -1,98 +1,220 @@
-"""Decodes videos with PyAV, to their full depth."""
+"""Decodes videos with PyAV, to their full depth, and gives each frame its place in the stream despite damage."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from itertools import islice, product
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from dmtorch.io.containers import ends_early
 from dmtorch.io.depth import Raster
+from dmtorch.io.packets import REORDERING, Packets, demux, open_video
 
-_STATES_DURATION = "matroska", "flv", "asf", "mxf"  # For others, FFmpeg may only have estimated it.
-_GIVES_PARTS = "mpegts", "mpeg", "flv", "asf", "nut"  # Of these, FFmpeg hands out half a packet without marking it.
+_FRAME_IN_EVERY_PACKET = "h264", "hevc", "mpeg1video", "mpeg2video"  # Others have packets that only update a reference.
+
+
+class Decoded(NamedTuple):
+    """PyAV's `frame`, its `place` in the video, the `packet` that held it, and whether decoding can start there."""
+
+    frame: Any
+    place: int
+    packet: int
+    is_key: bool
 
 
 class Video:
-    """The frames of a file, once and in order. Each is PyAV's, or the error that its decoding gave.
+    """The sound frames of a file in order. A frame that is damaged, or built on a damaged one, is left out.
 
     Attributes:
-        count: the number of frames that the header states, or 0.
-        is_cut_off: whether the file ended before the video did. It is known after the last frame.
+        packets: the file's.
+        faults: each gap, and an early end. An iteration adds them as it meets them.
     """
 
     def __init__(self, path: Path) -> None:
-        try:
-            import av
-        except ImportError:
-            raise RuntimeError(f"{path}: reading a video needs PyAV; install it with `pip install av`") from None
-        self._error = av.FFmpegError
-        try:
-            self._container: Any = av.open(str(path.resolve()), metadata_errors="replace")
-            self._stream = self._container.streams.video[0]
-        except (av.FFmpegError, IndexError):
-            with path.open("rb") as file:
-                if file.read(8)[4:] == b"ftyp" and ends_early(path, "mov"):
-                    raise ValueError(
-                        f"{path}: the video is cut off before its index, so no frame can be read"
-                    ) from None
-            raise ValueError(f"{path}: not a video, a stack of images, a list of pairs or a folder") from None
-        self._format = self._container.format.name
-        self.count: int = self._stream.frames
-        self.is_cut_off = path.is_file() and ends_early(path, self._format)
+        self.path, self.packets = path, Packets(path)
+        self.faults: list[str] = []
 
-    def __iter__(self) -> Iterator[Any]:
-        times: list[int | None] = [None, None]
-        with self._container:
-            for packet in self._packets():
-                try:
-                    frames = self._stream.codec_context.decode(packet)
-                except self._error as error:
-                    yield error
-                    continue
-                for frame in frames:
-                    # Frames are stored out of order, so those before the last ones may have been lost.
-                    if packet is None and self.is_cut_off and _leaves_a_gap(times[0], times[1], frame.pts):
-                        return
-                    times = [times[1], frame.pts]
-                    yield frame
+    def __iter__(self) -> Iterator[Decoded]:
+        self.faults.clear()
+        with open_video(self.path) as container:
+            decoding = _Decoding(container, self.packets)
+            # The last frame, and the last one that was shown after all the packets up to its `newest`.
+            place, packet, anchor, is_countable = -1, -1, (-1, -1), True
+            for frame, is_key, newest, follows_gap in decoding:
+                step = self._step(packet, frame.pts, anchor, place, newest, is_countable) if follows_gap else 1
+                if step is None:
+                    self._report(f"damaged from frame {place + 1:06d} on; it does not tell how many frames were lost")
+                    return
+                if step > 1:
+                    lost = f"frames {place + 1:06d} to {place + step - 1:06d}" if step > 2 else f"frame {place + 1:06d}"
+                    self._report(f"damaged, and has lost {lost}")
+                place, packet = place + step, frame.pts
+                if not _is_b_frame(frame):
+                    if not follows_gap and anchor[0] >= 0:  # A frame may take two packets, as interlaced ones do.
+                        is_countable &= self.packets.count_frames(anchor[1], newest) in (None, place - anchor[0])
+                    anchor = place, newest
+                yield Decoded(frame, place, packet, is_key)
+        if place < 0 and not self.packets.is_cut_off:
+            self._report("damaged, and has no frame that can be decoded")
+        elif self.packets.is_cut_off and not self.packets.holes:
+            self._report(f"cut off after {place + 1} frames; with the whole file, the run resumes")
+        elif decoding.is_in_gap or self.packets.is_cut_off:
+            self._report(f"damaged from frame {place + 1:06d} to its end")
 
-    def _packets(self) -> Iterator[Any]:
-        """The whole packets of the video, and then None, which empties the decoder."""
-        held, end = None, 0.0
-        try:
-            for packet in self._container.demux():
-                if packet.pts is not None:
-                    end = max(end, float((packet.pts + (packet.duration or 0)) * packet.time_base))
-                if packet.size and packet.stream.index == self._stream.index:
-                    if held is not None:
-                        yield held
-                    held = packet
-        except self._error:
-            self.is_cut_off = True
-        except IndexError:  # PyAV cannot flush a stream that appeared after the header, which it tries last of all.
-            pass
-        is_partial = held is not None and (held.is_corrupt or (self.is_cut_off and self._format in _GIVES_PARTS))
-        stated = (self._container.duration or 0) / 1e6 if self._format.startswith(_STATES_DURATION) else 0
-        self.is_cut_off |= is_partial or end < stated - 0.5 - 2 / float(self._stream.guessed_rate or 1)
-        if held is not None and not is_partial:
-            yield held
-        yield None
+    def _step(
+        self, before: int, key: int, anchor: tuple[int, int], place: int, newest: int, is_countable: bool
+    ) -> int | None:
+        """How many places the frame of packet `key` lies after that of packet `before`, with a gap between them."""
+        counted = self.packets.count_frames(anchor[1], newest) if is_countable else None
+        step = self.packets.count_periods(before, key) if is_countable else None
+        if step is None and counted is not None:
+            step = anchor[0] + counted - place
+        return step if step is not None and step > 0 else None
+
+    def _report(self, fault: str) -> None:
+        self.faults.append(f"{self.path}: the video is {fault}")
 
 
-def _leaves_a_gap(before: int | None, last: int | None, time: int | None) -> bool:
-    return before is None or last is None or time is None or time - last > 1.5 * (last - before)
+class _Decoding:
+    """Decodes every packet, and lets through the frames that no damage has reached.
+
+    After damage, those are the frames from the next key frame on. Each comes with whether it is a key frame, the
+    newest packet that has been shown so far, and whether a gap lies before it.
+    """
+
+    def __init__(self, container: Any, packets: Packets) -> None:
+        self._container, self._packets = container, packets
+        self._decoder = container.streams.video[0].codec_context
+        if self._decoder.name == "mjpeg":  # It does not mark the frames that it has patched.
+            self._decoder.options = {"err_detect": "explode"}
+        self._bad = {-1} & packets.holes  # Damaged packets since the last key frame.
+        self._waiting: set[int] = set()  # Packets whose frames the decoder still owes.
+        self.is_in_gap = False
+
+    def __iter__(self) -> Iterator[tuple[Any, bool, int, bool]]:
+        held: list[tuple[Any, bool, int, bool]] = []
+        last = newest = -1
+        for frame in self._frames():
+            packet, newest = frame.pts, max(newest, frame.pts)
+            self._note_damage(frame, last)
+            is_key = bool(self._packets.rows["key"][packet] and frame.key_frame)
+            if is_key and packet not in self._bad:
+                newest = max(newest, self._packets.last_shown_before(packet))
+            if self._bad:  # A B-frame is shown before a frame that it is built on.
+                sound = [item for item in held if item[0].pts < min(self._bad)]
+                self.is_in_gap |= len(sound) < len(held)
+                yield from (item for item, kept in zip(held, sound, strict=False) if item is kept)
+                held = []
+            heals = is_key and packet not in self._bad and min(self._bad, default=packet) < packet
+            if heals and not any(packet <= hole < newest for hole in self._packets.holes):
+                self._bad = {bad for bad in self._bad if bad > newest}
+                held.append((frame, is_key, newest, True))
+                self.is_in_gap = False
+            elif self.is_in_gap or (self._bad and not self._is_next(last, packet)):
+                self.is_in_gap = True
+            else:
+                held.append((frame, is_key, newest, False))
+            last = packet
+            if not _is_b_frame(frame) or len(held) > REORDERING:
+                yield from held
+                held = []
+        yield from held
+        self.is_in_gap |= bool(self._bad)
+
+    def _is_next(self, last: int, packet: int) -> bool:
+        """Whether a frame from before the damage is sure to follow the last one, with no lost frame between them."""
+        is_in_order = not self._decoder.has_b_frames or self._packets.count_periods(last, packet) == 1
+        return packet < min(self._bad) and (is_in_order or (last < 0 and packet == 0))
+
+    def _note_damage(self, frame: Any, last: int) -> None:
+        """The decoder has patched this frame, or has passed over one that should have been shown before it."""
+        self._waiting = {packet for packet in self._waiting if packet > frame.pts - 4 * REORDERING} - {frame.pts}
+        if frame.is_corrupt and (last >= 0 or self._packets.rows["key"][frame.pts]):
+            self._bad.add(frame.pts)
+        if self._decoder.name in _FRAME_IN_EVERY_PACKET and not frame.interlaced_frame:
+            times = self._packets.rows["time"]
+            earliest = times[last] if last >= 0 else times[0] - 1 if self._packets.rows["key"][0] else np.inf
+            self._bad |= {packet for packet in self._waiting if earliest < times[packet] < times[frame.pts]}
+
+    def _frames(self) -> Iterator[Any]:
+        has_begun = False
+        for number, packet in enumerate(islice(demux(self._container), len(self._packets))):
+            has_begun |= packet.is_keyframe  # A recording may start in the middle of a group of frames.
+            if number in self._packets.broken:
+                self._bad.add(number)
+            if not packet.is_discard:
+                self._waiting.add(number)
+            frames = decode(self._decoder, packet, number)
+            if frames is None and (has_begun or number == 0):
+                self._bad.add(number)
+            yield from frames or ()
+        if self._packets.is_cut_off:  # Frames are stored out of order, so some before the last ones may be missing.
+            self._bad.add(len(self._packets))
+        yield from decode(self._decoder, None, 0) or ()
+
+
+def decode(decoder: Any, packet: Any, number: int) -> Iterable[Any] | None:
+    """The frames that come out as packet `number` goes in, or None for an error. A `packet` of None gets the last ones.
+
+    Each frame's `pts` is the number of its packet, which many files' own times would not tell.
+    """
+    from av import FFmpegError
+
+    if packet is not None:
+        packet.pts = packet.dts = number
+    try:
+        return [frame for frame in decoder.decode(packet) if frame.pts is not None]
+    except FFmpegError:
+        return None
+
+
+def _is_b_frame(frame: Any) -> bool:
+    return int(frame.pict_type) == 3
 
 
 def video_raster(frame: Any, *, deep: bool = True) -> Raster:
-    """A decoded frame as upright RGB. It has 8 bits if the video has no more, or if `deep` is False."""
+    """A decoded frame as RGB, as a player shows it. It has 8 bits if the video has no more, or if `deep` is False."""
+    pixels, white = _rgb(frame, deep=deep)
+    matrix = _display_matrix(frame)
+    if matrix is None:
+        pixels = np.rot90(pixels, round(frame.rotation / 90))
+    else:
+        (xx, xy), (yx, yy) = matrix[:2, :2].tolist()
+        if abs(xy) + abs(yx) > abs(xx) + abs(yy):
+            pixels, xx, yy = pixels.swapaxes(0, 1), yx, xy
+        pixels = pixels[:: -1 if yy < 0 else 1, :: -1 if xx < 0 else 1]
+    return Raster(pixels.transpose(2, 0, 1).copy(), white)
+
+
+def former_rasters(frame: Any) -> Iterator[Raster]:
+    """What versions before 0.3.0 may have made of a frame: never mirrored, and with old PyAV in BT.601's colours."""
+    untagged = {"src_colorspace": "ITU601", "src_color_range": "MPEG"}
+    for deep, tags in product((False, True), ({}, untagged)):
+        pixels, white = _rgb(frame, deep=deep, **tags)
+        yield Raster(np.rot90(pixels, round(frame.rotation / 90)).transpose(2, 0, 1), white)
+
+
+def _rgb(frame: Any, *, deep: bool, **tags: str) -> tuple[np.ndarray, int]:
+    """(H, W, 3) as stored, and the value of white."""
+    from av.video.reformatter import VideoReformatter
+
+    def converted(layout: str) -> np.ndarray:
+        # PyAV's own converter keeps threads, which a forked worker would wait for in vain.
+        return np.asarray(VideoReformatter().reformat(frame, format=layout, threads=1, **tags).to_ndarray())  # type: ignore[arg-type]
+
     bits = min(16, max(component.bits for component in frame.format.components))
     if not deep or bits <= 8:
-        pixels, white = frame.to_ndarray(format="rgb24"), 255
-    else:
-        if len(frame.format.components) <= 2:
-            pixels = frame.to_ndarray(format="gray16le")[..., None].repeat(3, axis=2)
-        else:
-            pixels = frame.to_ndarray(format="rgb48le")
-        pixels, white = pixels >> (16 - bits), 2**bits - 1
-    return Raster(np.rot90(pixels, round(frame.rotation / 90)).transpose(2, 0, 1).copy(), white)
+        return converted("rgb24"), 255
+    is_grey = len(frame.format.components) <= 2
+    pixels = converted("gray16le")[..., None].repeat(3, axis=2) if is_grey else converted("rgb48le")
+    return pixels >> (16 - bits), 2**bits - 1
+
+
+def _display_matrix(frame: Any) -> np.ndarray | None:
+    """(3, 3), which takes a stored pixel's row vector (x, y, 1) to where it is shown."""
+    from av.sidedata.sidedata import SideDataContainer
+
+    try:  # `frame.side_data` would tie the frame into a cycle, which only the garbage collector frees.
+        return np.frombuffer(SideDataContainer(frame)["DISPLAYMATRIX"], np.int32).reshape(3, 3)  # type: ignore[call-arg]
+    except (KeyError, ValueError):  # Older PyAV refuses all side data if it does not know one kind.
+        return None

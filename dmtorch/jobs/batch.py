@@ -8,6 +8,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from datetime import timedelta
 from functools import partial
+from itertools import takewhile
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -20,16 +21,17 @@ from dmtorch._internal.checks import whole
 from dmtorch._internal.errors import USER_ERRORS, one_line
 from dmtorch._internal.options import options_of
 from dmtorch.flow import confidence, occlusion_mask
-from dmtorch.io import write_flow, write_image, write_matches
-from dmtorch.io.depth import to_images
-from dmtorch.io.frames import Frame, Source, open_source
+from dmtorch.io import read_flow, write_flow, write_image, write_matches
+from dmtorch.io.frames import Frame
 from dmtorch.io.images import WRITABLE
-from dmtorch.io.pictures import draw_confidence, draw_flow
+from dmtorch.io.pictures import draw_confidence, draw_flow, scale_for
+from dmtorch.io.sources import Source, open_source
 from dmtorch.jobs.cuts import CUT_SHARE, SUSPECT, confirmed_share, resemblance, second_look
+from dmtorch.jobs.names import Outputs
 from dmtorch.jobs.pair import picture_of_matches
 from dmtorch.jobs.pipeline import in_batches
 from dmtorch.jobs.recipe import Recipe
-from dmtorch.jobs.results import Files, Outputs, Results
+from dmtorch.jobs.results import Results, Work
 from dmtorch.jobs.setup import Setup
 from dmtorch.matching.calling import match_both
 from dmtorch.matching.sequence import in_sequence
@@ -39,11 +41,11 @@ _BEHIND = 2  # Pairs that may wait to be written.
 
 
 class _Pair(NamedTuple):
-    """A pair to compute. It has no images if it is done already, or if reading it gave `error`."""
+    """A pair to compute. It has no `work` if it is done already, or if reading it gave `error`."""
 
-    files: Files
-    digests: list[str]
-    images: list[Tensor]
+    name: str
+    work: Work | None = None
+    images: Sequence[Tensor] = ()
     error: Exception | None = None
 
 
@@ -58,25 +60,31 @@ def batch(
 ) -> int:
     """Process every pair that is not done yet, or share K of N of them.
 
-    Returns the exit status: 1 if any had to be skipped, or if the source is cut off.
+    Returns the exit status: 1 if any had to be skipped, or if the source is damaged or cut off.
     """
     model = setup.flow() if outputs.task == "flow" else setup.matcher()
     source = open_source(inputs, whole("step", step, 1))
     reading = {"file_range": setup.input_range} if setup.input_range else {}
     recipe = Recipe(outputs.task, setup.preset, setup.matching | reading)
-    results = Results(Path(folder), outputs, options_of(model) | reading, recipe, overwrite)
-    for path in results.example.paths.values():
+    results = Results(Path(folder), outputs, options_of(model) | reading, recipe, setup.inputs(source.files), overwrite)
+    labels = source.labels()
+    results.check_names(labels)
+    for path in results.files(*labels[0]).paths.values():
         if path.suffix.lower() in WRITABLE and path.parent.resolve() in source.folders:
             raise ValueError(
                 f"{folder}: pictures written among the frames would be read as frames; choose another folder"
             )
-    results.prepare(source.labels)
+    if "viz" in outputs.extras and outputs.task == "flow" and results.viz_scale is None:
+        results.viz_scale = _viz_scale(source)
 
     with _ranks(share) as (rank, ranks):
+        done = _find_done(source, results, {pair for pair in results.begun if pair % ranks == rank})
+        results.create()
         counts = {"computed": 0, "already done": 0, "skipped": 0}
-        progress = tqdm(total=len(source.labels[rank::ranks]) or None, unit="pair", position=rank, disable=None)
+        progress = tqdm(total=len(labels[rank::ranks]) or None, unit="pair", position=rank, disable=None)
         with progress, logging_redirect_tqdm([_log]), in_sequence():
-            pairs, compute = _read(setup, source, results, rank, ranks), partial(_compute, model, outputs)
+            own = (frames for frames in source.pairs() if frames[0].label.pair % ranks == rank)
+            pairs, compute = _read(setup, own, results, done), partial(_compute, model, outputs)
             computed = _noting_cuts(in_batches(pairs, compute, setup.device, setup.batch_size), model, setup.device)
             for name, outcome in _store(computed, model, results):
                 if isinstance(outcome, Exception):
@@ -99,7 +107,7 @@ def _ranks(share: Sequence[int] | None) -> Iterator[tuple[int, int]]:
         _log.info("ignoring RANK and WORLD_SIZE outside torchrun; to do only a part of the pairs, pass --share")
     together = ranks > 1
     if share:
-        shares = whole("N of --share", share[1], 1)
+        shares = whole("N of --share", share[1], 1, 10**6)
         rank, ranks = rank * shares + whole("K of --share", share[0], 0, shares - 1), ranks * shares
     if together:
         torch.distributed.init_process_group("gloo", timeout=timedelta(days=30))
@@ -109,35 +117,59 @@ def _ranks(share: Sequence[int] | None) -> Iterator[tuple[int, int]]:
         torch.distributed.destroy_process_group()
 
 
+def _viz_scale(source: Source) -> float | None:
+    """By the size of the first frame, so that every share of a run, and a resumed one, find the same."""
+    for frame, _ in source.pairs():
+        with suppress(*USER_ERRORS):
+            scale = scale_for(*frame.raster.values.shape[1:])
+            _log.info("drawing a speed of %g px in full colour; --viz-scale sets another", scale)
+            return scale
+    return None
+
+
+def _find_done(source: Source, results: Results, begun: set[int]) -> set[int]:
+    """Those of the `begun` pairs that lack nothing. Raises, before any work, if other frames gave one's results."""
+    done, last = set(), max(begun, default=-1)
+    for frames in takewhile(lambda frames: frames[0].label.pair <= last, source.pairs() if begun else ()):
+        try:
+            if frames[0].label.pair in begun and not results.plan(frames).missing:
+                done.add(frames[0].label.pair)
+        except FileExistsError:
+            raise
+        except USER_ERRORS:  # An unreadable frame is reported in its turn.
+            pass
+    return done
+
+
 def _read(
-    setup: Setup, source: Source, results: Results, rank: int, ranks: int
+    setup: Setup, pairs: Iterator[tuple[Frame, Frame]], results: Results, done: set[int]
 ) -> Iterator[tuple[_Pair, list[Tensor]]]:
-    for index, frames in enumerate(source.pairs):
-        if index % ranks == rank:
-            files = results.files(index, frames[0].label, frames[1].label)
-            try:
-                digests = [frame.digest for frame in frames]
-                done = results.is_done(files, digests, partial(_misread_by_0_1_0, frames))
-                pair = _Pair(files, digests, [] if done else setup.images(frames[0].path, [f.raster for f in frames]))
-            except USER_ERRORS as error:
-                pair = _Pair(files, [], [], error)
-            yield pair, pair.images
+    """Each pair with what `_compute` takes."""
+    for frames in pairs:
+        pair, tensors = _Pair(results.files(frames[0].label, frames[1].label).name), []
+        try:
+            if frames[0].label.pair not in done and (work := results.plan(frames)).missing:
+                images = setup.images(frames[0].path, [frame.raster for frame in frames])
+                stored = [read_flow(work.stored)[0]] if work.stored and results.outputs.task == "flow" else []
+                pair, tensors = _Pair(pair.name, work, images), images + stored
+        except USER_ERRORS as error:
+            pair = _Pair(pair.name, error=error)
+        yield pair, tensors
 
 
-def _misread_by_0_1_0(frames: Sequence[Frame]) -> bool:
-    """That version took all deep data, even that of a 12-bit TIFF file, to span 16 bits."""
-    if any(frame.path.suffix.lower() in (".tif", ".tiff") and frame.raster.white == 4095 for frame in frames):
-        return True
-    return to_images([frame.raster for frame in frames])[1] is not None
+def _compute(
+    model: Any, outputs: Outputs, image0: Tensor, image1: Tensor, stored: Tensor | None = None
+) -> dict[str, Any]:
+    """The content of each kind of file, except for pictures of the result; and for a flow, what tells a cut.
 
-
-def _compute(model: Any, outputs: Outputs, *images: Tensor) -> dict[str, Any]:
-    """The content of each kind of file, except for pictures of the result; and for a flow, what tells a cut."""
+    A `stored` flow stands in for the model's.
+    """
     is_flow = outputs.task == "flow"
     if outputs.extras.keys() <= {"viz"}:
-        main = model(*images)
-        return {"main": main} | ({"resemblance": resemblance(model, images[0], images[1], main)} if is_flow else {})
-    both = model.bidirectional(*images) if is_flow else match_both(model, *images)
+        main = model(image0, image1) if stored is None else stored
+        return {"main": main} | ({"resemblance": resemblance(model, image0, image1, main)} if is_flow else {})
+    both = model.bidirectional(image0, image1) if is_flow else match_both(model, image0, image1)
+    both = both if stored is None else (stored, both[1])
     extras = {
         "backward": lambda: both[1],
         "occlusion": lambda: occlusion_mask(*both),
@@ -146,7 +178,7 @@ def _compute(model: Any, outputs: Outputs, *images: Tensor) -> dict[str, Any]:
     }
     computed = {"main": both[0]} | {kind: make() for kind, make in extras.items() if kind in outputs.extras}
     if is_flow:
-        computed["confidence"] = confidence(images[0], images[1], *both, backend=model.backend)
+        computed["confidence"] = confidence(image0, image1, *both, backend=model.backend)
     return computed
 
 
@@ -158,7 +190,7 @@ def _noting_cuts(pairs: Iterator[tuple[_Pair, Any]], model: Any, device: torch.d
             with suppress(MemoryError, torch.OutOfMemoryError):  # A warning is not worth losing the run for.
                 chance = second_look(model, *(tensor.to(device) for tensor in (*pair.images, computed["main"])))
         if chance is not None and (share := confirmed_share(chance)) < CUT_SHARE:
-            _log.warning("warning: %s is probably a cut: %.1f%% of its flow is confirmed", pair.files.name, 100 * share)
+            _log.warning("warning: %s is probably a cut: %.1f%% of its flow is confirmed", pair.name, 100 * share)
         yield pair, computed
 
 
@@ -167,27 +199,27 @@ def _store(pairs: Iterator[tuple[_Pair, Any]], model: nn.Module, results: Result
     with ThreadPoolExecutor(1) as writer:
         writing: deque[Future[tuple[str, Any]]] = deque()
         for pair, computed in pairs:
-            if isinstance(computed, dict):
-                writing.append(writer.submit(_write, pair, computed, model, results))
+            if pair.work and isinstance(computed, dict):
+                writing.append(writer.submit(_write, pair, pair.work, computed, model, results))
             else:
-                yield pair.files.name, computed or pair.error or "already done"
+                yield pair.name, computed or pair.error or "already done"
             while writing and (len(writing) > _BEHIND or writing[0].done()):
                 yield writing.popleft().result()
         yield from (future.result() for future in writing)
 
 
-def _write(pair: _Pair, computed: dict[str, Any], model: Any, results: Results) -> tuple[str, Any]:
+def _write(pair: _Pair, work: Work, computed: dict[str, Any], model: Any, results: Results) -> tuple[str, Any]:
     """A result that its format cannot hold skips the pair; a failing disk ends the run."""
     is_flow = results.outputs.task == "flow"
     try:
-        with results.writing(pair.files, pair.digests) as files:
+        with results.writing(work) as files:
             for kind, path in files.items():
                 if kind in ("main", "backward"):
                     (write_flow if is_flow else write_matches)(path, computed[kind])
                 elif kind == "confidence_viz":
                     write_image(path, draw_confidence(pair.images[0], computed["confidence"]))
                 elif kind == "viz" and is_flow:
-                    write_image(path, draw_flow(computed["main"]))
+                    write_image(path, draw_flow(computed["main"], results.viz_scale))
                 elif kind == "viz":
                     write_image(
                         path, picture_of_matches(pair.images[0], pair.images[1], computed["main"], model.patch_size)
@@ -195,5 +227,5 @@ def _write(pair: _Pair, computed: dict[str, Any], model: Any, results: Results) 
                 else:
                     write_image(path, computed[kind].float())
     except ValueError as error:
-        return pair.files.name, error
-    return pair.files.name, "computed"
+        return pair.name, error
+    return pair.name, "computed"

@@ -2,7 +2,6 @@
 
 import torch
 
-from dmtorch._internal.files import check_output
 from dmtorch.evaluation.balloons import balloons
 from dmtorch.evaluation.metrics import flow_errors, match_accuracy
 from dmtorch.io.images import WRITABLE, write_image
@@ -12,7 +11,7 @@ from dmtorch.jobs.setup import Setup
 
 def demo(setup: Setup, output: str) -> None:
     """Match a generated scene, compute its flow, print their accuracy and draw them."""
-    check_output(output, WRITABLE)
+    setup.check_outputs([], (output, WRITABLE))
     scene, (matcher, flow_of) = balloons(), setup.matches_and_flow()
     images = scene.image0.to(setup.device), scene.image1.to(setup.device)
     matches = matcher(*images)

@@ -12,7 +12,9 @@ from typing import Any
 from torch import Tensor
 from tqdm import tqdm
 
-from dmtorch._internal.files import check_output, write_whole
+from dmtorch import __version__
+from dmtorch._internal.files import write_whole
+from dmtorch._internal.revision import REVISION
 from dmtorch.evaluation.datasets import Case, Loaded, find_cases, load_case
 from dmtorch.evaluation.report import Scores, average, format_table, score_flow, score_matches
 from dmtorch.io.matches import read_matches
@@ -27,9 +29,10 @@ def evaluate(setup: Setup, root: str, task: str, datasets: list[str], stored: st
     With `stored`, score the match files `<pair>.txt` in that folder instead of matching. `output` is a JSON file,
     or "-" for standard output.
     """
-    if output not in (None, "-"):
-        check_output(str(output))
     found = find_cases(Path(root))
+    inputs = [path for case in found for path in (case.image0, case.image1, case.truth, case.occlusions)]
+    inputs += [Path(stored, f"{case.name}.txt") for case in found if stored is not None]
+    setup.check_outputs(inputs, (None if output == "-" else output, None))
     # The Oxford sequences are far apart, and are no test of flow.
     cases = [
         c for c in found if c.dataset.startswith(tuple(datasets or [""])) and not (task == "flow" and c.has_homography)
@@ -75,7 +78,8 @@ def evaluate(setup: Setup, root: str, task: str, datasets: list[str], stored: st
 
     means = {dataset: average(list(scores.values()), kitti_pixels.get(dataset)) for dataset, scores in pairs.items()}
     each = {name: scores for group in pairs.values() for name, scores in group.items()}
-    report = json.dumps({"format": 1, "datasets": means, "pairs": each}, indent=1)
+    origin = {"format": 1, "version": __version__, "revision": REVISION}
+    report = json.dumps(origin | {"datasets": means, "pairs": each}, indent=1)
     print(report if output == "-" else format_table(means))
     if output not in (None, "-"):
         write_whole(str(output), report.encode() + b"\n")

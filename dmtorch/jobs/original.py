@@ -14,7 +14,7 @@ from dmtorch._internal.checks import as_float, whole
 from dmtorch._internal.presets import Preset
 from dmtorch.flow import DeepFlow
 from dmtorch.io.flow import SUFFIXES, save_flow
-from dmtorch.jobs.pair import check_outputs, emit_matches, load_matches
+from dmtorch.jobs.pair import emit_matches, load_matches
 from dmtorch.jobs.setup import Setup
 from dmtorch.matching.layout import LARGEST_PATCH, count_levels
 
@@ -24,7 +24,7 @@ _KITTI = {"alpha": 1.0, "beta": 0.6, "gamma": 1.09, "delta": 0.4, "sigma": 0.6, 
 
 def deepmatching(setup: Setup, paths: Sequence[str], size: Sequence[int] | None, output: str | None) -> None:
     """Match at `size` (W, H) if given, and write in the input's pixels with the original's scale of scores."""
-    check_outputs(paths, (output, None))
+    setup.check_outputs(paths, (output, None))
     matcher, originals = setup.matcher(), setup.read(paths)
     images = originals
     if size is not None:
@@ -50,14 +50,14 @@ def deepflow2(
     paths: Sequence[str], output: str, settings: Sequence[tuple[str, Any]], matches_source: str | None
 ) -> None:
     """Apply `settings`, each an option and its value or ("preset", name), from left to right."""
-    check_outputs([*paths, *filter(None, [matches_source])], (output, None))
+    setup = Setup()
+    setup.check_outputs([*paths, matches_source], (output, None))
     options: dict[str, Any] = {"omega": 1.6}
     for name, value in settings:
         if name != "preset":
             options[name] = value
         else:
             options |= _KITTI if value == "kitti" else Preset.load(value).table("flow") or {}
-    setup = Setup()
     model, images = DeepFlow(matcher=None, **options), setup.read(paths)
     flow = model(*images, None if matches_source is None else load_matches(matches_source, images[0]))
     suffix = Path(output).suffix.lower()

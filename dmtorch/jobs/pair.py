@@ -7,7 +7,6 @@ from pathlib import Path
 
 from torch import Tensor
 
-from dmtorch._internal.files import check_output
 from dmtorch.flow import confidence
 from dmtorch.io import flow as flow_files
 from dmtorch.io.images import WRITABLE, write_image
@@ -20,7 +19,7 @@ from dmtorch.ops.fitting.bin_matches.definition import inside
 
 def match(setup: Setup, images: Sequence[str], output: str | None, picture: str | None) -> None:
     """Write the matches to `output`, or to standard output."""
-    check_outputs(images, (output, None), (picture, WRITABLE))
+    setup.check_outputs(images, (output, None), (picture, WRITABLE))
     if output is not None and Path(output).suffix.lower() in {*WRITABLE, *flow_files.SUFFIXES}:
         raise ValueError(f"{output}: matches are text; use --viz for a picture, or `dmtorch flow` for a flow")
     matcher = setup.matcher()
@@ -36,6 +35,7 @@ def flow(
     images: Sequence[str],
     output: str,
     picture: str | None,
+    scale: float | None,
     matches_file: str | None,
     matching: bool,
     confidence_file: str | None,
@@ -43,13 +43,13 @@ def flow(
 ) -> None:
     """Write the flow, guided by the matches in `matches_file` if there is one."""
     pictures = ((path, WRITABLE) for path in (picture, confidence_file, confidence_picture))
-    check_outputs([*images, *filter(None, [matches_file])], (output, flow_files.SUFFIXES), *pictures)
+    setup.check_outputs([*images, matches_file], (output, flow_files.SUFFIXES), *pictures)
     model = setup.flow(matches=matching and matches_file is None)
     image0, image1 = setup.read(images)
     result = model(image0, image1, None if matches_file is None else load_matches(matches_file, image0))
     flow_files.write_flow(output, result)
     if picture:
-        write_image(picture, draw_flow(result))
+        write_image(picture, draw_flow(result, scale))
     if confidence_file or confidence_picture:
         # Reversing the given matches would repeat their mistakes, so the flow back finds its own.
         backward = (model if matches_file is None else setup.flow())(image1, image0)
@@ -58,17 +58,6 @@ def flow(
             write_image(confidence_file, chance)
         if confidence_picture:
             write_image(confidence_picture, draw_confidence(image0, chance))
-
-
-def check_outputs(inputs: Sequence[str], *outputs: tuple[str | None, Sequence[str] | set[str] | None]) -> None:
-    """Refuse outputs, each with its allowed extensions, that cannot be written or would replace another file in use."""
-    used = {Path(path).resolve() for path in inputs}
-    for path, suffixes in outputs:
-        if path is not None:
-            target = check_output(path, suffixes).resolve()
-            if target in used:
-                raise ValueError(f"{path}: is already an input or another output of this command")
-            used.add(target)
 
 
 def emit_matches(matches: Matches, output: str | None) -> None:

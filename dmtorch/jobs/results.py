@@ -7,180 +7,187 @@ known to be ours to replace, or somebody else's.
 
 import json
 import logging
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from pathlib import Path, PurePath
+from pathlib import Path
 from typing import Any, NamedTuple
 
-from dmtorch._internal.files import Leftovers, check_output, write_whole
-from dmtorch.io.flow import SUFFIXES
-from dmtorch.io.frames import Label
-from dmtorch.io.images import WRITABLE
+from dmtorch import __version__
+from dmtorch._internal.files import Inputs, Leftovers, check_output, write_whole
+from dmtorch._internal.revision import REVISION
+from dmtorch.io.frames import Frame, Label, misread_by_0_1_0
+from dmtorch.io.results import FORMAT, RECORDS, read_record, record_path
+from dmtorch.jobs.names import Outputs
 from dmtorch.jobs.recipe import Recipe, options_in
 
-FORMAT = 1
-_MASKS = "occlusion", "reliable", "backward_reliable"
-
-
-class Outputs(NamedTuple):
-    """What to write for each pair.
-
-    Attributes:
-        task: "flow" or "matches".
-        pattern: of the name of the main file.
-        extras: the other kinds of file, each with its pattern, or with None to be named after the main file.
-    """
-
-    task: str
-    pattern: str
-    extras: dict[str, str | None]
+_ADVICE = "choose another folder, or pass --overwrite"
 
 
 class Files(NamedTuple):
-    """The files of one pair. `name` is the main one, relative to the folder.
-
-    `paths` has them under their keys in the record: the kind, and for an extra with a pattern also `:` and its name.
-    """
+    """The files of one pair, by their keys in its record. `name` is the main one, relative to the folder."""
 
     name: str
     paths: dict[str, Path]
 
 
+class Work(NamedTuple):
+    """What is left to do for a pair.
+
+    Attributes:
+        files: all that are asked for.
+        missing: the keys of those that must be written.
+        record: what the pair's record will hold, with the sizes of the finished files that stay.
+        stored: the main file, if an earlier method made it. It stays, and the missing files must go with it.
+    """
+
+    files: Files
+    missing: list[str]
+    record: dict[str, Any]
+    stored: Path | None = None
+
+
 class Results:
-    """Names, checks and records the files of one run."""
+    """Names, checks and records the files of one run.
+
+    Attributes:
+        begun: the numbers of the pairs that have finished files already.
+        viz_scale: the user's, or else that of the pictures in the folder, or None.
+    """
 
     def __init__(
-        self, folder: Path, outputs: Outputs, options: dict[str, Any], recipe: Recipe, overwrite: bool
+        self, folder: Path, outputs: Outputs, options: dict[str, Any], recipe: Recipe, inputs: Inputs, overwrite: bool
     ) -> None:
-        if outputs.extras.keys() & _MASKS and outputs.task != "flow":
-            raise ValueError("masks come from flow, so they cannot be combined with --task matches")
-        if outputs.extras.keys() & {"confidence", "confidence_viz"} and outputs.task != "flow":
-            raise ValueError("the confidence is that of a flow, so it cannot be combined with --task matches")
+        outputs.check()
         if folder.exists() and not folder.is_dir():
             raise NotADirectoryError(f"{folder}: is a file, but the output must be a folder")
-        self.folder, self.outputs, self.overwrite = folder, outputs, overwrite
-        self.options, self.recipe = json.loads(json.dumps(options)), recipe
-        self._said_changed = False
+        self.folder, self.outputs, self.viz_scale = folder, outputs, outputs.viz_scale
+        self._options, self._recipe = json.loads(json.dumps(options)), recipe
+        self._inputs, self._overwrite = inputs, overwrite
+        self._said: set[str] = set()
         self._leftovers = Leftovers()
         self._by_folder = False
-        self.example = self.files(0, Label("a", 1), Label("b", 2))
+        self.begun: set[int] = set()
 
-    def files(self, index: int, first: Label, second: Label) -> Files:
-        """The files of pair number `index`."""
-        fields = {"index": index, "name": first.name, "next": second.name}
-        fields |= {"number": first.number, "next_number": second.number}
-        place = PurePath(first.folder if self._by_folder else "")
-        name = place / self._format("main", self.outputs.pattern, fields)
-        names = {"main": name}
-        for kind, pattern in self.outputs.extras.items():
-            if pattern is None:
-                names[kind] = name.with_name(f"{name.stem}_{kind}{name.suffix if kind == 'backward' else '.png'}")
-            else:
-                own = self._format(kind, pattern, fields)
-                names[f"{kind}:{own.as_posix()}"] = place / own
-        return Files(name.as_posix(), {key: self.folder / path for key, path in names.items()})
+    def files(self, first: Label, second: Label) -> Files:
+        names = self.outputs.names(first, second, first.folder if self._by_folder else "")
+        return Files(names["main"].as_posix(), {key: self.folder / name for key, name in names.items()})
 
-    def prepare(self, labels: Sequence[tuple[Label, Label]]) -> None:
-        """Create the folder, after refusing names that collide and files that are not this run's to replace.
+    def check_names(self, labels: Sequence[tuple[Label, Label]]) -> None:
+        """Refuse names that collide, and files that are not this run's to replace.
 
         If the names of several sequences collide, each gets a folder of its own.
         """
-        self._by_folder = len({self.files(i, *pair).name for i, pair in enumerate(labels)}) < len(labels)
+        self._by_folder = len({self.files(*pair).name for pair in labels}) < len(labels)
         seen: set[Path] = set()
-        for index, pair in enumerate(labels):
-            files = self.files(index, *pair)
+        for pair in labels:
+            files = self.files(*pair)
             for path in files.paths.values():
                 if path in seen:
                     raise ValueError(f"{path}: two pairs would have this name; add {{next}} or {{index}} to --pattern")
                 seen.add(path)
-            self._record(files)
-        (self.folder / ".dmtorch").mkdir(parents=True, exist_ok=True)
+            record = self._record(files)
+            self.begun |= {pair[0].pair} if record.get("finished") else set()
+            self.viz_scale = self.viz_scale or record.get("viz_scale")
+
+    def create(self) -> None:
+        (self.folder / RECORDS).mkdir(parents=True, exist_ok=True)
         check_output(self.folder / "output")
 
-    def is_done(self, files: Files, digests: list[str], was_misread: Callable[[], bool]) -> bool:
-        """Whether this command has already turned these frames into all of the pair's files.
+    def plan(self, frames: tuple[Frame, Frame]) -> Work:
+        """The work for a pair. Raises FileExistsError if it would replace a result that other frames gave."""
+        files = self.files(frames[0].label, frames[1].label)
+        old, digests = self._record(files), [frame.digest for frame in frames]
+        record = {"format": FORMAT, "version": __version__, "revision": REVISION, "options": self._options}
+        record |= {"recipe": self._recipe.record, "frames": digests, "finished": {}}
+        claimed = {"files": sorted({*files.paths, *old.get("files", ())})}
+        if not self._is_ours(old) or not self._has_these_frames(old, files, frames):
+            return Work(files, list(files.paths), record | claimed)
 
-        `was_misread` is asked if version 0.1.0 made them, and tells whether it got the frames' values wrong.
-        """
-        record = self._record(files)
-        finished = self._finished(record, digests)
-        done = all(path.is_file() and path.stat().st_size == finished.get(key) for key, path in files.paths.items())
-        if done and "recipe" not in record and was_misread():
-            return False
-        if done and options_in(record) != self.options and not self._said_changed:
-            self._said_changed = True
-            logging.getLogger("dmtorch").info(
-                "the preset has changed since %s was begun; finished files stay, unless you pass --overwrite",
-                self.folder,
-            )
-        return done
+        sizes = {key: path.stat().st_size for key, path in files.paths.items() if path.is_file()}
+        sizes |= {"viz": -1} if self._has_another_scale(old) else {}
+        missing = [key for key in files.paths if sizes.get(key, -1) != old["finished"].get(key)]
+        kept = {"finished": {key: size for key, size in old["finished"].items() if key not in missing}}
+        if (change := self._change_since(old)) is None:
+            return Work(files, missing, old | claimed | kept)
+        if "main" in missing:  # A record names one method, so it cannot vouch for the files of an earlier one too.
+            return Work(files, list(files.paths), record | claimed)
+        self._say(f"{change} since {self.folder} was begun; finished files stay, unless you pass --overwrite")
+        return Work(files, missing, old | claimed | kept, files.paths["main"])
 
     @contextmanager
-    def writing(self, files: Files, digests: list[str]) -> Iterator[dict[str, Path]]:
-        """Claim the pair's files, hand them out by kind to be written, and then record them as finished."""
-        old, paths = self._record(files), files.paths
-        for path in (self._record_path(files), *paths.values()):
+    def writing(self, work: Work) -> Iterator[dict[str, Path]]:
+        """Claim the pair's missing files, hand them out by kind to be written, and then record them as finished."""
+        paths, own = {key: work.files.paths[key] for key in work.missing}, record_path(self.folder, work.files.name)
+        for path in (own, *paths.values()):
             path.parent.mkdir(parents=True, exist_ok=True)
             self._leftovers.remove(path)
-        record = {"format": FORMAT, "options": self.options, "recipe": self.recipe.record, "frames": digests}
-        record["files"] = sorted({*paths, *old.get("files", ())})
-
-        # The record names one set of options, so it cannot vouch for files from before a change of the preset.
-        kept = self._finished(old, digests) if options_in(old) == self.options else {}
-        others = {key: size for key, size in kept.items() if key not in paths}
+        record: dict[str, Any] = work.record | (
+            {"viz_scale": self.viz_scale} if "viz" in paths and self.viz_scale else {}
+        )
 
         def save(finished: dict[str, int]) -> None:
-            text = json.dumps(record | {"finished": finished}, sort_keys=True)
-            write_whole(self._record_path(files), text.encode() + b"\n")
+            text = json.dumps(record | {"finished": record["finished"] | finished}, sort_keys=True)
+            write_whole(own, text.encode() + b"\n")
 
-        save(others)
+        save({})
         yield {key.partition(":")[0]: path for key, path in paths.items()}
-        save(others | {key: path.stat().st_size for key, path in paths.items()})
+        save({key: path.stat().st_size for key, path in paths.items()})
 
-    def _format(self, kind: str, pattern: str, fields: dict[str, Any]) -> PurePath:
-        try:
-            name = PurePath(pattern.format(**fields))
-        except (KeyError, IndexError, ValueError, AttributeError, TypeError):
-            raise ValueError(
-                f"the pattern may hold {{name}}, {{next}} and {{index}}, or {{number}} and {{next_number}}, "
-                f"got {pattern!r}"
-            ) from None
-        if name.is_absolute() or ".." in name.parts or not name.name:
-            raise ValueError(f"the pattern must name a file inside the output folder, got {pattern!r}")
-        what, suffixes = ("mask", sorted(WRITABLE)) if kind in _MASKS else ("flow", list(SUFFIXES))
-        if self.outputs.task == "flow" and name.suffix.lower() not in suffixes:
-            raise ValueError(f"the pattern of a {what} must end in one of {', '.join(suffixes)}, got {pattern!r}")
-        return name
+    def _has_these_frames(self, record: dict[str, Any], files: Files, frames: tuple[Frame, Frame]) -> bool:
+        """Whether a record has finished files of these frames. Raises for those of others, unless they may go."""
+        if not record.get("finished"):
+            return False
+        pairs = list(zip(record["frames"], frames, strict=True))
+        same = [digest == frame.digest for digest, frame in pairs]
+        if all(same) and ("recipe" in record or not misread_by_0_1_0(frames)):
+            return True
+        if all(same) or ("version" not in record and all(d == f.digest or d in f.former_digests() for d, f in pairs)):
+            self._say(f"an earlier version misread {frames[0].path}, so its results are made again")
+        elif not self._overwrite and any(path.exists() for path in files.paths.values()):
+            cause = (
+                f"a second frame other than {frames[1]}, as with another --step or after that frame was changed"
+                if same[0]
+                else f"a first frame other than {frames[0]}, as from another clip or after that frame was changed"
+            )
+            raise FileExistsError(f"{files.paths['main']}: was made from {cause}; {_ADVICE}")
+        return False
 
-    def _finished(self, record: dict[str, Any], digests: list[str]) -> dict[str, int]:
-        """The size in bytes of each kind of file that this command has made from these frames."""
-        return record.get("finished", {}) if self._is_ours(record) and record.get("frames") == digests else {}
+    def _change_since(self, record: dict[str, Any]) -> str | None:
+        """How the method differs from the one that made a pair, if it does."""
+        if options_in(record) != self._options:
+            return "the preset has changed"
+        return None if record.get("revision") == REVISION else "the algorithm has changed"
 
     def _is_ours(self, record: dict[str, Any]) -> bool:
-        return options_in(record) == self.options or (not self.overwrite and self.recipe.made(record))
+        if self._overwrite:
+            return self._change_since(record) is None
+        return options_in(record) == self._options or self._recipe.made(record)
 
-    def _record_path(self, files: Files) -> Path:
-        return self.folder / ".dmtorch" / f"{files.name}.json"
+    def _has_another_scale(self, record: dict[str, Any]) -> bool:
+        return self.outputs.viz_scale not in (None, record.get("viz_scale"))
 
     def _record(self, files: Files) -> dict[str, Any]:
         """The pair's record, or an empty one. Raises if its files may not be replaced."""
-        path = self._record_path(files)
-        try:
-            record = dict(json.loads(path.read_bytes()))
-        except (FileNotFoundError, ValueError, TypeError):
-            record = {}
-        if record.get("format", FORMAT) != FORMAT:
-            raise ValueError(f"{path}: this version of dmtorch reads format {FORMAT}, got {record['format']!r}")
-        for kind, file in files.paths.items():
-            if file.exists() and not self.overwrite and (cause := self._objection(record, kind, file)):
-                raise FileExistsError(f"{file}: {cause}; choose another folder, or pass --overwrite")
+        record = read_record(record_path(self.folder, files.name))
+        for key, file in files.paths.items():
+            self._inputs.protect(file)
+            if file.exists() and not self._overwrite and (cause := self._objection(record, key, file)):
+                raise FileExistsError(f"{file}: {cause}; {_ADVICE}")
         return record
 
-    def _objection(self, record: dict[str, Any], kind: str, file: Path) -> str | None:
+    def _objection(self, record: dict[str, Any], key: str, file: Path) -> str | None:
         """Why an existing file is not this job's to keep or replace, if it is not."""
-        if kind not in record.get("files", ()):
+        if key not in record.get("files", ()):
             return "exists and was not made by this job"
         if not self._is_ours(record):
             return "was made with other options"
+        if key == "viz" and self._has_another_scale(record):
+            return "was drawn with another --viz-scale"
         size = file.stat().st_size
-        return "has changed since this job made it" if record.get("finished", {}).get(kind, size) != size else None
+        return "has changed since this job made it" if record.get("finished", {}).get(key, size) != size else None
+
+    def _say(self, message: str) -> None:
+        """Once a run for each kind of message, which its first words tell."""
+        if message[:16] not in self._said:
+            self._said.add(message[:16])
+            logging.getLogger("dmtorch").info("%s", message)

@@ -2,19 +2,19 @@
 
 import logging
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from dmtorch._internal.checks import number, whole
-from dmtorch._internal.files import FilePath
+from dmtorch._internal.checks import whole
+from dmtorch._internal.files import FilePath, Inputs, check_output
 from dmtorch._internal.presets import Preset
 from dmtorch._internal.ranges import check_input_range
 from dmtorch.flow import DeepFlow
-from dmtorch.io.depth import Raster, to_images
+from dmtorch.io.depth import Raster, check_range, to_images
 from dmtorch.io.images import read_raster
 from dmtorch.matching import DeepMatching, Matches
 
@@ -36,25 +36,38 @@ class Setup:
     input_range: tuple[float, float] | None = None
 
     def __post_init__(self) -> None:
-        if whole("threads", self.threads, 0):
+        if whole("threads", self.threads, 0, 4096):
             torch.set_num_threads(self.threads)
         if self.batch_size is not None:
-            whole("--batch-size", self.batch_size, 1)
+            whole("--batch-size", self.batch_size, 1, 65536)
         self._shared: dict[str, Any] = {"backend": self.backend} if self.backend else {}
         # The modules get images in [0, 1], so a preset's range can only be that of the files.
-        tables = Preset.load(self.preset).tables
+        preset = Preset.load(self.preset)
+        self._preset_file, tables = preset.path, preset.tables
         for declared in (tables.get(name, {}).get("input_range") for name in ("flow", "matching")):
             if isinstance(declared, list) or declared == "imagenet":
                 self._shared["input_range"] = None
             if isinstance(span := check_input_range(None if declared == "none" else declared), tuple) and span[1] > 1:
                 self.input_range = self.input_range or span
-        if self.input_range is not None:
-            low, high = (number("--input-range", end) for end in self.input_range)
-            if low >= high:
-                raise ValueError(f"--input-range must run from black up to white, got {low:g} and {high:g}")
-            self.input_range = low, high
+        self.input_range = check_range("--input-range", self.input_range)
         self._depths_said: set[int | None] = set()
         self.device = _choose_device(self.device_name)
+
+    def inputs(self, paths: Iterable[FilePath | None]) -> Inputs:
+        """What a command reads: the preset's file and these `paths`, of which "-" is standard input."""
+        return Inputs([self._preset_file, *("/dev/stdin" if path == "-" else path for path in paths if path)])
+
+    def check_outputs(
+        self, inputs: Iterable[FilePath | None], *outputs: tuple[FilePath | None, Collection[str] | None]
+    ) -> None:
+        """Refuse outputs, each with its allowed extensions, that cannot be written or would replace a file in use."""
+        read, written = self.inputs(inputs), set()
+        for path, suffixes in outputs:
+            if path is not None:
+                read.protect(path)
+                if (target := check_output(path, suffixes).resolve()) in written:
+                    raise ValueError(f"{path}: is already an input or another output of this command")
+                written.add(target)
 
     def matcher(self) -> DeepMatching:
         return DeepMatching.from_preset(self.preset, **self.matching, **self._shared).to(self.device)

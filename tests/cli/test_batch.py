@@ -94,7 +94,8 @@ def test_only_its_own_results_count_as_done(frames, run):
     assert "1 computed" in run(*command, "--backward")[2]
     assert "1 already done" in run(*command)[2]
     shutil.copy("frames/f3.png", frames[1])
-    assert "1 computed" in run(*command)[2]
+    assert "was made from a second frame other than frames/f2.png" in run(*command)[2]
+    assert "1 computed" in run(*command, "--overwrite")[2]
     assert motion("out/f1.flo") == [8, 4]
     assert "1 computed" in run(*command, "--backward")[2]
     assert motion("out/f1_backward.flo") == [-8, -4]
@@ -116,6 +117,13 @@ def test_only_its_own_results_count_as_done(frames, run):
         ("frames -o frames/f1.png", "must be a folder"),
         ("frames -o out --step 11", "needs at least 12 images, found 11"),
         ("frames -o out --task matches --occlusion", "cannot be combined"),
+        ("frames -o out --pattern {index:099999999999d}.flo", "at most 250 wide"),
+        ("frames -o out --pattern {index:.{number}99999999f}.flo", "at most 250 wide"),
+        ("frames -o out --pattern {name:200}{next:200}.flo", "at most 250 bytes long"),
+        ("frames -o out --threads 1000000000", "threads must be"),
+        ("frames -o out --batch-size 100000000000000000000", "--batch-size must be"),
+        ("frames -o out --input-range 0 1e300", "--input-range must be"),
+        ("frames -o out --task matches --viz --viz-scale 3", "cannot be combined"),
         ("nowhere -o out", "no such file or folder"),
         ("frames -o out --batch-size 0", "--batch-size must be"),
     ],

@@ -11,7 +11,7 @@ import tifffile
 from PIL import Image
 
 from dmtorch.io.depth import to_images
-from dmtorch.io.frames import open_source
+from dmtorch.io.sources import open_source
 
 WIDE = np.kron(np.random.default_rng(0).integers(0, 256, (8, 24), np.uint8), np.ones((4, 4), np.uint8))
 FRAMES = np.stack([WIDE[:, 2 * i : 2 * i + 48] for i in range(24)])
@@ -29,12 +29,12 @@ def put(*names):
 
 
 def pairs(*inputs):
-    return [(str(a.path), str(b.path)) for a, b in open_source(inputs, 1).pairs]
+    return [(str(a.path), str(b.path)) for a, b in open_source(inputs, 1).pairs()]
 
 
 def frames(name):
     source = open_source([name], 1)
-    found = list(source.pairs)
+    found = list(source.pairs())
     return [first for first, _ in found] + [second for _, second in found[-1:]], source.faults
 
 

@@ -73,6 +73,8 @@ FORMS = {
     "a count": table("3", " "),
     "empty columns around": table(",,x1,y1,x2,y2,score,", ",", [",", ",", ","], [[*row, ""] for row in ROWS]),
     "joined files": "".join(table("x1,y1,x2,y2,score", ",", rows=[row]) for row in ROWS),
+    "notes with other separators": table("note; free,x1,y1,x2,y2,score", ",", ["a; b", "c\td", "e|f"]),
+    "a note of two lines": table("note,x1,y1,x2,y2,score", ",", ['"a\n1,2,3,4"', "b", '"c\n\n# d"']),
     "an unnamed last column": table("x1 y1 x2 y2 score", " ", rows=[[*row, i] for i, row in enumerate(ROWS)]),
 }
 
@@ -168,6 +170,11 @@ def test_a_homography_that_looks_numbered(tmp_path):
         "# Größe\nÜbersicht\na.png b.png\nb.png c.png\n",
         "second,first\nb.png,a.png\nc.png,b.png\n",
         '"a.png b.png"\nb.png c.png,\n',
+        "id,image0,image1,note\n0,a.png,b.png,dark; blurry\n1,b.png,c.png,fine\n",
+        "dark; blurry,a.png,b.png\na\tb | c; d,b.png,c.png\n",
+        'Run 3\nnote;second;"first\nframe";a, b\tc\n"x ""y""\nd.png;e.png\n# z";b.png;a.png;\n;c.png;b.png;1,5\n',
+        "take # 2,a.png,b.png\n'x' or 'y',b.png,c.png\n",
+        '# a note, "never closed\na.png,b.png,"nor this\nb.png,c.png,"but this"\n',
         "flow,image 1,image 2\nf.png,a.png,b.png\ng.png,b.png,c.png\n",
     ],
 )
@@ -177,6 +184,14 @@ def test_lists_of_pairs(tmp_path, text):
         ("a.png", "b.png"),
         ("b.png", "c.png"),
     ]
+
+
+def test_a_list_with_two_possible_delimiters_is_refused_unless_its_files_tell(tmp_path):
+    (tmp_path / "pairs.csv").write_text("a.png;1,b.png,c.png,2;d.png;3\n")
+    with pytest.raises(ValueError, match="line 1: both ';' and ',' could separate the paths"):
+        read_pair_list(tmp_path / "pairs.csv")
+    (tmp_path / "b.png").touch()
+    assert read_pair_list(tmp_path / "pairs.csv") == [(tmp_path / "b.png", tmp_path / "c.png")]
 
 
 def test_a_mistyped_first_pair_is_not_dropped_in_silence(tmp_path, caplog):
