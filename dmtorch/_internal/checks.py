@@ -1,6 +1,7 @@
 """Checks of options and images. Every message says what was expected and what came."""
 
 import math
+import sys
 import warnings
 from collections.abc import Callable, Sequence
 from numbers import Integral, Real
@@ -13,6 +14,7 @@ from torch._subclasses.fake_tensor import is_fake
 
 # Noise augmentation and gradient steps leave [0, 1] a little; normalised and 0 to 255 images leave it far.
 SLACK = 0.5
+MAX_PIXELS = 10**9  # The limit of an option that is a distance or a count: beyond any image, and safe to square.
 WIDE_INTEGERS = torch.uint16, torch.int16, torch.int32
 _checked_on_device: WeakSet[nn.Module] = WeakSet()
 _said: WeakKeyDictionary[nn.Module, set[str]] = WeakKeyDictionary()
@@ -29,7 +31,7 @@ def number(name: str, value: Any, low: float = -math.inf, high: float = math.inf
     """`value` as a finite float in [low, high], or in (low, high) if `strict`."""
     if isinstance(value, bool) or not isinstance(value, Real):
         raise TypeError(f"{name} must be a number, got {value!r}")
-    result = float(value)
+    result = math.inf if abs(value) > sys.float_info.max else float(value)  # type: ignore[operator]
     if not math.isfinite(result) or not (low < result < high if strict else low <= result <= high):
         bounds = [f"{'above' if strict else 'at least'} {low:g}"] if low > -math.inf else ["finite"]
         bounds += [f"{'below' if strict else 'at most'} {high:g}"] if high < math.inf else []
@@ -68,6 +70,13 @@ def submodule(name: str, value: Any, default: Callable[[], nn.Module]) -> nn.Mod
     if value is not None and not isinstance(value, nn.Module):
         raise TypeError(f"{name} must be an nn.Module, got {value!r}")
     return default() if value is None else value
+
+
+def optional_module(name: str, value: Any) -> nn.Module | None:
+    """`value`, which must be an nn.Module or None."""
+    if value is not None and not isinstance(value, nn.Module):
+        raise TypeError(f"{name} must be an nn.Module or None, got {value!r}")
+    return value
 
 
 def image_size(name: str, value: Any) -> tuple[int, int]:

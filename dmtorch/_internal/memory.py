@@ -6,7 +6,7 @@ from contextlib import suppress
 from contextvars import ContextVar
 from functools import cache
 from pathlib import Path
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import psutil
 import torch
@@ -75,6 +75,25 @@ def available_memory(device: torch.device) -> int:
     return max(0, min(limits))
 
 
+class Cost(NamedTuple):
+    """The memory of one pair.
+
+    Attributes:
+        peak: the most bytes that it takes at a time.
+        kept: the bytes that autograd keeps until the backward pass.
+        advice: given the available bytes, ends the message that says they are too few.
+    """
+
+    peak: int
+    kept: int
+    advice: Callable[[int], str]
+
+    def then(self, other: "Cost") -> "Cost":
+        """The cost of this step and then `other`."""
+        larger = self if self.peak >= other.peak else other
+        return Cost(max(self.peak, self.kept + other.peak), self.kept + other.kept, larger.advice)
+
+
 class Runs:
     """Slices that cut a batch into runs.
 
@@ -107,19 +126,13 @@ class Runs:
         return [checkpoint(repeatably, run, marker, use_reentrant=False) for run in self.slices]
 
 
-def split_batch(images: Tensor, per_pair: int, advice: Callable[[int], str], kept: int = 0) -> Runs:
-    """Runs of the batch `images` that fit in half of the available memory.
-
-    Args:
-        images: (B, ...).
-        per_pair: the peak bytes of a pair.
-        advice: ends the message of the error, given the available bytes.
-        kept: the bytes a pair that autograd keeps until the backward pass.
+def split_batch(images: Tensor, cost: Cost) -> Runs:
+    """Runs of the batch `images` (B, ...) that fit in half of the available memory. An empty batch has none.
 
     Raises:
         MemoryError: if one pair does not fit.
     """
-    batch = images.shape[0]
+    batch, (per_pair, kept, advice) = images.shape[0], cost
     if not has_values(images):
         return Runs(images, _split_traced(images, per_pair))
     if max(per_pair, kept) * batch <= _CPU_BUDGET // 2:

@@ -61,16 +61,3 @@ def hook_names(module: nn.Module) -> list[str]:
         for hook in (*child._forward_pre_hooks.values(), *child._forward_hooks.values(), vars(child).get("forward"))
         if hook is not None
     ]
-
-
-def describe_options(module: nn.Module) -> str:
-    """The `extra_repr` of a module that keeps each option as an attribute. Sub-modules print themselves."""
-    options = {
-        name: getattr(module, name) for name in inspect.signature(type(module)).parameters if hasattr(module, name)
-    }
-    shown = {
-        name: "learned" if isinstance(value, Tensor) else repr(value)
-        for name, value in options.items()
-        if not isinstance(value, nn.Module)
-    }
-    return ", ".join(f"{name}={value}" for name, value in shown.items())

@@ -70,18 +70,22 @@ class Preset:
                 raise self._error(key, f"{name} must be a table, [{name}], got {table!r}")
         return dict(table)
 
-    def build(self, name: str, factory: Callable[..., _Module], **overrides: Any) -> _Module:
-        """Call `factory` with the options of table `name`, and `overrides` in place of the file's."""
-        table = self.table(name) or {}
+    def build(
+        self, name: str, factory: Callable[..., _Module], keywords: dict[str, Any] | None = None, **parts: Any
+    ) -> _Module:
+        """Call `factory` with the options of table `name`, the `parts` built for it, and the user's `keywords`."""
+        table, keywords = self.table(name) or {}, keywords or {}
         self._check_keys(table, inspect.signature(factory).parameters, f"[{name}]")
         # TOML has no null.
-        options = {key: None if value == "none" else value for key, value in table.items() if key not in overrides}
+        own = {key: None if value == "none" else value for key, value in table.items() if key not in parts | keywords}
         try:
-            return factory(**options, **overrides)
+            return factory(**own | parts | keywords)
         except (TypeError, ValueError) as error:
-            key = str(error).partition(" ")[0]
-            if key not in options:
+            key, *others = re.findall(r"\w+", str(error))
+            if key not in own:
                 raise
+            if culprits := [f"{word}={keywords[word]!r}" for word in keywords if word in others]:
+                raise ValueError(f"{culprits[0]} does not go with the preset {self.path.stem!r}: {error}") from None
             raise self._error(key, str(error).replace("True or False", "true or false, without quotes")) from None
 
     def _check_keys(self, table: dict[str, Any], known: Iterable[str], where: str) -> None:

@@ -13,9 +13,15 @@ from dmtorch._internal.plans import planned
 InputRange: TypeAlias = tuple[float, float] | Literal["imagenet", "auto"] | None
 
 _IMAGENET_MEAN, _IMAGENET_DEVIATION = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
+_LARGEST = 1e37  # Of a bound, so that float32 holds the range and its inverse.
 _OUTLIERS = 200  # One pixel in this many, at each end of the range, may be hot or dead.
 _DIM = 0.07  # Share of the range. It takes in 12 bits that are stored unscaled in 16.
 _GLANCE = 48  # Rows and columns of samples that tell whether an image is dim.
+
+
+def range_option(name: str, value: Any) -> InputRange:
+    """`check_input_range`, as `option` calls it."""
+    return check_input_range(value)
 
 
 def check_input_range(value: Any) -> InputRange:
@@ -25,8 +31,8 @@ def check_input_range(value: Any) -> InputRange:
     if not isinstance(value, (tuple, list)) or len(value) != 2:
         kind = ValueError if isinstance(value, str) else TypeError
         raise kind(f"input_range must be a pair (low, high), 'imagenet', 'auto' or None, got {value!r}")
-    low, high = (number("input_range", bound) for bound in value)
-    if low >= high:
+    low, high = (number("input_range", bound, -_LARGEST, _LARGEST) for bound in value)
+    if high - low < 1 / _LARGEST:
         raise ValueError(f"input_range must run from the value of black to the higher one of white, got {value!r}")
     return low, high
 

@@ -1,31 +1,41 @@
 """DeepFlow, from images to flow: the matcher, then the guidance, then the solver."""
 
 import os
+from collections.abc import Sequence
 from inspect import signature
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 from torch import Tensor, nn
 
-from dmtorch._internal.assembly import Assembly
-from dmtorch._internal.checks import check_mask, say_once
-from dmtorch._internal.memory import Runs
+from dmtorch._internal.checks import optional_module, say_once
+from dmtorch._internal.configurable import Configurable, option
+from dmtorch._internal.memory import Cost, split_batch
+from dmtorch._internal.options import is_stock
 from dmtorch._internal.presets import Preset
-from dmtorch._internal.ranges import InputRange, agreed_range, check_input_range, declared_range, to_unit_range, widened
-from dmtorch._internal.transforms import transformable, untracked
+from dmtorch._internal.ranges import InputRange, agreed_range, declared_range, range_option
+from dmtorch._internal.transforms import is_tracked, transformable, untracked
 from dmtorch.flow.guidance.chain import Guidance
 from dmtorch.flow.guidance.interpolation import EdgeAwareInterpolation
 from dmtorch.flow.guidance.weights import check_matches_for
 from dmtorch.flow.initial import check_init
-from dmtorch.flow.pair import check_flow_pair, join_flows
-from dmtorch.flow.solver import VariationalSolver
+from dmtorch.flow.opencv import OpenCVInterface
+from dmtorch.flow.options import GuidanceOptions, SolverOptions
+from dmtorch.flow.pair import checked_flow_pair, join_flows
+from dmtorch.flow.solver import VariationalSolver, solve, solver_cost, solver_sizes
 from dmtorch.matching.calling import call_matcher
-from dmtorch.matching.masks import MaskedImage, fill_masked
-from dmtorch.matching.matcher import DeepMatching
+from dmtorch.matching.features import Pair, describe_frame, described, has_stock_descriptor, with_shared_features
+from dmtorch.matching.frames import CheckedImage, DescribedFrame, scaled_pair
+from dmtorch.matching.matcher import DeepMatching, match, matching_cost
 from dmtorch.matching.matches import Matches
+from dmtorch.matching.options import is_invariant
 from dmtorch.ops.backends.registry import BACKENDS, resolve_backend
 
 
-class DeepFlow(Assembly):
+def _check_matcher(name: str, value: Any) -> nn.Module | None:
+    return DeepMatching() if isinstance(value, str) and value == "default" else optional_module(name, value)
+
+
+class DeepFlow(SolverOptions, GuidanceOptions, OpenCVInterface):
     """Variational optical flow, guided by matches (section 4.3 of Revaud et al., 2016).
 
     It chains three modules: `matcher`, `guidance` and `solver`. Each option lives in the one that uses it, and can
@@ -45,107 +55,16 @@ class DeepFlow(Assembly):
         backend: "numba" (CPU), "triton" (CUDA), "torch" (the definitions) or "auto".
     """
 
-    _PARTS = (
-        ("solver", tuple(signature(VariationalSolver).parameters)),
-        ("guidance", tuple(signature(Guidance).parameters)),
-    )
+    matcher: nn.Module | Literal["default"] | None = option("default", _check_matcher)
+    input_range: InputRange = option(None, range_option)
 
-    def __init__(
-        self,
-        *,
-        matcher: nn.Module | Literal["default"] | None = "default",
-        alpha: float | nn.Parameter = 1.0,
-        beta: float | nn.Parameter = 20.0,
-        gamma: float | nn.Parameter = 0.7,
-        delta: float | nn.Parameter = 0.1,
-        sigma: float = 0.6,
-        grey: bool = False,
-        kappa: float = 5.0,
-        boundary: float | None = None,
-        alpha_growth: float = 0.0,
-        beta_decay: float = 0.5,
-        resolution: float = 1.0,
-        ratio: float = 0.95,
-        min_size: int = 25,
-        reweightings: int = 5,
-        sweeps: int = 25,
-        omega: float = 1.8,
-        interpolation: nn.Module | None = None,
-        levels: int | None = None,
-        cross_check: float | None = None,
-        planar: bool = False,
-        rematch: float | None = None,
-        median_radius: int = 0,
-        sharpen: int = 0,
-        grad_levels: int | None = None,
-        input_range: InputRange = None,
-        backend: str = "auto",
-    ) -> None:
-        super().__init__()
-        if matcher not in (None, "default") and not isinstance(matcher, nn.Module):
-            raise TypeError(f"matcher must be an nn.Module or None, got {matcher!r}")
-        if levels is not None and interpolation is None and matcher is not None:
-            raise ValueError("levels needs an interpolation to start from; without one, raise min_size instead")
-        self.matcher = DeepMatching(input_range=input_range, backend=backend) if isinstance(matcher, str) else matcher
-        self.input_range = _shared_range(input_range, self.matcher)
-        self.guidance = Guidance(
-            interpolation=interpolation, cross_check=cross_check, planar=planar, rematch=rematch, backend=backend
-        )
-        self.solver = VariationalSolver(
-            alpha=alpha,
-            beta=beta,
-            gamma=gamma,
-            delta=delta,
-            sigma=sigma,
-            grey=grey,
-            kappa=kappa,
-            boundary=boundary,
-            alpha_growth=alpha_growth,
-            beta_decay=beta_decay,
-            resolution=resolution,
-            ratio=ratio,
-            min_size=min_size,
-            reweightings=reweightings,
-            sweeps=sweeps,
-            omega=omega,
-            levels=levels,
-            median_radius=median_radius,
-            sharpen=sharpen,
-            grad_levels=grad_levels,
-            backend=backend,
-        )
-
-    @classmethod
-    def from_preset(cls, preset: str | os.PathLike[str], **options: Any) -> "DeepFlow":
-        """Build from a preset, given by name or path: its [flow] table, with the matcher of its [matching] table.
-
-        `options` override the [flow] table. To change how it matches, pass `matcher=DeepMatching.from_preset(...)`.
-        """
-        for name in options:
-            if name in signature(DeepMatching).parameters and name not in signature(cls).parameters:
-                raise TypeError(
-                    f"{name} is an option of the matcher; pass matcher=DeepMatching.from_preset({preset!r}, {name}=...)"
-                )
-        loaded = Preset.load(preset)
-        table = loaded.table("flow") or {}
-        builds_matcher = "matcher" not in options and table.get("matcher", "default") == "default"
-        if builds_matcher:
-            backend = options.get("backend", table.get("backend"))
-            shared = {"backend": backend} if backend in BACKENDS else {}
-            shared |= {"input_range": options["input_range"]} if "input_range" in options else {}
-            options["matcher"] = DeepMatching.from_preset(preset, **shared)
-        if "interpolation" not in options and isinstance(table.get("interpolation"), dict):
-            options["interpolation"] = loaded.build("flow.interpolation", EdgeAwareInterpolation)
-        model = loaded.build("flow", cls, **options)
-        if builds_matcher:
-            options["matcher"].input_range = model.input_range
-        return model
+    _PARTS: ClassVar[dict[str, type[Configurable]]] = {"guidance": Guidance, "solver": VariationalSolver}
 
     @transformable
     def forward(
         self,
-        image0: Tensor,
-        image1: Tensor,
+        image0: Tensor | DescribedFrame,
+        image1: Tensor | DescribedFrame,
         matches: Matches | None = None,
         *,
         init: Tensor | None = None,
@@ -155,8 +74,8 @@ class DeepFlow(Assembly):
         """The flow from `image0` to `image1`.
 
         Args:
-            image0, image1: (B, C, H, W) of one size, uint8 or floating point in `input_range`. They have equally many
-                channels, or one of them is grey.
+            image0, image1: (B, C, H, W) of one size, uint8 or floating point in `input_range`, or what `describe`
+                returned. They have equally many channels, or one of them is grey.
             matches: anyone's, in place of the matcher's. Those with an end outside the image or on a masked pixel
                 are ignored.
             init: a flow (B, 2, h, w) to start from, of any resolution and in pixels of that resolution, as RAFT's
@@ -171,92 +90,149 @@ class DeepFlow(Assembly):
         Raises:
             MemoryError: before any work, if one pair cannot fit.
         """
-        runs, first, second = self._prepare(image0, image1, mask0, mask1, matches, init)
-        if matches is not None:
-            return self._flow(runs, first, second, matches, init=init)
-        matches, reverse = self._match(first, second, (image0, image1), both=self.guidance.cross_check is not None)
-        return self._flow(runs, first, second, matches, reverse, self.matcher, init)
+        return self._flows((image0, image1), (mask0, mask1), matches, init, both=False)[0]
 
     @transformable
     def bidirectional(
-        self, image0: Tensor, image1: Tensor, *, mask0: Tensor | None = None, mask1: Tensor | None = None
+        self,
+        image0: Tensor | DescribedFrame,
+        image1: Tensor | DescribedFrame,
+        *,
+        mask0: Tensor | None = None,
+        mask1: Tensor | None = None,
     ) -> tuple[Tensor, Tensor]:
         """The flows (B, 2, H, W) from `image0` to `image1` and back. The arguments are those of `forward`."""
-        runs, first, second = self._prepare(image0, image1, mask0, mask1)
-        matches, reverse = self._match(first, second, (image0, image1), both=True)
-        forward = self._flow(runs, first, second, matches, reverse, self.matcher)
-        return forward, self._flow(runs, second, first, reverse, matches, self.matcher)
+        forward, backward = self._flows((image0, image1), (mask0, mask1), None, None, both=True)
+        return forward, backward
+
+    def _flows(
+        self,
+        images: Sequence[Tensor | DescribedFrame],
+        masks: Sequence[Tensor | None],
+        given: Matches | None,
+        init: Tensor | None,
+        *,
+        both: bool,
+    ) -> list[Tensor]:
+        """The whole method: check, describe, match, guide and solve. With `both`, the flow back comes too."""
+        input_range = self._range()
+        pair = checked_flow_pair(images, masks, input_range)
+        matcher, two_ways = None if given is not None else self._matcher_for(pair[0]), both or bool(self.cross_check)
+        runs = split_batch(pair[0].pixels, self._checked_cost(pair, matcher, given, init, two_ways))
+        ours = _stock(matcher)
+        # Only positions reach the flow, and whole-pixel ones have no gradient.
+        whole_pixels = isinstance(matcher, DeepMatching) and not matcher.refine
+        backend, warn = resolve_backend(self.backend, runs.device), ours is not None and has_stock_descriptor(ours)
+        pair, known = scaled_pair(self, pair, input_range, backend, warn_if_dim=warn), [] if given is None else [given]
+        with untracked(whole_pixels):
+            if ours is not None:
+                pair = with_shared_features(ours, pair, images, input_range)
+            elif matcher is not None:
+                known = _foreign_matches(matcher, pair, two_ways)
+
+        def flows_of(run: slice) -> list[Tensor]:
+            first, second, found = pair[0].pairs(run), pair[1].pairs(run), [matches[run] for matches in known]
+            if ours is not None:
+                with untracked(whole_pixels):
+                    first, second = (first, second) if is_invariant(ours) else described(ours, first, second)
+                    found = match(ours, first, second, both=two_ways)
+            flow = self._flow(first, second, found, matcher, None if init is None else init[run])
+            return [flow, self._flow(second, first, found[::-1], matcher, None)] if both else [flow]
+
+        parts = runs.map(flows_of)
+        return [join_flows([part[i] for part in parts], pair[0].pixels, pair[1].pixels) for i in range(1 + both)]
 
     def _flow(
         self,
-        runs: Runs,
-        first: MaskedImage,
-        second: MaskedImage,
-        matches: Matches | None,
-        reverse: Matches | None = None,
-        matcher: nn.Module | None = None,
-        init: Tensor | None = None,
+        first: CheckedImage,
+        second: CheckedImage,
+        found: list[Matches],
+        matcher: nn.Module | None,
+        init: Tensor | None,
     ) -> Tensor:
-        coarsest = self.solver._sizes(first.pixels, True)[-1]
+        """One direction's flow. `found` holds its matches, if there are any, and then those back, if they are known."""
+        solver, guide = self.solver, None
+        if found:
+            reverse, coarsest = found[1] if len(found) > 1 else None, solver_sizes(solver, first.size, True)[-1]
+            guide = self.guidance(first, second, found[0], reverse, matcher, coarsest, solver.grey)
+        if is_stock(solver, VariationalSolver):
+            return solve(solver, first, second, guide, init)
+        return solver(first.pixels, second.pixels, guide, init=init, mask0=first.mask, mask1=second.mask)
 
-        def flow_of(run: slice) -> Tensor:
-            source, target, guide = first.pairs(run), second.pairs(run), None
-            image0, image1, mask0, mask1 = source.pixels, target.pixels, source.mask, target.mask
-            if matches is not None:
-                opposite = None if reverse is None else reverse[run]
-                masks, grey = (mask0, mask1), self.solver.grey
-                guide = self.guidance(image0, image1, matches[run], opposite, matcher, coarsest, masks, grey)
-            return self.solver(
-                image0, image1, guide, init=None if init is None else init[run], mask0=mask0, mask1=mask1
-            )
+    def describe(self, image: Tensor, mask: Tensor | None = None) -> DescribedFrame:
+        """Compute the descriptors of `image` once, for all the pairs that hold it. The arguments are as in `forward`.
 
-        return join_flows(runs.map(flow_of), first.pixels, second.pixels)
+        The flow is that of the image itself. Describe it again after the weights of a learned descriptor change.
+        """
+        return describe_frame(_stock(self.matcher), image, mask, self._range())
 
-    def _match(
-        self, first: MaskedImage, second: MaskedImage, given: tuple[Tensor, Tensor], *, both: bool
-    ) -> tuple[Matches | None, Matches | None]:
-        """The matcher's matches, and those of the opposite direction if `both` are wanted."""
-        matcher, ours = self.matcher, self.matcher if isinstance(self.matcher, DeepMatching) else None
-        if matcher is None or first.pixels.shape[0] == 0 or (ours is not None and min(first.size) < ours.patch_size):
-            return None, None
-        # Only positions reach the flow, and whole-pixel ones have no gradient.
-        with untracked(ours is not None and not ours.refine):
-            found = call_matcher(matcher, first, second, given, both=both)
-        if ours is None:
-            check_matches_for(found[0], first.pixels)
-        return found[0], found[1] if both else None
+    @classmethod
+    def from_preset(cls, preset: str | os.PathLike[str], **options: Any) -> "DeepFlow":
+        """Build from a preset, given by name or path: its [flow] table, with the matcher of its [matching] table.
 
-    def _prepare(
-        self,
-        image0: Tensor,
-        image1: Tensor,
-        mask0: Tensor | None,
-        mask1: Tensor | None,
-        matches: Matches | None = None,
-        init: Tensor | None = None,
-    ) -> tuple[Runs, MaskedImage, MaskedImage]:
-        """Check the input. Gives runs of the batch that fit in memory, and both images as uint8 or in [0, 1]."""
-        input_range = _shared_range(self.input_range, self.matcher)
-        image0, image1 = widened(image0, input_range), widened(image1, input_range)
-        check_flow_pair(image0, image1)
-        mask0, mask1 = check_mask("mask0", mask0, image0), check_mask("mask1", mask1, image1)
-        if matches is not None:
-            check_matches_for(matches, image0)
-        check_init(init, image0)
-        matched = matches is not None or self.matcher is not None
-        started = (self.guidance.interpolation if matched else init) is not None
-        self._report_idle_options(matches is not None, started)
-        inputs = [] if matches is None else [matches.keypoints0, matches.keypoints1]
-        inputs += [] if init is None else [init]
-        runs = self.solver._split(image0, image1, started, *inputs, *self.parameters())
-        image0, image1 = to_unit_range(self, input_range, (image0, image1), (mask0, mask1))
-        return runs, MaskedImage(self._filled(image0, mask0), mask0), MaskedImage(self._filled(image1, mask1), mask1)
+        `options` override the [flow] table. To change how it matches, pass `matcher=DeepMatching.from_preset(...)`.
+        """
+        for name in options:
+            if name in signature(DeepMatching).parameters and name not in signature(cls).parameters:
+                raise TypeError(
+                    f"{name} is an option of the matcher; pass matcher=DeepMatching.from_preset({preset!r}, {name}=...)"
+                )
+        loaded = Preset.load(preset)
+        table = loaded.table("flow") or {}
+        parts: dict[str, nn.Module] = {}
+        if "matcher" not in options and table.get("matcher", "default") == "default":
+            backend = options.get("backend", table.get("backend"))
+            shared = {"backend": backend} if backend in BACKENDS else {}
+            shared |= {"input_range": options["input_range"]} if "input_range" in options else {}
+            parts["matcher"] = DeepMatching.from_preset(preset, **shared)
+        if "interpolation" not in options and isinstance(table.get("interpolation"), dict):
+            parts["interpolation"] = loaded.build("flow.interpolation", EdgeAwareInterpolation)
+        model = loaded.build("flow", cls, options, **parts)
+        if "matcher" in parts:
+            model.input_range = model.input_range  # Hands it on to the matcher.
+        return model
 
-    def _filled(self, image: Tensor, mask: Tensor | None) -> Tensor:
-        """`image` without an edge along its mask, at which the guidance would stop."""
-        if mask is None or image.shape[0] == 0:
-            return image
-        return fill_masked(image, mask, resolve_backend(self.solver.backend, image.device))
+    def _assemble(self, options: dict[str, Any]) -> None:
+        if isinstance(options["matcher"], str) and options["matcher"] == "default":
+            options["matcher"] = DeepMatching(input_range=options["input_range"], backend=options["backend"])
+        super()._assemble(options)
+        self._keep("input_range", self._range())
+
+    def _check_together(self) -> None:
+        super()._check_together()
+        if self.levels is not None and self.interpolation is None and self.matcher is not None:
+            raise ValueError("levels needs an interpolation to start from; without one, raise min_size instead")
+        self._range()
+
+    def _range(self) -> InputRange:
+        matcher: Any = self.matcher
+        return agreed_range(self.input_range, declared_range(matcher), "a DeepFlow and its matcher")
+
+    def _matcher_for(self, image: CheckedImage) -> nn.Module | None:
+        """The matcher, unless there is nothing that it could match."""
+        matcher: Any = self.matcher
+        too_small = isinstance(matcher, DeepMatching) and min(image.size) < matcher.patch_size
+        return None if too_small or image.pixels.shape[0] == 0 else matcher
+
+    def _checked_cost(
+        self, pair: Pair, matcher: nn.Module | None, given: Matches | None, init: Tensor | None, two_ways: bool
+    ) -> Cost:
+        """The memory of one pair. Raises or warns if the other arguments do not suit the images or the options."""
+        inputs = [pair[0].pixels, pair[1].pixels, *self.parameters(), *([] if init is None else [init])]
+        if given is not None:
+            check_matches_for(given, pair[0].pixels)
+            inputs += [given.keypoints0, given.keypoints1]
+        check_init(init, pair[0].pixels)
+        started = (init if given is None and self.matcher is None else self.interpolation) is not None
+        self._report_idle_options(given is not None, started)
+        cost = solver_cost(self.solver, *pair, started, is_tracked(*inputs))
+        if isinstance(matcher, DeepMatching):
+            radii = [None] * (_stock(matcher) is not None) + [self.rematch] * (self.rematch is not None)
+            with untracked(not matcher.refine):
+                for within in radii:
+                    step = matching_cost(matcher, *pair, within)
+                    cost = step._replace(kept=step.kept * (1 + two_ways)).then(cost)
+        return cost
 
     def _report_idle_options(self, matches_given: bool, started: bool) -> None:
         idle: tuple[str, ...]
@@ -267,14 +243,20 @@ class DeepFlow(Assembly):
         else:
             idle = () if isinstance(self.matcher, DeepMatching) else ("rematch",)
             cause = "unless the matcher is a DeepMatching"
-        if names := [name for name in idle if getattr(self.guidance, name) not in (None, False)]:
+        if names := [name for name in idle if getattr(self, name) not in (None, False)]:
             say_once(self, f"{' and '.join(names)} cannot apply {cause}, so the flow is computed without")
-        elif self.solver.levels is not None and not started:
+        elif self.levels is not None and not started:
             say_once(self, "levels cannot apply without interpolated matches or init, so every level runs")
 
-    def extra_repr(self) -> str:
-        return f"input_range={self.input_range!r}"
+
+def _stock(matcher: Any) -> DeepMatching | None:
+    """`matcher`, if its steps may be run one by one. Any other is called as it is, on the whole batch."""
+    return matcher if is_stock(matcher, DeepMatching) else None
 
 
-def _shared_range(input_range: InputRange, matcher: nn.Module | None) -> InputRange:
-    return agreed_range(check_input_range(input_range), declared_range(matcher), "a DeepFlow and its matcher")
+def _foreign_matches(matcher: nn.Module, pair: Pair, both: bool) -> list[Matches]:
+    given: Any = [image.given for image in pair]
+    found = call_matcher(matcher, *pair, given, both=both)
+    for matches in found:
+        check_matches_for(matches, pair[0].pixels)
+    return found

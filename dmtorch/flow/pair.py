@@ -1,17 +1,24 @@
 """The two images of a flow, as the guidance and the solver take them."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
-from dmtorch._internal.checks import as_float, check_pair
+from dmtorch._internal.checks import as_float
+from dmtorch._internal.ranges import InputRange
+from dmtorch.matching.frames import CheckedImage, DescribedFrame, checked_pair
 
 
-def check_flow_pair(image0: Tensor, image1: Tensor) -> None:
-    """Raise unless both are batches of images of one size."""
-    check_pair(image0, image1)
-    if image0.shape[2:] != image1.shape[2:]:
-        got = " and ".join(f"{image.shape[3]}x{image.shape[2]}" for image in (image0, image1))
+def checked_flow_pair(
+    images: Sequence[Tensor | DescribedFrame], masks: Sequence[Tensor | None], input_range: InputRange
+) -> tuple[CheckedImage, CheckedImage]:
+    """`checked_pair`, for images that must also have one size."""
+    first, second = checked_pair(images, masks, input_range)
+    if first.size != second.size:
+        got = " and ".join(f"{image.size[1]}x{image.size[0]}" for image in (first, second))
         raise ValueError(f"flow needs image0 and image1 of the same size, got {got}")
+    return first, second
 
 
 def flow_dtype(image0: Tensor, image1: Tensor) -> torch.dtype:

@@ -30,11 +30,10 @@ from dmtorch.jobs.cuts import CUT_SHARE, SUSPECT, confirmed_share, resemblance, 
 from dmtorch.jobs.names import Outputs
 from dmtorch.jobs.pair import picture_of_matches
 from dmtorch.jobs.pipeline import in_batches
+from dmtorch.jobs.recent import RecentFrames
 from dmtorch.jobs.recipe import Recipe
 from dmtorch.jobs.results import Results, Work
 from dmtorch.jobs.setup import Setup
-from dmtorch.matching.calling import match_both
-from dmtorch.matching.sequence import in_sequence
 
 _log = logging.getLogger("dmtorch")
 _BEHIND = 2  # Pairs that may wait to be written.
@@ -82,9 +81,9 @@ def batch(
         results.create()
         counts = {"computed": 0, "already done": 0, "skipped": 0}
         progress = tqdm(total=len(labels[rank::ranks]) or None, unit="pair", position=rank, disable=None)
-        with progress, logging_redirect_tqdm([_log]), in_sequence():
+        with progress, logging_redirect_tqdm([_log]):
             own = (frames for frames in source.pairs() if frames[0].label.pair % ranks == rank)
-            pairs, compute = _read(setup, own, results, done), partial(_compute, model, outputs)
+            pairs, compute = _read(setup, own, results, done), partial(_compute, model, RecentFrames(model), outputs)
             computed = _noting_cuts(in_batches(pairs, compute, setup.device, setup.batch_size), model, setup.device)
             for name, outcome in _store(computed, model, results):
                 if isinstance(outcome, Exception):

@@ -18,6 +18,7 @@ from dmtorch.evaluation.metrics import flow_errors, match_accuracy
 from dmtorch.evaluation.scenes import random_scenes
 from dmtorch.jobs.setup import Setup
 from dmtorch.jobs.timing import captured, seconds
+from dmtorch.matching.options import is_invariant
 from dmtorch.ops.backends.registry import resolve_backend
 from dmtorch.ops.samples import samples
 
@@ -83,7 +84,7 @@ def _time_presets(setup: Setup) -> bool:
     with torch.cuda.device(setup.device):
         for (name, call), batch in product(calls.items(), _BATCHES):
             images = (image.to(setup.device).repeat(batch, 1, 1, 1) for image in (scene.image0, scene.image1))
-            can_capture = not (name in ("matching", setup.preset) and matcher._invariant and matcher.prune)
+            can_capture = not (name in ("matching", setup.preset) and is_invariant(matcher) and matcher.prune)
             cells = _time_call(partial(call, *images), batch, setup.device, can_capture)
             print(f"| {name} | {batch} | {' | '.join(cells)} |", flush=True)
             passed &= not any(cell.startswith("FAILED") for cell in cells)

@@ -1,5 +1,7 @@
 """DeepMatching: the matcher, its result, and one module for each stage of the paper."""
 
+from dmtorch._internal.moved import keep_former_names
+from dmtorch.matching.frames import DescribedFrame
 from dmtorch.matching.kornia_matcher import KorniaMatcher
 from dmtorch.matching.layout import Level, plan_levels
 from dmtorch.matching.matcher import DeepMatching
@@ -19,6 +21,7 @@ __all__ = [
     "Correlation",
     "CorrelationPyramid",
     "DeepMatching",
+    "DescribedFrame",
     "KorniaMatcher",
     "Level",
     "Matches",
@@ -29,3 +32,5 @@ __all__ = [
     "SparseAggregation",
     "plan_levels",
 ]
+
+keep_former_names()

@@ -1,25 +1,58 @@
 """The stock pyramid as fused operators, in 16-bit fixed point. All back ends give the same bits."""
 
+import math
 from itertools import pairwise
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from dmtorch._internal.options import is_stock
 from dmtorch._internal.plans import planned
+from dmtorch._internal.transforms import is_tracked
+from dmtorch.matching.correspondences import PatchMatches, best_matches, has_stock_backtracking, matches_from_keys
 from dmtorch.matching.layout import Layout, Level
+from dmtorch.matching.options import MatchingOptions
+from dmtorch.matching.patches import Patches, unit_patches, unit_targets
 from dmtorch.matching.pyramid import CorrelationPyramid
 from dmtorch.matching.stages.aggregation import SparseAggregation
 from dmtorch.matching.stages.correlation import Correlation
 from dmtorch.matching.stages.pooling import MaxPooling
 from dmtorch.matching.stages.rectification import PowerRectification, rectify
+from dmtorch.ops.backends.registry import resolve_backend
 from dmtorch.ops.pyramid.aggregate.definition import aggregate
 from dmtorch.ops.pyramid.backtrack_recomputing.definition import backtrack_recomputing
 from dmtorch.ops.pyramid.correlate.definition import correlate
 from dmtorch.ops.pyramid.correlate_aggregate.definition import correlate_aggregate
 from dmtorch.ops.pyramid.packing.definition import PIECES, fit_table
+from dmtorch.ops.pyramid.score_gradients.definition import attach_gradients
 
 _STORED_ENTRIES = 2**23  # Of a bottom level. Up to here, storing it is quicker than computing some entries twice.
+
+
+def match_fused(matcher: MatchingOptions, patches: Patches, layout: Layout, radius: float | None) -> PatchMatches:
+    """Build the stock pyramid, and follow it down to each patch's match. `match_unfused` does so for any other."""
+    source, target, atomic, dense = patches
+    backend, levels = resolve_backend(matcher.backend, atomic.device), layout.levels
+    rectification: Any = matcher.pyramid.rectification
+    tracked = is_tracked(source.pixels, target.pixels, *rectification.parameters())
+    plain = layout.tile_origins is None and layout.prototypes is None and has_stock_backtracking(matcher)
+    if plain and not tracked and is_worth_streaming(backend, atomic.shape[1] * math.prod(levels[1].extent)):
+        keys = streamed_keys(backend, rectification, atomic, dense, layout)
+        return matches_from_keys(backend, keys, len(levels), source.grid)[0]
+
+    maps = fused_maps(backend, rectification, atomic, dense, layout)
+    found, winners, reached = best_matches(matcher, maps, levels, source.grid, radius, tracked)
+    if not tracked:
+        return found
+
+    unit, power = unit_patches(source.pixels, layout.basis), rectification.exponent(atomic.device)
+    if layout.prototypes is not None:  # Gradients pass straight through the dictionary.
+        unit = unit + (layout.prototypes - unit).detach()
+    rows, links = [level.rows for level in levels], [level.links for level in levels]
+    trace = winners, found.positions, levels[0].origins, maps, reached, rows, links
+    scores = attach_gradients(backend, found.scores, unit, unit_targets(target.pixels, layout.basis), power, *trace)
+    return found._replace(scores=scores)
 
 
 def is_fusable(pyramid: nn.Module) -> bool:

@@ -1,19 +1,22 @@
 """Scale- and rotation-invariant matching (section 4.2, algorithm 2). Coordinates are those of `warps`."""
 
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from dmtorch._internal.checks import as_float, has_values, number
+from dmtorch._internal.checks import as_float, has_values
 from dmtorch._internal.transforms import untracked
+from dmtorch.matching.correspondences import PatchMatches
+from dmtorch.matching.features import describe, working_image
 from dmtorch.matching.layout import count_levels
 from dmtorch.matching.masks import MaskedImage
 from dmtorch.matching.matches import Matches, concatenate
-from dmtorch.matching.search import PatchMatches
-from dmtorch.matching.warps import Frame, Linear, shrunk, straightened
+from dmtorch.matching.search import search
+from dmtorch.matching.warps import Linear, Placement, shrunk, straightened
+from dmtorch.matching.workload import Workload
 from dmtorch.ops.pyramid.packing.definition import CELL
 from dmtorch.ops.pyramid.reciprocal_matches.definition import patch_centres
 
@@ -24,9 +27,6 @@ _WINNER_SHARE = 0.05  # Of the leading hypothesis's matches, which another needs
 _MAX_WINNERS = 6
 _HEAD_START = 0.15  # Merit of a small motion that fits without a zoom or a turn, which on a grid would fit as well.
 _SLANT = 1.25  # Ratio of the axes of what the leading hypothesis leaves over, from which that is undone too.
-
-# The plain search, from two images, a downscale, a depth, and whether the images were zoomed, turned or mirrored.
-Match = Callable[[MaskedImage, MaskedImage, int, int, bool], PatchMatches]
 
 
 class Hypothesis(NamedTuple):
@@ -52,19 +52,7 @@ class _Trial(NamedTuple):
     valid: Tensor
     merits: Tensor
     cell_merits: Tensor
-    frame: Frame
-
-
-def check_rotation(rotation: Any) -> tuple[float, float] | None:
-    """`rotation` as a valid range (from, to) in degrees, or None."""
-    if rotation is None:
-        return None
-    if not isinstance(rotation, (tuple, list)) or len(rotation) != 2:
-        raise TypeError(f"rotation must be a pair (from, to) in degrees, got {rotation!r}")
-    start, end = (number("rotation", angle) for angle in rotation)
-    if start > end:
-        raise ValueError(f"rotation must run from the smaller angle to the larger, such as (-45, 45), got {rotation!r}")
-    return start, end
+    placement: Placement
 
 
 def list_hypotheses(max_scale: float, rotation: tuple[float, float] | None) -> list[Hypothesis]:
@@ -77,34 +65,33 @@ def list_hypotheses(max_scale: float, rotation: tuple[float, float] | None) -> l
     return sorted(hypotheses, key=lambda h: (round(abs(math.log2(h.scale)), 3), abs((h.angle + 180) % 360 - 180)))
 
 
-def match_invariant(
-    match: Match, image0: MaskedImage, image1: MaskedImage, hypotheses: list[Hypothesis], downscale: int, prune: bool
-) -> Matches:
+def match_invariant(work: Workload, image0: MaskedImage, image1: MaskedImage) -> Matches:
     """Match under every hypothesis, with one reciprocal check over them all.
 
     With `prune`, which hypotheses run at full resolution depends on the pair, so the host waits for the device
     and pairs are taken in turn. Tracing cannot follow that, and gets every hypothesis.
     """
     image0, image1 = (MaskedImage(as_float(image.pixels), image.mask) for image in (image0, image1))
-    if not prune or not has_values(image0.pixels):
-        return _Contest(match, image0, image1, downscale, hypotheses).result()[0]
+    hypotheses, downscale = list_hypotheses(work.matcher.max_scale, work.matcher.rotation), work.downscale
+    if not work.matcher.prune or not has_values(image0.pixels):
+        return _Contest(work, image0, image1, downscale, hypotheses).result()[0]
     pairs = (slice(i, i + 1) for i in range(len(image0.pixels)))
-    return concatenate([_match_pruned(match, image0.pairs(i), image1.pairs(i), hypotheses, downscale) for i in pairs])
+    return concatenate([_match_pruned(work, image0.pairs(i), image1.pairs(i), hypotheses, downscale) for i in pairs])
 
 
 def _match_pruned(
-    match: Match, image0: MaskedImage, image1: MaskedImage, hypotheses: list[Hypothesis], downscale: int
+    work: Workload, image0: MaskedImage, image1: MaskedImage, hypotheses: list[Hypothesis], downscale: int
 ) -> Matches:
     zoom = math.sqrt(max(math.prod(image0.size), math.prod(image1.size)) / _PROBE_AREA)
     if len(hypotheses) > 1 and zoom > 1.25 * 2**downscale and min(*image0.size, *image1.size) >= 2 * CELL:
         with untracked():
             small0, small1 = (shrunk(image, max(zoom / 2, 1), 2 * CELL) for image in (image0, image1))
-            probe, winner = _Contest(match, small0, small1, int(zoom >= 2), hypotheses).result()
+            probe, winner = _Contest(work, small0, small1, int(zoom >= 2), hypotheses).result()
         wins = winner[probe.valid].cpu().bincount(minlength=len(hypotheses)).tolist()
         leading = sorted(range(len(wins)), key=lambda h: -wins[h])[:_MAX_WINNERS]
         hypotheses = [hypotheses[h] for h in sorted(leading) if wins[h] >= _WINNER_SHARE * max(wins)]
 
-    contest = _Contest(match, image0, image1, downscale, hypotheses)
+    contest = _Contest(work, image0, image1, downscale, hypotheses)
     matches, winner = contest.result()
     for _ in range(2):
         slanted = contest.slanted_leader(matches, winner)
@@ -119,9 +106,9 @@ class _Contest:
     """Hypotheses that compete for the slots of image0 and the cells of image1."""
 
     def __init__(
-        self, match: Match, image0: MaskedImage, image1: MaskedImage, downscale: int, hypotheses: list[Hypothesis]
+        self, work: Workload, image0: MaskedImage, image1: MaskedImage, downscale: int, hypotheses: list[Hypothesis]
     ) -> None:
-        self.match, self.image0, self.image1, self.downscale = match, image0, image1, downscale
+        self.work, self.image0, self.image1, self.downscale = work, image0, image1, downscale
         self.patch = CELL << downscale
         # However image1 is turned, it must hold a child of the largest patch.
         largest = min(max(image0.size), CELL * min(image1.size)) >> downscale
@@ -145,15 +132,15 @@ class _Contest:
         self.hypotheses += hypotheses
         for scale in dict.fromkeys(hypothesis.scale for hypothesis in hypotheses):
             small = shrunk(self.image0, max(1 / scale, 1), self.patch)
-            source, frame0 = straightened(small, self.image0.size, Linear(), self.patch)
+            source, placement0 = straightened(small, self.image0.size, Linear(), self.patch)
             level = shrunk(self.image1, max(scale, 1), self.patch)
             if scale not in self.chance:
                 self.chance[scale] = self._chance_level(source, level)
             for hypothesis in (h for h in hypotheses if h.scale == scale):
                 distortion = Linear.turn(hypothesis.angle).after(hypothesis.slant)
-                target, frame1 = straightened(level, self.image1.size, distortion, self.patch)
-                found = self.match(source, target, self.downscale, self.depth, not hypothesis.is_plain)
-                self.trials[hypothesis] = self._spread(found, self.chance[scale], frame0, frame1)
+                target, placement1 = straightened(level, self.image1.size, distortion, self.patch)
+                found = self._match(source, target, not hypothesis.is_plain)
+                self.trials[hypothesis] = self._spread(found, self.chance[scale], placement0, placement1)
 
     def result(self) -> tuple[Matches, Tensor]:
         """The matches, and the index (B, N) of the hypothesis that won each slot."""
@@ -168,7 +155,7 @@ class _Contest:
             valid = torch.where(won, trial.valid, valid)
             scales, angles = scales.masked_fill(won, hypothesis.scale), angles.masked_fill(won, hypothesis.angle)
         for index, trial in enumerate(trials):
-            rival = _sample(trial.cell_merits, trial.frame.to_copy(targets.detach()) / self.patch + 0.5 / CELL)
+            rival = _sample(trial.cell_merits, trial.placement.to_copy(targets.detach()) / self.patch + 0.5 / CELL)
             valid = valid & ((winner == index) | (rival <= merit))
         valid = valid & _usable(self.image0, self.slots.expand_as(targets)) & _usable(self.image1, targets.detach())
         keypoints0 = self.slots.repeat(scores.shape[0], 1, 1) - 0.5
@@ -198,6 +185,15 @@ class _Contest:
         hypothesis, strong = leader._replace(slant=slant), left_over[0] > _SLANT * left_over[1]
         return hypothesis if plausible and strong and hypothesis not in self.trials else None
 
+    def _match(self, image0: MaskedImage, image1: MaskedImage, warped: bool) -> PatchMatches:
+        work = replace(self.work, size0=image0.size, size1=image1.size, downscale=self.downscale)
+        channels = max(image0.pixels.shape[1], image1.pixels.shape[1])
+        source, target = (
+            working_image(describe(work.matcher, image.pixels, channels, self.downscale), image.mask, self.downscale)
+            for image in (image0, image1)
+        )
+        return search(work, source, target, self.depth, warped=warped)
+
     def _chance_level(self, source: MaskedImage, target: MaskedImage) -> Tensor:
         """(B, 1): the mean score against the target's mirror image, where nothing truly matches.
 
@@ -206,14 +202,16 @@ class _Contest:
         """
         mirrored = MaskedImage(target.pixels.mT, None if target.mask is None else target.mask.mT)
         with untracked():
-            scores = self.match(source, mirrored, self.downscale, self.depth, True).scores
+            scores = self._match(source, mirrored, True).scores
         # Whole numbers add up the same in any order.
         total = (scores * 2**16).long().sum(1, keepdim=True).float()
         return total / (scores > 0).sum(1, keepdim=True).clamp(min=1) / 2**16
 
-    def _spread(self, found: PatchMatches, chance: Tensor | float, frame0: Frame, frame1: Frame) -> _Trial:
+    def _spread(
+        self, found: PatchMatches, chance: Tensor | float, placement0: Placement, placement1: Placement
+    ) -> _Trial:
         """Give each slot the motion of the hypothesis's patch that covers it."""
-        points, (rows, columns) = frame0.to_copy(self.slots), (side // self.patch for side in frame0.copy_size)
+        points, (rows, columns) = placement0.to_copy(self.slots), (side // self.patch for side in placement0.copy_size)
         cell = (points / self.patch).long()
         index = cell[:, 1].clamp(max=rows - 1) * columns + cell[:, 0].clamp(max=columns - 1)
         steps = found.positions - patch_centres(rows, columns, index.device)
@@ -222,7 +220,9 @@ class _Contest:
         merits, cell_merits = ((s.detach().flatten(1) - chance).view_as(s) for s in (scores, found.cell_scores))
         if found.settled is not None:
             merits = merits + _HEAD_START * found.settled[:, index].float()
-        return _Trial(frame1.to_input(points + moves), scores, found.valid[:, index], merits, cell_merits, frame1)
+        return _Trial(
+            placement1.to_input(points + moves), scores, found.valid[:, index], merits, cell_merits, placement1
+        )
 
 
 def _sample(grid: Tensor, points: Tensor) -> Tensor:

@@ -6,11 +6,12 @@ from typing import Any
 from torch import Tensor, nn
 
 from dmtorch._internal.checks import kind_of, submodule
+from dmtorch._internal.configurable import Configurable
 from dmtorch.matching.matcher import DeepMatching
 from dmtorch.matching.matches import check_matches
 
 
-class KorniaMatcher(nn.Module):
+class KorniaMatcher(Configurable):
     """Takes and returns the dictionaries of kornia's matchers, so that it can stand in for `LoFTR`.
 
     Args:

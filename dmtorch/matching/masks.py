@@ -63,7 +63,7 @@ def fill_masked(images: Tensor, mask: Tensor | None, backend: str) -> Tensor:
     The descriptor then sees neither what lies under the mask nor an edge along it, and padding looks like the
     replicated border that an unpadded image gets.
     """
-    if mask is None:
+    if mask is None or images.shape[0] == 0:
         return images
     columns = nearest_usable(backend, mask.flatten(0, 2)).view(mask.shape)
     rows = nearest_usable(backend, mask.any(3).flatten(0, 1))[:, None, :, None]

@@ -1,33 +1,43 @@
 """DeepMatching, from images to matches."""
 
+import math
 import os
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from dmtorch._internal.checks import check_mask, check_pair, choice, flag, image_size, number, submodule, whole
-from dmtorch._internal.memory import split_batch
-from dmtorch._internal.options import describe_options, hook_names, is_stock, options_of
+from dmtorch._internal.checks import image_size
+from dmtorch._internal.memory import Cost, split_batch
+from dmtorch._internal.options import hook_names, is_stock, options_of
+from dmtorch._internal.plans import planned
 from dmtorch._internal.presets import Preset
-from dmtorch._internal.ranges import InputRange, check_input_range, to_unit_range, widened
-from dmtorch._internal.transforms import transformable
+from dmtorch._internal.transforms import is_tracked, transformable
+from dmtorch.matching.features import (
+    describe_frame,
+    described,
+    has_stock_descriptor,
+    with_shared_features,
+    working_image,
+)
+from dmtorch.matching.frames import CheckedImage, DescribedFrame, checked_pair, scaled_pair
 from dmtorch.matching.fused import is_fusable
-from dmtorch.matching.invariant import check_rotation, list_hypotheses, match_invariant
-from dmtorch.matching.masks import MaskedImage, fill_masked
-from dmtorch.matching.matches import Matches
-from dmtorch.matching.plain import PlainMatching, directions
-from dmtorch.matching.pyramid import CorrelationPyramid, check_pyramid
+from dmtorch.matching.invariant import match_invariant
+from dmtorch.matching.matches import Matches, concatenate
+from dmtorch.matching.options import MatchingOptions, is_invariant
+from dmtorch.matching.search import search
 from dmtorch.matching.stages.backtracking import Backtracking
 from dmtorch.matching.stages.descriptor import OrientedGradients
 from dmtorch.matching.stages.reciprocal import ReciprocalCheck
-from dmtorch.matching.stages.rectification import POWER, PowerRectification
-from dmtorch.matching.workload import MAX_SIDE
+from dmtorch.matching.stages.rectification import POWER
+from dmtorch.matching.workload import MAX_SIDE, Workload
 from dmtorch.ops.backends.registry import BACKENDS, resolve_backend
 from dmtorch.ops.pyramid.packing.definition import CELL
+from dmtorch.ops.pyramid.reciprocal_matches.definition import patch_centres
 
 
-class DeepMatching(nn.Module):
+class DeepMatching(MatchingOptions):
     """Quasi-dense matching through a pyramid of correlations (Revaud et al., 2016).
 
     Args:
@@ -53,69 +63,57 @@ class DeepMatching(nn.Module):
         backend: "numba" (CPU), "triton" (CUDA), "torch" (the operators' definitions) or "auto".
     """
 
-    def __init__(
+    @transformable
+    def forward(
         self,
-        *,
-        downscale: int = 1,
-        rank: int | None = 32,
-        power: float | nn.Parameter = POWER,
-        descriptor: nn.Module | None = None,
-        pyramid: CorrelationPyramid | None = None,
-        prototypes: int | None = None,
-        radius: float | None = None,
-        max_scale: float = 1,
-        rotation: tuple[float, float] | None = None,
-        prune: bool = True,
-        search: str = "auto",
-        candidates: int = 2,
-        refine: bool = False,
-        prefer_small: bool = True,
-        input_range: InputRange = None,
-        backend: str = "auto",
-    ) -> None:
-        super().__init__()
-        self.downscale = whole("downscale", downscale, 0, 8)
-        self.rank = None if rank is None else whole("rank", rank, 1)
-        self.prototypes = None if prototypes is None else whole("prototypes", prototypes, 1)
-        self.radius = None if radius is None else number("radius", radius, 0, strict=True)
-        self.max_scale = number("max_scale", max_scale, 1, 16)
-        self.rotation = check_rotation(rotation)
-        self.prune = flag("prune", prune)
-        self.search = choice("search", search, ("auto", "exhaustive", "guided"))
-        self.candidates = whole("candidates", candidates, 1, 4)
-        self.refine = flag("refine", refine)
-        self.prefer_small = flag("prefer_small", prefer_small)
-        self.input_range = check_input_range(input_range)
-        self.backend = choice("backend", backend, BACKENDS)
-        if pyramid is not None:
-            check_pyramid(pyramid)
-            if isinstance(power, Tensor) or power != POWER:
-                raise ValueError(
-                    "power cannot be combined with pyramid; give it rectification=PowerRectification(power=...)"
-                )
-        if prototypes is not None and (radius is not None or search == "guided"):
-            other = "radius" if radius is not None else "search='guided'"
-            raise ValueError(f"prototypes cannot be combined with {other}: a shared map has no window of its own")
-        if radius is not None and self._invariant:
-            raise ValueError("radius cannot be combined with max_scale or rotation, which move pixels any distance")
-        self.descriptor = submodule("descriptor", descriptor, lambda: OrientedGradients(backend=backend))
-        self.pyramid = CorrelationPyramid(rectification=PowerRectification(power=power)) if pyramid is None else pyramid
-        self.backtracking = Backtracking(backend=backend)
-        self.reciprocal_check = ReciprocalCheck()
+        image0: Tensor | DescribedFrame,
+        image1: Tensor | DescribedFrame,
+        mask0: Tensor | None = None,
+        mask1: Tensor | None = None,
+    ) -> Matches:
+        """Match each atomic patch of `image0` in `image1`.
+
+        Args:
+            image0, image1: (B, C, H, W), uint8 or floating point in `input_range`, or what `describe` returned. Their
+                sizes may differ. They have equally many channels, or one of them is grey.
+            mask0, mask1: (B, H, W) or (B, 1, H, W) bool, True where a pixel may be used.
+
+        Returns:
+            One slot for each atomic patch of image0, in raster order.
+
+        Raises:
+            MemoryError: before any work, if one pair cannot fit.
+        """
+        pair = checked_pair((image0, image1), (mask0, mask1), self.input_range)
+        runs = split_batch(pair[0].pixels, matching_cost(self, *pair))
+        if not runs:
+            return self._no_matches(pair[0])
+        backend = resolve_backend(self.backend, runs.device)
+        # Another descriptor may have a gain of its own, and so may not mind dim images.
+        pair = scaled_pair(self, pair, self.input_range, backend, warn_if_dim=has_stock_descriptor(self))
+        first, second = with_shared_features(self, pair, (image0, image1), self.input_range)
+        parts = runs.map(lambda run: match(self, first.pairs(run), second.pairs(run))[0])
+        return parts[0] if len(parts) == 1 else concatenate(parts)
+
+    def describe(self, image: Tensor, mask: Tensor | None = None) -> DescribedFrame:
+        """Compute the descriptors of `image` once, to match it many times. The arguments are as in `forward`.
+
+        The matches are those of the image itself. Describe it again after the weights of a learned descriptor change.
+        """
+        return describe_frame(self, image, mask, self.input_range)
 
     @classmethod
     def from_preset(cls, preset: str | os.PathLike[str], **options: Any) -> "DeepMatching":
         """Build from the [matching] table of a preset, given by name or path. `options` override the file's."""
-        loaded = Preset.load(preset)
-        settings = loaded.table("matching.descriptor")
-        if settings is not None and "descriptor" not in options:
+        loaded, parts = Preset.load(preset), {}
+        if loaded.table("matching.descriptor") is not None and "descriptor" not in options:
             backend = options.get("backend", (loaded.table("matching") or {}).get("backend"))
             shared = {"backend": backend} if backend in BACKENDS else {}
-            options["descriptor"] = loaded.build("matching.descriptor", OrientedGradients, **shared)
-        return loaded.build("matching", cls, **options)
+            parts["descriptor"] = loaded.build("matching.descriptor", OrientedGradients, shared)
+        return loaded.build("matching", cls, options, **parts)
 
-    @property
-    def power(self) -> float | nn.Parameter | None:
+    @property  # type: ignore[misc]
+    def power(self) -> float | nn.Parameter | None:  # type: ignore[override]
         """The rectification's exponent, or None if a replaced rectification has none."""
         return getattr(self.pyramid.rectification, "power", None)
 
@@ -137,79 +135,35 @@ class DeepMatching(nn.Module):
         size0, size1 = image_size("size0", size0), image_size("size1", size0 if size1 is None else size1)
         backend = self.backend
         if backend == "auto" and not torch.cuda.is_available():  # With a GPU, the device is not known yet.
-            backend = "numba"
-        return self._plain(backend).workload(size0, size1, self.downscale, self.radius).memory()
+            backend = resolve_backend(backend, torch.device("cpu"))
+        return _cost(Workload.of(self, backend, size0, size1, is_tracked(*self.parameters()))).peak
 
-    @transformable
-    def forward(
-        self, image0: Tensor, image1: Tensor, mask0: Tensor | None = None, mask1: Tensor | None = None
-    ) -> Matches:
-        """Match each atomic patch of `image0` in `image1`.
+    def _no_matches(self, image0: CheckedImage) -> Matches:
+        slots = math.prod(side // self.patch_size for side in image0.size)
+        points, values = (image0.pixels.new_zeros(0, slots, *tail, dtype=torch.float32) for tail in ((2,), ()))
+        return Matches(points, points, values, values.bool(), *([values, values] if is_invariant(self) else []))
 
-        Args:
-            image0, image1: (B, C, H, W), uint8 or floating point in `input_range`. Their sizes may differ. They
-                have equally many channels, or one of them is grey.
-            mask0, mask1: (B, H, W) or (B, 1, H, W) bool, True where a pixel may be used.
+    def _assemble(self, options: dict[str, Any]) -> None:
+        power, backend = options.pop("power"), options["backend"]
+        has_power = isinstance(power, Tensor) or power != POWER
+        if has_power and options["pyramid"] is not None:
+            raise ValueError(
+                "power cannot be combined with pyramid; give it rectification=PowerRectification(power=...)"
+            )
+        if options["descriptor"] is None:
+            options["descriptor"] = OrientedGradients(backend=backend)
+        super()._assemble(options)
+        self.backtracking, self.reciprocal_check = Backtracking(backend=backend), ReciprocalCheck()
+        if has_power:
+            self.power = power  # type: ignore[misc]
 
-        Returns:
-            One slot for each atomic patch of image0, in raster order.
-
-        Raises:
-            MemoryError: before any work, if one pair cannot fit.
-        """
-        return self._checked_match(image0, image1, mask0, mask1, self.input_range, both=False)[0]
-
-    def _checked_match(
-        self,
-        image0: Tensor,
-        image1: Tensor,
-        mask0: Tensor | None,
-        mask1: Tensor | None,
-        input_range: InputRange,
-        *,
-        both: bool,
-    ) -> list[Matches]:
-        """The matches from image0 to image1 and, with `both`, those back."""
-        input_range = check_input_range(input_range)
-        image0, image1 = widened(image0, input_range), widened(image1, input_range)
-        check_pair(image0, image1)
-        mask0, mask1 = check_mask("mask0", mask0, image0), check_mask("mask1", mask1, image1)
-        sizes = self._checked_size("image0", image0), self._checked_size("image1", image1)
-        backend = resolve_backend(self.backend, image0.device)
-        if image0.shape[0] == 0:
-            return [self._no_matches(image) for image in (image0, image1)[: 1 + both]]
-        plain = self._plain(backend)
-        workload = plain.workload(*sizes, self.downscale, self.radius, image0, image1)
-        split_batch(image0, workload.memory(), workload.advice)  # Refuses before any memory is taken.
-
-        stock = type(self.descriptor) is OrientedGradients  # Another descriptor may have a gain of its own.
-        image0, image1 = to_unit_range(self, input_range, (image0, image1), (mask0, mask1), warn_if_dim=stock)
-        first = MaskedImage(fill_masked(image0, mask0, backend), mask0)
-        second = MaskedImage(fill_masked(image1, mask1, backend), mask1)
-        if not self._invariant:
-            return plain.matches(first, second, self.downscale, self.radius, both=both)
-        hypotheses, pairs = list_hypotheses(self.max_scale, self.rotation), directions(first, second, both)
-        return [match_invariant(plain.trial, *pair, hypotheses, self.downscale, self.prune) for pair in pairs]
-
-    def _plain(self, backend: str) -> PlainMatching:
-        return PlainMatching(
-            descriptor=self.descriptor,
-            pyramid=self.pyramid,
-            backtracking=self.backtracking,
-            reciprocal_check=self.reciprocal_check,
-            weights=tuple(self.parameters()),
-            rank=self.rank,
-            prototypes=self.prototypes,
-            search=self.search,
-            candidates=self.candidates,
-            refine=self.refine,
-            prefer_small=self.prefer_small,
-            backend=backend,
-        )
-
-    @property
-    def _invariant(self) -> bool:
-        return self.max_scale > 1 or self.rotation is not None
+    def _keep(self, name: str, value: Any) -> None:
+        if name != "power":
+            super()._keep(name, value)
+        elif self.power is None:
+            raise ValueError("power cannot be set, because the pyramid's rectification has none")
+        else:
+            self.pyramid.rectification.power = value
 
     def _amend_options(self, options: dict[str, Any]) -> None:
         """For `options_of`: `power` says all about the stock stages, so only replaced ones are listed."""
@@ -221,44 +175,70 @@ class DeepMatching(nn.Module):
             if not is_stock(stage := getattr(self, name), kind):
                 options[name] = [options_of(stage), hook_names(stage)]
 
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
-        former = f"{prefix}stages."  # Where version 0.1 kept the pyramid.
-        for key in [key for key in state_dict if key.startswith(former)]:
-            state_dict[prefix + key.removeprefix(former)] = state_dict.pop(key)
-        super()._load_from_state_dict(state_dict, prefix, *arguments)
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "stages" in state["_modules"]:  # Where version 0.1 kept the pyramid and the stages after it.
+            state["_modules"].update(state["_modules"].pop("stages").named_children())
+        super().__setstate__(state)
 
-    def _checked_size(self, name: str, image: Tensor) -> tuple[int, int]:
-        height, width = image.shape[2:]
-        if min(height, width) < self.patch_size:
-            raise ValueError(
-                f"{name} must be at least one patch, {self.patch_size}x{self.patch_size} pixels at "
-                f"downscale={self.downscale}, got {width}x{height}"
-            )
-        if max(height, width) >> self.downscale > MAX_SIDE:
-            raise ValueError(
-                f"{name} must be at most {MAX_SIDE << self.downscale} pixels a side at downscale={self.downscale}, "
-                f"got {width}x{height}; raise downscale"
-            )
-        return height, width
-
-    def _no_matches(self, image0: Tensor) -> Matches:
-        slots = (image0.shape[2] // self.patch_size) * (image0.shape[3] // self.patch_size)
-        points, values = (image0.new_zeros(0, slots, *tail, dtype=torch.float32) for tail in ((2,), ()))
-        return Matches(points, points, values, values.bool(), *([values, values] if self._invariant else []))
-
-    def extra_repr(self) -> str:
-        return describe_options(self)
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *others: Any, **named: Any) -> None:
+        for key in [key for key in state_dict if key.startswith(f"{prefix}stages.")]:
+            state_dict[prefix + key.removeprefix(f"{prefix}stages.")] = state_dict.pop(key)
+        super()._load_from_state_dict(state_dict, prefix, *others, **named)
 
 
-def match_within(matcher: DeepMatching, image0: MaskedImage, image1: MaskedImage, radius: float | None) -> Matches:
-    """Match checked images without turns or zooms, up to `radius` input pixels away whatever the matcher's own."""
-    plain = matcher._plain(resolve_backend(matcher.backend, image0.pixels.device))
-    return plain.matches(image0, image1, matcher.downscale, radius, both=False)[0]
-
-
-def match_both_within(
-    matcher: DeepMatching, image0: MaskedImage, image1: MaskedImage, radius: float | None
+def match(
+    matcher: DeepMatching, first: CheckedImage, second: CheckedImage, *, both: bool = False, within: float | None = None
 ) -> list[Matches]:
-    """`match_within` from image0 to image1, and back. It describes each image once."""
-    plain = matcher._plain(resolve_backend(matcher.backend, image0.pixels.device))
-    return plain.matches(image0, image1, matcher.downscale, radius, both=True)
+    """The matches from `first` to `second` and, with `both`, those back.
+
+    If `within` is given, they move at most so many pixels, without turns or zooms, whatever the matcher's options.
+    """
+    backend = resolve_backend(matcher.backend, first.pixels.device)
+    invariant, scale, found = is_invariant(matcher) and within is None, 1 << matcher.downscale, []
+    if not invariant:
+        first, second = described(matcher, first, second)
+    for image0, image1 in ((first, second), (second, first))[: 1 + both]:
+        work = Workload.of(matcher, backend, image0.size, image1.size)
+        if invariant:
+            found.append(match_invariant(work, image0, image1))
+            continue
+        source, target = (working_image(image.features, image.mask, matcher.downscale) for image in (image0, image1))
+        positions, scores, valid = search(replace(work, radius=within or work.radius), source, target)[:3]
+        # From (y, x) in working pixels to (x, y) in the input's.
+        start = _slots(*source.grid, scale, scores.device).repeat(scores.shape[0], 1, 1)
+        found.append(Matches(start, positions.flip(2).float() * scale - 0.5, scores, valid))
+    return found
+
+
+def matching_cost(
+    matcher: DeepMatching, first: CheckedImage, second: CheckedImage, within: float | None = None
+) -> Cost:
+    """The memory that `match` takes for one pair in one direction. Raises if an image is too small or too large."""
+    for name, (height, width) in (("image0", first.size), ("image1", second.size)):
+        if min(height, width) < matcher.patch_size:
+            raise ValueError(
+                f"{name} must be at least one patch, {matcher.patch_size}x{matcher.patch_size} pixels at "
+                f"downscale={matcher.downscale}, got {width}x{height}"
+            )
+        if max(height, width) >> matcher.downscale > MAX_SIDE:
+            raise ValueError(
+                f"{name} must be at most {MAX_SIDE << matcher.downscale} pixels a side at "
+                f"downscale={matcher.downscale}, got {width}x{height}; raise downscale"
+            )
+    tracked = is_tracked(first.pixels, second.pixels, *matcher.parameters())
+    work = Workload.of(matcher, resolve_backend(matcher.backend, first.pixels.device), first.size, second.size, tracked)
+    return _cost(work if within is None else replace(work, radius=within))
+
+
+def _cost(work: Workload) -> Cost:
+    peak = work.memory()
+    if work.matcher.rotation is not None and work.radius is None:  # At 45°, image1 lies on its largest canvas.
+        side = math.ceil(sum(work.size1) / math.sqrt(2))
+        turned = replace(work, size1=(side, side))
+        work, peak = (turned, turned.memory()) if turned.memory() > peak else (work, peak)
+    return Cost(peak, peak if work.tracked else 0, work.advice)  # The backward pass reads the maps of every level.
+
+
+@planned
+def _slots(rows: int, columns: int, scale: int, device: torch.device) -> Tensor:
+    return patch_centres(rows, columns, device).flip(1).float() * scale - 0.5

@@ -3,11 +3,29 @@
 A basis (R, D, 4, 4) shortens each patch to R numbers first; see `projection`.
 """
 
+from typing import NamedTuple
+
 import torch.nn.functional as F
 from torch import Tensor
 
+from dmtorch.matching.masks import MaskedImage
 from dmtorch.ops.pyramid.packing.definition import CELL
 from dmtorch.ops.pyramid.project_patches.definition import TINY, atomic_patches, bordered, project_patches
+
+
+class Patches(NamedTuple):
+    """What one search compares.
+
+    Attributes:
+        source, target: the features (B, D, H, W) of both images, with their masks.
+        atomic: (B, N, R) int16 unit vectors of the source's atomic patches, or fewer prototypes of them.
+        dense: (B, R, H + 1, W + 1) int16 unit vectors of the target's patch around every pixel corner.
+    """
+
+    source: MaskedImage
+    target: MaskedImage
+    atomic: Tensor
+    dense: Tensor
 
 
 def unit_patches(features: Tensor, basis: Tensor | None) -> Tensor:

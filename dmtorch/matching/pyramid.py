@@ -6,6 +6,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from dmtorch._internal.checks import check_features, submodule
+from dmtorch._internal.configurable import Configurable, option
 from dmtorch.matching.layout import LARGEST_PATCH, Layout, count_levels, plan_layout
 from dmtorch.matching.masks import MaskedImage
 from dmtorch.matching.patches import unit_patches, unit_targets
@@ -18,7 +19,7 @@ from dmtorch.ops.pyramid.packing.definition import CELL, TILE
 from dmtorch.ops.pyramid.project_patches.definition import TINY
 
 
-class CorrelationPyramid(nn.Module):
+class CorrelationPyramid(Configurable):
     """The paper's algorithm 1: how well each patch of image0, at each size, fits each position of image1.
 
     It is differentiable, and any stage can be replaced by a module that is called as the stock one is.
@@ -31,19 +32,10 @@ class CorrelationPyramid(nn.Module):
         aggregation: builds a patch's map from its children's. The default is `SparseAggregation()`.
     """
 
-    def __init__(
-        self,
-        *,
-        correlation: nn.Module | None = None,
-        pooling: nn.Module | None = None,
-        rectification: nn.Module | None = None,
-        aggregation: nn.Module | None = None,
-    ) -> None:
-        super().__init__()
-        self.correlation = submodule("correlation", correlation, Correlation)
-        self.pooling = submodule("pooling", pooling, MaxPooling)
-        self.rectification = submodule("rectification", rectification, PowerRectification)
-        self.aggregation = submodule("aggregation", aggregation, SparseAggregation)
+    correlation: nn.Module = option(None, submodule, Correlation)
+    pooling: nn.Module = option(None, submodule, MaxPooling)
+    rectification: nn.Module = option(None, submodule, PowerRectification)
+    aggregation: nn.Module = option(None, submodule, SparseAggregation)
 
     def forward(self, features0: Tensor, features1: Tensor, layout: Layout | None = None) -> list[Tensor]:
         """The rectified maps of every level, bottom first.
@@ -91,7 +83,8 @@ class CorrelationPyramid(nn.Module):
         return maps.reshape(features0.shape[0], -1, *size), usable.expand(-1, -1, TILE, -1, -1).flatten(1, 2)
 
 
-def check_pyramid(pyramid: object) -> None:
-    """Raise unless a matcher can run `pyramid`."""
-    if not isinstance(pyramid, CorrelationPyramid):
-        raise TypeError(f"pyramid must be a CorrelationPyramid or an instance of a subclass, got {pyramid!r}")
+def check_pyramid(name: str, value: object) -> CorrelationPyramid:
+    """`value`, if a matcher can run it, or the stock pyramid in place of None."""
+    if value is not None and not isinstance(value, CorrelationPyramid):
+        raise TypeError(f"{name} must be a CorrelationPyramid or an instance of a subclass, got {value!r}")
+    return CorrelationPyramid() if value is None else value

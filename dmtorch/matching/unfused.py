@@ -8,20 +8,35 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from dmtorch._internal.checks import has_values
+from dmtorch.matching.correspondences import PatchMatches, best_matches
 from dmtorch.matching.layout import MAX_LEVELS, Layout, Level, plan_layout
 from dmtorch.matching.masks import MaskedImage
-from dmtorch.matching.pyramid import check_pyramid
+from dmtorch.matching.options import MatchingOptions, is_invariant
+from dmtorch.matching.patches import Patches
 from dmtorch.matching.stages.backtracking import Backtracking
 from dmtorch.matching.stages.pooling import pool
 from dmtorch.ops.pyramid.packing.definition import positions_of
 from dmtorch.ops.pyramid.score_gradients.definition import best_paths
 
 
-def run_pyramid(
+def match_unfused(matcher: MatchingOptions, patches: Patches, layout: Layout, radius: float | None) -> PatchMatches:
+    """Call the matcher's pyramid as it is, and follow it down to each patch's match."""
+    # Invariant matching compares scores between searches, which therefore need equally many levels.
+    maps, layout = _run_pyramid(matcher.pyramid, patches.source, patches.target, layout, is_invariant(matcher))
+    packed, ceiling = _pack_maps(matcher.pyramid.pooling, maps)
+    tracked = any(level.requires_grad for level in maps)
+    found, winners, reached = best_matches(matcher, packed, layout.levels, patches.source.grid, radius, tracked)
+    scores = found.scores * ceiling[:, None]
+    if tracked:
+        similarity = _path_similarity(maps, packed, reached, layout.levels, winners, found.positions)
+        scores = scores + (similarity - similarity.detach()) * (scores > 0)  # Rounding is passed straight through.
+    return found._replace(scores=scores, cell_scores=found.cell_scores * ceiling[:, None, None])
+
+
+def _run_pyramid(
     pyramid: nn.Module, source: MaskedImage, target: MaskedImage, layout: Layout, fixed_depth: bool
 ) -> tuple[list[Tensor], Layout]:
     """Call `pyramid`, and check its maps. Unless the depth is fixed, a `forward` without a layout chooses it."""
-    check_pyramid(pyramid)
     kind, parameters = type(pyramid).__name__, inspect.signature(pyramid.forward).parameters.values()
     plain = source.mask is None and target.mask is None and layout.tile_origins is None and layout.prototypes is None
     if any(p.name == "layout" or p.kind == p.VAR_KEYWORD for p in parameters):
@@ -51,7 +66,7 @@ def run_pyramid(
 
 
 @torch.no_grad()
-def pack_maps(pooling: nn.Module, maps: Sequence[Tensor]) -> tuple[list[Tensor], Tensor]:
+def _pack_maps(pooling: nn.Module, maps: Sequence[Tensor]) -> tuple[list[Tensor], Tensor]:
     """The int16 entries of every level, and the similarity (B,) that their largest value stands for.
 
     That is 1, unless a stage gives more. An entry holds the similarity at the position to which `pooling` moves.
@@ -71,7 +86,7 @@ def pack_maps(pooling: nn.Module, maps: Sequence[Tensor]) -> tuple[list[Tensor],
     return [*packed, Backtracking.pack(maps[-1] / scale)], ceiling
 
 
-def path_similarity(
+def _path_similarity(
     maps: Sequence[Tensor],
     packed: list[Tensor],
     reached: list[Tensor],

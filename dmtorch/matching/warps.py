@@ -41,7 +41,7 @@ class Linear(NamedTuple):
         return self.a * x + self.b * y, self.c * x + self.d * y
 
 
-class Frame(NamedTuple):
+class Placement(NamedTuple):
     """Relates an image of `input_size` to its copy of `copy_size`, both (H, W); `matrix` acts about their centres."""
 
     matrix: Linear
@@ -53,7 +53,7 @@ class Frame(NamedTuple):
         return torch.stack([x + self.input_size[1] / 2, y + self.input_size[0] / 2], dim=-1)
 
     def to_copy(self, points: Tensor) -> Tensor:
-        return Frame(self.matrix.inverse(), self.copy_size, self.input_size).to_input(points)
+        return Placement(self.matrix.inverse(), self.copy_size, self.input_size).to_input(points)
 
 
 def shrunk(image: MaskedImage, factor: float, smallest: int) -> MaskedImage:
@@ -66,18 +66,20 @@ def shrunk(image: MaskedImage, factor: float, smallest: int) -> MaskedImage:
 
 def straightened(
     image: MaskedImage, input_size: tuple[int, int], distortion: Linear, smallest: int
-) -> tuple[MaskedImage, Frame]:
+) -> tuple[MaskedImage, Placement]:
     """Undo `distortion` on an image shrunk from `input_size`. The canvas holds all of it; the rest is masked."""
     (height, width), undo = image.size, distortion.inverse()
     size = (
         max(math.ceil(abs(undo.c) * width + abs(undo.d) * height), smallest),
         max(math.ceil(abs(undo.a) * width + abs(undo.b) * height), smallest),
     )
-    frame = Frame(Linear(input_size[1] / width, 0, 0, input_size[0] / height).after(distortion), input_size, size)
+    placement = Placement(
+        Linear(input_size[1] / width, 0, 0, input_size[0] / height).after(distortion), input_size, size
+    )
     for quarters in range(4):
         if distortion == Linear.turn(90 * quarters):
             mask = None if image.mask is None else image.mask.rot90(-quarters, (2, 3))
-            return MaskedImage(image.pixels.rot90(-quarters, (2, 3)), mask), frame
+            return MaskedImage(image.pixels.rot90(-quarters, (2, 3)), mask), placement
 
     y, x = (torch.arange(side, device=image.pixels.device).float() + (1 - side) / 2 for side in size)
-    return MaskedImage(*sampled(image.pixels, image.mask, *distortion.apply(x, y[:, None]))), frame
+    return MaskedImage(*sampled(image.pixels, image.mask, *distortion.apply(x, y[:, None]))), placement

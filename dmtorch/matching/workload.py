@@ -6,14 +6,18 @@ from dataclasses import dataclass, replace
 
 import torch
 
-from dmtorch.matching.fused import is_worth_streaming
-from dmtorch.matching.guided import GUIDED_LEVELS, WINDOW_RADIUS
+from dmtorch.matching.correspondences import has_stock_backtracking
+from dmtorch.matching.fused import is_fusable, is_worth_streaming
 from dmtorch.matching.layout import LARGEST_PATCH, MAX_LEVELS, count_levels
+from dmtorch.matching.options import MatchingOptions
 from dmtorch.ops.pyramid.correlate_aggregate.definition import RUN
 from dmtorch.ops.pyramid.layout.geometry import map_size, tile_grid
 from dmtorch.ops.pyramid.packing.definition import CELL, TILE, pooled_size
 
 MAX_SIDE = 16384  # Working pixels. Beyond it, squared displacements and packed keys would overflow.
+WINDOW_RADIUS = 8  # Of a guided search, in working pixels.
+GUIDED_LEVELS = 4  # Its windows already hold what larger patches would add.
+_FULL_RANK = 9 * CELL * CELL  # Of a patch of `OrientedGradients`.
 _EXHAUSTIVE_LIMIT = 2**28  # Bottom-level entries up to which "auto" searches everywhere.
 _CHEAP = 2**25  # Bottom-level entries at which "guided" starts,
 _CHEAP_PER_PATCH = 2**9  # or this many for each of the finest patches, if that is more.
@@ -24,25 +28,50 @@ _UNTRACKED_BYTES, _TRACKED_BYTES = (17, 6), (32, 72)
 
 @dataclass(frozen=True)
 class Workload:
-    """What decides the cost of matching one pair. Sizes are (H, W) in input pixels."""
+    """One pair's search. Sizes are (H, W), and they and the radius are in input pixels.
 
+    The last three fields start as the matcher's options. `advice` and the variants of the matcher try other values.
+    """
+
+    matcher: MatchingOptions
+    backend: str
     size0: tuple[int, int]
     size1: tuple[int, int]
+    tracked: bool  # Whether autograd keeps what the pyramid computes.
     downscale: int
     search: str
-    candidates: int
     radius: float | None
-    prototypes: int | None
-    rank: int
-    backend: str
-    fused: bool = True
-    tracked: bool = False  # Whether autograd keeps what an unfused pyramid computes.
-    keeps_bottom: bool = False  # Whether gradients or a replaced stage read the bottom level.
+
+    @classmethod
+    def of(
+        cls,
+        matcher: MatchingOptions,
+        backend: str,
+        size0: tuple[int, int],
+        size1: tuple[int, int],
+        tracked: bool = False,
+    ) -> "Workload":
+        """The search that the options of `matcher` ask for."""
+        return cls(matcher, backend, size0, size1, tracked, matcher.downscale, matcher.search, matcher.radius)
 
     @property
-    def depth(self) -> int:
-        """Levels of an exhaustive search."""
-        return count_levels(self._working(0)[0], LARGEST_PATCH >> self.downscale)
+    def prototypes(self) -> int | None:
+        """The size of the dictionary. A shared map has no window of its own, so there is none within a radius."""
+        return None if self.radius else self.matcher.prototypes
+
+    @property
+    def rank(self) -> int:
+        """The length of a patch's vector."""
+        return min(self.matcher.rank or _FULL_RANK, _FULL_RANK)
+
+    def levels(self, halvings: int, guided: bool) -> int:
+        """Of the pyramid after so many `halvings`, whose windows a coarser search may have `guided`."""
+        largest = CELL << MAX_LEVELS - 2 if halvings or guided else LARGEST_PATCH >> self.downscale
+        return min(count_levels(self._working(halvings)[0], largest), GUIDED_LEVELS if guided else MAX_LEVELS)
+
+    def reach(self, halvings: int) -> float | None:
+        """The radius in working pixels, after so many `halvings`."""
+        return self.radius and self.radius / (1 << self.downscale + halvings)
 
     @property
     def halvings(self) -> int:
@@ -66,15 +95,14 @@ class Workload:
         halvings = self.halvings
         if halvings:
             first = self._pyramid(halvings, MAX_LEVELS, self._radius(halvings), 1)
-            pyramid = max(first, self._pyramid(0, GUIDED_LEVELS, WINDOW_RADIUS, self.candidates))
+            pyramid = max(first, self._pyramid(0, GUIDED_LEVELS, WINDOW_RADIUS, self.matcher.candidates))
         else:
-            pyramid = self._pyramid(0, self.depth, self._radius(0), 1)
+            pyramid = self._pyramid(0, self.levels(0, False), self._radius(0), 1)
         pixels = math.prod(self.size0) + math.prod(self.size1)
         # The images and their descriptors, then two copies of the target's vectors.
         features = 16 * pixels + (120 * pixels + 4 * self.rank * math.prod(self.size1) >> 2 * self.downscale)
-        return (
-            pyramid + features + (min(_TEMPORARIES, 30 * pyramid) if self.backend == "torch" or not self.fused else 0)
-        )
+        in_torch = self.backend == "torch" or not is_fusable(self.matcher.pyramid)
+        return pyramid + features + (min(_TEMPORARIES, 30 * pyramid) if in_torch else 0)
 
     def advice(self, available: int) -> str:
         """The options with which the pair would fit in `available` bytes."""
@@ -96,7 +124,8 @@ class Workload:
         return [(height >> shift, width >> shift) for height, width in (self.size0, self.size1)]
 
     def _radius(self, halvings: int) -> int | None:
-        return None if self.radius is None else math.ceil(self.radius / 2 ** (self.downscale + halvings))
+        reach = self.reach(halvings)
+        return None if reach is None else math.ceil(reach)
 
     def _entries(self, halvings: int) -> int:
         (height, width), target = self._working(halvings)
@@ -106,7 +135,8 @@ class Workload:
     def _pyramid(self, halvings: int, depth: int, radius: int | None, layers: int) -> int:
         (height, width), target = self._working(halvings)
         grid = height // CELL, width // CELL
-        return layers * (self._fused_bytes if self.fused else self._unfused_bytes)(grid, target, depth, radius)
+        count = self._fused_bytes if is_fusable(self.matcher.pyramid) else self._unfused_bytes
+        return layers * count(grid, target, depth, radius)
 
     def _unfused_bytes(self, grid: tuple[int, int], target: tuple[int, int], depth: int, radius: int | None) -> int:
         """With stages that need as much as the stock ones."""
@@ -130,5 +160,5 @@ class Workload:
         return total * (2 if self.backend == "torch" else 1)
 
     def _streams(self, grid: tuple[int, int], entries: int, radius: int | None) -> bool:
-        plain = radius is None and self.prototypes is None and not self.keeps_bottom
+        plain = radius is None and self.prototypes is None and not self.tracked and has_stock_backtracking(self.matcher)
         return plain and is_worth_streaming(self.backend, grid[0] * grid[1] * entries)

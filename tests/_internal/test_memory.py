@@ -5,6 +5,7 @@ import torch
 
 from dmtorch import DeepMatching
 from dmtorch._internal import memory
+from dmtorch._internal.memory import Cost
 from dmtorch.flow import VariationalSolver
 
 GB = 10**9
@@ -29,12 +30,12 @@ def gpu(monkeypatch):
 
 
 def test_runs_follow_the_device_and_the_fraction_of_the_process(gpu):
-    assert next(iter(memory.split_batch(gpu.images, GB, str))) == slice(0, 28)
+    assert next(iter(memory.split_batch(gpu.images, Cost(GB, 0, str)))) == slice(0, 28)
     gpu.fraction = 0.125
-    assert next(iter(memory.split_batch(gpu.images, GB, str))) == slice(0, 3)
+    assert next(iter(memory.split_batch(gpu.images, Cost(GB, 0, str)))) == slice(0, 3)
     gpu.capturing = True
     with pytest.raises(MemoryError, match=r"needs about 7\.00 GB, but 6\.00 GB is available"):
-        memory.split_batch(gpu.images, 7 * GB, str)
+        memory.split_batch(gpu.images, Cost(7 * GB, 0, str))
 
 
 def test_a_containers_file_cache_is_free_but_its_shared_memory_is_not(tmp_path):
@@ -53,8 +54,8 @@ def test_a_containers_file_cache_is_free_but_its_shared_memory_is_not(tmp_path):
 
 
 def test_runs_are_computed_again_only_if_autograd_cannot_keep_them(gpu):
-    assert memory.split_batch(gpu.images, GB, str, kept=GB // 4).recompute_within is None
-    assert memory.split_batch(gpu.images, GB, str, kept=GB // 2).recompute_within == 56 * GB
+    assert memory.split_batch(gpu.images, Cost(GB, GB // 4, str)).recompute_within is None
+    assert memory.split_batch(gpu.images, Cost(GB, GB // 2, str)).recompute_within == 56 * GB
 
 
 @pytest.mark.parametrize(

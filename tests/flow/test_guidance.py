@@ -15,6 +15,7 @@ from dmtorch.flow.guidance.cross_check import cross_checked
 from dmtorch.flow.guidance.geodesic import Cells, Neighbourhood
 from dmtorch.flow.guidance.planes import planar_motion, tempered
 from dmtorch.flow.guidance.weights import smoothed_pair, weigh_matches
+from dmtorch.matching.frames import CheckedImage
 from dmtorch.ops.fitting.match_filters.definition import merge_matches
 
 
@@ -92,16 +93,16 @@ def test_agreement_singles_out_a_wrong_match():
 def test_the_start_is_the_interpolated_flow_at_the_size_that_is_asked_for(shifted):
     images, start = shifted(49, 65, 2, 1), lattice(56, 40, 8)
     matches, guidance = matches_of(start, 1 + 0.04 * start), Guidance(interpolation=EdgeAwareInterpolation())
-    full, small = (guidance(*images, matches, None, None, size).start for size in (None, (13, 33)))
+    full, small = (guidance(*map(CheckedImage, images), matches, start_size=size).start for size in (None, (13, 33)))
     torch.testing.assert_close(small, full[..., ::4, ::2] * torch.tensor([0.5, 0.25])[:, None, None])
 
 
 def test_an_interpolation_that_was_changed_runs_as_given(shifted):
     images, matches = shifted(32, 40, 2, 1), matches_of(lattice(32, 24, 8), [2, 1])
     guidance = Guidance(interpolation=EdgeAwareInterpolation())
-    stock = guidance(*images, matches, None, None).start
+    stock = guidance(*map(CheckedImage, images), matches).start
     guidance.interpolation.register_forward_hook(lambda module, inputs, flow: flow + 1)
-    torch.testing.assert_close(guidance(*images, matches, None, None).start, stock + 1)
+    torch.testing.assert_close(guidance(*map(CheckedImage, images), matches).start, stock + 1)
 
 
 @pytest.mark.parametrize("channels", [2, 5])
@@ -150,7 +151,7 @@ def test_a_lookalike_of_a_point_that_left_the_view_loses_its_weight(shifted):
     images, start = shifted(48, 96, 20, 0), lattice(96, 48, 8)
     leaves = start[:, 0] > 76
     matches = matches_of(start, torch.where(leaves[:, None], torch.tensor([-1.0, 0]), torch.tensor([20.0, 0])))
-    guide = Guidance(planar=True, interpolation=EdgeAwareInterpolation())(*images, matches, None, None)
+    guide = Guidance(planar=True, interpolation=EdgeAwareInterpolation())(*map(CheckedImage, images), matches)
     assert guide.prior[0, start[:, 0] < 70, 4].min() > 0 == guide.prior[0, leaves, 4].max()
     assert (guide.start[:, 0] - 20).abs().max() < 0.01
 

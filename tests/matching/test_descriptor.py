@@ -1,5 +1,7 @@
 """The descriptor: its channels, its gradient, and how often a frame is described."""
 
+from itertools import pairwise
+
 import pytest
 import torch
 import torch.nn.functional as F
@@ -9,9 +11,7 @@ from dmtorch import DeepFlow, DeepMatching
 from dmtorch.cli.main import main
 from dmtorch.io import write_image
 from dmtorch.matching import OrientedGradients
-from dmtorch.matching.calling import match_both
 from dmtorch.matching.masks import fill_masked
-from dmtorch.matching.sequence import in_sequence
 from dmtorch.ops.image.filters import gaussian
 from dmtorch.ops.pyramid.describe.definition import oriented_gradients
 
@@ -77,20 +77,34 @@ def counted():
     return matcher, counts
 
 
-def test_both_directions_describe_each_image_once(frames, counted, assert_same):
+def test_described_frames_are_matched_without_being_described_again(frames, counted, assert_same):
     (matcher, counts), first, second = counted, frames[:2], frames[2:, :, :33]
     mask = first[:, 0] > 0.2
-    forward, backward = match_both(matcher, first, second, mask)
+    described = matcher.describe(first, mask), matcher.describe(second)
+    forward, backward, one = matcher(*described), matcher(*described[::-1]), matcher(*(d[1:] for d in described))
     assert counts == [2, 2]
     assert_same(forward, matcher(first, second, mask))
     assert_same(backward, matcher(second, first, None, mask))
+    assert_same(one, forward[1:])
+    with pytest.raises(ValueError, match="mask0 cannot go with a described frame"):
+        matcher(*described, mask)
+
+
+@pytest.mark.parametrize(
+    ("name", "value"), [("downscale", 0), ("input_range", (0, 2)), ("input_range", "auto"), ("descriptor.bias", 0.9)]
+)
+def test_a_frame_that_was_described_with_other_options_is_described_again(frames, assert_same, name, value):
+    matcher, (part, _, option) = DeepMatching(), name.rpartition(".")
+    described = [matcher.describe(frame) for frame in frames[:2].split(1)]
+    setattr(matcher.get_submodule(part), option, value)
+    assert_same(matcher(*described), matcher(frames[:1], frames[1:2]))
 
 
 def test_both_directions_call_a_matcher_that_has_a_hook(frames):
-    matcher, calls = DeepMatching(), []
-    matcher.register_forward_hook(lambda *_: calls.append(1))
-    match_both(matcher, frames[:1], frames[1:2])
-    assert len(calls) == 2
+    model, calls = DeepFlow.from_preset("realtime"), []
+    model.matcher.register_forward_hook(lambda module, images, matches: calls.append(type(images[0])))
+    model.bidirectional(model.describe(frames[:1]), frames[1:2])
+    assert calls == [torch.Tensor] * 2
 
 
 def test_a_batch_of_consecutive_frames_is_described_once(frames, counted, assert_same):
@@ -100,14 +114,14 @@ def test_a_batch_of_consecutive_frames_is_described_once(frames, counted, assert
     assert_same(matches, matcher(frames[:-1], frames[1:].clone()))
 
 
-def test_a_sequence_is_described_once_even_from_reused_memory(frames, counted, assert_same):
-    (matcher, counts), pair = counted, torch.empty(2, 1, *frames.shape[1:])
-    with in_sequence():
-        found = [matcher(*pair.copy_(frames[i : i + 2, None])) for i in range(3)]
-    assert sum(counts) == len(frames)
-    for i, matches in enumerate(found):
-        assert_same(matches, matcher(frames[i : i + 1], frames[i + 1 : i + 2]))
-    assert sum(counts) == len(frames) + 6
+@pytest.mark.parametrize(("preset", "rematched"), [("fast", 0), ("accurate", 1)])
+def test_a_sequence_is_described_once_even_from_reused_memory(frames, counted, preset, rematched):
+    (matcher, counts), buffer = counted, torch.empty_like(frames[:1])
+    model = DeepFlow.from_preset(preset, matcher=matcher)
+    described = [model.describe(buffer.copy_(frame)) for frame in frames]
+    flows = torch.cat([model(*pair) for pair in pairwise(described)])
+    assert sum(counts) == len(frames) + rematched * len(flows)
+    assert torch.equal(flows, model(frames[:-1], frames[1:].clone()))
 
 
 def test_bidirectional_flow_describes_each_image_once(frames, counted):

@@ -188,7 +188,7 @@ def test_a_job_that_cannot_fit_is_refused(monkeypatch):
 def test_free_memory_changes_nothing(scene, monkeypatch, assert_same):
     expected = DeepMatching()(*scene[:2])
     monkeypatch.setattr(_memory, "_CPU_BUDGET", 1)
-    assert len(_memory.split_batch(scene.image0, 1000, str)) == 3
+    assert len(_memory.split_batch(scene.image0, _memory.Cost(1000, 0, str))) == 3
     assert_same(DeepMatching()(*scene[:2]), expected)
 
 

@@ -5,6 +5,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_map_only
 
 import dmtorch
+from dmtorch.matching.frames import CheckedImage
 from dmtorch.ops.former import FORMER
 from dmtorch.ops.pyramid.principal_components.definition import principal_components
 
@@ -56,7 +57,7 @@ def test_opcheck(shifted, monkeypatch):
         )
         (flow.sum() + matches.scores.sum()).backward()
         guide = dmtorch.DeepFlow.from_preset("accurate").guidance(
-            image0, image1, *2 * [matches.detach()], dmtorch.DeepMatching()
+            CheckedImage(image0), CheckedImage(image1), *2 * [matches.detach()], dmtorch.DeepMatching()
         )
         (guide.start.sum() + guide.base.sum()).backward()
         dmtorch.flow.confidence(image0, image1, flow, -flow)

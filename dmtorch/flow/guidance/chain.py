@@ -8,22 +8,24 @@ from typing import NamedTuple
 
 from torch import Tensor, nn
 
-from dmtorch._internal.checks import as_float, choice, flag, number
-from dmtorch._internal.options import describe_options, is_stock
+from dmtorch._internal.checks import as_float
+from dmtorch._internal.options import is_stock
 from dmtorch.flow.guidance.cross_check import cross_checked
 from dmtorch.flow.guidance.geodesic import Cells
-from dmtorch.flow.guidance.interpolation import EdgeAwareInterpolation
-from dmtorch.flow.guidance.masked import Masks, without_masked
+from dmtorch.flow.guidance.interpolation import EdgeAwareInterpolation, fit_motions
+from dmtorch.flow.guidance.masked import without_masked
 from dmtorch.flow.guidance.planes import PLANE_STRIDE, planar_motion, tempered
 from dmtorch.flow.guidance.rematch import rematched
 from dmtorch.flow.guidance.weights import smoothed_pair, weigh_matches
 from dmtorch.flow.guide import Guide
+from dmtorch.flow.options import GuidanceOptions
 from dmtorch.flow.pair import alike
 from dmtorch.flow.schedule import Size
+from dmtorch.matching.frames import CheckedImage
 from dmtorch.matching.masks import MaskedImage
 from dmtorch.matching.matcher import DeepMatching
 from dmtorch.matching.matches import Matches
-from dmtorch.ops.backends.registry import BACKENDS, no_autocast, resolve_backend
+from dmtorch.ops.backends.registry import no_autocast, resolve_backend
 from dmtorch.ops.fitting.match_filters.definition import stay_in_view
 
 _FOREIGN_CELL = 8  # Pixels between the matches of a matcher that does not say.
@@ -34,9 +36,10 @@ class Evidence(NamedTuple):
     """What is known about a batch so far. Each step returns it with something added or improved."""
 
     backend: str
-    images: tuple[Tensor, Tensor]  # Made `alike`.
+    first: CheckedImage
+    second: CheckedImage
+    images: tuple[Tensor, Tensor]  # Their pixels, made `alike`.
     pair: Tensor  # Their `smoothed_pair`.
-    masks: Masks  # Of both images, (B, 1, H, W) or None.
     start_size: Size  # At which the solver wants its start.
     matches: Matches
     trust: Tensor | None = None  # (B, N), how much each match counts in a fit.
@@ -50,55 +53,32 @@ class Evidence(NamedTuple):
 Step = Callable[[Evidence], Evidence]
 
 
-class Guidance(nn.Module):
+class Guidance(GuidanceOptions):
     """Turns matches into the solver's prior, start and base. The options are `DeepFlow`'s of the same names."""
-
-    def __init__(
-        self,
-        *,
-        interpolation: nn.Module | None = None,
-        cross_check: float | None = None,
-        planar: bool = False,
-        rematch: float | None = None,
-        backend: str = "auto",
-    ) -> None:
-        super().__init__()
-        if interpolation is not None and not isinstance(interpolation, nn.Module):
-            raise TypeError(f"interpolation must be an nn.Module or None, got {interpolation!r}")
-        if rematch is not None and not planar:
-            raise ValueError("rematch needs planar=True, whose motion it searches around")
-        self.interpolation = interpolation
-        self.cross_check = None if cross_check is None else number("cross_check", cross_check, 0, strict=True)
-        self.planar = flag("planar", planar)
-        self.rematch = None if rematch is None else number("rematch", rematch, 0, strict=True)
-        self.backend = choice("backend", backend, BACKENDS)
 
     def forward(
         self,
-        image0: Tensor,
-        image1: Tensor,
+        first: CheckedImage,
+        second: CheckedImage,
         matches: Matches,
-        reverse: Matches | None,
-        matcher: nn.Module | None,
+        reverse: Matches | None = None,
+        matcher: nn.Module | None = None,
         start_size: Size | None = None,
-        masks: Masks = (None, None),
         grey: bool = False,
     ) -> Guide:
-        """The guide for images (B, C, H, W).
+        """The guide for a batch of pairs.
 
         Args:
-            image0, image1: as the solver takes them.
-            matches, reverse: from image0 to image1, and the other way if those are known.
+            first, second: the images, as `scaled_pair` gives them.
+            matches, reverse: from the first to the second, and the other way if those are known.
             matcher: the module that made them, if it is at hand.
             start_size: of the solver's coarsest level, if that is known. The start may then have that size.
-            masks: of both images, whose masked pixels have been filled in.
             grey: whether the solver compares only the mean of the channels. The matches are then weighed by it too.
         """
-        with no_autocast(image0.device):
-            backend, images = resolve_backend(self.backend, image0.device), alike(image0, image1)
-            size = start_size or (image0.shape[2], image0.shape[3])
-            matches = without_masked(matches, *masks)
-            evidence = Evidence(backend, images, smoothed_pair(backend, *images, grey), masks, size, matches)
+        with no_autocast(first.pixels.device):
+            backend, images = resolve_backend(self.backend, first.pixels.device), alike(first.pixels, second.pixels)
+            pair, matches = smoothed_pair(backend, *images, grey), without_masked(matches, first.mask, second.mask)
+            evidence = Evidence(backend, first, second, images, pair, start_size or first.size, matches)
             for step in self.steps(reverse, matcher):
                 evidence = step(evidence)
         return evidence.guide
@@ -122,9 +102,6 @@ class Guidance(nn.Module):
                 steps += [_temper_base]
         return steps
 
-    def extra_repr(self) -> str:
-        return describe_options(self)
-
 
 def _cross_check(reverse: Matches, cell: int, tolerance: float, margin: float, evidence: Evidence) -> Evidence:
     size = evidence.pair.shape[2], evidence.pair.shape[3]
@@ -146,8 +123,8 @@ def _fit_planes(evidence: Evidence) -> Evidence:
 
 def _rematch(matcher: DeepMatching, radius: float, tolerance: float | None, evidence: Evidence) -> Evidence:
     assert evidence.guide.base is not None
-    image0, image1 = (as_float(image, evidence.pair.dtype) for image in evidence.images)
-    first, second = MaskedImage(image0, evidence.masks[0]), MaskedImage(image1, evidence.masks[1])
+    first = replace(evidence.first, pixels=evidence.images[0])
+    second = MaskedImage(as_float(evidence.images[1], evidence.pair.dtype), evidence.second.mask)
     matches = rematched(
         evidence.backend, matcher, first, second, evidence.matches, evidence.guide.base, radius, tolerance
     )
@@ -167,7 +144,9 @@ def _keep_in_view(evidence: Evidence) -> Evidence:
 def _interpolate(interpolation: nn.Module, evidence: Evidence) -> Evidence:
     assert evidence.trust is not None
     if isinstance(interpolation, EdgeAwareInterpolation) and is_stock(interpolation, EdgeAwareInterpolation):
-        start = interpolation._fit(evidence.cells(interpolation.stride), evidence.trust).flow(evidence.start_size)
+        start = fit_motions(interpolation, evidence.cells(interpolation.stride), evidence.trust).flow(
+            evidence.start_size
+        )
     else:
         start = interpolation(as_float(evidence.images[0], evidence.pair.dtype), evidence.matches, evidence.trust)
     return evidence._replace(guide=evidence.guide._replace(start=start))

@@ -3,10 +3,10 @@
 from typing import NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from dmtorch._internal.checks import check_image, number, whole
-from dmtorch._internal.options import describe_options
+from dmtorch._internal.checks import MAX_PIXELS, check_image, number, whole
+from dmtorch._internal.configurable import Configurable, option
 from dmtorch._internal.plans import planned
 from dmtorch._internal.transforms import transformable
 from dmtorch.flow.guidance.geodesic import Cells, Neighbourhood
@@ -62,7 +62,7 @@ def _resampling(
     return row, down, y[:, None], torch.stack([x.new_full((1, 1), factor) for factor in factors])
 
 
-class EdgeAwareInterpolation(nn.Module):
+class EdgeAwareInterpolation(Configurable):
     """Fits an affine motion around every cell to the matches near it, where "near" stops at the image's edges.
 
     Matches that disagree with their neighbours lose their weight. The fits also extrapolate, into occluded areas
@@ -75,12 +75,10 @@ class EdgeAwareInterpolation(nn.Module):
         rounds: how often the matches are re-weighted by their agreement with the fit.
     """
 
-    def __init__(self, *, stride: int = 8, reach: float = 8.0, contrast: float = 10.0, rounds: int = 3) -> None:
-        super().__init__()
-        self.stride = whole("stride", stride, 1)
-        self.reach = number("reach", reach, 0, strict=True)
-        self.contrast = number("contrast", contrast, 0, strict=True)
-        self.rounds = whole("rounds", rounds, 0)
+    stride: int = option(8, whole, 1, 4096)
+    reach: float = option(8.0, number, 1e-3, MAX_PIXELS)
+    contrast: float = option(10.0, number, 1e-3, 1e9)
+    rounds: int = option(3, whole, 0, 32)
 
     @transformable
     def forward(self, image0: Tensor, matches: Matches, weights: Tensor | None = None) -> Tensor:
@@ -96,22 +94,21 @@ class EdgeAwareInterpolation(nn.Module):
         with no_autocast(image0.device):
             image = image0 if image0.dtype == torch.uint8 else image0.to(dtype)
             cells = Cells.over(resolve_backend("auto", image.device), image, matches, self.stride)
-            return self._fit(cells, (matches.valid if weights is None else weights).to(dtype)).flow(cells.image_size)
+            weights = (matches.valid if weights is None else weights).to(dtype)
+            return fit_motions(self, cells, weights).flow(cells.image_size)
 
-    def _fit(self, cells: Cells, weights: Tensor) -> AffineMotions:
-        """Fit the matches of `cells`, whose stride is this module's. Each round halves what a match may be off by."""
-        near = Neighbourhood(self.reach, self.contrast)
-        # A line of cells sums to about 2 reach / stride matches, and that factor is not part of the share.
-        share = _WIDE_SHARE * self.reach / _WIDE.reach
 
-        def fitted(weights: Tensor) -> AffineMotions:
-            moments = cells.moments(cells.moves, weights, 2, near, _WIDE)
-            return AffineMotions(cells, solve_affine(cells.backend, *moments, self.stride, share))
+def fit_motions(options: EdgeAwareInterpolation, cells: Cells, weights: Tensor) -> AffineMotions:
+    """Fit the matches of `cells`, whose stride is that of `options`. Each round halves what a match may be off by."""
+    near = Neighbourhood(options.reach, options.contrast)
+    # A line of cells sums to about 2 reach / stride matches, and that factor is not part of the share.
+    share = _WIDE_SHARE * options.reach / _WIDE.reach
 
-        motions = fitted(weights)
-        for halvings in reversed(range(self.rounds)):
-            motions = fitted(motions.agreeing(weights, 2**halvings * _TOLERANCE, 2**halvings * _RELATIVE))
-        return motions
+    def fitted(weights: Tensor) -> AffineMotions:
+        moments = cells.moments(cells.moves, weights, 2, near, _WIDE)
+        return AffineMotions(cells, solve_affine(cells.backend, *moments, options.stride, share))
 
-    def extra_repr(self) -> str:
-        return describe_options(self)
+    motions = fitted(weights)
+    for halvings in reversed(range(options.rounds)):
+        motions = fitted(motions.agreeing(weights, 2**halvings * _TOLERANCE, 2**halvings * _RELATIVE))
+    return motions

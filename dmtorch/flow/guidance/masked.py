@@ -6,8 +6,6 @@ from torch import Tensor
 
 from dmtorch.matching.matches import Matches
 
-Masks = tuple[Tensor | None, Tensor | None]
-
 
 def without_masked(matches: Matches, mask0: Tensor | None, mask1: Tensor | None) -> Matches:
     """`matches` without those whose nearest pixel in either image is False in its mask (B, 1, H, W)."""

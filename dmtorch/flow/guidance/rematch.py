@@ -4,8 +4,9 @@ import torch
 from torch import Tensor
 
 from dmtorch.flow.guidance.cross_check import cross_checked
+from dmtorch.matching.frames import CheckedImage
 from dmtorch.matching.masks import MaskedImage
-from dmtorch.matching.matcher import DeepMatching, match_both_within, match_within
+from dmtorch.matching.matcher import DeepMatching, match
 from dmtorch.matching.matches import Matches
 from dmtorch.ops.fitting.bin_matches.definition import inside
 from dmtorch.ops.fitting.match_filters.definition import merge_matches
@@ -15,28 +16,25 @@ from dmtorch.ops.image.sample_at.definition import sample_at
 def rematched(
     backend: str,
     matcher: DeepMatching,
-    image0: MaskedImage,
+    image0: CheckedImage,
     image1: MaskedImage,
     matches: Matches,
     base: Tensor,
     radius: float,
     tolerance: float | None,
 ) -> Matches:
-    """Match again within `radius` of the flow `base`, and keep each slot's better match. Images are in [0, 1].
+    """Match again within `radius` of the flow `base`, and keep each slot's better match. `image1` is in [0, 1].
 
     Near the edge of a moving camera's view, the zoom is too strong for atomic patches until `base` is undone.
     """
-    first, second = image0, _warped(backend, image1, base)
-    if tolerance is None:
-        again = match_within(matcher, first, second, radius)
-    else:
-        again, backward = match_both_within(matcher, first, second, radius)
-        again = cross_checked(backend, again, backward, (base.shape[2], base.shape[3]), matcher.patch_size, tolerance)
+    again, *back = match(matcher, image0, _warped(backend, image1, base), both=tolerance is not None, within=radius)
+    if tolerance is not None:
+        again = cross_checked(backend, again, back[0], image0.size, matcher.patch_size, tolerance)
     fields = [(m.keypoints1.to(base.dtype), m.scores.detach().to(base.dtype), m.valid) for m in (matches, again)]
     return Matches(matches.keypoints0, *merge_matches(backend, base, *fields[0], *fields[1]))
 
 
-def _warped(backend: str, image: MaskedImage, flow: Tensor) -> MaskedImage:
+def _warped(backend: str, image: MaskedImage, flow: Tensor) -> CheckedImage:
     """`image` at x + `flow`, masked where that is off the image or touches a masked pixel."""
     size = flow.shape[2:]
     y, x = (torch.arange(side, dtype=flow.dtype, device=flow.device) for side in size)
@@ -44,4 +42,4 @@ def _warped(backend: str, image: MaskedImage, flow: Tensor) -> MaskedImage:
     pixels, usable = sample_at(backend, image.pixels, points), inside(points.detach(), *size)[:, None]
     if image.mask is not None:
         usable = usable & (sample_at(backend, (~image.mask).to(flow.dtype), points.detach()) == 0)
-    return MaskedImage(pixels.unflatten(2, size), usable.unflatten(2, size))
+    return CheckedImage(pixels.unflatten(2, size), usable.unflatten(2, size))

@@ -1,15 +1,16 @@
 """The shifted average of four children (equation 12)."""
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
+from dmtorch._internal.configurable import Configurable
 from dmtorch.matching.layout import Level
 from dmtorch.ops.backends.registry import spans
 from dmtorch.ops.pyramid.aggregate.definition import compensation, read_children
 from dmtorch.ops.pyramid.packing.definition import STORED_ONE, TOTAL_WEIGHT, values_of
 
 
-class SparseAggregation(nn.Module):
+class SparseAggregation(Configurable):
     """Builds each patch's map from its children's pooled maps, weighted by the atomic patches they cover."""
 
     def forward(self, maps: Tensor, below: Level, level: Level) -> Tensor:

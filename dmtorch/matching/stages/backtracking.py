@@ -4,9 +4,10 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from dmtorch._internal.checks import choice
+from dmtorch._internal.configurable import Configurable, option
 from dmtorch.matching.layout import Level
 from dmtorch.ops.backends.registry import BACKENDS, resolve_backend
 from dmtorch.ops.pyramid.backtrack.definition import ANY_DISPLACEMENT, backtrack
@@ -37,7 +38,7 @@ class Paths(NamedTuple):
     reached: list[Tensor]
 
 
-class Backtracking(nn.Module):
+class Backtracking(Configurable):
     """Follows every entry of the top level down to atomic correspondences (equations 13 to 15).
 
     It works on 12-bit similarities and has no gradient of its own.
@@ -46,9 +47,7 @@ class Backtracking(nn.Module):
         backend: as in `DeepMatching`.
     """
 
-    def __init__(self, *, backend: str = "auto") -> None:
-        super().__init__()
-        self.backend = choice("backend", backend, BACKENDS)
+    backend: str = option("auto", choice, BACKENDS)
 
     @staticmethod
     def pack(maps: Tensor, moves: Tensor | None = None) -> Tensor:
@@ -60,12 +59,15 @@ class Backtracking(nn.Module):
 
         Correspondences that move further than `radius` positions are dropped.
         """
-        by_patch, by_cell, *reached = self._keys(maps, levels, radius, True)
+        by_patch, by_cell, *reached = backtrack_keys(self, maps, levels, radius, True)
         return Paths(*unpack_keys(by_patch, by_cell, 1 / (len(levels) * STORED_ONE)), reached)
 
-    def _keys(self, maps: Sequence[Tensor], levels: Sequence[Level], radius: float | None, keep: bool) -> list[Tensor]:
-        """The two keys of `backtrack` and, to `keep` them, the tensors of `Paths.reached`."""
-        backend, bottom = resolve_backend(self.backend, maps[0].device), levels[0]
-        rows, links = [level.rows for level in levels], [level.links for level in levels[1:]]
-        places = torch.cat([bottom.origins, bottom.centres], dim=-1)
-        return backtrack(backend, list(maps), rows, links, places, *bottom.extent, squared_reach(radius), keep)
+
+def backtrack_keys(
+    stage: Backtracking, maps: Sequence[Tensor], levels: Sequence[Level], radius: float | None, keep: bool
+) -> list[Tensor]:
+    """The two keys of `backtrack` and, to `keep` them, the tensors of `Paths.reached`."""
+    backend, bottom = resolve_backend(stage.backend, maps[0].device), levels[0]
+    rows, links = [level.rows for level in levels], [level.links for level in levels[1:]]
+    places = torch.cat([bottom.origins, bottom.centres], dim=-1)
+    return backtrack(backend, list(maps), rows, links, places, *bottom.extent, squared_reach(radius), keep)

@@ -1,10 +1,12 @@
 """The bottom level's correlation maps (equation 4)."""
 
 import torch.nn.functional as F
-from torch import Tensor, nn
+from torch import Tensor
+
+from dmtorch._internal.configurable import Configurable
 
 
-class Correlation(nn.Module):
+class Correlation(Configurable):
     """Slides every patch over its pair's target."""
 
     def forward(self, patches: Tensor, target: Tensor) -> Tensor:

@@ -1,10 +1,10 @@
 """The pixel descriptor (section 3.2)."""
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from dmtorch._internal.checks import check_image, choice, number, whole
-from dmtorch._internal.options import describe_options
+from dmtorch._internal.configurable import Configurable, option
 from dmtorch.ops.backends.registry import BACKENDS, resolve_backend
 from dmtorch.ops.image.filters import gaussian
 from dmtorch.ops.image.grey.definition import grey
@@ -12,7 +12,7 @@ from dmtorch.ops.image.halve.definition import halve
 from dmtorch.ops.pyramid.describe.definition import describe
 
 
-class OrientedGradients(nn.Module):
+class OrientedGradients(Configurable):
     """Eight smoothed and capped oriented gradients, and a constant.
 
     The paper scales each pixel to unit length. Here, as in the authors' program, whole patches are, later on.
@@ -29,25 +29,13 @@ class OrientedGradients(nn.Module):
         backend: as in `DeepMatching`.
     """
 
-    def __init__(
-        self,
-        *,
-        image_sigma: float = 1.0,
-        gradient_sigma: float = 1.0,
-        output_sigma: float = 1.0,
-        slope: float = 0.2,
-        bias: float = 0.3,
-        shrink_first: int = 0,
-        backend: str = "auto",
-    ) -> None:
-        super().__init__()
-        self.image_sigma = number("image_sigma", image_sigma, 0, 32)
-        self.gradient_sigma = number("gradient_sigma", gradient_sigma, 0, 32)
-        self.output_sigma = number("output_sigma", output_sigma, 0, 32)
-        self.slope = number("slope", slope, 0, strict=True)
-        self.bias = number("bias", bias, 0)
-        self.shrink_first = whole("shrink_first", shrink_first, 0, 8)
-        self.backend = choice("backend", backend, BACKENDS)
+    image_sigma: float = option(1.0, number, 0, 32)
+    gradient_sigma: float = option(1.0, number, 0, 32)
+    output_sigma: float = option(1.0, number, 0, 32)
+    slope: float = option(0.2, number, 0, 1e6, strict=True)
+    bias: float = option(0.3, number, 0, 1e6)
+    shrink_first: int = option(0, whole, 0, 8)
+    backend: str = option("auto", choice, BACKENDS)
 
     @property
     def settings(self) -> list[float]:
@@ -67,6 +55,3 @@ class OrientedGradients(nn.Module):
         for _ in range(early):
             levels = halve(backend, levels)
         return describe(backend, levels, *taps, self.slope, self.bias, downscale - early)
-
-    def extra_repr(self) -> str:
-        return describe_options(self)

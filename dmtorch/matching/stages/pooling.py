@@ -4,10 +4,11 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from dmtorch._internal.configurable import Configurable
 from dmtorch.ops.pyramid.packing.definition import CENTRE, TAPS, pooled_size
 
 
-class MaxPooling(nn.Module):
+class MaxPooling(Configurable):
     """Lets a patch move by one position in each direction, and keeps every second position."""
 
     def forward(self, maps: Tensor) -> tuple[Tensor, Tensor]:

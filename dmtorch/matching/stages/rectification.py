@@ -4,35 +4,30 @@ import torch
 from torch import Tensor, nn
 
 from dmtorch._internal.checks import learnable
-from dmtorch._internal.options import describe_options
+from dmtorch._internal.configurable import Configurable, option
 
 POWER = 1.4  # The paper's.
-_LIMITS = 0.1, 8
+POWER_LIMITS = 0.1, 8
 
 
-class PowerRectification(nn.Module):
+class PowerRectification(Configurable):
     """Raises similarities to a power, which makes up for max-pooling's taste for high values.
 
     Args:
         power: the exponent λ. Pass an nn.Parameter to learn it.
     """
 
-    def __init__(self, *, power: float | nn.Parameter = POWER) -> None:
-        super().__init__()
-        self.power = learnable("power", power, *_LIMITS)
+    power: float | nn.Parameter = option(POWER, learnable, *POWER_LIMITS)
 
     def exponent(self, device: torch.device) -> Tensor:
         """λ as a float32 scalar on `device`. A learned one is held inside the option's range."""
         if isinstance(self.power, Tensor):
-            return self.power.to(device, torch.float32).reshape(()).clamp(*_LIMITS)
+            return self.power.to(device, torch.float32).reshape(()).clamp(*POWER_LIMITS)
         return torch.full((), self.power, dtype=torch.float32, device=device)
 
     def forward(self, maps: Tensor) -> Tensor:
         """`maps` of any shape to the power λ, and 0 where they are not positive."""
         return rectify(maps, self.exponent(maps.device))
-
-    def extra_repr(self) -> str:
-        return describe_options(self)
 
 
 def rectify(maps: Tensor, exponent: Tensor) -> Tensor:

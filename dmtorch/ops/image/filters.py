@@ -16,7 +16,7 @@ DERIVATIVE = (1 / 12, -8 / 12, 0.0, 8 / 12, -1 / 12)  # The five-point stencil.
 
 def gaussian(sigma: float, extent: float = 2.0) -> list[float]:
     """Taps of a Gaussian of standard deviation `sigma`, cut off at `extent` deviations."""
-    if sigma == 0:
+    if sigma < 1e-3:  # Its neighbours' taps would be 0 anyway.
         return [1.0]
     radius = math.ceil(extent * sigma)
     taps = [math.exp(-(i * i) / (2 * sigma * sigma)) for i in range(-radius, radius + 1)]
