@@ -157,17 +157,17 @@ def _read(
 
 
 def _compute(
-    model: Any, outputs: Outputs, image0: Tensor, image1: Tensor, stored: Tensor | None = None
+    model: Any, recent: RecentFrames, outputs: Outputs, image0: Tensor, image1: Tensor, stored: Tensor | None = None
 ) -> dict[str, Any]:
     """The content of each kind of file, except for pictures of the result; and for a flow, what tells a cut.
 
     A `stored` flow stands in for the model's.
     """
-    is_flow = outputs.task == "flow"
+    is_flow, frames = outputs.task == "flow", (recent.describe(image0), recent.describe(image1))
     if outputs.extras.keys() <= {"viz"}:
-        main = model(image0, image1) if stored is None else stored
+        main = model(*frames) if stored is None else stored
         return {"main": main} | ({"resemblance": resemblance(model, image0, image1, main)} if is_flow else {})
-    both = model.bidirectional(image0, image1) if is_flow else match_both(model, image0, image1)
+    both = model.bidirectional(*frames) if is_flow else (model(*frames), model(*frames[::-1]))
     both = both if stored is None else (stored, both[1])
     extras = {
         "backward": lambda: both[1],
