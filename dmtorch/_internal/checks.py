@@ -10,7 +10,8 @@ from weakref import WeakKeyDictionary, WeakSet
 
 import torch
 from torch import Tensor, nn
-from torch._subclasses.fake_tensor import is_fake
+
+from dmtorch._internal.private.of_torch import is_fake, mark_static
 
 # Noise augmentation and gradient steps leave [0, 1] a little; normalised and 0 to 255 images leave it far.
 SLACK = 0.5
@@ -139,7 +140,7 @@ def check_image(name: str, image: Tensor) -> None:
         raise TypeError(f"{name} must be a torch.Tensor, got {type(image).__name__}")
     if torch.compiler.is_dynamo_compiling():
         for axis in range(1, image.ndim):  # The number of levels follows from the size, so each size is its own graph.
-            torch._dynamo.mark_static(image, axis)
+            mark_static(image, axis)
     misplaced = image.ndim >= 3 and channels_come_last(image.shape[-3:])
     if image.ndim != 4 or misplaced or image.shape[1] == 0:
         hint = "; add a batch axis with image[None]" if image.ndim == 3 else ""

@@ -7,6 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from dmtorch._internal.private.of_torch import forward_hooks, has_hooks
+
 
 def digest(tensor: Tensor) -> str:
     """Tells tensors apart by type, shape and content."""
@@ -46,11 +48,7 @@ def options_of(value: Any) -> Any:
 
 def is_stock(module: Any, kind: type[nn.Module]) -> bool:
     """Whether calling `module` runs `kind.forward` and nothing else, so that a kernel may stand in for it."""
-    if type(module) is not kind or "forward" in module.__dict__:
-        return False
-    return not (
-        module._forward_pre_hooks or module._forward_hooks or module._backward_pre_hooks or module._backward_hooks
-    )
+    return type(module) is kind and "forward" not in module.__dict__ and not has_hooks(module)
 
 
 def hook_names(module: nn.Module) -> list[str]:
@@ -58,6 +56,6 @@ def hook_names(module: nn.Module) -> list[str]:
     return [
         f"{path}:{getattr(hook, '__qualname__', type(hook).__qualname__)}"
         for path, child in module.named_modules()
-        for hook in (*child._forward_pre_hooks.values(), *child._forward_hooks.values(), vars(child).get("forward"))
+        for hook in (*forward_hooks(child), vars(child).get("forward"))
         if hook is not None
     ]

@@ -4,13 +4,14 @@ import os
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
-from concurrent.futures import ThreadPoolExecutor
 from functools import wraps
 from typing import Any, TypeVar, cast
 
 import torch
-from torch import Tensor
-from torch.utils._pytree import tree_leaves
+
+from dmtorch._internal.private.of_torch import is_faking
+from dmtorch._internal.threads import in_new_thread
+from dmtorch._internal.trees import tensors_in
 
 _Maker = TypeVar("_Maker", bound=Callable[..., Any])
 
@@ -38,7 +39,7 @@ class _PlanCache:
         return plan
 
     def _add(self, key: Hashable, plan: Any) -> tuple[Any, int]:
-        size = sum(leaf.untyped_storage().nbytes() for leaf in tree_leaves(plan) if isinstance(leaf, Tensor))
+        size = sum(tensor.untyped_storage().nbytes() for tensor in tensors_in(plan))
         with self._lock:
             entry = self._plans.setdefault(key, (plan, size))
             total = sum(size for _, size in self._plans.values())
@@ -62,8 +63,7 @@ def _made_apart(make: Callable[..., Any], arguments: tuple[Hashable, ...]) -> An
             torch.cuda.current_stream(device).synchronize()
         return plan
 
-    with ThreadPoolExecutor(1) as thread:
-        return thread.submit(finished).result()
+    return in_new_thread(finished)
 
 
 CACHE = _PlanCache()
@@ -80,7 +80,7 @@ def planned(make: _Maker) -> _Maker:
 
     @wraps(make)
     def plan(*arguments: Hashable) -> Any:
-        if torch.compiler.is_compiling() or torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.FAKE):
+        if torch.compiler.is_compiling() or is_faking():
             return make(*arguments)
         return CACHE.get(make, arguments)
 

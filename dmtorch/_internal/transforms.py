@@ -6,7 +6,9 @@ from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_flatten, tree_unflatten
+
+from dmtorch._internal.private.of_torch import is_transforming
+from dmtorch._internal.trees import tensors_in, with_tensors
 
 _Method = TypeVar("_Method", bound=Callable[..., Any])
 _Flat = Callable[..., tuple[Tensor, ...]]
@@ -30,7 +32,7 @@ def transformable(method: _Method) -> _Method:
 
     @wraps(method)
     def call(module: nn.Module, *arguments: Any, **named: Any) -> Any:
-        if torch.compiler.is_compiling() or not torch._C._are_functorch_transforms_active():
+        if torch.compiler.is_compiling() or not is_transforming():
             return method(module, *arguments, **named)
         return _as_one_step(_Calling(module, method), arguments, named)
 
@@ -51,18 +53,14 @@ class _Calling(nn.Module):
 def _as_one_step(module: nn.Module, arguments: tuple[Any, ...], named: dict[str, Any]) -> Any:
     # A transform may have put its own tensors in place of the weights, so those are inputs too.
     state = dict(module.named_parameters()) | dict(module.named_buffers())
-    leaves, inputs = tree_flatten((state, arguments, named))
-    places, outputs = [place for place, leaf in enumerate(leaves) if isinstance(leaf, Tensor)], []
+    inputs, outputs = (state, arguments, named), []
 
     def flat(*tensors: Tensor) -> tuple[Tensor, ...]:
-        plain = dict(zip(places, tensors, strict=True))
-        state, arguments, named = tree_unflatten([plain.get(place, leaf) for place, leaf in enumerate(leaves)], inputs)
-        results, structure = tree_flatten(torch.func.functional_call(module, state, arguments, named))
-        outputs.append(structure)
-        return tuple(results)
+        outputs[:] = [torch.func.functional_call(module, *with_tensors(inputs, tensors))]
+        return tuple(tensors_in(outputs))
 
-    results = _Step.apply(flat, *(leaves[place] for place in places))
-    return tree_unflatten(results, outputs[0])
+    results = _Step.apply(flat, *tensors_in(inputs))
+    return with_tensors(outputs.pop(), results)
 
 
 class _Step(torch.autograd.Function):

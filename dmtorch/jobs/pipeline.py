@@ -10,9 +10,9 @@ from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map_only
 
 from dmtorch._internal.errors import USER_ERRORS
+from dmtorch._internal.trees import map_tensors
 from dmtorch.jobs.transfers import Transfers
 
 _Item = TypeVar("_Item")
@@ -46,7 +46,7 @@ def in_batches(
 
         def results() -> list[Any]:
             whole = download()
-            return [tree_map_only(Tensor, itemgetter(slice(i, i + 1)), whole) for i in range(count)]
+            return [map_tensors(itemgetter(slice(i, i + 1)), whole) for i in range(count)]
 
         return results
 

@@ -5,9 +5,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_leaves, tree_map_only
 
 from dmtorch._internal.errors import USER_ERRORS
+from dmtorch._internal.trees import map_tensors, tensors_in
 
 
 class Transfers:
@@ -48,15 +48,14 @@ class Transfers:
     def download(self, results: Any) -> Callable[[], Any]:
         """Copy the tensors in `results`, which the current stream may still be computing."""
         if not self.overlap:
-            copies = tree_map_only(Tensor, Tensor.cpu, results)
+            copies = map_tensors(Tensor.cpu, results)
             return lambda: copies
         self._outward.wait_stream(torch.cuda.current_stream(self.device))
         with torch.cuda.stream(self._outward):
-            copies = tree_map_only(Tensor, lambda tensor: tensor.to("cpu", non_blocking=True), results)  # Pinned.
+            copies = map_tensors(lambda tensor: tensor.to("cpu", non_blocking=True), results)  # Pinned.
             copied = self._outward.record_event()
-        for tensor in tree_leaves(results):
-            if isinstance(tensor, Tensor):
-                tensor.record_stream(self._outward)
+        for tensor in tensors_in(results):
+            tensor.record_stream(self._outward)
 
         def arrived() -> Any:
             copied.synchronize()

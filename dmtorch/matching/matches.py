@@ -6,10 +6,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils import _pytree
-from torch.utils.data._utils.collate import default_collate_fn_map
 
 from dmtorch._internal.checks import image_size, whole
+from dmtorch._internal.private.of_torch import collate_functions
 
 _FIELDS = ("keypoints0", "keypoints1", "scores", "valid", "scales", "angles")
 
@@ -159,6 +158,6 @@ def _collate(batch: Sequence[Matches], *, collate_fn_map: Any = None) -> Matches
     return concatenate([item[None] if item.valid.ndim == 1 else item for item in batch])
 
 
-_pytree.register_dataclass(Matches, serialized_type_name="dmtorch.Matches")
+torch.export.register_dataclass(Matches, serialized_type_name="dmtorch.Matches")
 torch.serialization.add_safe_globals([Matches])
-default_collate_fn_map[Matches] = _collate
+collate_functions[Matches] = _collate

@@ -5,7 +5,7 @@ from types import SimpleNamespace
 import pytest
 import torch
 
-from dmtorch.ops.backends import registry
+from dmtorch.ops.backends import availability, registry
 
 probe = pytest.importorskip("dmtorch.ops.backends.cuda.probe", reason="Triton is not installed")
 CPU, CUDA = torch.device("cpu"), torch.device("cuda")
@@ -13,7 +13,7 @@ CPU, CUDA = torch.device("cpu"), torch.device("cuda")
 
 @pytest.fixture(autouse=True)
 def a_gpu(monkeypatch):
-    monkeypatch.setattr(registry, "_probe", {})
+    monkeypatch.setattr(availability, "_verdicts", {})
     monkeypatch.setattr(torch.cuda, "get_device_properties", lambda device: SimpleNamespace(major=8))
 
 
@@ -26,6 +26,17 @@ def test_without_a_compiler_it_warns_once_and_runs_torch(monkeypatch, tmp_path):
     with pytest.warns(RuntimeWarning, match="Failed to find C compiler") as said:
         assert [registry.resolve_backend("auto", CUDA) for _ in range(3)] == ["torch"] * 3
     assert len(said) == 1
+
+
+def test_a_cache_folder_that_cannot_be_written_is_named(monkeypatch, tmp_path):
+    from triton.runtime.build import compile_module_from_src
+
+    (tmp_path / "file").touch()
+    monkeypatch.setenv("TRITON_CACHE_DIR", str(tmp_path / "file" / "cache"))
+    monkeypatch.setattr(probe, "probe", lambda device: compile_module_from_src("", "launcher"))
+    with pytest.warns(RuntimeWarning, match="file/cache; set TRITON_CACHE_DIR") as said:
+        assert registry.resolve_backend("auto", CUDA) == "torch"
+    assert "C compiler" not in str(said[0].message)
 
 
 @pytest.mark.filterwarnings("error")

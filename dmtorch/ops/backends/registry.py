@@ -1,9 +1,7 @@
 """Declares operators, and chooses the back end that runs them."""
 
 import os
-import warnings
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext
 from functools import cache
 from importlib import import_module
@@ -14,15 +12,14 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 
-from dmtorch._internal.errors import one_line
+from dmtorch._internal.private.of_torch import autograd_restored, is_any_autocast_enabled, is_observed, set_grad_enabled
+from dmtorch.ops.backends.availability import can_compile, can_launch
 
 BACKENDS = ("auto", "torch", "numba", "triton")
 _KERNEL_MODULES = {"numba": "cpu", "triton": "cuda"}
 _HAS_TRITON = find_spec("triton") is not None
 _INTERPRETED = os.environ.get("TRITON_INTERPRET") == "1"
-_probe: dict[str, BaseException | None] = {}
 # What a kernel gets for each type of argument.
 _CONVERSIONS: dict[Any, Callable[[Any], Any]] = {
     Tensor: Tensor.contiguous,
@@ -36,11 +33,11 @@ _CONVERSIONS: dict[Any, Callable[[Any], Any]] = {
 
 
 def resolve_backend(backend: str, device: torch.device) -> str:
-    """The back end that runs on `device`; raises, with the reason, if the one asked for cannot."""
+    """The back end that runs on `device`: "torch" if a compiler does not work. Raises if `backend` does not fit."""
     if backend == "auto":
-        if device.type == "cuda" and _HAS_TRITON and _triton_works(device):
-            return "triton"
-        return "numba" if device.type in ("cpu", "meta") else "torch"
+        if device.type == "cuda":
+            return "triton" if _HAS_TRITON and can_launch(device) else "torch"
+        backend = "numba" if device.type in ("cpu", "meta") else "torch"
     if backend == "numba" and device.type not in ("cpu", "meta"):
         raise RuntimeError(f"backend='numba' runs on the CPU, but the images are on {device}")
     if backend == "triton":
@@ -51,31 +48,7 @@ def resolve_backend(backend: str, device: torch.device) -> str:
                 f"backend='triton' needs a CUDA device, but the images are on {device} "
                 "(TRITON_INTERPRET=1, set before dmtorch is imported, emulates one slowly)"
             )
-    return backend
-
-
-def _triton_works(device: torch.device) -> bool:
-    """Whether Triton can launch on this GPU. It has to build its launcher first, so only a launch can tell."""
-    if torch.cuda.get_device_properties(device).major < 7:
-        return False
-    if "failure" not in _probe:
-        # In a new thread, the launch is not part of whatever the caller is tracing.
-        with ThreadPoolExecutor(1) as thread:
-            failure = thread.submit(lambda: import_module("dmtorch.ops.backends.cuda.probe").probe(device)).exception()
-        if isinstance(failure, torch.OutOfMemoryError):
-            raise failure
-        if _probe.setdefault("failure", failure) is failure is not None:
-            warnings.warn(
-                f"Triton cannot launch kernels here ({one_line(failure)}), so backend='auto' runs plain torch, which "
-                "is much slower. Triton needs a C compiler and Python's header files",
-                RuntimeWarning,
-                stacklevel=2,
-            )
-    return _probe["failure"] is None
-
-
-# What `torch.compiler.assume_constant_result` does, without importing the compiler.
-_triton_works._dynamo_marked_constant = True  # type: ignore[attr-defined]
+    return backend if backend == "torch" or can_compile(backend) else "torch"
 
 
 def no_autocast(device: torch.device) -> AbstractContextManager[Any]:
@@ -107,16 +80,17 @@ def operator(
             first = next(a for a in arguments if isinstance(a, Tensor))
             # The Triton kernels are float32.
             fused = backend in kernels and not (backend == "triton" and first.dtype == torch.float64)
+            fused = fused and can_compile(backend)  # An exported program names the back end of another machine.
             function, tracking = getattr(module_of(backend), name) if fused else definition, torch.is_grad_enabled()
-            torch._C._set_grad_enabled(False)
+            set_grad_enabled(False)
             try:
                 converted = [kind(argument) for kind, argument in zip(kinds, arguments, strict=True)]
-                if not torch._C._is_any_autocast_enabled():
+                if not is_any_autocast_enabled():
                     return function(*converted)
                 with no_autocast(first.device):
                     return function(*converted)
             finally:
-                torch._C._set_grad_enabled(tracking)
+                set_grad_enabled(tracking)
 
         # `torch.library.custom_op` would import torch._dynamo, which takes seconds.
         schema = schema_of(definition)
@@ -153,25 +127,12 @@ def _is_watched(arguments: Sequence[Any]) -> bool:
                 type(part) is not Tensor or part.is_meta or (tracking and part.requires_grad)
             ):
                 return True
-    return bool(
-        torch._C._len_torch_dispatch_stack()
-        or torch._C._is_torch_function_mode_enabled()
-        or torch._C._are_functorch_transforms_active()
-        or torch._C._get_tracing_state()
-        or torch.autograd._profiler_enabled()
-        or forward_ad._current_level >= 0
-    )
+    return is_observed()
 
 
 def pull_back(function: Callable[..., Tensor], inputs: Sequence[Tensor], gradient: Tensor) -> tuple[Tensor, ...]:
     """Gradients of `function` at `inputs`, by running it again. Also works inside an operator."""
-    keys = torch._C.DispatchKey
-    with (
-        torch._C._SetExcludeDispatchKeyGuard(keys.AutogradFunctionality, False),
-        torch._C._SetExcludeDispatchKeyGuard(keys.ADInplaceOrView, False),
-        torch.enable_grad(),
-        no_autocast(gradient.device),
-    ):
+    with autograd_restored(), no_autocast(gradient.device):
         leaves = [tensor.detach().requires_grad_() for tensor in inputs]
         gradients = torch.autograd.grad(function(*leaves), leaves, gradient, materialize_grads=True)
     return tuple(g.contiguous() for g in gradients)

@@ -4,7 +4,8 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map_only
+
+from dmtorch._internal.trees import map_tensors
 
 BATCH = 2
 
@@ -27,7 +28,7 @@ class Sample(NamedTuple):
 
     def run(self, backend: str, device: torch.device | str = "cpu") -> list[Tensor]:
         """The outputs, on the CPU."""
-        outputs = self.operator(backend, *tree_map_only(Tensor, lambda tensor: tensor.to(device), self.arguments))
+        outputs = self.operator(backend, *map_tensors(lambda tensor: tensor.to(device), self.arguments))
         return [output.cpu() for output in (outputs if isinstance(outputs, tuple | list) else [outputs])]
 
     def error(self, backend: str, device: torch.device | str = "cpu") -> float:

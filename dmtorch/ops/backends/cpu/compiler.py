@@ -5,44 +5,19 @@ caller.
 """
 
 from collections.abc import Callable
-from contextlib import suppress
 from functools import cache
 from typing import Any
 
-import numba
 import numpy as np
-from numba.core import compiler, types
-from numba.core.codegen import JITCodeLibrary
-from numba.core.registry import cpu_target
-from numba.core.typing.templates import AbstractTemplate, infer_global
+from numba import types
 from numba.extending import lower_builtin
 
+from dmtorch._internal.private.of_numba import AbstractTemplate, compile_entry, compile_linked, infer_global
 from dmtorch.ops.backends.cpu.cache import DiskCache
 from dmtorch.ops.backends.cpu.calls import RECORD_WORDS, Call, agenda, check, write_record
 from dmtorch.ops.backends.cpu.vector import intrinsic
 
-# Kernels allocate nothing, so they need no reference counts, whose atomics would be shared by all threads.
-_OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
-
-
-class _LinkedLibrary(JITCodeLibrary):
-    """Code that is only ever linked into other code."""
-
-    def _optimize_final_module(self) -> None:
-        """The kernel's own optimisation does this."""
-
-    def _finalize_final_module(self) -> None:
-        self._finalized = True
-
-
-@cache
-def _compiled(function: Callable[..., Any], arguments: tuple[types.Type, ...]) -> Any:
-    flags: Any = compiler.Flags()
-    context = cpu_target.target_context
-    cpu_target.options.parse_as_flags(flags, _OPTIONS | {"forceinline": True, "no_cpython_wrapper": True})
-    flags.no_compile = True
-    library = _LinkedLibrary(context.codegen(), function.__name__)
-    return compiler.compile_extra(cpu_target.typing_context, context, function, arguments, None, flags, {}, library)
+_compiled = cache(compile_linked)
 
 
 class Kernel:
@@ -63,9 +38,11 @@ class Kernel:
 
         # The symbols of all kernels share one table.
         entry.__module__, entry.__qualname__ = function.__module__, f"{function.__qualname__}.entry"
-        self.entry: Any = numba.njit(**_OPTIONS)(entry)  # type: ignore[call-overload]
-        with suppress(RuntimeError):  # No source file to cache it by: compile in each process.
-            self.entry._cache = DiskCache(function)
+        try:
+            on_disk = DiskCache(function)
+        except RuntimeError:  # No source file to cache it by: compile in each process.
+            on_disk = None
+        self.entry = compile_entry(entry, on_disk)
 
     def prepare(self, *arguments: Any) -> Call:
         """The call, which has not run yet."""

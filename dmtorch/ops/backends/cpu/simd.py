@@ -11,9 +11,9 @@ from typing import Any
 
 from llvmlite import ir
 from numba.core import types
-from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin, overload
 
+from dmtorch._internal.private.of_numba import AbstractTemplate, infer_global
 from dmtorch.ops.backends.cpu.vector import (
     FEATURES,
     I1,

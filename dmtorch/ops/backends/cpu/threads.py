@@ -98,9 +98,13 @@ def _spans(count: int, parts: int) -> list[tuple[int, int]]:
 
 
 def _on_pool(jobs: list[Callable[[], None]]) -> None:
-    others = [_pool().submit(job) for job in jobs[1:]]
+    others = []
+    with suppress(RuntimeError):  # The pool takes no work once the main thread has ended.
+        for job in jobs[1:]:
+            others.append(_pool().submit(job))
     try:
-        jobs[0]()
+        for job in (jobs[0], *jobs[1 + len(others) :]):
+            job()
     finally:  # Even after Ctrl-C, the others still write to memory that the caller holds.
         wait(others)
     for other in others:

@@ -6,8 +6,9 @@ from typing import Any, TypeAlias
 import numba
 from llvmlite import ir
 from numba.core import cgutils, types
-from numba.core.codegen import get_host_cpu_features
 from numba.extending import models, register_model
+
+from dmtorch._internal.private.of_numba import get_host_cpu_features
 
 config: Any = numba.config
 FEATURES = (get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES).split(",")
