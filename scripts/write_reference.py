@@ -96,7 +96,7 @@ def describe(path: str, value: Any) -> Iterator[str]:
     yield f"### {path}"
     yield constructor(name, value) if inspect.isclass(value) else signature(name, value)
     yield from markdown(_docstring(path, value))
-    for key, member in vars(value).items() if inspect.isclass(value) else ():
+    for key, member in _members(value).items() if inspect.isclass(value) else ():
         function = getattr(member, "__func__", member)
         if key.startswith("_") or key == "extra_repr":
             continue
@@ -108,6 +108,12 @@ def describe(path: str, value: Any) -> Iterator[str]:
         else:
             continue
         yield from markdown(_docstring(f"{path}.{key}", function))
+
+
+def _members(kind: type) -> dict[str, Any]:
+    """What a class defines, and then the methods that it inherits from dmtorch's other classes."""
+    methods = inspect.getmembers(kind, inspect.isfunction)
+    return dict(vars(kind)) | {key: method for key, method in methods if method.__module__.startswith("dmtorch.")}
 
 
 def _docstring(path: str, value: Any) -> str:

@@ -20,13 +20,19 @@ from dmtorch.training import GuidedDataset
 PACKAGES = "dmtorch", *(f"dmtorch.{name}" for name in ("evaluation", "flow", "io", "matching", "training"))
 
 
+def own_members(kind):
+    """The names that a class defines, and the methods that it inherits from dmtorch's other classes."""
+    methods = inspect.getmembers(kind, inspect.isfunction)
+    return {*vars(kind), *(key for key, method in methods if method.__module__.startswith("dmtorch."))}
+
+
 def interface():
     """Each public callable's positional parameters in order, and its keyword-only ones; "?" marks a default."""
     found = {}
     for package in map(import_module, PACKAGES):
         for name in package.__all__:
             value = getattr(package, name)
-            members = [key for key in vars(value) if not key.startswith("_")] if inspect.isclass(value) else []
+            members = [key for key in own_members(value) if not key.startswith("_")] if inspect.isclass(value) else []
             for path, member in [(name, value), *((f"{name}.{key}", getattr(value, key)) for key in members)]:
                 parameters = inspect.signature(member).parameters.values() if callable(member) else []
                 positional, keywords = (

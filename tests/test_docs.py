@@ -51,7 +51,7 @@ def test_the_reference_has_every_name_and_its_check_can_fail(tmp_path):
     text = page.read_text(encoding="utf-8")
     names = {name for package in script["PACKAGES"] for name in import_module(package).__all__}
     assert set(re.findall(r"^### .*\.(\w+)$", text, re.MULTILINE)) == names
-    assert "warp(image: Tensor, flow: Tensor) -> Tensor" in text
+    assert "compose(first: Tensor, second: Tensor) -> Tensor" in text
     assert "#### Matches.to_sparse_flow" in text
 
     page.write_text(text.replace("flow: Tensor", "flow: int"), encoding="utf-8")

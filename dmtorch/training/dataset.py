@@ -19,6 +19,7 @@ from dmtorch.matching import DeepMatching, Matches
 from dmtorch.matching.calling import call_matcher
 from dmtorch.matching.masks import MaskedImage
 from dmtorch.training.augmentation import Transform, augment
+from dmtorch.training.batch_labels import BatchLabels
 from dmtorch.training.cache import cached, module_key
 from dmtorch.training.depth import in_found_range
 from dmtorch.training.inputs import initial_flow, match_channels, usable_pixels
@@ -62,6 +63,8 @@ class GuidedDataset(Dataset[dict[str, Tensor]]):
         dataset: the pairs. With a cache, an index must always give the same images.
         matcher: the default is `DeepMatching()`.
         labeler: the DeepFlow that makes pseudo-labels.
+        labels: instead of a labeler, the folder in which `dmtorch batch --confidence` has stored the flows of these
+            frames. The data set must then be a `FramePairs`, or a `Subset` or `ConcatDataset` of those.
         threshold: the confidence above which a pseudo-label is valid, as in `pseudo_labels`.
         stride: of `match_channels`.
         cache: a folder for the matches and labels, keyed by the images, the modules' options and weights, and the
@@ -75,6 +78,7 @@ class GuidedDataset(Dataset[dict[str, Tensor]]):
     transform: Transform | None = None
     matches = True
     _watch: RepeatWatch | None = None
+    _batch_labels: BatchLabels | None = None
 
     def __init__(
         self,
@@ -82,6 +86,7 @@ class GuidedDataset(Dataset[dict[str, Tensor]]):
         *,
         matcher: nn.Module | None = None,
         labeler: DeepFlow | None = None,
+        labels: FilePath | None = None,
         threshold: float = THRESHOLD,
         stride: int = 8,
         cache: FilePath | None = None,
@@ -90,6 +95,8 @@ class GuidedDataset(Dataset[dict[str, Tensor]]):
     ) -> None:
         if labeler is not None and not isinstance(labeler, DeepFlow):
             raise TypeError(f"labeler must be a DeepFlow or None, got {type(labeler).__name__}")
+        if labeler is not None and labels is not None:
+            raise ValueError("pass either a labeler, which computes labels, or labels, a folder that holds them")
         if matcher is not None and not callable(matcher):
             raise TypeError(f"matcher must be a module or None, got {matcher!r}; matches=False skips the matches")
         if transform is not None and not callable(transform):
@@ -100,6 +107,7 @@ class GuidedDataset(Dataset[dict[str, Tensor]]):
         self.threshold = number("threshold", threshold, 0, 1)
         self.stride = whole("stride", stride, 1)
         self._watch = None if cache is None else RepeatWatch()
+        self._batch_labels = None if labels is None else BatchLabels(labels, dataset)
         self._input_range()
 
     def __len__(self) -> int:
@@ -114,6 +122,8 @@ class GuidedDataset(Dataset[dict[str, Tensor]]):
         matches = self._matches(pair) if self.matches else None
         if self.labeler is not None:
             item |= self._labels(self.labeler, pair)
+        elif self._batch_labels is not None:
+            item |= zip(_LABEL_FIELDS, self._batch_labels.read(index, self.threshold), strict=True)
 
         first = MaskedImage(pair.scaled[0], pair.masks[0])
         if self.transform is not None:

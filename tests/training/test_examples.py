@@ -1,17 +1,21 @@
 """Each example runs at a tiny size."""
 
+import json
 import runpy
 import sys
 
+import numpy as np
 import pytest
 import torch
 from torchvision.models.optical_flow import raft_small
+
+from dmtorch.io import write_image
 
 
 @pytest.fixture
 def figures(root, monkeypatch, capsys):
     def run(name, *arguments):
-        monkeypatch.setattr(sys, "argv", [name, *arguments])
+        monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
         runpy.run_path(str(root / "examples" / name), run_name="__main__")
         return [float(line.split()[-1]) for line in capsys.readouterr().out.splitlines()]
 
@@ -28,16 +32,66 @@ def test_train_flow_network(figures):
     assert guided < without
 
 
-def test_raft_pseudo_labels(figures, tmp_path):
-    """From random weights, which the project can hold, in place of the pretrained ones."""
-    torch.manual_seed(0)
-    torch.save(raft_small().state_dict(), weights := tmp_path / "raft.pt")
-    before, after = figures("raft_pseudo_labels.py", str(weights), "--pairs", "8", "--unseen", "2", "--updates", "2")
-    assert after < before
+class LucasKanade(torch.nn.Module):
+    """In place of RAFT, whose weights the project cannot hold: the shift of the whole image, times a learned matrix.
+
+    The matrix starts at zero. It becomes the identity only if the labels turn and flip with the frames.
+    """
+
+    def __init__(self):
+        super().__init__()
+        self.matrix = torch.nn.Parameter(torch.zeros(2, 2))
+
+    def forward(self, image0, image1, num_flow_updates):
+        slopes = torch.stack(torch.gradient((image0 + image1) / 2, dim=(3, 2)), dim=-1).flatten(1, 3)
+        shift = 300 * self.matrix @ torch.linalg.lstsq(slopes, (image0 - image1).flatten(1)[..., None]).solution
+        return [shift[..., None].expand(-1, -1, *image0.shape[2:])] * num_flow_updates
 
 
-def test_homography(figures):
-    assert figures("homography.py", "--size", "192")[-1] < 1
+def test_fine_tune_raft(figures, texture, tmp_path, monkeypatch):
+    monkeypatch.setattr("torchvision.models.optical_flow.raft_small", LucasKanade)
+    wide = texture(136, 150)
+    for x in range(4):
+        write_image(tmp_path / f"{x}.png", wide[..., x : x + 140])
+    torch.save(LucasKanade().state_dict(), weights := tmp_path / "weights.pt")
+    before, after = figures("fine_tune_raft.py", tmp_path, "--weights", weights, "--save", weights, "--steps", 80)
+    assert before == pytest.approx(1, abs=0.05)
+    assert after < 0.3
+    assert 300 * torch.load(weights)["matrix"].numpy() == pytest.approx(np.eye(2), abs=0.3)
+
+
+def test_the_examples_loss_reaches_all_of_the_real_raft_from_grey_frames_of_any_size(root, shifted):
+    example, raft = runpy.run_path(str(root / "examples" / "fine_tune_raft.py")), raft_small()
+    flows = example["predict"](raft, *(image[:, :1] for image in shifted(50, 131, 1, 0)), updates=2)
+    assert [flow.shape for flow in flows] == 2 * [(1, 2, 50, 131)]
+    example["sequence_loss"](flows, torch.ones(1, 2, 50, 131), torch.ones(1, 1, 50, 131)).backward()
+    assert all(weight.grad.any() for name, weight in raft.named_parameters() if name.endswith("weight"))
+
+
+@pytest.fixture
+def two_views(root, tmp_path, monkeypatch, capsys):
+    def run(*images):
+        for name, image in zip("ab", images, strict=True):
+            write_image(tmp_path / f"{name}.png", image)
+        monkeypatch.setattr(sys, "argv", ["example", str(tmp_path / "a.png"), str(tmp_path / "b.png")])
+        runpy.run_path(str(root / "examples" / "two_view_geometry.py"), run_name="__main__")
+        return np.array(json.loads(capsys.readouterr().out.rpartition(": ")[2]))
+
+    return run
+
+
+def test_two_view_geometry_finds_the_level_epipolar_lines_of_a_stereo_pair(two_views, motorcycle):
+    fundamental = two_views(*(image[..., ::2, ::2] for image in motorcycle[:2]))
+    for x, y in (60, 40), (300, 200):
+        a, b, c = fundamental @ (x, y, 1)
+        assert -(a * (x - 15) + c) / b == pytest.approx(y, abs=0.5)
+
+
+def test_two_view_geometry_tells_its_failures(two_views, texture, shifted):
+    with pytest.raises(SystemExit, match="too little in common"):
+        two_views(texture(96, 128), texture(96, 128, seed=1))
+    with pytest.raises(SystemExit, match="use the homography"):
+        two_views(*shifted(96, 128, 5, 2))
 
 
 def test_replace_a_stage(figures):
