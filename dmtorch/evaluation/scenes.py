@@ -71,7 +71,7 @@ def random_scenes(
     """
     size, motion, count = image_size("size", size), number("motion", motion, 0), whole("count", count, 1)
     dice = Dice(torch.Generator().manual_seed(whole("seed", seed, 0)))
-    with _in_float32():
+    with in_float32():
         if flag("realistic", realistic):
             scenes = [Scene(*random_footage(dice, size, motion)) for _ in range(count)]
         else:
@@ -80,7 +80,7 @@ def random_scenes(
 
 
 @contextmanager
-def _in_float32() -> Iterator[None]:
+def in_float32() -> Iterator[None]:
     """Random numbers of another default type would be other numbers, and give other scenes."""
     default = torch.get_default_dtype()
     torch.set_default_dtype(torch.float32)
