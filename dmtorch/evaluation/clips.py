@@ -16,7 +16,6 @@ from dmtorch.evaluation.scenes import in_float32
 from dmtorch.evaluation.textures import Dice, random_outline, random_texture
 from dmtorch.ops.image.filters import blur, gaussian
 
-
 _PERIOD = 64  # Frames after which a motion comes back, roughly.
 
 
@@ -71,7 +70,13 @@ class _Sheet(NamedTuple):
 
 
 def random_clips(
-    count: int, size: tuple[int, int] = (256, 256), *, length: int = 48, points: int = 256, motion: float = 4, seed: int = 0
+    count: int,
+    size: tuple[int, int] = (256, 256),
+    *,
+    length: int = 48,
+    points: int = 256,
+    motion: float = 4,
+    seed: int = 0,
 ) -> Clip:
     """Generate clips with exact tracks and visibility.
 

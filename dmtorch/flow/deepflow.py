@@ -20,7 +20,7 @@ from dmtorch.flow.guidance.weights import check_matches_for
 from dmtorch.flow.initial import check_init
 from dmtorch.flow.opencv import OpenCVInterface
 from dmtorch.flow.options import GuidanceOptions, SolverOptions
-from dmtorch.flow.pair import checked_flow_pair, join_flows
+from dmtorch.flow.pair import Statistics, checked_flow_pair, join_flows
 from dmtorch.flow.solver import VariationalSolver, solve, solver_cost, solver_sizes
 from dmtorch.matching.calling import call_matcher
 from dmtorch.matching.features import Pair, describe_frame, described, has_stock_descriptor, with_shared_features
@@ -44,12 +44,15 @@ class DeepFlow(SolverOptions, GuidanceOptions, OpenCVInterface):
     Args:
         matcher: any module from two images to `Matches`, or None for no matches. The default is `DeepMatching()`.
         interpolation: an `EdgeAwareInterpolation`, to start from the interpolated matches instead of zero.
+        verify: drop the matches of patches without contrast above the noise, and small islands of matches that the
+            images do not prefer to the motion around them. The paper does not.
         cross_check: drop the matcher's matches that its backward ones miss by more than this many pixels.
         planar: measure smoothness against homographies fitted to the matches, as suits roads and walls.
         rematch: with `planar` and a DeepMatching, match again within this many pixels of that motion.
         alpha, beta, gamma, delta, sigma, grey, kappa, boundary, alpha_growth, beta_decay: the solver's energy.
         resolution, ratio, min_size, reweightings, sweeps, omega, levels, grad_levels: its schedule.
         median_radius, sharpen: its filters of the flow.
+        adaptive, repair, final_warps: what it does for hard pairs.
         input_range: the scale of the images, as in `DeepMatching`. If the matcher has one, it holds for the flow too,
             and a different one here is an error.
         backend: "numba" (CPU), "triton" (CUDA), "torch" (the definitions) or "auto".
@@ -80,7 +83,7 @@ class DeepFlow(SolverOptions, GuidanceOptions, OpenCVInterface):
                 are ignored.
             init: a flow (B, 2, h, w) to start from, of any resolution and in pixels of that resolution, as RAFT's
                 `flow_init` is. Only the finest levels improve it. If there are matches too, each region takes the
-                better of the two flows.
+                better of the two flows. NaN, and a value that cannot be a motion such as 1e10, mean unknown.
             mask0, mask1: (B, H, W) or (B, 1, H, W) bool, True where a pixel may be used. The other pixels may hold
                 anything, and the flow is filled in across them.
 
@@ -151,12 +154,14 @@ class DeepFlow(SolverOptions, GuidanceOptions, OpenCVInterface):
         init: Tensor | None,
     ) -> Tensor:
         """One direction's flow. `found` holds its matches, if there are any, and then those back, if they are known."""
-        solver, guide = self.solver, None
+        solver, guide, statistics = self.solver, None, None
+        if solver.adaptive:
+            statistics = Statistics.of(resolve_backend(self.backend, first.pixels.device), first.pixels, second.pixels)
         if found:
             reverse, coarsest = found[1] if len(found) > 1 else None, solver_sizes(solver, first.size, True)[-1]
-            guide = self.guidance(first, second, found[0], reverse, matcher, coarsest, solver.grey)
+            guide = self.guidance(first, second, found[0], reverse, matcher, coarsest, solver.grey, statistics)
         if is_stock(solver, VariationalSolver):
-            return solve(solver, first, second, guide, init)
+            return solve(solver, first, second, guide, init, statistics)
         return solver(first.pixels, second.pixels, guide, init=init, mask0=first.mask, mask1=second.mask)
 
     def describe(self, image: Tensor, mask: Tensor | None = None) -> DescribedFrame:

@@ -15,6 +15,8 @@ from dmtorch.ops.solver.linearize.definition import linearize
 _NEAR, _WIDE = 2, 8
 # The cost for each pixel by which `init` may be worse and still win. A network knows more than the data term can test.
 _HEAD_START = 0.0125
+_FURTHEST = 4  # No motion is so many times the image's longer side. Larger values, NaN and infinity mean "unknown".
+_FILL_CELLS, _WIDER = (64, 8), 1e-3  # Sides of the cells that fill unknown pixels, and what a wider one counts.
 
 
 def check_init(init: Tensor | None, image: Tensor) -> None:
@@ -26,18 +28,29 @@ def check_init(init: Tensor | None, image: Tensor) -> None:
         raise ValueError(f"init must have shape ({image.shape[0]}, 2, h, w) with a pixel, got {tuple(init.shape)}")
     if init.device != image.device:
         raise ValueError(f"init must be on the images' device, {image.device}, got {init.device}")
-    if init.is_cpu and has_values(init) and not init.isfinite().all():
-        raise ValueError("init must be finite, but it holds NaN or infinity; use init.nan_to_num() for unknown pixels")
 
 
 def at_full_size(init: Tensor, size: tuple[int, int], dtype: torch.dtype) -> Tensor:
     """`init` (B, 2, h, w), in its own pixels, as a flow (B, 2, H, W) in the pixels of an image of `size`."""
-    init, own = init.to(dtype), (init.shape[2], init.shape[3])
+    init, own = _filled(init.to(dtype)), (init.shape[2], init.shape[3])
     stride = _stride(own, size)
     if stride is None:
         dx, dy = F.interpolate(init, size, mode="bilinear").unbind(1)
         return torch.stack([dx * (size[1] / own[1]), dy * (size[0] / own[0])], dim=1)
     return _enlarged(stride * init, stride, size) if stride > 1 else init[..., : size[0], : size[1]]
+
+
+def _filled(init: Tensor) -> Tensor:
+    """`init`, with the mean of the known pixels around in place of each value that cannot be a motion."""
+    known = (init.abs() <= _FURTHEST * max(*init.shape[2:], 32)).all(1, keepdim=True)
+    if init.is_cpu and has_values(init) and known.all():
+        return init
+    sums = torch.cat([init.where(known, 0), known.to(init.dtype)], dim=1)
+    total = sums.mean((2, 3), keepdim=True) * _WIDER
+    for side in _FILL_CELLS:
+        cells = F.avg_pool2d(sums, side, ceil_mode=True)
+        total = total * _WIDER + _enlarged(cells, side, (init.shape[2], init.shape[3]))
+    return init.where(known, total[:, :2] / total[:, 2:].clamp(min=1e-20))
 
 
 def better_of(backend: str, images: LevelImages, flow: Tensor, rival: Tensor) -> Tensor:

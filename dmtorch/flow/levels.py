@@ -55,6 +55,7 @@ def image_pyramid(
     *,
     grey: bool,
     colour: bool,
+    tint: Tensor | None = None,
 ) -> list[LevelImages]:
     """The levels, finest first.
 
@@ -67,10 +68,11 @@ def image_pyramid(
         tracked: how many levels need gradients.
         grey: the pairs hold the mean of each image's channels.
         colour: also keep image0 with all its channels.
+        tint: what `smooth` adds to a grey image.
     """
     shrinkage = image0.shape[2] * image0.shape[3] / (sizes[0][0] * sizes[0][1])
     sigma = math.sqrt(sigma**2 + _NATIVE_BLUR**2 * (shrinkage - 1)) if shrinkage > 1 else sigma
-    pair = smooth(backend, image0, image1, *sizes[0], sigma, grey)
+    pair = smooth(backend, image0, image1, *sizes[0], sigma, grey, tint)
     first = smooth(backend, image0, None, *sizes[0], sigma, False) if colour else None
     shares = None
     if masks[0] is not None or masks[1] is not None:

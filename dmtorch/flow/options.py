@@ -35,6 +35,9 @@ class SolverOptions(Configurable):
     levels: int | None = option(None, whole, 1, 10**6)
     median_radius: int = option(0, whole, 0, 8)
     sharpen: int = option(0, whole, 0, len(SPACINGS))
+    adaptive: bool = option(False, flag)
+    repair: bool = option(False, flag)
+    final_warps: int = option(1, whole, 1, 100)
     grad_levels: int | None = option(None, whole, 1, 10**6)
     backend: str = option("auto", choice, BACKENDS)
 
@@ -43,6 +46,7 @@ class GuidanceOptions(Configurable):
     """The options of `Guidance`."""
 
     interpolation: nn.Module | None = option(None, optional_module)
+    verify: bool = option(True, flag)
     cross_check: float | None = option(None, number, 1e-3, MAX_PIXELS)
     planar: bool = option(False, flag)
     rematch: float | None = option(None, number, 1e-3, MAX_PIXELS)

@@ -1,6 +1,7 @@
 """The two images of a flow, as the guidance and the solver take them."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -8,6 +9,18 @@ from torch import Tensor
 from dmtorch._internal.checks import as_float
 from dmtorch._internal.ranges import InputRange
 from dmtorch.matching.frames import CheckedImage, DescribedFrame, checked_pair
+from dmtorch.ops.image.image_statistics.definition import image_statistics
+
+
+class Statistics(NamedTuple):
+    """The `image_statistics` of image0, which stand for the pair's."""
+
+    levels: Tensor
+    tint: Tensor
+
+    @classmethod
+    def of(cls, backend: str, image0: Tensor, image1: Tensor) -> "Statistics":
+        return cls(*image_statistics(backend, alike(image0.detach(), image1.detach())[0]))
 
 
 def checked_flow_pair(

@@ -12,7 +12,8 @@ from dmtorch.flow.guide import Guide
 from dmtorch.flow.initial import at_full_size, better_of, check_init
 from dmtorch.flow.levels import LevelImages, image_pyramid
 from dmtorch.flow.options import SolverOptions
-from dmtorch.flow.pair import alike, blanked, checked_flow_pair, flow_dtype, join_flows
+from dmtorch.flow.pair import Statistics, alike, blanked, checked_flow_pair, flow_dtype, join_flows
+from dmtorch.flow.repair import repaired
 from dmtorch.flow.schedule import Size, level_sizes, level_weights, resize_flow
 from dmtorch.matching.masks import MaskedImage
 from dmtorch.ops.backends.registry import no_autocast, resolve_backend
@@ -21,6 +22,7 @@ from dmtorch.ops.solver.linearize.definition import linearize
 from dmtorch.ops.solver.median.definition import median
 from dmtorch.ops.solver.relax.definition import relax
 from dmtorch.ops.solver.sharpen.definition import SPACINGS, sharpen
+from dmtorch.ops.solver.solver_traits.definition import solver_traits
 from dmtorch.ops.solver.splat.definition import splat
 from dmtorch.ops.solver.subtract_base.definition import subtract_base
 from dmtorch.ops.solver.visibility import FLOOR, visibility
@@ -51,6 +53,10 @@ class VariationalSolver(SolverOptions):
         levels: from interpolated matches, or from `init` alone, run only this many of the finest levels.
         median_radius: samples on each side of a weighted median that follows every second level; 0 for none.
         sharpen: passes, up to 3, of a filter that follows every level and moves the flow's edges onto image0's.
+        adaptive: fit the energy to each pair. Noise weakens the data term, blown pixels have none, `kappa` and `sharpen`
+            act as far as the image's edges are the motion's, and `grey` keeps structure that lies only in colour.
+        repair: before the last warp, try motions that the matches missed wherever the flow explains the images badly.
+        final_warps: how often the finest level warps and solves.
         grad_levels: back-propagate through only this many of the finest levels.
         backend: "numba" (CPU), "triton" (CUDA), "torch" (the definitions) or "auto".
     """
@@ -96,15 +102,22 @@ class VariationalSolver(SolverOptions):
 
 
 def solve(
-    solver: SolverOptions, first: MaskedImage, second: MaskedImage, guide: Guide | None, init: Tensor | None
+    solver: SolverOptions,
+    first: MaskedImage,
+    second: MaskedImage,
+    guide: Guide | None,
+    init: Tensor | None,
+    statistics: Statistics | None = None,
 ) -> Tensor:
     """The flow of checked images: from the `guide`, or from `init`, or with both the better one in each region."""
     with no_autocast(first.pixels.device):
         images = alike(blanked(first.pixels, first.mask), blanked(second.pixels, second.mask))
         masks, start = [first.mask, second.mask], None if guide is None else guide.start
+        backend = resolve_backend(solver.backend, first.pixels.device)
+        statistics = (statistics or Statistics.of(backend, *images)) if solver.adaptive else None
         if init is None or guide is not None:
             sizes = solver_sizes(solver, first.size, start is not None)
-            flow = _coarse_to_fine(solver, *images, masks, guide or Guide(), sizes)
+            flow = _coarse_to_fine(solver, *images, masks, guide or Guide(), sizes, statistics)
             if init is None:
                 return flow
 
@@ -112,12 +125,14 @@ def solve(
         if guide is not None or solver.levels is None:
             sizes = [level for level in sizes if level[0] >= _FINE * sizes[0][0]]
         start = at_full_size(init, first.size, flow_dtype(*images))
-        polished = _coarse_to_fine(solver, *images, masks, Guide(start=start), sizes)
+        polished = _coarse_to_fine(solver, *images, masks, Guide(start=start), sizes, statistics)
         if guide is None:
             return polished
-        backend = resolve_backend(solver.backend, polished.device)
         with untracked():
-            (finest,) = image_pyramid(backend, *images, masks, [first.size], solver.sigma, 0, grey=True, colour=False)
+            tint = statistics and statistics.tint
+            (finest,) = image_pyramid(
+                backend, *images, masks, [first.size], solver.sigma, 0, grey=True, colour=False, tint=tint
+            )
         return better_of(backend, finest, flow, polished)
 
 
@@ -136,19 +151,27 @@ def solver_cost(solver: SolverOptions, first: MaskedImage, second: MaskedImage, 
     planes += 2 * math.prod(first.size)
     kept, itemsize = 0, flow_dtype(first.pixels, second.pixels).itemsize
     if tracked or is_tracked(*solver.parameters()):
-        kept = (26 + 2 * solver.reweightings) * sum(areas[: solver.grad_levels])
+        kept = (26 + 2 * solver.reweightings) * (sum(areas[: solver.grad_levels]) + (solver.final_warps - 1) * areas[0])
         planes += kept + 100 * areas[0]
     return Cost(itemsize * planes, itemsize * kept, _advice)
 
 
 def _coarse_to_fine(
-    solver: SolverOptions, image0: Tensor, image1: Tensor, masks: list[Tensor | None], guide: Guide, sizes: list[Size]
+    solver: SolverOptions,
+    image0: Tensor,
+    image1: Tensor,
+    masks: list[Tensor | None],
+    guide: Guide,
+    sizes: list[Size],
+    statistics: Statistics | None,
 ) -> Tensor:
     """The flow (B, 2, H, W) of images that are `alike`, through levels of `sizes`."""
     backend = resolve_backend(solver.backend, image0.device)
     tracked = (solver.grad_levels or len(sizes)) if torch.is_grad_enabled() else 0
-    kinds = {"grey": solver.grey, "colour": solver.sharpen > 0 or solver.median_radius > 0}
-    pyramid = image_pyramid(backend, image0, image1, masks, sizes, solver.sigma, tracked, **kinds)
+    colour, tint = solver.sharpen > 0 or solver.median_radius > 0, statistics and statistics.tint
+    pyramid = image_pyramid(
+        backend, image0, image1, masks, sizes, solver.sigma, tracked, grey=solver.grey, colour=colour, tint=tint
+    )
     like, batch, whole_size = pyramid[-1].pair, image0.shape[0], (image0.shape[2], image0.shape[3])
     matches = like.new_empty(batch, 0, 5) if guide.prior is None else guide.prior
     flow = like.new_zeros(batch, 2, *sizes[-1]) if guide.start is None else guide.start
@@ -158,17 +181,39 @@ def _coarse_to_fine(
             images, flow = pyramid.pop(), resize_flow(backend, flow, size)
             prior = splat(backend, matches, *zoom(whole_size, size), *size)
             base = None if guide.base is None else resize_flow(backend, guide.base, size)
-            relative = _improve(solver, backend, images, prior, flow, base, weights[level])
-            # Matches that weigh the same at every level are let go in one more pass.
-            if level == 0 and solver.beta_decay == 0:
-                flow, prior = _plus(relative, base), torch.zeros_like(prior)
-                relative = _improve(solver, backend, images, prior, flow, base, weights[0])
-            if solver.median_radius and level % 2 == 0:
-                relative = _median(solver, backend, images, relative, base)
-            for spacing in SPACINGS[: solver.sharpen]:
-                relative = sharpen(backend, relative, images.colour, spacing)
-            flow = _plus(relative, base) if level < tracked else _plus(relative, base).detach()
+            for left in reversed(range(1 if level else solver.final_warps)):
+                if solver.repair and level == left == 0:
+                    flow = repaired(backend, images, flow)
+                flow = _warp_and_solve(solver, backend, images, statistics, prior, flow, base, weights[level], level)
+            flow = flow if level < tracked else flow.detach()
     return resize_flow(backend, flow, whole_size)
+
+
+def _warp_and_solve(
+    solver: SolverOptions,
+    backend: str,
+    images: LevelImages,
+    statistics: Statistics | None,
+    prior: Tensor,
+    flow: Tensor,
+    base: Tensor | None,
+    weights: Tensor,
+    level: int,
+) -> Tensor:
+    traits = None
+    if statistics is not None:
+        with untracked():
+            traits = solver_traits(backend, images.pair, flow, base, statistics.levels)
+    relative = _improve(solver, backend, images, traits, prior, flow, base, weights)
+    # Matches that weigh the same at every level are let go in one more pass.
+    if level == 0 and solver.beta_decay == 0:
+        flow, prior = _plus(relative, base), torch.zeros_like(prior)
+        relative = _improve(solver, backend, images, traits, prior, flow, base, weights)
+    if solver.median_radius and level % 2 == 0:
+        relative = _median(solver, backend, images, relative, base)
+    for spacing in SPACINGS[: solver.sharpen]:
+        relative = sharpen(backend, relative, images.colour, spacing, traits)
+    return _plus(relative, base)
 
 
 def _weights(solver: SolverOptions, like: Tensor, levels: int) -> tuple[Tensor, ...]:
@@ -186,6 +231,7 @@ def _improve(
     solver: SolverOptions,
     backend: str,
     images: LevelImages,
+    traits: Tensor | None,
     prior: Tensor,
     flow: Tensor,
     base: Tensor | None,
@@ -193,7 +239,7 @@ def _improve(
 ) -> Tensor:
     """Warp once, and minimise the linearised energy. Gives the flow less the `base`."""
     colour = isinstance(solver.delta, Tensor) or solver.delta > 0
-    terms, local = linearize(backend, images.pair, flow, solver.kappa, colour)
+    terms, local = linearize(backend, images.pair, flow, solver.kappa, colour, traits)
     if images.masked is not None:
         terms, local = terms * images.seen(backend, flow), local.where(images.has_edges(backend), 1)
     if base is not None or solver.boundary is not None:

@@ -52,7 +52,7 @@ def deepflow2(
     """Apply `settings`, each an option and its value or ("preset", name), from left to right."""
     setup = Setup()
     setup.check_outputs([*paths, matches_source], (output, None))
-    options: dict[str, Any] = {"omega": 1.6}
+    options: dict[str, Any] = {"omega": 1.6, "verify": False}
     for name, value in settings:
         if name != "preset":
             options[name] = value

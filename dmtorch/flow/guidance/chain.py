@@ -16,10 +16,10 @@ from dmtorch.flow.guidance.interpolation import EdgeAwareInterpolation, fit_moti
 from dmtorch.flow.guidance.masked import without_masked
 from dmtorch.flow.guidance.planes import PLANE_STRIDE, planar_motion, tempered
 from dmtorch.flow.guidance.rematch import rematched
-from dmtorch.flow.guidance.weights import smoothed_pair, weigh_matches
+from dmtorch.flow.guidance.weights import ends_of, smoothed_pair
 from dmtorch.flow.guide import Guide
 from dmtorch.flow.options import GuidanceOptions
-from dmtorch.flow.pair import alike
+from dmtorch.flow.pair import Statistics, alike
 from dmtorch.flow.schedule import Size
 from dmtorch.matching.frames import CheckedImage
 from dmtorch.matching.masks import MaskedImage
@@ -27,6 +27,8 @@ from dmtorch.matching.matcher import DeepMatching
 from dmtorch.matching.matches import Matches
 from dmtorch.ops.backends.registry import no_autocast, resolve_backend
 from dmtorch.ops.fitting.match_filters.definition import stay_in_view
+from dmtorch.ops.fitting.match_weights.definition import match_weights
+from dmtorch.ops.fitting.verify_matches.definition import verify_matches
 
 _FOREIGN_CELL = 8  # Pixels between the matches of a matcher that does not say.
 _CLEAR_LEAD = 0.03  # By which DeepMatching's score must beat the backward match's, to pass the cross-check anyway.
@@ -40,6 +42,7 @@ class Evidence(NamedTuple):
     second: CheckedImage
     images: tuple[Tensor, Tensor]  # Their pixels, made `alike`.
     pair: Tensor  # Their `smoothed_pair`.
+    statistics: Statistics | None
     start_size: Size  # At which the solver wants its start.
     matches: Matches
     trust: Tensor | None = None  # (B, N), how much each match counts in a fit.
@@ -65,6 +68,7 @@ class Guidance(GuidanceOptions):
         matcher: nn.Module | None = None,
         start_size: Size | None = None,
         grey: bool = False,
+        statistics: Statistics | None = None,
     ) -> Guide:
         """The guide for a batch of pairs.
 
@@ -74,11 +78,15 @@ class Guidance(GuidanceOptions):
             matcher: the module that made them, if it is at hand.
             start_size: of the solver's coarsest level, if that is known. The start may then have that size.
             grey: whether the solver compares only the mean of the channels. The matches are then weighed by it too.
+            statistics: of the pair, if they are known.
         """
         with no_autocast(first.pixels.device):
             backend, images = resolve_backend(self.backend, first.pixels.device), alike(first.pixels, second.pixels)
-            pair, matches = smoothed_pair(backend, *images, grey), without_masked(matches, first.mask, second.mask)
-            evidence = Evidence(backend, first, second, images, pair, start_size or first.size, matches)
+            if statistics is None and self.verify:
+                statistics = Statistics.of(backend, *images)
+            pair = smoothed_pair(backend, *images, grey, statistics and statistics.tint)
+            matches = without_masked(matches, first.mask, second.mask)
+            evidence = Evidence(backend, first, second, images, pair, statistics, start_size or first.size, matches)
             for step in self.steps(reverse, matcher):
                 evidence = step(evidence)
         return evidence.guide
@@ -90,11 +98,12 @@ class Guidance(GuidanceOptions):
         if self.cross_check and reverse is not None:
             cell, margin = (ours.patch_size, _CLEAR_LEAD) if ours else (_FOREIGN_CELL, math.inf)
             steps += [partial(_cross_check, reverse, cell, self.cross_check, margin)]
-        steps += [_weigh]
+        weigh = partial(_weigh, self.verify)
+        steps += [weigh]
         if self.planar:
             steps += [_fit_planes]
             if self.rematch and ours:
-                steps += [partial(_rematch, ours, self.rematch, self.cross_check), _weigh, _fit_planes]
+                steps += [partial(_rematch, ours, self.rematch, self.cross_check), weigh, _fit_planes]
             steps += [_keep_in_view]
         if self.interpolation is not None:
             steps += [partial(_interpolate, self.interpolation)]
@@ -110,9 +119,14 @@ def _cross_check(reverse: Matches, cell: int, tolerance: float, margin: float, e
     )
 
 
-def _weigh(evidence: Evidence) -> Evidence:
-    prior, trust = weigh_matches(evidence.backend, evidence.pair, evidence.matches)
-    return evidence._replace(trust=trust, guide=evidence.guide._replace(prior=prior))
+def _weigh(verify: bool, evidence: Evidence) -> Evidence:
+    backend, pair, matches = evidence.backend, evidence.pair, evidence.matches
+    prior, trust, valid = match_weights(backend, pair, *ends_of(matches, pair.dtype))
+    if verify:
+        assert evidence.statistics is not None
+        prior, trust, valid = verify_matches(backend, pair.detach(), evidence.statistics.levels, prior, trust, valid)
+        matches = replace(matches, valid=valid)
+    return evidence._replace(matches=matches, trust=trust, guide=evidence.guide._replace(prior=prior))
 
 
 def _fit_planes(evidence: Evidence) -> Evidence:

@@ -106,7 +106,7 @@ def fit_motions(options: EdgeAwareInterpolation, cells: Cells, weights: Tensor) 
 
     def fitted(weights: Tensor) -> AffineMotions:
         moments = cells.moments(cells.moves, weights, 2, near, _WIDE)
-        return AffineMotions(cells, solve_affine(cells.backend, *moments, options.stride, share))
+        return AffineMotions(cells, solve_affine(cells.backend, *moments, options.stride, share, True))
 
     motions = fitted(weights)
     for halvings in reversed(range(options.rounds)):

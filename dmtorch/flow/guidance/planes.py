@@ -24,9 +24,10 @@ def planar_motion(cells: Cells, weights: Tensor) -> Tensor:
     backend, size = cells.backend, cells.image_size
     variables = plane_variables(cells.moves, *size)
     first = cells.moments(variables, weights, REGRESSORS, _NEAR, _WIDE)
-    models = solve_planes(backend, *first, first.mass)
+    models = solve_planes(backend, *first, first.mass, *size, cells.stride)
     agreeing = agree_planes(backend, models, cells.moves, weights, *cells.bins, *size, _TOLERANCE, _RELATIVE)
-    models = solve_planes(backend, *cells.moments(variables, agreeing, REGRESSORS, _NEAR, _WIDE), first.mass)
+    second = cells.moments(variables, agreeing, REGRESSORS, _NEAR, _WIDE)
+    models = solve_planes(backend, *second, first.mass, *size, cells.stride)
     return planar_flow(backend, models, *size, cells.stride)
 
 

@@ -5,7 +5,6 @@ from torch import Tensor
 
 from dmtorch._internal.checks import has_values
 from dmtorch.matching.matches import Matches, check_matches
-from dmtorch.ops.fitting.match_weights.definition import match_weights
 from dmtorch.ops.image.resize.definition import smooth
 
 _SIGMA = 0.8
@@ -29,15 +28,9 @@ def ends_of(matches: Matches, dtype: torch.dtype) -> tuple[Tensor, Tensor, Tenso
     return matches.keypoints0.to(dtype), matches.keypoints1.to(dtype), matches.valid
 
 
-def smoothed_pair(backend: str, image0: Tensor, image1: Tensor, grey: bool) -> Tensor:
-    """Two images that are `alike`, as `weigh_matches` compares them: (B, 2 C, H, W) on a 0 to 255 scale.
+def smoothed_pair(backend: str, image0: Tensor, image1: Tensor, grey: bool, tint: Tensor | None = None) -> Tensor:
+    """Two images that are `alike`, as `match_weights` compares them: (B, 2 C, H, W) on a 0 to 255 scale.
 
     If `grey`, C is 1.
     """
-    return smooth(backend, image0, image1, *image0.shape[2:], _SIGMA, grey)
-
-
-def weigh_matches(backend: str, pair: Tensor, matches: Matches) -> tuple[Tensor, Tensor]:
-    """Rows (B, N, 5) of x, y, dx, dy and φ for the solver, and the milder trust (B, N) for fitting motions."""
-    rows, trust, _ = match_weights(backend, pair, *ends_of(matches, pair.dtype))
-    return rows, trust
+    return smooth(backend, image0, image1, *image0.shape[2:], _SIGMA, grey, tint)

@@ -3,12 +3,13 @@
 import torch
 from torch import Tensor
 
-from dmtorch._internal.checks import check_image, choice, number, whole
+from dmtorch._internal.checks import check_image, choice, flag, number, whole
 from dmtorch._internal.configurable import Configurable, option
 from dmtorch.ops.backends.registry import BACKENDS, resolve_backend
 from dmtorch.ops.image.filters import gaussian
 from dmtorch.ops.image.grey.definition import grey
 from dmtorch.ops.image.halve.definition import halve
+from dmtorch.ops.image.image_statistics.definition import image_statistics
 from dmtorch.ops.pyramid.describe.definition import describe
 
 
@@ -26,6 +27,8 @@ class OrientedGradients(Configurable):
         bias: the ninth channel, which makes flat regions correlate (μ).
         shrink_first: how many of `downscale`'s halvings apply to the image, and not to its descriptors. Each makes
             the descriptor four times as quick and blind to the finest texture. The sigmas are in the halved pixels.
+        colour: if an image's structure lies in its colours and not in its brightness, as with two stains, describe the
+            mix of channels that shows it. Any other image is described as it is without this option.
         backend: as in `DeepMatching`.
     """
 
@@ -35,6 +38,7 @@ class OrientedGradients(Configurable):
     slope: float = option(0.2, number, 0, 1e6, strict=True)
     bias: float = option(0.3, number, 0, 1e6)
     shrink_first: int = option(0, whole, 0, 8)
+    colour: bool = option(False, flag)
     backend: str = option("auto", choice, BACKENDS)
 
     @property
@@ -50,7 +54,9 @@ class OrientedGradients(Configurable):
         check_image("images", images)
         taps = gaussian(self.image_sigma), gaussian(self.gradient_sigma), gaussian(self.output_sigma)
         backend = resolve_backend(self.backend, images.device)
-        levels = grey(backend, images if images.dtype == torch.uint8 else images.float())
+        images = images if images.dtype == torch.uint8 else images.float()
+        tint = image_statistics(backend, images.detach())[1] if self.colour and images.shape[1] > 1 else None
+        levels = grey(backend, images, tint)
         early = min(self.shrink_first, whole("downscale", downscale, 0))
         for _ in range(early):
             levels = halve(backend, levels)

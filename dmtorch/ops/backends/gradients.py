@@ -14,21 +14,26 @@ def differentiate(operator: Any, save: Callable[..., None], backward: Callable[.
     torch.library.register_autograd(operator.registered, backward, setup_context=save)
 
 
+def padded_gradients(ctx: Any, *gradients: Tensor | None) -> tuple[Tensor | None, ...]:
+    """`gradients`, and None for each later argument. Torch leaves out the last ones while they have their defaults."""
+    return *gradients, *[None] * (len(ctx.needs_input_grad) - len(gradients))
+
+
 def differentiate_by(operator: Any, backward: Any) -> None:
     """Make `operator` differentiable by the operator `backward`, which takes the gradient and then the same arguments.
 
-    It gives the gradients of the first few of them. Tensors come before all other arguments.
+    It gives the gradients of the first few of them.
     """
 
     def save(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        ctx.save_for_backward(*(value for value in inputs if isinstance(value, Tensor)))
-        ctx.backend, *ctx.options = (value for value in inputs if not isinstance(value, Tensor))
+        ctx.save_for_backward(*(value if isinstance(value, Tensor) else None for value in inputs))
+        ctx.options = [None if isinstance(value, Tensor) else value for value in inputs]
 
     def pull(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        arguments = *ctx.saved_tensors, *ctx.options
-        found = backward(ctx.backend, gradient, *arguments)
-        gradients = found if isinstance(found, tuple) else (found,)
-        return None, *gradients, *[None] * (len(arguments) - len(gradients))
+        saved = zip(ctx.saved_tensors, ctx.options, strict=True)
+        backend, *arguments = (option if tensor is None else tensor for tensor, option in saved)
+        found = backward(backend, gradient, *arguments)
+        return padded_gradients(ctx, None, *(found if isinstance(found, tuple) else (found,)))
 
     differentiate(operator, save, pull)
 

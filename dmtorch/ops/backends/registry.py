@@ -71,6 +71,8 @@ def operator(
     def declare(definition: Callable[..., Any]) -> Any:
         name, package = definition.__name__, definition.__module__.rpartition(".")[0]
         kinds = [_CONVERSIONS[parameter.annotation] for parameter in signature(definition).parameters.values()]
+        # An argument that is added later has a default, so that the programs exported before it still run.
+        defaults = tuple(parameter.default for parameter in signature(definition).parameters.values())
 
         @cache
         def module_of(backend: str) -> ModuleType:
@@ -78,6 +80,7 @@ def operator(
 
         def run(backend: str, *arguments: Any) -> Any:
             first = next(a for a in arguments if isinstance(a, Tensor))
+            arguments += defaults[len(arguments) :]
             # The Triton kernels are float32.
             fused = backend in kernels and not (backend == "triton" and first.dtype == torch.float64)
             fused = fused and can_compile(backend)  # An exported program names the back end of another machine.

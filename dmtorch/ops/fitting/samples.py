@@ -29,10 +29,24 @@ from dmtorch.ops.fitting.planes.definition import (
     solve_planes,
     solve_planes_backward,
 )
+from dmtorch.ops.fitting.verify_matches.definition import verify_matches
 from dmtorch.ops.image.filters import blur, gaussian
 
 _COUNT, _STRIDE = 150, 3
 _STEPS, _CONTRASTS = [1.0, 0.1], [10.0, 100.0]
+
+
+def _islands(generator: torch.Generator, height: int, width: int) -> tuple[Tensor, ...]:
+    """Matches with one motion, but for a few. Contrast grows downwards, and on the right the second image is blown out."""
+    size, count = (height + 90, width + 100), 4 * _COUNT
+    first = (
+        blur(torch.randn(BATCH, 1, *size, generator=generator), gaussian(1)) * torch.linspace(0, 150, size[0])[:, None]
+    )
+    second = first + torch.randn(first.shape, generator=generator) + 90 * (torch.arange(size[1]) > size[1] - 20)
+    rows = torch.rand(BATCH, count, 5, generator=generator) * torch.tensor([size[1] - 1, size[0] - 1, 60, -60, 1])
+    rows[..., 2:4] *= torch.where(rows[..., 4:] > 0.8, 1, 0.01)
+    levels = torch.tensor([[4.0, 10.0], [12.0, 30.0]])
+    return (torch.cat([first, second], dim=1) + 150).clamp(0, 255), levels, rows, rows[..., 4] + 1, rows[..., 4] > 0.05
 
 
 def fitting_samples(generator: torch.Generator, height: int, width: int) -> Iterator[Sample]:
@@ -80,9 +94,9 @@ def fitting_samples(generator: torch.Generator, height: int, width: int) -> Iter
     yield Sample(local_moments, (moves, weights, edges, *bins, 2, _STEPS, _CONTRASTS), 1e-4)
     moments = local_moments("torch", moves, weights, edges, *bins, 2, _STEPS, _CONTRASTS)
     yield Sample(local_moments_backward, (*map(like, moments), moves, weights, edges, *bins, _STEPS, _CONTRASTS), 1e-4)
-    yield Sample(solve_affine, (*moments, _STRIDE, 0.01), 1e-4)
+    yield Sample(solve_affine, (*moments, _STRIDE, 0.01, True), 1e-4)
     models = solve_affine("torch", *moments, _STRIDE, 0.01)
-    yield Sample(solve_affine_backward, (like(models), *moments, _STRIDE, 0.01), 1e-4, 0.1)
+    yield Sample(solve_affine_backward, (like(models), *moments, _STRIDE, 0.01, True), 1e-4, 0.1)
     yield Sample(agree_affine, (models, moves, weights, *bins, _STRIDE, 2.0, 0.2), 1e-4)
     yield Sample(agree_affine_backward, (like(weights), models, moves, weights, *bins, _STRIDE, 2.0, 0.2), 1e-4)
 
@@ -98,12 +112,13 @@ def fitting_samples(generator: torch.Generator, height: int, width: int) -> Iter
     yield Sample(local_moments, arguments, 1e-4)
     moments = local_moments("torch", *arguments)
     first_mass = moments[0] + like(edges).abs()
-    yield Sample(solve_planes, (*moments, first_mass), 1e-3)
+    yield Sample(solve_planes, (*moments, first_mass, *size, _STRIDE), 1e-3)
     models = solve_planes("torch", *moments, first_mass)
-    yield Sample(solve_planes_backward, (like(models), *moments, first_mass), 1e-3, 0.1)
+    yield Sample(solve_planes_backward, (like(models), *moments, first_mass, *size, _STRIDE), 1e-3, 0.1)
     arguments = models, moves, weights, *bins, *size, 2.0, 0.2
     yield Sample(agree_planes, arguments, 1e-4)
     yield Sample(agree_planes_backward, (like(weights), *arguments), 1e-4)
     models = 0.3 * like(models)
     yield Sample(planar_flow, (models, *size, _STRIDE), 1e-4)
     yield Sample(planar_flow_backward, (like(flow), models, *size, _STRIDE), 1e-4)
+    yield Sample(verify_matches, _islands(generator, height, width), 0)

@@ -10,6 +10,7 @@ from dmtorch.ops.image.convolve.definition import convolve, convolve_backward
 from dmtorch.ops.image.filters import DERIVATIVE, gaussian
 from dmtorch.ops.image.grey.definition import grey as to_grey
 from dmtorch.ops.image.halve.definition import halve
+from dmtorch.ops.image.image_statistics.definition import image_statistics
 from dmtorch.ops.image.nearest_usable.definition import nearest_usable
 from dmtorch.ops.image.resize.definition import resize, resize_transposed, smooth
 from dmtorch.ops.image.sample_at.definition import sample_at, sample_at_backward
@@ -39,5 +40,11 @@ def image_samples(generator: torch.Generator, height: int, width: int) -> Iterat
     yield Sample(resize, (noise(1, height, width), (height + 4) // 5, (width + 2) // 3, [1.0, 1.0]), 1e-5)
 
     points = (1.1 * torch.rand(BATCH, 150, 2, generator=generator) - 0.05) * torch.tensor([width, height]) - 0.5
+    tint = torch.tensor([[0.25, -0.5, 0.25], [0, 0, 0]])
+    yield Sample(smooth, (*images, *smaller, 1.1, True, tint), 1e-5)
+    yield Sample(to_grey, (images[0], tint), 1e-6)
+    stained = torch.cat([images[0, :, :1], 0.9 - 0.9 * images[0, :, :1], 0.1 * images[1, :, :1]], dim=1)
+    yield Sample(image_statistics, (stained,), 0)
+    yield Sample(image_statistics, ((images[0, :, :1] * 255 * (torch.arange(width) > 12)).byte(),), 0)
     yield Sample(sample_at, (images[0], points), 1e-5)  # Some of the points lie off the image.
     yield Sample(sample_at_backward, (noise(3, 150) * (noise(1, 150) > -1), images[0] - 0.5, points), 1e-4)

@@ -12,6 +12,7 @@ from dmtorch.ops.solver.linearize.definition import linearize, linearize_backwar
 from dmtorch.ops.solver.median.definition import median, median_backward
 from dmtorch.ops.solver.relax.definition import relax, relax_backward
 from dmtorch.ops.solver.sharpen.definition import sharpen, sharpen_backward
+from dmtorch.ops.solver.solver_traits.definition import solver_traits
 from dmtorch.ops.solver.splat.definition import splat, splat_backward
 from dmtorch.ops.solver.subtract_base.definition import subtract_base, subtract_base_backward
 
@@ -30,17 +31,21 @@ def solver_samples(generator: torch.Generator, height: int, width: int) -> Itera
     for channels, colour, roughness, sweeps, omega in ((3, True, 1.0, 7, 1.6), (2, False, 0.05, 2, 1.0)):
         pair = blur(128 + 100 * noise(2 * channels, height, width), gaussian(1))
         flow, base = 0.4 + roughness * noise(2, height, width), roughness * noise(2, height, width)
-        filtered = (0.2 * flow, pair[:, :channels] / 4, 4 if colour else 1)
+        traits = None if colour else torch.tensor([[0.5, 0.3, 0.0], [1.0, 2.0, 0.5]])
+        edges = 0.01 * pair[:, :2] * torch.tensor([1, 0.1]).view(-1, 1, 1, 1)
+        levels = torch.tensor([[1.5, 9.0], [0.0, 3.0]])
+        yield Sample(solver_traits, (pair, flow + edges, base if colour else None, levels), 1e-6)
+        filtered = (0.2 * flow, pair[:, :channels] / 4, 4 if colour else 1, traits)
         yield Sample(sharpen, filtered, 1e-5)
         yield Sample(sharpen_backward, (noise(2, height, width), *filtered), 1e-4, 1e-3)
         planes = torch.cat([flow, noise(1, height, width).exp(), pair[:, :channels]], dim=1)
         yield Sample(median, (planes, 1), 1e-4)
         yield Sample(median_backward, (noise(2, height, width), planes, 1), 1e-3)
-        yield Sample(linearize, (pair, flow, 7.0, colour), 1e-3)
+        yield Sample(linearize, (pair.clamp(max=255), flow, 7.0, colour, traits), 1e-3)
         terms, local = linearize("torch", pair, flow, 7.0, colour)
         given = noise(*terms.shape[1:]), noise(1, height, width)
         floor = 1e4 if height * width == 1 else 1e-30  # There, the flow's gradient sums terms of 1e6 to zero.
-        yield Sample(linearize_backward, (*given, pair, flow, 7.0), 1e-3, floor)
+        yield Sample(linearize_backward, (*given, pair.clamp(max=255), flow, 7.0, traits), 1e-3, floor)
         if colour:
             yield Sample(cost_saving, (terms, linearize("torch", pair, base, 7.0, True)[0]), 1e-5, 1.0)
         # The upper half of the images is equal, and some of its pixels stand still.

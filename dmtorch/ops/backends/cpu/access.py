@@ -100,18 +100,18 @@ def load_some(_: Any, array: Any, index: Any, count: Any) -> Any:
 
 
 @intrinsic
-def load_pairs(_: Any, array: Any, index: Any) -> Any:
-    """2 * LANES 16-bit elements, two a lane."""
+def load_packed(_: Any, array: Any, index: Any) -> Any:
+    """Narrow elements that fill the lanes: two a lane of 16 bits, or four of 8."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return _load(builder, _address(context, builder, signature, values, 2 * LANES), I32)
+        return _load(builder, _address(context, builder, signature, values, 32 // array.dtype.bitwidth * LANES), I32)
 
     return INTS(array, index), generate
 
 
 @intrinsic
 def load_inside(_: Any, array: Any, index: Any, pairs: Any) -> Any:
-    """`load`, or `load_pairs` if the constant `pairs` holds, at a flat index; zero beyond either end."""
+    """`load`, or `load_packed` if the constant `pairs` holds, at a flat index; zero beyond either end."""
     if not isinstance(pairs, types.BooleanLiteral):
         return None
     count, result = LANES * (1 + pairs.literal_value), vector_of(array)

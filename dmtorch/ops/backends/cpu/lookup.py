@@ -1,4 +1,4 @@
-"""Vectors of entries from small tables, and arithmetic on the 16-bit halves and across the lanes of a vector."""
+"""Vectors of entries from small tables, and arithmetic on the parts of each lane and across the lanes of a vector."""
 
 from typing import Any
 
@@ -54,6 +54,20 @@ def min_pairs(_: Any, a: Any, b: Any) -> Any:
         return builder.bitcast(builder.select(builder.icmp_unsigned("<", first, second), first, second), values[0].type)
 
     return INTS(a, b), generate
+
+
+@intrinsic
+def capped_gaps(_: Any, a: Any, b: Any, cap: Any) -> Any:
+    """Each lane holds four uint8: their distances, each at most its byte of `cap`."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        quarters, operands = ir.VectorType(ir.IntType(8), 4 * LANES), zip(values, signature.args, strict=True)
+        first, second, most = (builder.bitcast(spread(context, builder, v, t, INTS), quarters) for v, t in operands)
+        high, low = (call(builder, f"llvm.{name}.v{4 * LANES}i8", quarters, first, second) for name in ("umax", "umin"))
+        gaps = call(builder, f"llvm.umin.v{4 * LANES}i8", quarters, builder.sub(high, low), most)
+        return builder.bitcast(gaps, values[0].type)
+
+    return INTS(a, b, cap), generate
 
 
 def _across_lanes(operation: str) -> Any:

@@ -10,7 +10,7 @@ from torch import Tensor
 from dmtorch.ops.backends.cpu.arrays import array
 from dmtorch.ops.backends.cpu.compiler import inline, kernel
 from dmtorch.ops.backends.cpu.threads import parallel
-from dmtorch.ops.fitting.affine.definition import RIDGE, STILL
+from dmtorch.ops.fitting.affine.definition import LEVERAGE, RIDGE, STILL
 from dmtorch.ops.fitting.local_moments.cpu import blend
 
 
@@ -43,6 +43,7 @@ def _solve(
     columns: int,
     stride: int,
     handicap: float,
+    leverage: float,
     mean: ndarray,
     covariance: ndarray,
     start: int,
@@ -51,15 +52,18 @@ def _solve(
     for b in range(len(mass)):
         for cell in range(start, stop):
             blend(means[b], covariances[b], cell, mass[b, 1, cell] + handicap - mass[b, 0, cell], mean, covariance)
-            spread = covariance[0, 0] + RIDGE, covariance[1, 0], covariance[1, 1] + RIDGE
             x, y = _centre(cell, columns, stride)
+            ridge = RIDGE + leverage * ((x - mean[0]) ** 2 + (y - mean[1]) ** 2)
+            spread = covariance[0, 0] + ridge, covariance[1, 0], covariance[1, 1] + ridge
             for k in range(2):
                 slope_x, slope_y = solve2(spread, covariance[2 + k, 0], covariance[2 + k, 1])
                 models[b, k, cell] = mean[2 + k] + slope_x * (x - mean[0]) + slope_y * (y - mean[1])
                 models[b, 2 + k, cell], models[b, 4 + k, cell] = slope_x, slope_y
 
 
-def solve_affine(mass: Tensor, means: Tensor, covariances: Tensor, stride: int, wide_share: float) -> Tensor:
+def solve_affine(
+    mass: Tensor, means: Tensor, covariances: Tensor, stride: int, wide_share: float, bounded: bool
+) -> Tensor:
     batch, _, rows, columns = mass.shape
     models = mass.new_empty(batch, 6, rows, columns)
     inputs = (
@@ -67,6 +71,7 @@ def solve_affine(mass: Tensor, means: Tensor, covariances: Tensor, stride: int, 
         columns,
         stride,
         math.log(wide_share),
+        LEVERAGE * bounded,
     )
     parallel(lambda *span: _solve(*inputs, np.empty(4), np.empty((4, 2)), *span), rows * columns, 1024)
     return models

@@ -10,7 +10,7 @@ from torch import Tensor
 from dmtorch.ops.backends.cuda.launch import kernel, launch
 from dmtorch.ops.backends.cuda.slots import programs, slots
 from dmtorch.ops.fitting.affine.cuda_agreement import agree
-from dmtorch.ops.fitting.affine.definition import RIDGE
+from dmtorch.ops.fitting.affine.definition import LEVERAGE, RIDGE
 from dmtorch.ops.fitting.local_moments.cuda import covariance_of, mean_of, neighbourhoods
 
 _RIDGE = tl.constexpr(RIDGE)
@@ -29,9 +29,10 @@ def centre(cell: tl.tensor, columns: tl.tensor, stride: tl.tensor) -> tl.tuple:
 
 
 @triton.jit
-def spread_of(both: tl.tuple) -> tl.tuple:
-    """The matrix of the normal equations."""
-    return covariance_of(both, 0, 0) + _RIDGE, covariance_of(both, 1, 0), covariance_of(both, 1, 1) + _RIDGE
+def spread_of(both: tl.tuple, x: tl.tensor, y: tl.tensor, least: tl.tensor, leverage: tl.tensor) -> tl.tuple:
+    """The matrix of the normal equations, for a cell that lies (x, y) from the mean of its matches."""
+    ridge = least + leverage * (x * x + y * y)
+    return covariance_of(both, 0, 0) + ridge, covariance_of(both, 1, 0), covariance_of(both, 1, 1) + ridge
 
 
 @kernel
@@ -41,6 +42,7 @@ def _solve(
     covariances: tl.tensor,
     models: tl.tensor,
     handicap: float,
+    leverage: float,
     area: int,
     columns: int,
     stride: int,
@@ -49,19 +51,23 @@ def _solve(
     near = 2 * b * area + cell
     lead = tl.load(mass + near + area) + handicap - tl.load(mass + near)
     both = neighbourhoods(means, covariances, near, area, lead, 4, 2)
-    spread = spread_of(both)
     x, y = centre(cell, columns, stride)
+    x, y = x - mean_of(both, 0), y - mean_of(both, 1)
+    spread = spread_of(both, x, y, _RIDGE, leverage)
     for k in tl.static_range(2):
         slope_x, slope_y = solve2(spread, covariance_of(both, 2 + k, 0), covariance_of(both, 2 + k, 1))
-        flow = mean_of(both, 2 + k) + slope_x * (x - mean_of(both, 0)) + slope_y * (y - mean_of(both, 1))
+        flow = mean_of(both, 2 + k) + slope_x * x + slope_y * y
         tl.store(models + (6 * b + k) * area + cell, flow, mask=live)
         tl.store(models + (6 * b + 2 + k) * area + cell, slope_x, mask=live)
         tl.store(models + (6 * b + 4 + k) * area + cell, slope_y, mask=live)
 
 
-def solve_affine(mass: Tensor, means: Tensor, covariances: Tensor, stride: int, wide_share: float) -> Tensor:
+def solve_affine(
+    mass: Tensor, means: Tensor, covariances: Tensor, stride: int, wide_share: float, bounded: bool
+) -> Tensor:
     batch, _, rows, columns = mass.shape
-    models, options = mass.new_empty(batch, 6, rows, columns), (math.log(wide_share), rows * columns, columns, stride)
+    models = mass.new_empty(batch, 6, rows, columns)
+    options = math.log(wide_share), LEVERAGE * bounded, rows * columns, columns, stride
     launch(_solve, programs(batch, rows * columns), mass, means, covariances, models, *options)
     return models
 

@@ -11,8 +11,11 @@ from dmtorch.ops.backends.cuda.launch import kernel, launch, program
 from dmtorch.ops.backends.cuda.slots import programs
 from dmtorch.ops.fitting.affine.cuda import centre, from_centre, predict, solve2, spread_of
 from dmtorch.ops.fitting.affine.cuda_agreement import disagree
+from dmtorch.ops.fitting.affine.definition import LEVERAGE, RIDGE
 from dmtorch.ops.fitting.local_moments.cuda import covariance_of, mean_of, neighbourhoods
 from dmtorch.ops.fitting.local_moments.cuda_backward import unmerge_neighbourhoods
+
+_RIDGE = tl.constexpr(RIDGE)
 
 
 @triton.jit
@@ -36,6 +39,7 @@ def _unsolve(
     to_means: tl.tensor,
     to_covariances: tl.tensor,
     handicap: float,
+    leverage: float,
     area: int,
     columns: int,
     stride: int,
@@ -43,24 +47,27 @@ def _unsolve(
     b, cell = program() // area, (program() % area).to(tl.int32)
     near, wide = 2 * b * area + cell, (2 * b + 1) * area + cell
     both = neighbourhoods(means, covariances, near, area, tl.load(mass + wide) + handicap - tl.load(mass + near), 4, 2)
-    spread = spread_of(both)
     x, y = centre(cell, columns, stride)
     x, y = x - mean_of(both, 0), y - mean_of(both, 1)
+    spread = spread_of(both, x, y, _RIDGE, leverage)
     to_u, to_ux, to_uy, ux, uy = _to_component(gradient + 6 * b * area + cell, area, both, spread, x, y, 2)
     to_v, to_vx, to_vy, vx, vy = _to_component(gradient + (6 * b + 1) * area + cell, area, both, spread, x, y, 3)
     to_xy = -to_ux * uy - to_uy * ux - to_vx * vy - to_vy * vx
-    to_mean = -to_u * ux - to_v * vx, -to_u * uy - to_v * vy, to_u, to_v
-    to_entry = -to_ux * ux - to_vx * vx, 0.0, to_xy, -to_uy * uy - to_vy * vy, to_ux, to_uy, to_vx, to_vy
+    to_xx, to_yy = -to_ux * ux - to_vx * vx, -to_uy * uy - to_vy * vy
+    to_gap = 2 * leverage * (to_xx + to_yy)
+    to_mean = -to_u * ux - to_v * vx - to_gap * x, -to_u * uy - to_v * vy - to_gap * y, to_u, to_v
+    to_entry = to_xx, 0.0, to_xy, to_yy, to_ux, to_uy, to_vx, to_vy
     to_lead = unmerge_neighbourhoods(both, to_mean, to_entry, to_means, to_covariances, near, area, 4, 2)
     tl.store(to_mass + near, -to_lead)
     tl.store(to_mass + wide, to_lead)
 
 
 def solve_affine_backward(
-    gradient: Tensor, mass: Tensor, means: Tensor, covariances: Tensor, stride: int, wide_share: float
+    gradient: Tensor, mass: Tensor, means: Tensor, covariances: Tensor, stride: int, wide_share: float, bounded: bool
 ) -> tuple[Tensor, ...]:
     (batch, _, rows, columns), moments = mass.shape, (mass, means, covariances)
-    outputs, options = tuple(map(torch.empty_like, moments)), (math.log(wide_share), rows * columns, columns, stride)
+    outputs = tuple(map(torch.empty_like, moments))
+    options = math.log(wide_share), LEVERAGE * bounded, rows * columns, columns, stride
     launch(_unsolve, batch * rows * columns, gradient, *moments, *outputs, *options, num_warps=1)
     return outputs
 

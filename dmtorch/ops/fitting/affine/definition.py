@@ -10,6 +10,7 @@ from dmtorch.ops.backends.registry import operator, pull_back
 from dmtorch.ops.fitting.local_moments.definition import Moments, blended
 
 RIDGE = 10.0  # Square pixels: matches spread less than this give a shift, and no slope.
+LEVERAGE = 1 / 25  # A bounded fit adds this share of a cell's squared distance from its matches to RIDGE.
 STILL = 1e-6  # Under the root of a squared displacement, so that standing still has a derivative.
 
 
@@ -30,37 +31,44 @@ def _centres(index: Tensor, stride: int, like: Tensor) -> Tensor:
     return (index.to(like.dtype) + 0.5) * stride - 0.5
 
 
-def _solve(mass: Tensor, means: Tensor, covariances: Tensor, stride: int, wide_share: float) -> Tensor:
+def _solve(mass: Tensor, means: Tensor, covariances: Tensor, stride: int, wide_share: float, bounded: bool) -> Tensor:
     _, mean, covariance = blended(Moments(mass, means, covariances), mass[:, 0], mass[:, 1] + math.log(wide_share))
     mean, covariance = mean.movedim(3, 1), covariance.movedim((3, 4), (1, 2))
-    spread = covariance[:, :1, 0] + RIDGE, covariance[:, 1:2, 0], covariance[:, 1:2, 1] + RIDGE
-    slope_x, slope_y = solve2(spread, covariance[:, 2:, 0], covariance[:, 2:, 1])
     y, x = (_centres(torch.arange(side, device=mass.device), stride, mass) for side in mass.shape[2:])
-    flow = mean[:, 2:] + slope_x * (x - mean[:, :1]) + slope_y * (y[:, None] - mean[:, 1:2])
+    x, y = x - mean[:, :1], y[:, None] - mean[:, 1:2]
+    ridge = RIDGE + LEVERAGE * bounded * (x * x + y * y)
+    spread = covariance[:, :1, 0] + ridge, covariance[:, 1:2, 0], covariance[:, 1:2, 1] + ridge
+    slope_x, slope_y = solve2(spread, covariance[:, 2:, 0], covariance[:, 2:, 1])
+    flow = mean[:, 2:] + slope_x * x + slope_y * y
     return torch.cat([flow, slope_x, slope_y], dim=1).contiguous()
 
 
 @operator(lambda mass, *others: mass.new_empty(mass.shape[0], 6, *mass.shape[2:]))
-def solve_affine(mass: Tensor, means: Tensor, covariances: Tensor, stride: int, wide_share: float) -> Tensor:
+def solve_affine(
+    mass: Tensor, means: Tensor, covariances: Tensor, stride: int, wide_share: float, bounded: bool = False
+) -> Tensor:
     """Fit each cell's motion by weighted least squares.
 
     Args:
         mass, means, covariances: the `local_moments` of x, y, dx and dy, with x and y as the regressors.
         stride: side of a cell, in pixels.
         wide_share: what the wide neighbourhood counts beside the near one.
+        bounded: let the slopes fade for a cell that lies many times further from its matches than they are spread.
 
     Returns:
         (B, 6, h, w): dx and dy at the cell's centre, their slopes along x, and their slopes along y.
     """
-    return _solve(mass, means, covariances, stride, wide_share)
+    return _solve(mass, means, covariances, stride, wide_share, bounded)
 
 
 @operator(empty_gradients(3), kernels=["triton"])
 def solve_affine_backward(
-    gradient: Tensor, mass: Tensor, means: Tensor, covariances: Tensor, stride: int, wide_share: float
+    gradient: Tensor, mass: Tensor, means: Tensor, covariances: Tensor, stride: int, wide_share: float, bounded: bool
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The gradients of `mass`, `means` and `covariances`."""
-    found = pull_back(lambda a, b, c: _solve(a, b, c, stride, wide_share), [mass, means, covariances], gradient)
+    found = pull_back(
+        lambda a, b, c: _solve(a, b, c, stride, wide_share, bounded), [mass, means, covariances], gradient
+    )
     return found[0], found[1], found[2]
 
 

@@ -16,7 +16,16 @@ from dmtorch.ops.backends.cpu.threads import parallel
 from dmtorch.ops.backends.cpu.vector import LANES, Vector
 from dmtorch.ops.fitting.affine.cpu import agreement, solve2
 from dmtorch.ops.fitting.local_moments.cpu import blend
-from dmtorch.ops.fitting.planes.definition import FARTHEST, HANDICAP, NEAREST, REGRESSORS, RIDGE, SHARPNESS, VARIABLES
+from dmtorch.ops.fitting.planes.definition import (
+    FARTHEST,
+    HANDICAP,
+    NEAREST,
+    REGRESSORS,
+    RIDGE,
+    SHARPNESS,
+    VARIABLES,
+    cell_places,
+)
 from dmtorch.ops.image.sample_at.cpu import between
 
 
@@ -27,13 +36,18 @@ def _solve(
     covariances: ndarray,
     first_mass: ndarray,
     models: ndarray,
+    places: tuple,
+    columns: int,
     mean: ndarray,
     rest: ndarray,
 ) -> None:
+    left, top, step, leverage = places
     for cell in range(mass.shape[1]):
         blend(means, covariances, cell, HANDICAP - SHARPNESS * (mass[0, cell] - first_mass[0, cell]), mean, rest)
         # Fit every variable by x and y. Its row then holds the two slopes, and the covariances that are left.
-        spread = rest[0, 0] + RIDGE, rest[1, 0], rest[1, 1] + RIDGE
+        x, y = left + step * (cell % columns) - mean[0], top + step * (cell // columns) - mean[1]
+        ridge = RIDGE + leverage * (x * x + y * y)
+        spread = rest[0, 0] + ridge, rest[1, 0], rest[1, 1] + ridge
         for p in range(2, VARIABLES):
             rest[p, 0], rest[p, 1] = solve2(spread, rest[p, 0], rest[p, 1])
             for q in range(2, REGRESSORS):
@@ -51,10 +65,10 @@ def _solve(
             models[3 * k + 2, cell] = shift
 
 
-def solve_planes(mass: Tensor, means: Tensor, covariances: Tensor, first_mass: Tensor) -> Tensor:
+def solve_planes(mass: Tensor, means: Tensor, covariances: Tensor, first_mass: Tensor, *grid: int) -> Tensor:
     models = mass.new_empty(len(mass), 8, *mass.shape[2:])
     for pair in zip(*(array(t.flatten(2, 3)) for t in (mass, means, covariances, first_mass, models)), strict=True):
-        _solve(*pair, np.empty(VARIABLES), np.empty((VARIABLES, REGRESSORS)))
+        _solve(*pair, cell_places(*grid), mass.shape[3], np.empty(VARIABLES), np.empty((VARIABLES, REGRESSORS)))
     return models
 
 

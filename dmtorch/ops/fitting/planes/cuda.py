@@ -9,10 +9,19 @@ from dmtorch.ops.backends.cuda import planes
 from dmtorch.ops.backends.cuda.launch import kernel, launch, program
 from dmtorch.ops.backends.cuda.planes import pixels
 from dmtorch.ops.backends.cuda.slots import programs
-from dmtorch.ops.fitting.affine.cuda import solve2
+from dmtorch.ops.fitting.affine.cuda import solve2, spread_of
 from dmtorch.ops.fitting.affine.cuda_agreement import agree
 from dmtorch.ops.fitting.local_moments.cuda import covariance_of, mean_of, neighbourhoods
-from dmtorch.ops.fitting.planes.definition import FARTHEST, HANDICAP, NEAREST, REGRESSORS, RIDGE, SHARPNESS, VARIABLES
+from dmtorch.ops.fitting.planes.definition import (
+    FARTHEST,
+    HANDICAP,
+    NEAREST,
+    REGRESSORS,
+    RIDGE,
+    SHARPNESS,
+    VARIABLES,
+    cell_places,
+)
 from dmtorch.ops.image.sample_at.cuda import between, bilinear
 
 _VARIABLES, _REGRESSORS, _RIDGE = map(tl.constexpr, (VARIABLES, REGRESSORS, RIDGE))
@@ -33,12 +42,21 @@ def _unexplained(both: tl.tuple, spread: tl.tuple, p: tl.constexpr, q: tl.conste
 
 @triton.jit
 def system_of(
-    mass: tl.tensor, means: tl.tensor, covariances: tl.tensor, first_mass: tl.tensor, near: tl.tensor, area: tl.tensor
+    mass: tl.tensor,
+    means: tl.tensor,
+    covariances: tl.tensor,
+    first_mass: tl.tensor,
+    near: tl.tensor,
+    area: tl.tensor,
+    place: tl.tuple,
 ) -> tl.tuple:
-    """Both `neighbourhoods` of the cells `near`, the matrices of the slopes and of the tilt, and the tilt."""
+    """Both `neighbourhoods` of the cells `near`, the matrices of the slopes and of the tilt, and the tilt.
+
+    `place` holds the cells' x and y, and the leverage.
+    """
     lead = (tl.load(first_mass + near) - tl.load(mass + near)) * _SHARPNESS + _HANDICAP
     both = neighbourhoods(means, covariances, near, area, lead, _VARIABLES, _REGRESSORS)
-    spread = covariance_of(both, 0, 0) + _RIDGE, covariance_of(both, 1, 0), covariance_of(both, 1, 1) + _RIDGE
+    spread = spread_of(both, place[0] - mean_of(both, 0), place[1] - mean_of(both, 1), _RIDGE, place[2])
     xx = _unexplained(both, spread, 2, 2) + _unexplained(both, spread, 4, 4) + _RIDGE
     xy = _unexplained(both, spread, 3, 2) + _unexplained(both, spread, 5, 4)
     yy = _unexplained(both, spread, 3, 3) + _unexplained(both, spread, 5, 5) + _RIDGE
@@ -56,11 +74,22 @@ def slopes_given(both: tl.tuple, spread: tl.tuple, tilt: tl.tuple, k: tl.constex
 
 @kernel
 def _solve(
-    mass: tl.tensor, means: tl.tensor, covariances: tl.tensor, first_mass: tl.tensor, models: tl.tensor, area: int
+    mass: tl.tensor,
+    means: tl.tensor,
+    covariances: tl.tensor,
+    first_mass: tl.tensor,
+    models: tl.tensor,
+    left: float,
+    top: float,
+    step: float,
+    leverage: float,
+    area: int,
+    columns: int,
 ) -> None:
     """One cell a program: cells are few, and scalar code compiles several times faster."""
     b, cell = program() // area, (program() % area).to(tl.int32)
-    both, spread, _, tilt = system_of(mass, means, covariances, first_mass, 2 * b * area + cell, area)
+    place = left + step * (cell % columns), top + step * (cell // columns), leverage
+    both, spread, _, tilt = system_of(mass, means, covariances, first_mass, 2 * b * area + cell, area, place)
     h: tl.tuple = ()
     for k in tl.static_range(2):
         slope_x, slope_y = slopes_given(both, spread, tilt, k)
@@ -71,10 +100,11 @@ def _solve(
         tl.store(models + (8 * b + k) * area + cell, h[k])
 
 
-def solve_planes(mass: Tensor, means: Tensor, covariances: Tensor, first_mass: Tensor) -> Tensor:
+def solve_planes(mass: Tensor, means: Tensor, covariances: Tensor, first_mass: Tensor, *grid: int) -> Tensor:
     batch, _, rows, columns = mass.shape
     models = mass.new_empty(batch, 8, rows, columns)
-    launch(_solve, batch * rows * columns, mass, means, covariances, first_mass, models, rows * columns, num_warps=1)
+    options = *cell_places(*grid), rows * columns, columns
+    launch(_solve, batch * rows * columns, mass, means, covariances, first_mass, models, *options, num_warps=1)
     return models
 
 

@@ -13,7 +13,7 @@ from dmtorch.ops.fitting.affine.cuda_agreement import disagree
 from dmtorch.ops.fitting.local_moments.cuda import mean_of
 from dmtorch.ops.fitting.local_moments.cuda_backward import unmerge_neighbourhoods
 from dmtorch.ops.fitting.planes.cuda import models_at, predict, slopes, slopes_given, system_of
-from dmtorch.ops.fitting.planes.definition import FARTHEST, NEAREST, REGRESSORS, SHARPNESS, VARIABLES
+from dmtorch.ops.fitting.planes.definition import FARTHEST, NEAREST, REGRESSORS, SHARPNESS, VARIABLES, cell_places
 
 _VARIABLES, _REGRESSORS, _SHARPNESS = map(tl.constexpr, (VARIABLES, REGRESSORS, SHARPNESS))
 _NEAREST, _FARTHEST, _BLOCK = map(tl.constexpr, (NEAREST, FARTHEST, 128))
@@ -30,13 +30,19 @@ def _unsolve(
     to_means: tl.tensor,
     to_covariances: tl.tensor,
     to_first_mass: tl.tensor,
+    left: float,
+    top: float,
+    step: float,
+    leverage: float,
     area: int,
+    columns: int,
 ) -> None:
     """The residuals of dx and dy are sums of the variables, with the factors `u` and `v`, and the fit minimises their
     variance. Solving the same equations for the gradient gives how those factors would change: `du` and `dv`."""
     b, cell = program() // area, (program() % area).to(tl.int32)
     near, to_h = 2 * b * area + cell, load_planes(gradient + 8 * b * area + cell, area, 8)
-    both, spread, matrix, tilt = system_of(mass, means, covariances, first_mass, near, area)
+    place = left + step * (cell % columns), top + step * (cell // columns), leverage
+    both, spread, matrix, tilt = system_of(mass, means, covariances, first_mass, near, area, place)
     to_tilt = to_h[6], to_h[7]
     to_rows: tl.tuple = ()
     for k in tl.static_range(2):
@@ -56,10 +62,14 @@ def _unsolve(
     dv = plus(plus(to_rows[1][0], to_rows[1][1], -turn[0]), to_rows[1][2], -turn[1])
     du, dv = (du[0], du[1], turn[0], turn[1], zero, zero), (dv[0], dv[1], zero, zero, turn[0], turn[1])
 
+    to_ridge = -u[0] * du[0] - v[0] * dv[0] - u[1] * du[1] - v[1] * dv[1]
     to_mean: tl.tuple = ()
     to_entry: tl.tuple = ()
     for p in tl.static_range(_VARIABLES):
-        to_mean += (to_h[2] * u[p] + to_h[5] * v[p],)
+        direct = to_h[2] * u[p] + to_h[5] * v[p]
+        if p < 2:
+            direct += 2 * leverage * to_ridge * (mean_of(both, p) - place[p])
+        to_mean += (direct,)
         for q in tl.static_range(_REGRESSORS):
             entry = -u[p] * du[q] - v[p] * dv[q]
             if p < _REGRESSORS:
@@ -74,9 +84,12 @@ def _unsolve(
     tl.store(to_first_mass + near + area, zero)
 
 
-def solve_planes_backward(gradient: Tensor, *moments: Tensor) -> tuple[Tensor, ...]:
-    (batch, _, rows, columns), outputs = gradient.shape, tuple(map(torch.empty_like, moments))
-    launch(_unsolve, batch * rows * columns, gradient, *moments, *outputs, rows * columns, num_warps=1)
+def solve_planes_backward(
+    gradient: Tensor, mass: Tensor, means: Tensor, covariances: Tensor, first_mass: Tensor, *grid: int
+) -> tuple[Tensor, ...]:
+    (batch, _, rows, columns), moments = gradient.shape, (mass, means, covariances, first_mass)
+    outputs, options = tuple(map(torch.empty_like, moments)), (*cell_places(*grid), rows * columns, columns)
+    launch(_unsolve, batch * rows * columns, gradient, *moments, *outputs, *options, num_warps=1)
     return outputs
 
 

@@ -12,7 +12,7 @@ from torch import Tensor
 from dmtorch._internal.plans import planned
 from dmtorch.ops.backends.gradients import differentiate_by, empty_gradients
 from dmtorch.ops.backends.registry import operator, pull_back
-from dmtorch.ops.fitting.affine.definition import agreement, solve2
+from dmtorch.ops.fitting.affine.definition import LEVERAGE, agreement, solve2
 from dmtorch.ops.fitting.local_moments.definition import Moments, blended
 from dmtorch.ops.image.sample_at.definition import sample_at
 
@@ -39,11 +39,20 @@ def _origin(height: int, width: int, dtype: torch.dtype, device: torch.device) -
     return torch.tensor([-width, -height, 0, 0], dtype=dtype, device=device) / max(height, width)
 
 
-def _solve(mass: Tensor, means: Tensor, covariances: Tensor, first_mass: Tensor) -> Tensor:
+def cell_places(height: int, width: int, stride: int) -> tuple[float, float, float, float]:
+    """The first cell's x and y, the step to the next, and the LEVERAGE. Without a `stride`, the fit is not bounded."""
+    unit = max(height, width, 1) / 2
+    return (stride - 1 - width) / 2 / unit, (stride - 1 - height) / 2 / unit, stride / unit, LEVERAGE * (stride > 0)
+
+
+def _solve(mass: Tensor, means: Tensor, covariances: Tensor, first_mass: Tensor, *grid: int) -> Tensor:
     on_plane = SHARPNESS * (mass[:, 0] - first_mass[:, 0])
     _, mean, covariance = blended(Moments(mass, means, covariances), on_plane, torch.full_like(on_plane, HANDICAP))
     mean, covariance = mean.movedim(3, 0), covariance.movedim((3, 4), (0, 1))
-    spread = covariance[0, 0] + RIDGE, covariance[1, 0], covariance[1, 1] + RIDGE
+    left, top, step, leverage = cell_places(*grid)
+    y, x = (step * torch.arange(side, dtype=mass.dtype, device=mass.device) for side in mass.shape[2:])
+    ridge = RIDGE + leverage * ((left + x - mean[0]) ** 2 + (top + y[:, None] - mean[1]) ** 2)
+    spread = covariance[0, 0] + ridge, covariance[1, 0], covariance[1, 1] + ridge
     slopes = solve2(spread, covariance[:, 0], covariance[:, 1])
 
     def unexplained(p: int, q: int) -> Tensor:
@@ -60,23 +69,41 @@ def _solve(mass: Tensor, means: Tensor, covariances: Tensor, first_mass: Tensor)
 
 
 @operator(lambda mass, *others: mass.new_empty(mass.shape[0], 8, *mass.shape[2:]))
-def solve_planes(mass: Tensor, means: Tensor, covariances: Tensor, first_mass: Tensor) -> Tensor:
+def solve_planes(
+    mass: Tensor,
+    means: Tensor,
+    covariances: Tensor,
+    first_mass: Tensor,
+    height: int = 0,
+    width: int = 0,
+    stride: int = 0,
+) -> Tensor:
     """Fit each cell's homography by weighted least squares: (B, 8, h, w).
 
     Args:
         mass, means, covariances: the `local_moments` of `plane_variables`.
         first_mass: the mass before any match lost weight by disagreeing. Where the near neighbourhood has lost much,
             it shows no plane, and the wide one takes over.
+        height, width, stride: of the image and its cells. With them, the fit is bounded as `solve_affine`'s is.
     """
-    return _solve(mass, means, covariances, first_mass)
+    return _solve(mass, means, covariances, first_mass, height, width, stride)
 
 
 @operator(empty_gradients(4), kernels=["triton"])
 def solve_planes_backward(
-    gradient: Tensor, mass: Tensor, means: Tensor, covariances: Tensor, first_mass: Tensor
+    gradient: Tensor,
+    mass: Tensor,
+    means: Tensor,
+    covariances: Tensor,
+    first_mass: Tensor,
+    height: int,
+    width: int,
+    stride: int,
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """The gradients of the arguments. A covariance that appears twice has half of its gradient in each place."""
-    to_mass, to_means, to_covariances, to_first = pull_back(_solve, [mass, means, covariances, first_mass], gradient)
+    to_mass, to_means, to_covariances, to_first = pull_back(
+        lambda a, b, c, d: _solve(a, b, c, d, height, width, stride), [mass, means, covariances, first_mass], gradient
+    )
     square = to_covariances[..., :REGRESSORS, :]
     square.copy_((square + square.mT) / 2)
     return to_mass, to_means, to_covariances, to_first

@@ -11,19 +11,32 @@ _BLOCK = 256
 
 
 @kernel
-def _grey(images: tl.tensor, out: tl.tensor, white: float, channels: int, size: int, BLOCK: tl.constexpr) -> None:
+def _grey(
+    images: tl.tensor,
+    tint: tl.tensor,
+    out: tl.tensor,
+    white: float,
+    tinted: int,
+    channels: int,
+    size: int,
+    BLOCK: tl.constexpr,
+) -> None:
     b, pixel = block_of(size, BLOCK)
     first, live = images + b * channels * size + pixel, pixel < size
     middle = tl.div_rn(tl.load(first + tl.cast(channels // 2, tl.int64) * size, mask=live).to(tl.float32), white)
-    total = tl.zeros((BLOCK,), tl.float32)
-    for _ in range(channels):
-        total += tl.div_rn(tl.load(first, mask=live).to(tl.float32), white) - middle
+    total, extra = tl.zeros((BLOCK,), tl.float32), tl.zeros((BLOCK,), tl.float32)
+    for c in range(channels):
+        value = tl.div_rn(tl.load(first, mask=live).to(tl.float32), white)
+        total += value - middle
+        extra += value * tl.load(tint + b * channels + c, mask=tinted > 0, other=0)
         first += size
-    tl.store(out + b * size + pixel, (middle + tl.div_rn(total, tl.cast(channels, tl.float32))) * 255, mask=live)
+    mean = middle + tl.div_rn(total, tl.cast(channels, tl.float32))
+    tl.store(out + b * size + pixel, (mean + extra) * 255, mask=live)
 
 
-def grey(images: Tensor) -> Tensor:
+def grey(images: Tensor, tint: Tensor | None) -> Tensor:
     batch, channels, height, width = images.shape
     out, white = empty_grey(images), 255.0 if images.dtype == torch.uint8 else 1.0
-    launch(_grey, batch * blocks(height * width, _BLOCK), images, out, white, channels, height * width, _BLOCK)
+    arguments = images, out if tint is None else tint, out, white, int(tint is not None), channels, height * width
+    launch(_grey, batch * blocks(height * width, _BLOCK), *arguments, _BLOCK)
     return out

@@ -30,21 +30,22 @@ def _sums(sums: tuple, weight: Vector, source: ndarray, at: int) -> tuple:
 
 
 @inline
-def _down(source: ndarray, shape: tuple, summed: int, weights: ndarray, row: ndarray) -> None:
-    """Fill `row` from the rows of planes of `shape` that begin where the flat `source` does."""
-    (rows, columns), zero = shape, full(row, 0)
+def _down(source: ndarray, shape: tuple, weights: ndarray, row: ndarray) -> None:
+    """Fill `row` from the planes of `shape` that begin where the flat `source` does, by `weights` (planes, rows)."""
+    (rows, columns), (summed, taps), zero = shape, weights.shape, full(row, 0)
     for start in range(0, columns if columns >= _RUN else 0, _RUN):
         x, sums = min(start, columns - _RUN), (zero, zero, zero, zero)
         for part in range(summed):
-            for k in range(len(weights)):
-                sums = _sums(sums, item(weights, k), source, (part * rows + k) * columns + x)
+            for k in range(taps):
+                sums = _sums(sums, item(weights, (part, k)), source, (part * rows + k) * columns + x)
         for i in range(4):
             store(row, x + i * LANES, sums[i])
     for x in range(0, columns if columns < _RUN else 0, LANES):
         total = zero
         for part in range(summed):
-            for k in range(len(weights)):
-                total += item(weights, k) * to_float(load_inside(source, (part * rows + k) * columns + x, False), row)
+            for k in range(taps):
+                pixels = load_inside(source, (part * rows + k) * columns + x, False)
+                total += item(weights, (part, k)) * to_float(pixels, row)
         store(row, x, where(lanes() < columns - x, total, 0))
 
 
@@ -72,18 +73,19 @@ def _across(row: ndarray, starts: ndarray, weights: ndarray, x: int) -> Vector:
 
 @kernel
 def _resample(
-    sources: tuple, taps: tuple, scales: tuple, summed: int, out: ndarray, room: tuple, start: int, stop: int
+    sources: tuple, taps: tuple, scales: tuple, shares: ndarray, out: ndarray, room: tuple, start: int, stop: int
 ) -> None:
     ((tops, down), (lefts, across)), (row, weights) = taps, room
     (_, channels, rows, columns), (_, planes, height, width) = sources[0].shape, out.shape
     for plane in range(start // height, (stop - 1) // height + 1):
         b, c = divmod(plane, planes)
-        image, channel = divmod(c * summed, channels)
+        image, channel = divmod(c * len(weights), channels)
         source = sources[image].reshape(sources[0].size)[(b * channels + channel) * rows * columns :]
         for y in range(max(start - plane * height, 0), min(stop - plane * height, height)):
-            for k in range(len(weights)):
-                weights[k] = down[k, y] * scales[c & 1]
-            _down(source[tops[y] * columns :], (rows, columns), summed, weights, row)
+            for part in range(len(weights)):
+                for k in range(len(down)):
+                    weights[part, k] = down[k, y] * scales[c & 1] * shares[b, part]
+            _down(source[tops[y] * columns :], (rows, columns), weights, row)
             line, x = out[b, c, y], 0
             while x < width:
                 first = lefts[uint64(x)]
@@ -106,6 +108,7 @@ def _run(
     sigma: float,
     scales: list[float],
     summed: int = 1,
+    tint: Tensor | None = None,
     transposed: bool = False,
 ) -> Tensor:
     """Resample one or two `sources`, whose channels are `summed` in runs."""
@@ -114,12 +117,12 @@ def _run(
     taps = tuple(tuple(map(array, axis)) for axis in plan)
     real, planes = taps[0][1].dtype, len(sources) * channels // summed
     out = empty((batch, planes, *size), real)
-    inputs = (array(sources[0]), array(sources[-1])), taps, tuple(map(real.type, scales)), summed, array(out)
+    shares = np.ones((batch, summed), real) if tint is None else (1 + summed * array(tint)).astype(real)
+    inputs = (array(sources[0]), array(sources[-1])), taps, tuple(map(real.type, scales)), shares, array(out)
 
     def work(start: int, stop: int) -> None:
-        _resample(
-            *inputs, (cleared((padded(columns) + 3 * LANES,), real), np.empty(len(taps[0][1]), real)), start, stop
-        )
+        room = cleared((padded(columns) + 3 * LANES,), real), np.empty((summed, len(taps[0][1])), real)
+        _resample(*inputs, room, start, stop)
 
     parallel(work, batch * planes * size[0], 64)
     return out
@@ -129,9 +132,11 @@ def resize(planes: Tensor, height: int, width: int, scales: list[float]) -> Tens
     return _run([planes], (height, width), 0, scales)
 
 
-def smooth(image0: Tensor, image1: Tensor | None, height: int, width: int, sigma: float, grey: bool) -> Tensor:
+def smooth(
+    image0: Tensor, image1: Tensor | None, height: int, width: int, sigma: float, grey: bool, tint: Tensor | None
+) -> Tensor:
     images, summed = [image0] if image1 is None else [image0, image1], image0.shape[1] if grey else 1
-    return _run(images, (height, width), sigma, 2 * [grey_levels(image0) / summed], summed)
+    return _run(images, (height, width), sigma, 2 * [grey_levels(image0) / summed], summed, tint if grey else None)
 
 
 def resize_transposed(gradient: Tensor, height: int, width: int, sigma: float, scales: list[float]) -> Tensor:

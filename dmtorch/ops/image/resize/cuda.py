@@ -18,6 +18,7 @@ def _resample(
     down: tl.tensor,
     lefts: tl.tensor,
     across: tl.tensor,
+    tint: tl.tensor,
     out: tl.tensor,
     scale_even: float,
     scale_odd: float,
@@ -26,6 +27,7 @@ def _resample(
     taps_across: int,
     stride_across: int,
     summed: int,
+    tinted: int,
     channels: int,
     rows: int,
     columns: int,
@@ -38,7 +40,8 @@ def _resample(
     area, early = tl.cast(rows, tl.int64) * columns, c * summed < channels
     corner = (b * channels + c * summed % channels) * area + tl.load(tops + y) * columns + tl.load(lefts + x)
     total = tl.zeros(y.shape, tl.float32)
-    for _ in range(summed):
+    for part in range(summed):
+        share = 1 + summed * tl.load(tint + b * summed + part, mask=tinted > 0, other=0)
         for j in range(taps_across):
             column = tl.zeros(y.shape, tl.float32)
             for i in range(taps_down):
@@ -47,7 +50,7 @@ def _resample(
                     first + at, mask=early, other=tl.load(second + at, mask=c * summed >= channels, other=0)
                 )
                 column += tl.load(down + i * stride_down + y) * value.to(tl.float32)
-            total += tl.load(across + j * stride_across + x) * column
+            total += tl.load(across + j * stride_across + x) * share * column
         corner += area
     tl.store(out + (plane * height + y) * width + x, total * tl.where(c % 2 == 0, scale_even, scale_odd), mask=live)
 
@@ -58,15 +61,36 @@ def _run(
     sigma: float,
     scales: list[float],
     summed: int = 1,
+    tint: Tensor | None = None,
     transposed: bool = False,
 ) -> Tensor:
     """Resample one or two `sources`, whose channels are `summed` in runs."""
     batch, channels, rows, columns = sources[0].shape
     down, across = plan_taps((rows, columns), size, sigma, transposed, torch.float32, sources[0].device)
     out = sources[0].new_empty(batch, len(sources) * channels // summed, *size, dtype=torch.float32)
-    shapes = *down.weights.shape, *across.weights.shape, summed, channels, rows, columns, *out.shape[1:]
+    shapes = (
+        *down.weights.shape,
+        *across.weights.shape,
+        summed,
+        int(tint is not None),
+        channels,
+        rows,
+        columns,
+        *out.shape[1:],
+    )
     grid = programs(out, batch * out.shape[1])
-    launch(_resample, grid, sources[0], sources[-1], *down, *across, out, *scales, *shapes)
+    launch(
+        _resample,
+        grid,
+        sources[0],
+        sources[-1],
+        *down,
+        *across,
+        across.weights if tint is None else tint,
+        out,
+        *scales,
+        *shapes,
+    )
     return out
 
 
@@ -74,9 +98,11 @@ def resize(planes: Tensor, height: int, width: int, scales: list[float]) -> Tens
     return _run([planes], (height, width), 0, scales)
 
 
-def smooth(image0: Tensor, image1: Tensor | None, height: int, width: int, sigma: float, grey: bool) -> Tensor:
+def smooth(
+    image0: Tensor, image1: Tensor | None, height: int, width: int, sigma: float, grey: bool, tint: Tensor | None
+) -> Tensor:
     images, summed = [image0] if image1 is None else [image0, image1], image0.shape[1] if grey else 1
-    return _run(images, (height, width), sigma, 2 * [grey_levels(image0) / summed], summed)
+    return _run(images, (height, width), sigma, 2 * [grey_levels(image0) / summed], summed, tint if grey else None)
 
 
 def resize_transposed(gradient: Tensor, height: int, width: int, sigma: float, scales: list[float]) -> Tensor:

@@ -7,9 +7,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from dmtorch.ops.backends.gradients import differentiate
+from dmtorch.ops.backends.gradients import differentiate, padded_gradients
 from dmtorch.ops.backends.registry import operator, pull_back
 from dmtorch.ops.image.filters import blur, gaussian
+from dmtorch.ops.image.grey.definition import spread_over_channels
 
 EXTENT = 3.0  # Standard deviations at which the blur is cut off.
 
@@ -35,14 +36,18 @@ def resize(planes: Tensor, height: int, width: int, scales: list[float]) -> Tens
     return _resampled(planes, height, width, 0, scales)
 
 
-def _empty_smoothed(image0: Tensor, image1: Tensor | None, height: int, width: int, sigma: float, grey: bool) -> Tensor:
+def _empty_smoothed(
+    image0: Tensor, image1: Tensor | None, height: int, width: int, sigma: float, grey: bool, tint: Tensor | None = None
+) -> Tensor:
     planes = (1 if image1 is None else 2) * (1 if grey else image0.shape[1])
     dtype = torch.promote_types(image0.dtype, torch.float32)
     return image0.new_empty(image0.shape[0], planes, height, width, dtype=dtype)
 
 
 @operator(_empty_smoothed)
-def smooth(image0: Tensor, image1: Tensor | None, height: int, width: int, sigma: float, grey: bool) -> Tensor:
+def smooth(
+    image0: Tensor, image1: Tensor | None, height: int, width: int, sigma: float, grey: bool, tint: Tensor | None = None
+) -> Tensor:
     """One or two images as one tensor (B, C or 2 C, height, width), on a 0 to 255 scale.
 
     Args:
@@ -50,10 +55,14 @@ def smooth(image0: Tensor, image1: Tensor | None, height: int, width: int, sigma
         height, width: of the result.
         sigma: of the blur, in the images' own pixels.
         grey: give each image the mean of its channels alone.
+        tint: (B, C) from `image_statistics`. With `grey`, the channels are added once more, times this.
     """
     dtype = torch.promote_types(image0.dtype, torch.float32)
     images = [image.to(dtype) for image in (image0, image1) if image is not None]
-    planes = torch.cat([image.mean(1, keepdim=True) if grey else image for image in images], dim=1)
+    if grey:
+        weights = 1 if tint is None else 1 + image0.shape[1] * tint[..., None, None]
+        images = [(weights * image).mean(1, keepdim=True) for image in images]
+    planes = torch.cat(images, dim=1)
     return _resampled(planes, height, width, sigma, 2 * [grey_levels(image0)])
 
 
@@ -75,14 +84,17 @@ def _resize_backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
 
 def _save_smooth(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
     ctx.backend, ctx.shape, ctx.paired = inputs[0], inputs[1].shape, inputs[2] is not None
-    ctx.sigma, ctx.grey = inputs[5:]
+    ctx.sigma, ctx.grey = inputs[5:7]
+    ctx.save_for_backward(inputs[7])
 
 
 def _smooth_backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
     scale = 255 / (ctx.shape[1] if ctx.grey else 1)
     to_planes = resize_transposed(ctx.backend, gradient, *ctx.shape[2:], ctx.sigma, [scale, scale])
-    parts = [part.expand(ctx.shape) for part in to_planes.chunk(2 if ctx.paired else 1, dim=1)]
-    return None, parts[0], parts[1] if ctx.paired else None, None, None, None, None
+    parts = to_planes.chunk(2 if ctx.paired else 1, dim=1)
+    if ctx.grey:
+        parts = [spread_over_channels(part, ctx.shape[1], *ctx.saved_tensors) for part in parts]
+    return padded_gradients(ctx, None, *parts)
 
 
 differentiate(resize, _save_resize, _resize_backward)

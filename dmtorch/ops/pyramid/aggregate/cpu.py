@@ -9,7 +9,7 @@ from numba import uint64
 from numpy import ndarray
 from torch import Tensor
 
-from dmtorch.ops.backends.cpu.access import item, load, load_inside, load_pairs, store, store_some
+from dmtorch.ops.backends.cpu.access import item, load, load_inside, load_packed, store, store_some
 from dmtorch.ops.backends.cpu.arrays import array, cleared, empty, padded
 from dmtorch.ops.backends.cpu.compiler import inline, kernel
 from dmtorch.ops.backends.cpu.lookup import look_up, min_pairs
@@ -63,7 +63,7 @@ def _tabulate(children: tuple, factors: ndarray, by_presence: ndarray) -> None:
 def _read(row: tuple, quadrant: int, x: int) -> Vector:
     """A child's values at two positions a lane."""
     source, starts, at, keep, present, y = row
-    values = load_pairs(source, starts[quadrant] + at + 2 * LANES * x) >> 4
+    values = load_packed(source, starts[quadrant] + at + 2 * LANES * x) >> 4
     return values & load(keep, (x, quadrant * LANES)) & item(present, (quadrant, y))
 
 

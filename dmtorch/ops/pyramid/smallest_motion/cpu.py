@@ -8,7 +8,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from dmtorch.ops.backends.cpu.access import item, load, load_inside, prefetch, store
-from dmtorch.ops.backends.cpu.arrays import array, padded, scratch
+from dmtorch.ops.backends.cpu.arrays import array, cleared, padded, scratch
 from dmtorch.ops.backends.cpu.compiler import inline, kernel
 from dmtorch.ops.backends.cpu.lookup import lane_max, lane_sum
 from dmtorch.ops.backends.cpu.simd import dot_pairs, first_lane, full, lanes, where
@@ -87,15 +87,15 @@ def _try_shifts(patches: ndarray, planes: ndarray, top: int, left: int, values: 
 
 
 @inline
-def _add_margins(values: ndarray, found: int, margins: ndarray) -> int:
-    """Add a patch's margins to its tile's, and give its weighted contrast."""
+def _add_margins(values: ndarray, found: int, margins: ndarray) -> tuple[int, bool]:
+    """Add a patch's margins to its tile's. Gives its weighted contrast, and whether no shift fits it."""
     highest = total = count = full(values, 0)
     for y in range(SHIFTS):
         for x in range(0, _ROW, LANES):
             value = load(values, (y, x))
             highest, total, count = max(highest, value), total + value, count + min(value, 1)
     if lane_sum(count) == 0:
-        return 0
+        return 0, False
     best = max(lane_max(highest), found)
     contrast = best - lane_sum(total) // lane_sum(count)
     weight, enough = (contrast >> 5) + 1, best - (contrast * ALLOWANCE >> 4) - NOISE
@@ -103,7 +103,7 @@ def _add_margins(values: ndarray, found: int, margins: ndarray) -> int:
         for x in range(0, _ROW, LANES):
             value = load(values, (y, x))
             store(margins, (y, x), load(margins, (y, x)) + where(value > 0, (value - enough) * weight, 0))
-    return weight * contrast
+    return weight * contrast, lane_max(highest) < enough
 
 
 @kernel
@@ -114,6 +114,7 @@ def _margins(
     scores: ndarray,
     margins: ndarray,
     contrast: ndarray,
+    unique: ndarray,
     abreast: ndarray,
     values: ndarray,
     start: int,
@@ -138,7 +139,8 @@ def _margins(
                     for k in range(len(patch)):
                         product += dot_pairs(item(row, (k, found[b, y, x, 1] + _BORDER)), item(patch, k))
                     similarity = first_lane(product) >> SIMILARITY_SHIFT
-                    contrast[b, top, left] += _add_margins(values[x - SIDE * left], max(similarity, 0), own)
+                    added, unique[b, y, x] = _add_margins(values[x - SIDE * left], max(similarity, 0), own)
+                    contrast[b, top, left] += added
 
 
 @inline
@@ -241,6 +243,7 @@ def _vouched_for(motions: ndarray, top: int, left: int, dy: int, dx: int) -> boo
 @kernel
 def _move(
     motions: ndarray,
+    unique: ndarray,
     usable: ndarray,
     found: ndarray,
     scores: ndarray,
@@ -257,7 +260,7 @@ def _move(
             shift, (dy, dx) = motions[y // SIDE, x // SIDE], _move_of(found, y, x)
             fits, apart = shift[2] > 0 and scores[y, x] > 0, _differ(shift, dy, dx, SAME)
             moved = fits and apart and (shift[2] > 1 or max(abs(dy), abs(dx)) >= RADIUS)
-            moved = moved and not _vouched_for(motions, y // SIDE, x // SIDE, dy, dx)
+            moved = moved and not unique[y, x] and not _vouched_for(motions, y // SIDE, x // SIDE, dy, dx)
             settled[y, x], kept[y, x] = moved or (fits and not apart), valid[y, x] and not moved
             positions[y, x, 0], positions[y, x, 1] = found[y, x, 0], found[y, x, 1]
             if kept[y, x]:
@@ -294,12 +297,12 @@ def smallest_motion(
     margins, contrast = scratch((*tiles, SHIFTS, _ROW), np.int32), np.empty(tiles, np.int32)
     matches, motions = [on_grid(tensor) for tensor in (positions, scores, valid)], np.empty((*tiles, 3), np.int64)
 
-    pairs = on_grid(patches).view(np.int32)
+    pairs, unique = on_grid(patches).view(np.int32), cleared((batch, rows, columns), np.bool_)
     tables = array(shift_lengths(patches.device)), array(shifts_by_length(patches.device))
 
     def measure(start: int, stop: int) -> None:
         room = np.empty((rank // 2, SIDE), np.int32), scratch((SIDE, SHIFTS, _ROW), np.int32)
-        _margins(pairs, planes, *matches[:2], margins, contrast, *room, start, stop)
+        _margins(pairs, planes, *matches[:2], margins, contrast, unique, *room, start, stop)
 
     def choose(start: int, stop: int) -> None:
         _choose(margins, contrast, *tables, *matches, motions, np.empty((SHIFTS, _ROW), np.int32), reach, start, stop)
@@ -308,6 +311,6 @@ def smallest_motion(
     parallel(choose, contrast.size, 32)
     outputs = empty_matches(patches, targets, usable, positions, scores, valid, columns, reach)
     taken = np.zeros((batch, pooled_size(height, CELL), pooled_size(width, CELL)), np.bool_)
-    for pair in zip(motions, array(usable), *matches, *map(on_grid, outputs), taken, strict=True):
+    for pair in zip(motions, unique, array(usable), *matches, *map(on_grid, outputs), taken, strict=True):
         _move(*pair)
     return outputs

@@ -43,6 +43,7 @@ def _margins(
     scores: tl.tensor,
     margins: tl.tensor,
     contrasts: tl.tensor,
+    unique: tl.tensor,
     rows: int,
     columns: int,
     rank: int,
@@ -77,6 +78,7 @@ def _margins(
                 )
                 total += tl.where(present, weight * (values - enough), 0)
                 total_contrast += weight * contrast
+                tl.store(unique + patch, (count > 0) & (tl.max(values) < enough))
     tl.store(margins + program() * (_ROW * _ROW) + shift, total)
     tl.store(contrasts + program(), total_contrast)
 
@@ -166,6 +168,7 @@ def _cell(b: tl.tensor, y: tl.tensor, x: tl.tensor, height: tl.tensor, width: tl
 @kernel
 def _move(
     motions: tl.tensor,
+    unique: tl.tensor,
     usable: tl.tensor,
     found: tl.tensor,
     scores: tl.tensor,
@@ -190,6 +193,8 @@ def _move(
     dy, dx = _move_of(found + 2 * index, row, column, inside)
     apart = _gap(dy, dx, shift_y, shift_x) > _SAME
     moved = fits & apart & ((kind > 1) | (_gap(dy, dx, 0, 0) >= _RADIUS))
+    tried = (row > 0) & (row < rows - 1) & (column > 0) & (column < columns - 1)
+    moved &= ~tl.load(unique + index, mask=moved & tried, other=0)
     if tl.max(moved.to(tl.int32)) > 0:
         for i in range(-_VOUCHING_TILES, _VOUCHING_TILES + 1):
             for j in range(-_VOUCHING_TILES, _VOUCHING_TILES + 1):
@@ -245,6 +250,7 @@ def smallest_motion(
     tiles = batch * pooled_size(grid[0], definition.SIDE) * pooled_size(columns, definition.SIDE)
     shapes = (tiles, _ROW.value**2), (tiles,), (tiles, 3), (batch, count)
     margins, contrasts, motions, ranks = (patches.new_empty(shape, dtype=torch.int32) for shape in shapes)
+    unique = torch.empty_like(valid)
     launch(
         _margins,
         tiles,
@@ -255,6 +261,7 @@ def smallest_motion(
         scores,
         margins,
         contrasts,
+        unique,
         *grid,
         rank,
         *size,
@@ -267,6 +274,6 @@ def smallest_motion(
         ranks.new_zeros(batch, *(pooled_size(side, CELL) for side in size)),
         batch * blocks(count, _BLOCK),
     )
-    launch(_move, programs, motions, usable, *matches, moved, settled, ranks, owners, *grid, *size, _BLOCK)
+    launch(_move, programs, motions, unique, usable, *matches, moved, settled, ranks, owners, *grid, *size, _BLOCK)
     launch(_confirm, programs, moved, ranks, owners, kept, count, *size, _BLOCK)
     return moved, kept, settled

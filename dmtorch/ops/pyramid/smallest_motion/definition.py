@@ -5,6 +5,7 @@ tile of 4x4 patches tries every small shift, rigidly and together with the eight
 is nearly as similar as each patch's own best match. The tile's matches take the smallest shift that fits,
 unless a tile nearby vouches for their motion: it moves that way, and no smaller shift fits it.
 If nothing else fits, the tile does not repeat at this scale, and only the matches that move beyond the shifts change.
+A patch that no small shift fits keeps its match, as on a small object that crosses its tile.
 
 Similarities are whole multiples of 1 / STORED_ONE, so every back end decides alike. 0 means absent.
 """
@@ -67,8 +68,9 @@ def _similarity(products: Tensor) -> Tensor:
 
 def _margins(
     patches: Tensor, targets: Tensor, usable: Tensor, positions: Tensor, matched: Tensor, columns: int
-) -> tuple[Tensor, Tensor]:
-    """By how much each shift fits each tile (B, Y, X, SHIFTS, SHIFTS), and the tiles' contrast (B, Y, X).
+) -> tuple[Tensor, Tensor, Tensor]:
+    """By how much each shift fits each tile (B, Y, X, SHIFTS, SHIFTS), the tiles' contrast (B, Y, X), and which of
+    their patches (B, Y, X, 16) no shift fits.
 
     A patch's contrast is its best similarity less its mean one. It weighs as much, so that noise has no say.
     """
@@ -100,9 +102,10 @@ def _margins(
         weight = ((contrast >> 5) + 1) * (matched[:, span] & present.flatten(4).any(4))
         enough = best - (contrast * ALLOWANCE >> 4) - NOISE
         margins = weight[..., None, None] * (values - enough[..., None, None]) * present
-        parts.append((margins.sum(3, dtype=torch.int32), (weight * contrast).sum(3, dtype=torch.int32)))
-    margins, contrast = (torch.cat(part, dim=1) for part in zip(*parts, strict=True))
-    return margins, contrast
+        unique = (weight > 0) & (values.amax((4, 5)) < enough)
+        parts.append((margins.sum(3, dtype=torch.int32), (weight * contrast).sum(3, dtype=torch.int32), unique))
+    margins, contrast, unique = (torch.cat(part, dim=1) for part in zip(*parts, strict=True))
+    return margins, contrast, unique
 
 
 def _around(grid: Tensor, dim: int) -> list[Tensor]:
@@ -191,14 +194,14 @@ def smallest_motion(
     patch = torch.arange(count, device=patches.device)
     y, x = patch // columns, patch % columns
     centres, matched = CELL * torch.stack([y, x], dim=1) + CELL // 2, scores > 0
-    margins, contrast = _margins(patches, targets, usable, positions, matched, columns)
+    margins, contrast, unique = _margins(patches, targets, usable, positions, matched, columns)
     shifts, exists, fits, repeats = _smallest_fit(margins, contrast, reach)
 
     # Where no small shift fits, a tile moves as its best match does.
     moves, claims = _in_tiles(positions - centres, columns), _in_tiles(scores * valid, columns)
     leader = moves.gather(3, claims.argmax(3)[..., None, None].expand(-1, -1, -1, 1, 2))[:, :, :, 0]
     motions = torch.where(exists[..., None], shifts, torch.where(claims.amax(3)[..., None] > 0, leader, NO_MOTION))
-    vouched = _vouched_for(moves, shifts, motions)[:, y // SIDE, x // SIDE, y % SIDE * SIDE + x % SIDE]
+    vouched = (unique | _vouched_for(moves, shifts, motions))[:, y // SIDE, x // SIDE, y % SIDE * SIDE + x % SIDE]
     move, shift, fits = positions - centres, shifts[:, y // SIDE, x // SIDE], fits[:, y // SIDE, x // SIDE] & matched
     apart = _differ(move, shift, SAME)
     moved = fits & apart & (repeats[:, y // SIDE, x // SIDE] | (move.abs().amax(2) >= RADIUS)) & ~vouched

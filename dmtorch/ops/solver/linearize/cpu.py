@@ -11,7 +11,7 @@ from dmtorch.ops.backends.cpu.simd import any_lane, exp, first_lane, floor, full
 from dmtorch.ops.backends.cpu.threads import by_rows
 from dmtorch.ops.backends.cpu.vector import LANES, Vector
 from dmtorch.ops.image.filters import DERIVATIVE
-from dmtorch.ops.solver.linearize.definition import FLAT, LUMA, ZETA2, cubic_weights
+from dmtorch.ops.solver.linearize.definition import CLIPPED, FLAT, LUMA, cubic_weights, traits_or_paper
 
 # A ring is (channel, field, row & 7, LANES + x). The channel after the last holds luma, as MEAN.
 MEAN, CHANGE, DX, DY = range(4)
@@ -153,28 +153,42 @@ def luma_gradient(ring: ndarray, y: int, x: int) -> tuple[Vector, Vector, Vector
 
 
 @inline
-def _add_tensor(t: tuple, gradient: tuple) -> tuple:
+def energy_of(energy: tuple) -> tuple[float, float, float]:
+    """A pair's kappa, ζ² and weight of blown pixels, from the option `kappa` and its traits."""
+    return energy[0] * energy[1][0], energy[1][1], energy[1][2]
+
+
+@inline
+def pixel_weight(ring: ndarray, c: int, y: int, x: int, blown_weight: float) -> Vector:
+    change = load(ring, (c, CHANGE, y & 7, LANES + x))
+    brighter = load(ring, (c, MEAN, y & 7, LANES + x)) + max(change, 0 - change) * 0.5
+    return where((brighter > CLIPPED[0]) & (brighter < CLIPPED[1]), blown_weight, full(ring, 1))
+
+
+@inline
+def _add_tensor(t: tuple, gradient: tuple, zeta2: float, weight: Vector) -> tuple:
     x, y, z = gradient
-    norm = 1 / (x * x + y * y + ZETA2)
+    norm = weight / (x * x + y * y + zeta2)
     a, b = x * norm, y * norm
     return t[0] + a * x, t[1] + a * y, t[2] + a * z, t[3] + b * y, t[4] + b * z, t[5] + z * norm * z
 
 
 @kernel
 def _linearize(
-    pair: ndarray, flow: ndarray, kappa: float, terms: ndarray, local: ndarray, ring: ndarray, start: int, stop: int
+    pair: ndarray, flow: ndarray, energy: tuple, terms: ndarray, local: ndarray, ring: ndarray, start: int, stop: int
 ) -> None:
     channels, (_, height, width) = len(pair) // 2, pair.shape
-    zero = full(pair, 0)
+    (kappa, zeta2, blown_weight), zero = energy_of(energy), full(pair, 0)
     for y in range(start - 8, stop):
         advance(pair, flow, ring, y, start)
         for x in range(0, width if y >= start else 0, LANES):
             colour = gradient = (zero, zero, zero, zero, zero, zero)
             for c in range(channels):
                 plain, along_x, along_y = gradients(ring, c, y, x, height)
-                gradient = _add_tensor(_add_tensor(gradient, along_x), along_y)
+                weight = pixel_weight(ring, c, y, x, blown_weight)
+                gradient = _add_tensor(_add_tensor(gradient, along_x, zeta2, weight), along_y, zeta2, weight)
                 if len(terms) > 6:
-                    colour = _add_tensor(colour, plain)
+                    colour = _add_tensor(colour, plain, zeta2, weight)
             weight = where(landing(flow, y, x)[2], zero + 3 / channels, 0)
             for i in range(6):
                 store_some(terms, (i, y, x), gradient[i] * weight, width - x)
@@ -188,12 +202,18 @@ def new_ring(pair: ndarray) -> ndarray:
     return cleared((len(pair) // 2 + 1, 4, 8, padded(pair.shape[2]) + 2 * LANES), pair.dtype)
 
 
-def linearize(pair: Tensor, flow: Tensor, kappa: float, colour: bool) -> tuple[Tensor, Tensor]:
+def energies(pair: Tensor, kappa: float, traits: Tensor | None) -> list[tuple[float, ndarray]]:
+    """For each pair, what `energy_of` takes."""
+    return [(kappa, row) for row in array(traits_or_paper(traits, pair))]
+
+
+def linearize(pair: Tensor, flow: Tensor, kappa: float, colour: bool, traits: Tensor | None) -> tuple[Tensor, Tensor]:
     pairs, flows, (batch, _, height, width) = array(pair), array(flow), flow.shape
     terms, local = (empty((batch, planes, height, width), flows.dtype) for planes in (12 if colour else 6, 1))
+    energy = energies(pair, kappa, traits)
 
     def work(b: int, start: int, stop: int) -> None:
-        _linearize(pairs[b], flows[b], kappa, array(terms)[b], array(local)[b], new_ring(pairs[b]), start, stop)
+        _linearize(pairs[b], flows[b], energy[b], array(terms)[b], array(local)[b], new_ring(pairs[b]), start, stop)
 
     by_rows(work, batch, height)
     return terms, local

@@ -14,6 +14,8 @@ from dmtorch.ops.image.filters import DERIVATIVE
 from dmtorch.ops.solver.linearize.cpu import (
     advance,
     cubic,
+    energies,
+    energy_of,
     footprint,
     gradients,
     landing,
@@ -21,11 +23,12 @@ from dmtorch.ops.solver.linearize.cpu import (
     luma_share,
     mix,
     new_ring,
+    pixel_weight,
     sample_index,
     sample_row,
     side_by_side,
 )
-from dmtorch.ops.solver.linearize.definition import STILL, ZETA2
+from dmtorch.ops.solver.linearize.definition import STILL
 
 # Rings of adjoints, (channel, field, row & 7, LANES + x), are zero outside the image.
 X, Y, Z, XX, XY, YY, XZ, YZ = range(8)
@@ -65,11 +68,11 @@ def _tensor_at(given: ndarray, first: int, y: int, x: int) -> tuple:
 
 
 @inline
-def _through_tensor(gradient: tuple, given: tuple, weight: Vector) -> tuple:
+def _through_tensor(gradient: tuple, given: tuple, zeta2: float, weight: Vector) -> tuple:
     """The adjoint of a spatio-temporal gradient, from that of its tensor."""
     xx, xy, xz, yy, yz, zz = given
     x, y, z = gradient
-    norm = 1 / (x * x + y * y + ZETA2)
+    norm = 1 / (x * x + y * y + zeta2)
     a, b, c = 2 * xx * x + xy * y + xz * z, xy * x + 2 * yy * y + yz * z, xz * x + yz * y + 2 * zz * z
     shrink, scale = (a * x + b * y + c * z) * norm, weight * norm
     return (a - shrink * x) * scale, (b - shrink * y) * scale, c * scale
@@ -77,19 +80,21 @@ def _through_tensor(gradient: tuple, given: tuple, weight: Vector) -> tuple:
 
 @inline
 def _pointwise(
-    given: tuple, flow: ndarray, kappa: float, ring: ndarray, adjoints: ndarray, to_flow: ndarray, y: int, own: bool
+    given: tuple, flow: ndarray, energy: tuple, ring: ndarray, adjoints: ndarray, to_flow: ndarray, y: int, own: bool
 ) -> None:
     """Row y of the adjoints. If the row is this thread's `own`, also the flow's gradient as if it stood still."""
     channels, (_, height, width) = len(ring) - 1, flow.shape
-    (to_terms, to_local), zero = given, full(flow, 0)
+    (to_terms, to_local), (kappa, zeta2, blown_weight), zero = given, energy_of(energy), full(flow, 0)
     for x in range(0, width, LANES):
-        weight = where(landing(flow, y, x)[2], full(flow, 3 / channels), 0)
+        in_view = where(landing(flow, y, x)[2], full(flow, 3 / channels), 0)
         colour, gradient, to = _tensor_at(to_terms, len(to_terms) - 6, y, x), _tensor_at(to_terms, 0, y, x), LANES + x
         to_u = to_v = zero
         for c in range(channels):
             plain, along_x, along_y = gradients(ring, c, y, x, height)
-            first = _through_tensor(plain, colour, weight) if len(to_terms) > 6 else (zero, zero, zero)
-            to_x, to_y = _through_tensor(along_x, gradient, weight), _through_tensor(along_y, gradient, weight)
+            weight = in_view * pixel_weight(ring, c, y, x, blown_weight)
+            first = _through_tensor(plain, colour, zeta2, weight) if len(to_terms) > 6 else (zero, zero, zero)
+            to_x = _through_tensor(along_x, gradient, zeta2, weight)
+            to_y = _through_tensor(along_y, gradient, zeta2, weight)
             fields = (*first, to_x[0], to_x[1] + to_y[0], to_y[1], to_x[2], to_y[2])
             for field in range(8):
                 store(adjoints, (c, field, y & 7, to), fields[field])
@@ -142,7 +147,7 @@ def _through_derivatives(
     given: tuple,
     pair: ndarray,
     flow: ndarray,
-    kappa: float,
+    energy: tuple,
     across: ndarray,
     down: ndarray,
     to_image0: ndarray,
@@ -157,7 +162,7 @@ def _through_derivatives(
     for lead in range(start - 12, stop + 4):
         advance(pair, flow, ring, lead, start - 4)
         if max(start - 4, 0) <= lead < height:
-            _pointwise(given, flow, kappa, ring, adjoints, to_flow, lead, start <= lead < stop)
+            _pointwise(given, flow, energy, ring, adjoints, to_flow, lead, start <= lead < stop)
         y = lead - 2
         for c in range(channels if max(start - 2, 0) <= y < height else 0):
             own = adjoints[c]
@@ -202,19 +207,19 @@ def _through_samples(to_warped: ndarray, flow: ndarray, to_image: ndarray) -> No
 
 
 def linearize_backward(
-    to_terms: Tensor, to_local: Tensor, pair: Tensor, flow: Tensor, kappa: float
+    to_terms: Tensor, to_local: Tensor, pair: Tensor, flow: Tensor, kappa: float, traits: Tensor | None
 ) -> tuple[Tensor, Tensor]:
     pairs, flows = array(pair), array(flow)
     (batch, _, height, width), channels, dtype = flow.shape, pair.shape[1] // 2, flows.dtype
     to_pair, to_flow = empty(pair.shape, dtype), empty(flow.shape, dtype)
     to_pairs, to_warped = array(to_pair), scratch((batch, channels, height, width), dtype)
-    weights = _transposed(width, dtype), _transposed(height, dtype)
+    weights, energy = (_transposed(width, dtype), _transposed(height, dtype)), energies(pair, kappa, traits)
 
     def derivatives(b: int, start: int, stop: int) -> None:
         ring, outputs = new_ring(pairs[b]), (to_pairs[b], to_warped[b], array(to_flow)[b])
         adjoints = cleared((channels + 1, 8, *ring.shape[2:]), dtype)
         given = array(to_terms)[b], array(to_local)[b]
-        _through_derivatives(given, pairs[b], flows[b], kappa, *weights, *outputs, ring, adjoints, start, stop)
+        _through_derivatives(given, pairs[b], flows[b], energy[b], *weights, *outputs, ring, adjoints, start, stop)
 
     def samples(start: int, stop: int) -> None:
         for b, c in (divmod(task, channels) for task in range(start, stop)):

@@ -7,11 +7,11 @@ from torch import Tensor
 from dmtorch.ops.backends.cuda.launch import kernel, launch
 from dmtorch.ops.backends.cuda.planes import clamped, pixels, programs
 from dmtorch.ops.image.filters import DERIVATIVE
-from dmtorch.ops.solver.linearize.definition import FLAT, LUMA, ZETA2
+from dmtorch.ops.solver.linearize.definition import CLIPPED, FLAT, LUMA, traits_or_paper
 
 _NEAR, _FAR = (tl.constexpr(tap) for tap in DERIVATIVE[3:])
 _RED, _GREEN, _BLUE = (tl.constexpr(weight) for weight in LUMA)
-_ZETA2, _FLAT = tl.constexpr(ZETA2), tl.constexpr(FLAT)
+_FLAT, _ALMOST_WHITE, _BEYOND_WHITE = (tl.constexpr(value) for value in (FLAT, *CLIPPED))
 
 
 @triton.jit
@@ -116,9 +116,21 @@ def luma_gradient(luma: tl.tensor, y: tl.tensor, x: tl.tensor, height: tl.tensor
 
 
 @triton.jit
-def _add_tensor(t: tl.tuple, gradient: tl.tuple) -> tl.tuple:
+def energy_of(traits: tl.tensor, kappa: tl.tensor) -> tl.tuple:
+    """A pair's kappa, ζ² and weight of blown pixels."""
+    return kappa * tl.load(traits), tl.load(traits + 1), tl.load(traits + 2)
+
+
+@triton.jit
+def pixel_weight(mean: tl.tensor, change: tl.tensor, blown_weight: tl.tensor) -> tl.tensor:
+    brighter = mean + tl.abs(change) / 2
+    return tl.where((brighter > _ALMOST_WHITE) & (brighter < _BEYOND_WHITE), blown_weight, 1.0)
+
+
+@triton.jit
+def _add_tensor(t: tl.tuple, gradient: tl.tuple, zeta2: tl.tensor, weight: tl.tensor) -> tl.tuple:
     x, y, z = gradient
-    norm = 1 / (x * x + y * y + _ZETA2)
+    norm = weight / (x * x + y * y + zeta2)
     a, b = x * norm, y * norm
     return t[0] + a * x, t[1] + a * y, t[2] + a * z, t[3] + b * y, t[4] + b * z, t[5] + z * norm * z
 
@@ -127,8 +139,10 @@ def _add_tensor(t: tl.tuple, gradient: tl.tuple) -> tl.tuple:
 def _terms(
     warped: tl.tensor,
     flow: tl.tensor,
+    traits: tl.tensor,
     terms: tl.tensor,
     local: tl.tensor,
+    traits_stride: int,
     kappa: float,
     tensors: int,
     channels: int,
@@ -138,10 +152,13 @@ def _terms(
     b, y, x, live = pixels(height, width)
     size, at, zero = tl.cast(height, tl.int64) * width, y * width + x, tl.zeros(y.shape, tl.float32)
     warped += b * (2 * channels + 1) * size
+    kappa, zeta2, blown_weight = energy_of(traits + traits_stride * b, kappa)
     colour, gradient = (zero, zero, zero, zero, zero, zero), (zero, zero, zero, zero, zero, zero)
     for c in range(channels):
         plain, along_x, along_y = gradients(warped + 2 * c * size, y, x, height, width)
-        colour, gradient = _add_tensor(colour, plain), _add_tensor(_add_tensor(gradient, along_x), along_y)
+        own = pixel_weight(tl.load(warped + 2 * c * size + at), plain[2], blown_weight)
+        colour = _add_tensor(colour, plain, zeta2, own)
+        gradient = _add_tensor(_add_tensor(gradient, along_x, zeta2, own), along_y, zeta2, own)
     weight = channel_weight(flow + 2 * b * size, y, x, channels, height, width)
     for i in tl.static_range(6):
         out = terms + (6 * b * tensors + i) * size + at
@@ -159,8 +176,21 @@ def warp(pair: Tensor, flow: Tensor) -> Tensor:
     return warped
 
 
-def linearize(pair: Tensor, flow: Tensor, kappa: float, colour: bool) -> tuple[Tensor, Tensor]:
+def linearize(pair: Tensor, flow: Tensor, kappa: float, colour: bool, traits: Tensor | None) -> tuple[Tensor, Tensor]:
     (batch, planes, height, width), tensors = pair.shape, 1 + int(colour)
     terms, local = pair.new_empty(batch, 6 * tensors, height, width), pair.new_empty(batch, 1, height, width)
-    launch(_terms, programs(pair), warp(pair, flow), flow, terms, local, kappa, tensors, planes // 2, height, width)
+    inputs = warp(pair, flow), flow, traits_or_paper(traits, pair)
+    launch(
+        _terms,
+        programs(pair),
+        *inputs,
+        terms,
+        local,
+        3 * (traits is not None),
+        kappa,
+        tensors,
+        planes // 2,
+        height,
+        width,
+    )
     return terms, local

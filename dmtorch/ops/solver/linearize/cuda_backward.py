@@ -15,27 +15,29 @@ from dmtorch.ops.image.filters import DERIVATIVE
 from dmtorch.ops.solver.linearize.cuda import (
     channel_weight,
     cubic,
+    energy_of,
     footprint,
     gradients,
     landing,
     luma_gradient,
     luma_share,
+    pixel_weight,
     warp,
 )
-from dmtorch.ops.solver.linearize.definition import STILL, ZETA2
+from dmtorch.ops.solver.linearize.definition import STILL, traits_or_paper
 
 _NEAR, _FAR = (tl.constexpr(tap) for tap in DERIVATIVE[3:])
-_ZETA2, _STILL, _TINY = (tl.constexpr(value) for value in (ZETA2, STILL, torch.finfo(torch.float32).tiny))
+_STILL, _TINY = (tl.constexpr(value) for value in (STILL, torch.finfo(torch.float32).tiny))
 # The planes of a channel's adjoints. Luma's _X and _Y follow the last channel's.
 _X, _Y, _Z, _XX, _XY, _YY, _XZ, _YZ, _FIELDS = (tl.constexpr(field) for field in range(9))
 
 
 @triton.jit
-def _through_tensor(gradient: tl.tuple, given: tl.tuple, weight: tl.tensor) -> tl.tuple:
+def _through_tensor(gradient: tl.tuple, given: tl.tuple, zeta2: tl.tensor, weight: tl.tensor) -> tl.tuple:
     """The adjoint of a spatio-temporal gradient, from that of its tensor."""
     xx, xy, xz, yy, yz, zz = given
     x, y, z = gradient
-    norm = 1 / (x * x + y * y + _ZETA2)
+    norm = 1 / (x * x + y * y + zeta2)
     a, b, c = 2 * xx * x + xy * y + xz * z, xy * x + 2 * yy * y + yz * z, xz * x + yz * y + 2 * zz * z
     shrink, scale = (a * x + b * y + c * z) * norm, weight * norm
     return (a - shrink * x) * scale, (b - shrink * y) * scale, c * scale
@@ -47,8 +49,10 @@ def _through_terms(
     to_local: tl.tensor,
     warped: tl.tensor,
     flow: tl.tensor,
+    traits: tl.tensor,
     adjoints: tl.tensor,
     to_flow: tl.tensor,
+    traits_stride: int,
     kappa: float,
     tensors: int,
     channels: int,
@@ -62,12 +66,15 @@ def _through_terms(
     to_terms += 6 * b * tensors * size + at
     to_gradient = [tl.load(to_terms + i * size) for i in (0, 1, 2, 3, 4, 5)]
     to_colour = [tl.load(to_terms + i * size, mask=tensors > 1, other=0) for i in (6, 7, 8, 9, 10, 11)]
-    weight = channel_weight(flow + 2 * b * size, y, x, channels, height, width)
+    kappa, zeta2, blown_weight = energy_of(traits + traits_stride * b, kappa)
+    in_view = channel_weight(flow + 2 * b * size, y, x, channels, height, width)
     to_u, to_v = tl.zeros(y.shape, tl.float32), tl.zeros(y.shape, tl.float32)
     for c in range(channels):
         plain, along_x, along_y = gradients(warped + 2 * c * size, y, x, height, width)
-        to_x, to_y = _through_tensor(along_x, to_gradient, weight), _through_tensor(along_y, to_gradient, weight)
-        first = _through_tensor(plain, to_colour, weight)
+        weight = in_view * pixel_weight(tl.load(warped + 2 * c * size + at), plain[2], blown_weight)
+        to_x = _through_tensor(along_x, to_gradient, zeta2, weight)
+        to_y = _through_tensor(along_y, to_gradient, zeta2, weight)
+        first = _through_tensor(plain, to_colour, zeta2, weight)
         fields = first[0], first[1], first[2], to_x[0], to_x[1] + to_y[0], to_y[1], to_x[2], to_y[2]
         for field in tl.static_range(_FIELDS):
             tl.store(adjoints + (_FIELDS * c + field) * size, fields[field], mask=live)
@@ -193,7 +200,7 @@ def _collect(to_pair: tl.tensor, largest: tl.tensor, sums: tl.tensor, channels: 
 
 
 def linearize_backward(
-    to_terms: Tensor, to_local: Tensor, pair: Tensor, flow: Tensor, kappa: float
+    to_terms: Tensor, to_local: Tensor, pair: Tensor, flow: Tensor, kappa: float, traits: Tensor | None
 ) -> tuple[Tensor, Tensor]:
     (batch, planes, height, width), grid = pair.shape, programs(pair)
     channels, tensors = planes // 2, to_terms.shape[1] // 6
@@ -201,7 +208,20 @@ def linearize_backward(
     adjoints = pair.new_empty(batch, _FIELDS.value * channels + 2, height, width)
     to_pair, to_flow = torch.empty_like(pair), torch.empty_like(flow)
     largest, sums = pair.new_zeros(batch, dtype=torch.int32), pair.new_zeros(batch, *shape, dtype=torch.long)
-    launch(_through_terms, grid, to_terms, to_local, warp(pair, flow), flow, adjoints, to_flow, kappa, tensors, *shape)
+    inputs = warp(pair, flow), flow, traits_or_paper(traits, pair)
+    launch(
+        _through_terms,
+        grid,
+        to_terms,
+        to_local,
+        *inputs,
+        adjoints,
+        to_flow,
+        3 * (traits is not None),
+        kappa,
+        tensors,
+        *shape,
+    )
     launch(_through_second_derivatives, grid * channels, adjoints, *shape)
     launch(_through_first_derivatives, grid, adjoints, pair, flow, to_pair, to_flow, largest, *shape)
     launch(_scatter, grid, to_pair, flow, largest, sums, *shape)

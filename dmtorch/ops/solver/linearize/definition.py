@@ -5,12 +5,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from dmtorch.ops.backends.gradients import differentiate
+from dmtorch._internal.plans import planned
+from dmtorch.ops.backends.gradients import differentiate, padded_gradients
 from dmtorch.ops.backends.registry import operator, pull_back
 from dmtorch.ops.image.filters import DERIVATIVE, along
 from dmtorch.ops.image.sampling import landing, take
 
 ZETA2 = 0.01  # ζ², which keeps the normalisation finite.
+CLIPPED = 254.5, 255.5  # Grey levels between which a pixel is blown out.
 FLAT = 1e-10  # Under the root of a squared gradient, so that flat images have a derivative.
 STILL = 0.05  # Pixels of flow, along each axis, within which a pixel that is equal in both images stands still.
 LUMA = (0.299 / 255, 0.587 / 255, 0.114 / 255)  # Rec. 601, to a 0 to 1 scale. Other channels count equally.
@@ -40,24 +42,37 @@ def warp_cubically(images: Tensor, flow: Tensor) -> tuple[Tensor, Tensor]:
     return warped, inside
 
 
-def motion_tensor(x: Tensor, y: Tensor, z: Tensor) -> Tensor:
+@planned
+def _paper_traits(dtype: torch.dtype, device: torch.device) -> Tensor:
+    return torch.tensor([1, ZETA2, 1], dtype=dtype, device=device)
+
+
+def traits_or_paper(traits: Tensor | None, like: Tensor) -> Tensor:
+    """`traits` (B, 3), or else those that give the paper's energy, as rows that share their memory."""
+    return _paper_traits(like.dtype, like.device).expand(like.shape[0], 3) if traits is None else traits
+
+
+def motion_tensor(x: Tensor, y: Tensor, z: Tensor, zeta2: Tensor, weight: Tensor) -> Tensor:
     """(B, 6, H, W): the normalised outer product of the gradient (x, y, z), each (B, C, H, W), summed over C.
 
-    Any number of channels weighs as much as three.
+    Any number of channels weighs as much as three, times each pixel's `weight` (B, C, H, W).
     """
-    norm = (3 / x.shape[1]) / (x * x + y * y + ZETA2)
+    norm = (3 / x.shape[1]) * weight / (x * x + y * y + zeta2)
     return torch.stack([(a * b * norm).sum(1) for a, b in ((x, x), (x, y), (x, z), (y, y), (y, z), (z, z))], dim=1)
 
 
-def smoothness_weight(image: Tensor, kappa: float) -> Tensor:
+def smoothness_weight(image: Tensor, kappa: Tensor) -> Tensor:
     """α(x) (B, 1, H, W) of an image (B, C, H, W) on a 0 to 255 scale: low across its edges."""
     shares = LUMA if image.shape[1] == 3 else [1 / (255 * image.shape[1])] * image.shape[1]
     luma: Any = sum(share * channel for share, channel in zip(shares, image.split(1, dim=1), strict=True))
     return torch.exp(-kappa * (along(luma, DERIVATIVE, -1) ** 2 + along(luma, DERIVATIVE, -2) ** 2 + FLAT).sqrt())
 
 
-def energy_terms(pair: Tensor, flow: Tensor, kappa: float, colour: bool) -> tuple[Tensor, Tensor]:
+def energy_terms(
+    pair: Tensor, flow: Tensor, kappa: float, colour: bool, traits: Tensor | None
+) -> tuple[Tensor, Tensor]:
     """See `linearize`, and `linearize_backward` for the pixels that stand still."""
+    edge_share, zeta2, blown_weight = traits_or_paper(traits, pair)[..., None, None].split(1, dim=1)
     image0, image1 = pair.chunk(2, dim=1)
     still = (image0 == image1).all(1, keepdim=True) & (flow.abs() < STILL).all(1, keepdim=True)
     du, dv = (flow - flow.detach()).where(still, 0).split(1, dim=1)  # Zero, but with a gradient.
@@ -65,35 +80,41 @@ def energy_terms(pair: Tensor, flow: Tensor, kappa: float, colour: bool) -> tupl
     mean, z = (image0 + warped) / 2, warped - image0
     x, y = along(mean, DERIVATIVE, -1), along(mean, DERIVATIVE, -2)
     xx, xy, yy = along(x, DERIVATIVE, -1), along(x, DERIVATIVE, -2), along(y, DERIVATIVE, -2)
+    brighter = mean + z.abs() / 2
+    weight = torch.where((brighter > CLIPPED[0]) & (brighter < CLIPPED[1]), blown_weight, 1)
 
     def tensor(x: Tensor, y: Tensor, z: Tensor) -> Tensor:
-        return motion_tensor(x, y, z + x * du + y * dv)
+        return motion_tensor(x, y, z + x * du + y * dv, zeta2, weight)
 
     terms = tensor(xx, xy, along(z, DERIVATIVE, -1)) + tensor(xy, yy, along(z, DERIVATIVE, -2))
     if colour:
         terms = torch.cat([terms, tensor(x, y, z)], dim=1)
-    return terms * inside, smoothness_weight(image0, kappa)
+    return terms * inside, smoothness_weight(image0, kappa * edge_share)
 
 
-def _empty(pair: Tensor, flow: Tensor, kappa: float, colour: bool) -> tuple[Tensor, ...]:
+def _empty(pair: Tensor, flow: Tensor, kappa: float, colour: bool, *others: Any) -> tuple[Tensor, ...]:
     return tuple(flow.new_empty(flow.shape[0], planes, *flow.shape[2:]) for planes in (12 if colour else 6, 1))
 
 
 @operator(_empty)
-def linearize(pair: Tensor, flow: Tensor, kappa: float, colour: bool) -> tuple[Tensor, Tensor]:
+def linearize(
+    pair: Tensor, flow: Tensor, kappa: float, colour: bool, traits: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
     """The energy of both images `pair` (B, 2 C, H, W), on a 0 to 255 scale, near `flow` (B, 2, H, W).
+
+    `traits` (B, 3), from `solver_traits`, adapt it to each pair: a factor of `kappa`, ζ², and the weight of blown pixels.
 
     Returns:
         The terms (B, 6 or 12, H, W): the symmetric 3x3 tensor of gradient constancy, as xx, xy, xz, yy, yz and zz,
         and that of colour constancy if `colour` is wanted. Both are zero where the flow leaves the image.
         Then the local weight of smoothness (B, 1, H, W), which image0's edges weaken by `kappa`.
     """
-    return energy_terms(pair, flow, kappa, colour)
+    return energy_terms(pair, flow, kappa, colour, traits)
 
 
-@operator(lambda to_terms, to_local, pair, flow, kappa: (pair.new_empty(pair.shape), flow.new_empty(flow.shape)))
+@operator(lambda to_terms, to_local, pair, flow, *others: (pair.new_empty(pair.shape), flow.new_empty(flow.shape)))
 def linearize_backward(
-    to_terms: Tensor, to_local: Tensor, pair: Tensor, flow: Tensor, kappa: float
+    to_terms: Tensor, to_local: Tensor, pair: Tensor, flow: Tensor, kappa: float, traits: Tensor | None = None
 ) -> tuple[Tensor, Tensor]:
     """Gradients of `pair` and `flow`, given those of the terms and the local weight.
 
@@ -102,19 +123,21 @@ def linearize_backward(
     """
 
     def joined(pair: Tensor, flow: Tensor) -> Tensor:
-        return torch.cat(energy_terms(pair, flow, kappa, to_terms.shape[1] == 12), dim=1)
+        return torch.cat(energy_terms(pair, flow, kappa, to_terms.shape[1] == 12, traits), dim=1)
 
     to_pair, to_flow = pull_back(joined, [pair, flow], torch.cat([to_terms, to_local], dim=1))
     return to_pair, to_flow
 
 
 def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
-    ctx.backend, pair, flow, ctx.kappa, _ = inputs
-    ctx.save_for_backward(pair, flow)
+    ctx.backend, pair, flow, ctx.kappa, _, traits = inputs
+    ctx.save_for_backward(pair, flow, traits)
 
 
 def _backward(ctx: Any, to_terms: Tensor, to_local: Tensor) -> tuple[Tensor | None, ...]:
-    return None, *linearize_backward(ctx.backend, to_terms, to_local, *ctx.saved_tensors, ctx.kappa), None, None
+    pair, flow, traits = ctx.saved_tensors
+    gradients = None, *linearize_backward(ctx.backend, to_terms, to_local, pair, flow, ctx.kappa, traits)
+    return padded_gradients(ctx, *gradients)
 
 
 differentiate(linearize, _save, _backward)

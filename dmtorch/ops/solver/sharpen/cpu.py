@@ -8,10 +8,11 @@ from dmtorch.ops.backends.cpu.arrays import array, cleared, empty, padded
 from dmtorch.ops.backends.cpu.compiler import inline, kernel
 from dmtorch.ops.backends.cpu.differences import central_differences
 from dmtorch.ops.backends.cpu.filters import clamp, replicate
-from dmtorch.ops.backends.cpu.simd import full
+from dmtorch.ops.backends.cpu.simd import full, lanes, where
 from dmtorch.ops.backends.cpu.threads import by_rows
 from dmtorch.ops.backends.cpu.vector import LANES, Vector
-from dmtorch.ops.solver.sharpen.definition import CONTRAST, FLOOR, SPACINGS, STEEPNESS
+from dmtorch.ops.solver.linearize.definition import traits_or_paper
+from dmtorch.ops.solver.sharpen.definition import CONTRAST, FLOOR, SPACINGS, STEEPNESS, side_tap
 
 # A ring is (3 + C, row & WRAP, LANES + x). The number of rows is odd, so that planes fall in different cache sets.
 WRAP = (1 << (2 * max(SPACINGS)).bit_length()) - 1
@@ -87,15 +88,44 @@ def weighted_mean(ring: ndarray, lines: tuple, at: int, spacing: int, likes: tup
     return u * share, v * share, share
 
 
+@inline
+def linear(planes: ndarray, rows: tuple, y: int, x: int, shape: tuple, spacing: int, tap: float) -> tuple:
+    """The linear filter of two `planes` with a border of LANES, whose `rows` hold those around the image's row y."""
+    (height, width), own_u, own_v = shape, load(planes, (0, rows[1], LANES + x)), load(planes, (1, rows[1], LANES + x))
+    u, v, side = own_u, own_v, full(planes, tap)
+    across = where(lanes() >= spacing - x, side, 0), 1 - 2 * side, where(lanes() < width - spacing - x, side, 0)
+    for i in range(3):
+        down = 1 - 2 * tap if i == 1 else tap * (0 <= y + (i - 1) * spacing < height)
+        for j in range(3):
+            weight, column = across[j] * down, LANES + x + (j - 1) * spacing
+            u += weight * (load(planes, (0, rows[i], column)) - own_u)
+            v += weight * (load(planes, (1, rows[i], column)) - own_v)
+    return u, v
+
+
 @kernel
-def _sharpen(flow: ndarray, image: ndarray, out: ndarray, ring: ndarray, spacing: int, start: int, stop: int) -> None:
-    _, height, width = flow.shape
+def sharpen_rows(
+    flow: ndarray,
+    image: ndarray,
+    out: ndarray,
+    ring: ndarray,
+    spacing: int,
+    tap: float,
+    traits: ndarray,
+    start: int,
+    stop: int,
+) -> None:
+    (_, height, width), share = flow.shape, traits[0]
     for y in range(start - 2 * spacing, stop):
         if 0 <= y + spacing < height:
             fill_row(flow, image, ring, y + spacing)
         lines = lines_around(y, spacing, height)
         for x in range(0, width if y >= start else 0, LANES):
             u, v, _ = weighted_mean(ring, lines, LANES + x, spacing, likenesses(ring, lines, LANES + x, spacing))
+            if share < 1:
+                rows = lines[0] & WRAP, y & WRAP, lines[2] & WRAP
+                plain_u, plain_v = linear(ring, rows, y, x, (height, width), spacing, tap)
+                u, v = plain_u + share * (u - plain_u), plain_v + share * (v - plain_v)
             store_some(out, (0, y, x), u, width - x)
             store_some(out, (1, y, x), v, width - x)
 
@@ -105,12 +135,14 @@ def new_ring(image: ndarray) -> ndarray:
     return cleared((3 + len(image), _ROWS, padded(image.shape[2]) + 2 * LANES), image.dtype)
 
 
-def sharpen(flow: Tensor, image: Tensor, spacing: int) -> Tensor:
-    flows, images = array(flow), array(image)
+def sharpen(flow: Tensor, image: Tensor, spacing: int, traits: Tensor | None) -> Tensor:
+    flows, images, shares = array(flow), array(image), array(traits_or_paper(traits, flow))
     out = empty(flow.shape, flows.dtype)
 
     def work(b: int, start: int, stop: int) -> None:
-        _sharpen(flows[b], images[b], array(out)[b], new_ring(images[b]), spacing, start, stop)
+        sharpen_rows(
+            flows[b], images[b], array(out)[b], new_ring(images[b]), spacing, side_tap(spacing), shares[b], start, stop
+        )
 
     by_rows(work, len(flow), flow.shape[2])
     return out

@@ -10,8 +10,18 @@ from dmtorch.ops.backends.cpu.filters import clamp
 from dmtorch.ops.backends.cpu.simd import full
 from dmtorch.ops.backends.cpu.threads import in_python_threads
 from dmtorch.ops.backends.cpu.vector import LANES, Vector
-from dmtorch.ops.solver.sharpen.cpu import WRAP, fill_row, likenesses, lines_around, new_ring, slopes, weighted_mean
-from dmtorch.ops.solver.sharpen.definition import CONTRAST, STEEPNESS
+from dmtorch.ops.solver.linearize.definition import traits_or_paper
+from dmtorch.ops.solver.sharpen.cpu import (
+    WRAP,
+    fill_row,
+    likenesses,
+    lines_around,
+    new_ring,
+    sharpen_rows,
+    slopes,
+    weighted_mean,
+)
+from dmtorch.ops.solver.sharpen.definition import CONTRAST, STEEPNESS, side_tap
 
 # `sums` are the gradients of a ring's planes, (3 + C, H, LANES + x), with a border to the left and right.
 
@@ -69,8 +79,10 @@ def _fold(sums: ndarray, out: ndarray) -> None:
     out[..., -1] += sums[..., LANES + width :].sum(2)
 
 
-def sharpen_backward(gradient: Tensor, flow: Tensor, image: Tensor, spacing: int) -> tuple[Tensor, Tensor]:
-    flows, images = array(flow), array(image)
+def sharpen_backward(
+    gradient: Tensor, flow: Tensor, image: Tensor, spacing: int, traits: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    flows, images, shares = array(flow), array(image), array(traits_or_paper(traits, flow))[:, 0]
     (batch, _, height, width), dtype = flow.shape, flows.dtype
     to_flow, to_image = empty(flow.shape, dtype), empty(image.shape, dtype)
 
@@ -78,11 +90,16 @@ def sharpen_backward(gradient: Tensor, flow: Tensor, image: Tensor, spacing: int
         for b in range(start, stop):
             ring, to_trust = new_ring(images[b]), scratch((1, height, width), dtype)
             sums = cleared((len(ring), height, ring.shape[2]), dtype)
-            _through_means(array(gradient)[b], flows[b], images[b], ring, sums, spacing)
+            given = array(gradient)[b]
+            _through_means(given if shares[b] == 1 else given * shares[b], flows[b], images[b], ring, sums, spacing)
             _fold(sums[2:3], to_trust)
             _through_trust(flows[b], to_trust, sums)
             _fold(sums[:2], array(to_flow)[b])
             _fold(sums[3:], array(to_image)[b])
+            if shares[b] < 1:
+                plain = scratch(given.shape, dtype)
+                sharpen_rows(given, images[b], plain, ring, spacing, side_tap(spacing), cleared((3,), dtype), 0, height)
+                array(to_flow)[b] += (1 - shares[b]) * plain
 
     in_python_threads(work, batch)
     return to_flow, to_image

@@ -8,8 +8,9 @@ from torch import Tensor
 from dmtorch.ops.backends.cuda.differences import slopes
 from dmtorch.ops.backends.cuda.launch import kernel, launch
 from dmtorch.ops.backends.cuda.planes import pixels, programs
+from dmtorch.ops.solver.linearize.definition import traits_or_paper
 from dmtorch.ops.solver.median.cuda import falloff
-from dmtorch.ops.solver.sharpen.definition import CONTRAST, FLOOR, STEEPNESS
+from dmtorch.ops.solver.sharpen.definition import CONTRAST, FLOOR, STEEPNESS, side_tap
 
 _CONTRAST, _FLOOR, _STEEPNESS2 = (tl.constexpr(value) for value in (CONTRAST, FLOOR, STEEPNESS**2))
 
@@ -19,9 +20,35 @@ def trust_at(flow: tl.tensor, y: tl.tensor, x: tl.tensor, shape: tl.tuple) -> tl
     return 1 / (1 + slopes(flow, y, x, shape)[1] * (1 / _STEEPNESS2)) + _FLOOR
 
 
+@triton.jit
+def linear(
+    flow: tl.tensor, y: tl.tensor, x: tl.tensor, shape: tl.tuple, spacing: tl.tensor, tap: tl.tensor
+) -> tl.tuple:
+    """The linear filter of a flow's two planes."""
+    height, width = shape
+    own_u, own_v = tl.load(flow + y * width + x), tl.load(flow + (height + y) * width + x)
+    u, v = own_u, own_v
+    for k in range(9):
+        row, column = y + (k // 3 - 1) * spacing, x + (k % 3 - 1) * spacing
+        inside = (row >= 0) & (row < height) & (column >= 0) & (column < width)
+        weight = tl.where(k // 3 == 1, 1 - 2 * tap, tap) * tl.where(k % 3 == 1, 1 - 2 * tap, tap)
+        u += weight * (tl.load(flow + row * width + column, mask=inside, other=own_u) - own_u)
+        v += weight * (tl.load(flow + (height + row) * width + column, mask=inside, other=own_v) - own_v)
+    return u, v
+
+
 @kernel
 def _sharpen(
-    flow: tl.tensor, image: tl.tensor, out: tl.tensor, spacing: int, channels: int, height: int, width: int
+    flow: tl.tensor,
+    image: tl.tensor,
+    traits: tl.tensor,
+    out: tl.tensor,
+    traits_stride: int,
+    tap: float,
+    spacing: int,
+    channels: int,
+    height: int,
+    width: int,
 ) -> None:
     b, y, x, live = pixels(height, width)
     size, at = tl.cast(height, tl.int64) * width, y * width + x
@@ -34,11 +61,16 @@ def _sharpen(
         root = falloff(image + sample, image + at, channels, size, _CONTRAST)
         weight = trust_at(flow, row, column, (height, width)) / (root * root)
         total, u, v = total + weight, u + weight * tl.load(flow + sample), v + weight * tl.load(flow + size + sample)
-    tl.store(out + 2 * b * size + at, u / total, mask=live)
-    tl.store(out + (2 * b + 1) * size + at, v / total, mask=live)
+    u, v, share = u / total, v / total, tl.load(traits + traits_stride * b)
+    if share < 1:
+        plain_u, plain_v = linear(flow, y, x, (height, width), spacing, tap)
+        u, v = plain_u + share * (u - plain_u), plain_v + share * (v - plain_v)
+    tl.store(out + 2 * b * size + at, u, mask=live)
+    tl.store(out + (2 * b + 1) * size + at, v, mask=live)
 
 
-def sharpen(flow: Tensor, image: Tensor, spacing: int) -> Tensor:
+def sharpen(flow: Tensor, image: Tensor, spacing: int, traits: Tensor | None) -> Tensor:
     out = torch.empty_like(flow)
-    launch(_sharpen, programs(flow), flow, image, out, spacing, *image.shape[1:])
+    options = 3 * (traits is not None), side_tap(spacing), spacing
+    launch(_sharpen, programs(flow), flow, image, traits_or_paper(traits, flow), out, *options, *image.shape[1:])
     return out

@@ -7,9 +7,10 @@ from torch import Tensor
 from dmtorch.ops.backends.cuda.differences import neighbour, slopes
 from dmtorch.ops.backends.cuda.launch import kernel, launch
 from dmtorch.ops.backends.cuda.planes import pixels, programs
+from dmtorch.ops.solver.linearize.definition import traits_or_paper
 from dmtorch.ops.solver.median.cuda_backward import filtered_backward
-from dmtorch.ops.solver.sharpen.cuda import trust_at
-from dmtorch.ops.solver.sharpen.definition import STEEPNESS, window_of
+from dmtorch.ops.solver.sharpen.cuda import linear, trust_at
+from dmtorch.ops.solver.sharpen.definition import STEEPNESS, side_tap, window_of
 
 _STEEPNESS2 = tl.constexpr(STEEPNESS**2)
 
@@ -29,9 +30,14 @@ def _join(flow: tl.tensor, image: tl.tensor, planes: tl.tensor, channels: int, h
 @kernel
 def _split(
     to_planes: tl.tensor,
+    gradient: tl.tensor,
     flow: tl.tensor,
+    traits: tl.tensor,
     to_flow: tl.tensor,
     to_image: tl.tensor,
+    traits_stride: int,
+    side_weight: float,
+    spacing: int,
     channels: int,
     height: int,
     width: int,
@@ -46,17 +52,25 @@ def _split(
         trust = 1 / (1 + squared * (1 / _STEEPNESS2))
         scale = tl.load(to_planes + 2 * size + row * width + column) * trust * trust * tap * (-2 / _STEEPNESS2)
         to_u, to_v = to_u + scale * differences[side // 2 * 2], to_v + scale * differences[side // 2 * 2 + 1]
+    share = tl.load(traits + traits_stride * b)
+    if share < 1:
+        plain_u, plain_v = linear(gradient + 2 * b * size, y, x, shape, spacing, side_weight)
+        to_u, to_v = plain_u + share * (to_u - plain_u), plain_v + share * (to_v - plain_v)
     tl.store(to_flow + 2 * b * size + at, to_u, mask=live)
     tl.store(to_flow + (2 * b + 1) * size + at, to_v, mask=live)
     for c in range(channels):
-        tl.store(to_image + (b * channels + c) * size + at, tl.load(to_planes + (3 + c) * size + at), mask=live)
+        tl.store(to_image + (b * channels + c) * size + at, share * tl.load(to_planes + (3 + c) * size + at), mask=live)
 
 
-def sharpen_backward(gradient: Tensor, flow: Tensor, image: Tensor, spacing: int) -> tuple[Tensor, Tensor]:
+def sharpen_backward(
+    gradient: Tensor, flow: Tensor, image: Tensor, spacing: int, traits: Tensor | None
+) -> tuple[Tensor, Tensor]:
     batch, channels, height, width = image.shape
     planes = flow.new_empty(batch, 3 + channels, height, width)
     to_flow, to_image = torch.empty_like(flow), torch.empty_like(image)
     launch(_join, programs(flow), flow, image, planes, channels, height, width)
     to_planes = filtered_backward(gradient, planes, window_of(spacing))
-    launch(_split, programs(flow), to_planes, flow, to_flow, to_image, channels, height, width)
+    inputs = to_planes, gradient, flow, traits_or_paper(traits, flow)
+    options = 3 * (traits is not None), side_tap(spacing), spacing
+    launch(_split, programs(flow), *inputs, to_flow, to_image, *options, channels, height, width)
     return to_flow, to_image
