@@ -12,7 +12,7 @@ from torch import Tensor
 from dmtorch._internal.plans import planned
 from dmtorch.ops.backends.gradients import differentiate_by, empty_gradients
 from dmtorch.ops.backends.registry import operator, pull_back
-from dmtorch.ops.fitting.affine.definition import LEVERAGE, agreement, solve2
+from dmtorch.ops.fitting.affine.definition import agreement, solve2
 from dmtorch.ops.fitting.local_moments.definition import Moments, blended
 from dmtorch.ops.image.sample_at.definition import sample_at
 
@@ -21,6 +21,7 @@ RIDGE = 1e-5  # On every parameter but the shift.
 # The near neighbourhood counts the share of its weight that lies on a plane to the power SHARPNESS, beside this.
 SHARPNESS, HANDICAP = 8, math.log(1e-3)
 NEAREST, FARTHEST = 0.5, 2.0  # Limits of the depth: far from its matches, a plane may reach the horizon.
+LEVERAGE = 1 / 100  # As in `solve_affine`, but milder: a plane does reach far.
 
 
 def plane_variables(moves: Tensor, height: int, width: int) -> Tensor:

@@ -20,7 +20,6 @@ from dmtorch.ops.fitting.verify_matches.definition import (
     EXPOSED,
     FAINT,
     ISLAND,
-    MARGIN,
     NEAR,
     RING,
     ROUND,
@@ -116,7 +115,7 @@ def _examine(
         _read(smooth[:channels], x, y, own)
         contrast, (cost, blown) = _contrast(own, 0), _compare(smooth[channels:], x + dx, y + dy, own, room[1])
         clear, corner = contrast > CLEAR * noise, _roundness(own) > ROUND
-        evident = where(blown, 0, where(clear | ((contrast > FAINT * levels[1]) & (cost < contrast)), zero + 1, 0))
+        evident = where(blown, 0, where(clear | ((contrast > FAINT * levels[1]) & (cost + 1 / STEPS < contrast)), zero + 1, 0))
         marks = evident * _EVIDENT + where(clear, zero + _CLEAR, 0) + where(corner, zero + _CORNER, 0)
         store(findings, (_COST, n), cost)
         store(findings, (_RANK, n), where(corner, evident * (floor(contrast * STEPS / (cost + noise + 1)) + 1), 0))
@@ -191,7 +190,7 @@ def _decide(
             _read(smooth[: planes // 2], x, y, room[0])
             cost = _compare(smooth[planes // 2 :], x + dx, y + dy, room[0], room[1])[0]
             away = (min(x + dx, y + dy) < -0.5) | (x + dx > width - 0.5) | (y + dy > height - 0.5)
-            as_good = away | (cost <= MARGIN * load(findings, (_COST, n)) + SMOOTHED * levels[0])
+            as_good = away | (cost <= load(findings, (_COST, n)) + SMOOTHED * levels[0])
             marks = where(island & (most >= BACKING) & as_good, 0, marks)
         store(ring, (0, 0, 0), to_float(marks, ring))
         for slot in range(n, min(n + LANES, len(rows))):

@@ -16,7 +16,7 @@ _SIDE, _SPACING, _CELL, _RING = map(
 )
 _SMOOTHED, _CLEAR, _FAINT = map(tl.constexpr, (definition.SMOOTHED, definition.CLEAR, definition.FAINT))
 _NEAR, _SLOPE, _ISLAND = map(tl.constexpr, (definition.NEAR, definition.SLOPE, definition.ISLAND))
-_BACKING, _MARGIN, _ROUND = map(tl.constexpr, (definition.BACKING, definition.MARGIN, definition.ROUND))
+_BACKING, _ROUND = map(tl.constexpr, (definition.BACKING, definition.ROUND))
 _BLOWN, _EXPOSED = tl.constexpr(definition.BLOWN), tl.constexpr(definition.EXPOSED)
 _TINY, _STEPS = tl.constexpr(definition.TINY), tl.constexpr(definition.STEPS)
 _IS_EVIDENT, _IS_CLEAR, _IS_CORNER, _IS_SHARP = map(tl.constexpr, (1, 2, 4, 8))
@@ -104,7 +104,7 @@ def _examine(
     cost, blown = _compare(pair, (x, y), (x + dx, y + dy), shape)
     noise, typical = tl.load(levels + 2 * b) * _SMOOTHED, tl.load(levels + 2 * b + 1)
     clear, corner = contrast > noise * _CLEAR, roundness > _ROUND
-    evident = tl.load(usable + slot) & ~blown & (clear | ((contrast > typical * _FAINT) & (cost < contrast)))
+    evident = tl.load(usable + slot) & ~blown & (clear | ((contrast > typical * _FAINT) & (cost + 1 / _STEPS < contrast)))
     marks = tl.where(evident, _IS_EVIDENT, 0) + tl.where(clear, _IS_CLEAR, 0) + tl.where(corner, _IS_CORNER, 0)
     tl.store(findings + 2 * slot, cost, mask=live)
     tl.store(findings + 2 * slot + 1, marks + tl.where(inner > noise * _CLEAR, _IS_SHARP, 0), mask=live)
@@ -166,7 +166,7 @@ def _decide(
             most = tl.maximum(most, backing)
         cost = _compare(smooth + 2 * b * channels * height * width, own, (x, y), shape)[0]
         away = (tl.minimum(x, y) < -0.5) | (x > width - 0.5) | (y > height - 0.5)
-        as_good = away | (cost <= tl.load(findings + 2 * slot) * _MARGIN + tl.load(levels + 2 * b) * _SMOOTHED)
+        as_good = away | (cost <= tl.load(findings + 2 * slot) + tl.load(levels + 2 * b) * _SMOOTHED)
         kept &= ~(island & (most >= _BACKING) & as_good)
     for field in tl.static_range(4):
         tl.store(new_rows + 5 * slot + field, own[field], mask=live)

@@ -22,13 +22,10 @@ CELL = 16  # Pixels along a cell, whose clearest match speaks for it.
 RING = 16  # A match's surroundings are the cells 2 and 4 away, in eight directions.
 NEAR, SLOPE = 3.0, 0.2  # Two motions agree within NEAR pixels, plus SLOPE times their distance.
 ISLAND = 4  # A match is on an island if under a quarter of its surroundings agree with it.
-BACKING = 8  # Cells of the ring that must share a motion before it can replace an island's.
-MARGIN = 1.2  # That motion wins unless it costs this many times as much as the island's own, plus the noise.
+BACKING = 8  # Cells of the ring that must share a motion before it can replace an island's, if it costs no more.
 ROUND = 0.015  # The roundness of a corner. A match on a straight edge may slide, so a corner nearby must agree with it.
-BLOWN, EXPOSED = (
-    250.0,
-    8.0,
-)  # Grey levels. Clipping changes a patch's shape if it also gets this much brighter or darker.
+# Clipping, which is near from BLOWN grey levels on, changes the shape of a patch whose mean also changes by EXPOSED.
+BLOWN, EXPOSED = 240.0, 3.0
 TINY = 1e-6
 STEPS = 64  # Of a grey level, in which matches are ranked.
 
@@ -110,7 +107,7 @@ def verify_matches(
     clear, corner = contrast > CLEAR * noise, _roundness(own) > ROUND
     blown = ((other > BLOWN).int() - (own > BLOWN).int()).sum((1, 3, 4)) != 0
     blown &= (other - own).mean((1, 3, 4)).abs() > EXPOSED
-    evident = usable & ~blown & (clear | ((contrast > FAINT * levels[:, 1:]) & (cost < contrast)))
+    evident = usable & ~blown & (clear | ((contrast > FAINT * levels[:, 1:]) & (cost + 1 / STEPS < contrast)))
     ranks = torch.where(evident & corner, (STEPS * contrast / (cost + noise + 1)).int() + 1, 0)
     ring, present = _ring(moves, ranks, height, width)
 
@@ -122,7 +119,7 @@ def verify_matches(
     support = (_agree(moves[:, :, None], ring) & present).sum(2)
     island = ISLAND * support < present.sum(2)
     as_good = ~inside(start + rival, height, width) | (
-        _contrast(_patches(image1, start + rival) - own) <= MARGIN * cost + noise
+        _contrast(_patches(image1, start + rival) - own) <= cost + noise
     )
     kept = evident & (corner | (support > 0)) & ~(island & (~clear | ~corner | ((most >= BACKING) & as_good)))
     pulls = kept & clear & (_contrast(own[..., 1:-1, 1:-1]) > CLEAR * noise)

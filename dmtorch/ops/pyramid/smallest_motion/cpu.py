@@ -103,7 +103,7 @@ def _add_margins(values: ndarray, found: int, margins: ndarray) -> tuple[int, bo
         for x in range(0, _ROW, LANES):
             value = load(values, (y, x))
             store(margins, (y, x), load(margins, (y, x)) + where(value > 0, (value - enough) * weight, 0))
-    return weight * contrast, lane_max(highest) < enough
+    return weight * contrast, lane_max(highest) < 2 * enough - best
 
 
 @kernel

@@ -78,7 +78,7 @@ def _margins(
                 )
                 total += tl.where(present, weight * (values - enough), 0)
                 total_contrast += weight * contrast
-                tl.store(unique + patch, (count > 0) & (tl.max(values) < enough))
+                tl.store(unique + patch, (count > 0) & (tl.max(values) < 2 * enough - best))
     tl.store(margins + program() * (_ROW * _ROW) + shift, total)
     tl.store(contrasts + program(), total_contrast)
 
