@@ -11,7 +11,7 @@ __version__ = "0.3.0"
 __all__ = ["DeepFlow", "DeepMatching", "Matches"]
 
 _HOMES = {"DeepFlow": "flow", "DeepMatching": "matching", "Matches": "matching"}
-_PACKAGES = "evaluation", "flow", "io", "matching", "training"
+_PACKAGES = "evaluation", "flow", "io", "matching", "training", "video"
 
 
 def __getattr__(name: str) -> Any:

@@ -1,12 +1,18 @@
 """Flow to train a network on, where there is no truth."""
 
+from functools import cache
+
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from dmtorch._internal.checks import check_mask, number
 from dmtorch._internal.ranges import declared_range, rescaled, widened
 from dmtorch.flow import DeepFlow
 from dmtorch.flow.reliability import THRESHOLD, confidence
+
+_CELL = 4  # A pixel shares the doubts of the 3x3 cells of this side around it.
+_AGREEING, _POWER = 0.4, 0.7  # Beyond this many pixels, the odds fall with this power of the distance.
 
 
 @torch.no_grad()
@@ -21,10 +27,13 @@ def pseudo_labels(
 ) -> tuple[Tensor, Tensor]:
     """Flow to train a network on, and the pixels at which it can be trusted.
 
+    A method's two directions share their mistakes, so the `realtime` preset gives a second opinion. Where it differs,
+    the confidence is lowered.
+
     Args:
         model: computes the flow in both directions.
         image0, image1, mask0, mask1: as `model` takes them.
-        threshold: a pixel is confirmed if its `dmtorch.flow.confidence` is above this. The default is 0.85.
+        threshold: a pixel is confirmed if its `dmtorch.flow.confidence`, so lowered, is above this. The default is 0.85.
 
     Returns:
         The flow (B, 2, H, W), and (B, 1, H, W) bool, True where it is confirmed.
@@ -37,4 +46,18 @@ def pseudo_labels(
     input_range = declared_range(model)
     image0, image1 = rescaled([widened(image0, input_range), widened(image1, input_range)], (mask0, mask1), input_range)
     chance = confidence(image0, image1, forward, backward, mask0=mask0, mask1=mask1, backend=model.backend)
-    return forward, chance > threshold
+    return forward, _doubted(chance, forward, _second_opinion(model.backend)(image0, image1, mask0=mask0, mask1=mask1)) > threshold
+
+
+@cache
+def _second_opinion(backend: str) -> DeepFlow:
+    return DeepFlow.from_preset("realtime", backend=backend)
+
+
+def _doubted(chance: Tensor, flow: Tensor, opinion: Tensor) -> Tensor:
+    """`chance`, with lower odds where another method's `opinion` differs from the `flow` nearby."""
+    distance = (flow - opinion).square().sum(1, keepdim=True).sqrt().float()
+    largest = F.max_pool2d(F.max_pool2d(distance, _CELL, ceil_mode=True), 3, 1, 1)
+    largest = F.interpolate(largest, scale_factor=_CELL)[..., : flow.shape[2], : flow.shape[3]]
+    doubt = ((distance * largest).sqrt() / _AGREEING).clamp(min=1) ** _POWER
+    return chance / (chance + (1 - chance) * doubt)
