@@ -5,10 +5,11 @@ import os
 import secrets
 import shutil
 import stat
-from collections.abc import Collection, Iterable
-from contextlib import suppress
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from tempfile import TemporaryFile
+from typing import BinaryIO
 
 FilePath = str | os.PathLike[str]
 _PARTIAL = ".dmtorch-partial"
@@ -35,21 +36,31 @@ def check_output(path: FilePath, suffixes: Collection[str] | None = None) -> Pat
 
 def write_whole(path: FilePath, data: bytes) -> None:
     """Write beside `path` and rename, so that a reader never meets half a file."""
+    with writing_whole(path) as file:
+        file.write(data)
+
+
+@contextmanager
+def writing_whole(path: FilePath) -> Iterator[BinaryIO]:
+    """`write_whole`, piece by piece."""
     target = check_output(path)
     if _is_stream(target):
-        target.write_bytes(data)
+        with target.open("wb") as file:
+            yield file
         return
     target = target.resolve()
     partial = target.with_name(f"{_partial_prefix(target)}{secrets.token_hex(6)}{_PARTIAL}")
     try:
         with partial.open("xb") as file:
-            file.write(data)
+            yield file
             file.flush()
             os.fsync(file.fileno())
         with suppress(FileNotFoundError):
             shutil.copymode(target, partial)
         partial.replace(target)
     except OSError as error:
+        if error.filename not in (None, partial, os.fspath(partial)):  # It is about what the caller reads.
+            raise
         raise OSError(error.errno, error.strerror, os.fspath(path)) from None
     finally:
         partial.unlink(missing_ok=True)

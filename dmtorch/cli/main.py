@@ -25,7 +25,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _dispatch(options: argparse.Namespace) -> int | None:
-    from dmtorch.jobs import batch, check, demo, evaluate, pair
+    from dmtorch.jobs import batch, check, demo, evaluate, pair, track
     from dmtorch.jobs.names import Outputs
     from dmtorch.jobs.setup import Setup
 
@@ -51,6 +51,9 @@ def _dispatch(options: argparse.Namespace) -> int | None:
             return batch.batch(
                 setup, options.frames, options.output, outputs, options.step, options.overwrite, options.share
             )
+        case "track":
+            what = options.grid, options.points, options.mask
+            track.track(setup, options.frames, options.output, *what, options.viz, options.overwrite)
         case "eval":
             evaluate.evaluate(setup, options.root, options.task, options.dataset, options.matches, options.json)
         case "check":
@@ -63,13 +66,13 @@ def _parser() -> Parser:
     parser.add_argument("--version", action="version", version=f"dmtorch {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
-    def command(name: str, summary: str, *, pair: bool = False) -> argparse.ArgumentParser:
+    def command(name: str, summary: str, *, pair: bool = False, preset: str = "default") -> argparse.ArgumentParser:
         subparser = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         if pair:
             subparser.add_argument("image0", metavar="A", help="the first image")
             subparser.add_argument("image1", metavar="B", help="the second image")
             subparser.add_argument("--viz", metavar="PICTURE", help="also draw the result in this image file")
-        _add_shared(subparser)
+        _add_shared(subparser, preset)
         return subparser
 
     demo = command("demo", "match a generated scene, print the accuracy and draw the result")
@@ -109,6 +112,18 @@ def _parser() -> Parser:
         "--overwrite", action="store_true", help="replace files that these frames and options did not make"
     )
 
+    track = command("track", "follow points or a mask through a video", preset="fast")
+    track.add_argument("frames", nargs="+", metavar="VIDEO", help="a video, a folder, a glob, images or a stack")
+    track.add_argument("-o", "--output", default="tracks", metavar="FOLDER", help="default: tracks")
+    what = track.add_mutually_exclusive_group()
+    what.add_argument("--grid", type=int, default=20, metavar="N", help="N x N points in the first frame; default: 20")
+    what.add_argument("--points", metavar="FILE", help="lines of `x y`, or of `t x y` for a point in frame t")
+    what.add_argument(
+        "--mask", metavar="IMAGE", help="the first frame's regions, each with a value or colour of its own"
+    )
+    track.add_argument("--viz", action="store_true", help="also write a video with the trails or the masks")
+    track.add_argument("--overwrite", action="store_true", help="replace the results that the folder holds")
+
     evaluate = command("eval", "score on data sets with ground truth")
     evaluate.add_argument("root", metavar="FOLDER", help="a data set, or a folder of data sets")
     evaluate.add_argument("--task", choices=("both", "matches", "flow"), default="both", help="default: both")
@@ -131,7 +146,7 @@ def _parser() -> Parser:
             "--batch-size", type=int, metavar="N", help="pairs to compute at once; default: what suits the device"
         )
 
-    for subparser in (match, flow, batch, evaluate):
+    for subparser in (match, flow, batch, track, evaluate):
         subparser.add_argument(
             "--input-range",
             type=float,
@@ -144,9 +159,11 @@ def _parser() -> Parser:
     return parser
 
 
-def _add_shared(parser: argparse.ArgumentParser) -> None:
+def _add_shared(parser: argparse.ArgumentParser, preset: str) -> None:
     running = parser.add_argument_group("running")
-    running.add_argument("--preset", default="default", help=f"a TOML file, or one of {', '.join(preset_names())}")
+    running.add_argument(
+        "--preset", default=preset, help=f"a TOML file, or one of {', '.join(preset_names())}; default: {preset}"
+    )
     running.add_argument("--device", help="default: cuda if there is one, else cpu")
     running.add_argument("--backend", choices=("auto", "torch", "numba", "triton"))
     running.add_argument("--threads", type=int, default=0, metavar="N", help="default: torch's")

@@ -1,4 +1,4 @@
-"""Pictures of matches and flow, each (1, 3, H, W) uint8 on the CPU."""
+"""Pictures of matches, flow, tracks and regions, each (1, 3, H, W) uint8 on the CPU."""
 
 import math
 from collections.abc import Sequence
@@ -14,6 +14,7 @@ from dmtorch.matching.matches import Matches
 
 _GAP = 8
 _LEAST_SCALE = 2.0  # Pixels of motion, so that the noise of a still scene stays pale.
+_TRAIL = 8  # Frames that a point leaves a trail for.
 _SMOOTHING = 3  # Dots are drawn this many times as large, and then shrunk.
 
 
@@ -24,11 +25,42 @@ def draw_matches(image0: Tensor, image1: Tensor, matches: Matches, spacing: int)
     """
     rows = matches.detach().to_list()[0].cpu()
     height, width = image0.shape[2:]
-    x, y = 2 * rows[:, 0] / width - 1, 2 * rows[:, 1] / height - 1
-    # Hue turns twice across the image and once down it, so that a match far from its place stands out.
-    phase = math.pi * (1.25 * x + 0.5 * y)[:, None] + torch.tensor([0, 2, 4]) * math.pi / 3
-    colours = (150 + 105 * phase.cos()).round().int().tolist()
+    colours = _colours_of_places(rows, height, width)
     return _dotted(image0, rows[:, :2], colours, spacing), _dotted(image1, rows[:, 2:4], colours, spacing)
+
+
+def _colours_of_places(points: Tensor, height: int, width: int) -> list[list[int]]:
+    """Hue turns twice across the image and once down it, so that a point far from its place stands out."""
+    x, y = 2 * points[:, 0] / width - 1, 2 * points[:, 1] / height - 1
+    return _hues(math.pi * (1.25 * x + 0.5 * y)).round().int().tolist()
+
+
+def _hues(angles: Tensor) -> Tensor:
+    return 150 + 105 * (angles[..., None] + torch.tensor([0, 2, 4]) * math.pi / 3).cos()
+
+
+def draw_trails(image: Tensor, tracks: Tensor, visible: Tensor) -> Tensor:
+    """One `image`, with a dot and a short trail for each point that it shows. `tracks` (T, N, 2) end at this image."""
+    picture, radius = _to_pillow(_in_colour(image).byte()), max(min(image.shape[2:]) / 160, 1.5)
+    pen, colours = ImageDraw.Draw(picture), _colours_of_places(tracks[0], *image.shape[2:])
+    lengths = visible[-_TRAIL:].flip(0).cumprod(0).sum(0).tolist()
+    for trail, length, colour in zip(tracks[-_TRAIL:].transpose(0, 1).tolist(), lengths, colours, strict=True):
+        if length:
+            pen.line([tuple(place) for place in trail[-length:]], tuple(colour))
+            pen.circle(trail[-1], radius, tuple(colour))
+    return _to_tensor(picture)
+
+
+def draw_regions(image: Tensor, indices: Tensor) -> Tensor:
+    """One `image`, tinted by its classes `indices` (1, 1, H, W). Class 0 stays as it is."""
+    indices, pixels = indices.cpu(), _in_colour(image)
+    hues = _hues(2.4 * (indices[:, 0] - 1)).movedim(3, 1)  # The golden angle keeps any number of them apart.
+    return pixels.lerp(hues, 0.6 * (indices > 0)).round().byte()
+
+
+def _in_colour(image: Tensor) -> Tensor:
+    pixels = as_float(image.detach()).cpu()
+    return (255 * (pixels if pixels.shape[1] == 3 else pixels.mean(1, keepdim=True).expand(-1, 3, -1, -1))).round()
 
 
 def _dotted(image: Tensor, points: Tensor, colours: list[list[int]], spacing: int) -> Tensor:

@@ -38,7 +38,12 @@ def read_frames(source: Inputs, *, input_range: tuple[float, float] | None = Non
     Raises:
         ValueError: at a frame that is damaged or missing, so that the n-th frame given is always frame n.
     """
-    frames, given = open_source(source, 1, pairs=False).unbroken_frames(), check_range("input_range", input_range)
+    return images_of(open_source(source, 1, pairs=False), check_range("input_range", input_range))
+
+
+def images_of(source: "Source", given: tuple[float, float] | None) -> Iterator[Tensor]:
+    """`read_frames` of an open `source`, with a range that is checked."""
+    frames = source.unbroken_frames()
     if given is None:
         return widening_images(frame.raster for frame in frames)
     return (to_images([frame.raster], given)[0][0] for frame in frames)

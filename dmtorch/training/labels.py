@@ -46,7 +46,9 @@ def pseudo_labels(
     input_range = declared_range(model)
     image0, image1 = rescaled([widened(image0, input_range), widened(image1, input_range)], (mask0, mask1), input_range)
     chance = confidence(image0, image1, forward, backward, mask0=mask0, mask1=mask1, backend=model.backend)
-    return forward, _doubted(chance, forward, _second_opinion(model.backend)(image0, image1, mask0=mask0, mask1=mask1)) > threshold
+    return forward, _doubted(
+        chance, forward, _second_opinion(model.backend)(image0, image1, mask0=mask0, mask1=mask1)
+    ) > threshold
 
 
 @cache

@@ -71,7 +71,9 @@ def _check_places(queries: Tensor, height: int, width: int) -> None:
     outside = (queries[..., 1:] < -1).any(2) | (queries[..., 1] > width) | (queries[..., 2] > height)
     if outside.any():
         _, x, y = queries[outside][0].tolist()
-        raise ValueError(f"the query at x={x:g}, y={y:g} lies outside the {width}x{height} frames; the order is (t, x, y)")
+        raise ValueError(
+            f"the query at x={x:g}, y={y:g} lies outside the {width}x{height} frames; the order is (t, x, y)"
+        )
 
 
 def _best(before: Chains, arrivals: list[Chains]) -> Chains:

@@ -11,14 +11,17 @@ from torch import Tensor
 from dmtorch.ops.image.sampling import landing
 from dmtorch.video.links import GAPS, HIDDEN, Link, View, sampled
 
-_SPACINGS = 8, 4, 2, 1  # Pixels between the 3x3 samples of the passes that spread the votes.
-_COLOUR, _MOTION = 0.04, 1.5  # The differences, of a range of 1 and in pixels, that leave a sample a quarter of its say.
+_SPACINGS = 16, 8, 4, 2, 1  # Pixels between the 3x3 samples of the passes that spread the votes.
+_COLOUR, _MOTION = (
+    0.04,
+    1.5,
+)  # The differences, of a range of 1 and in pixels, that leave a sample a quarter of its say.
 _FILL = 0.2  # What the spread votes count beside one sure vote.
-_SHADES, _TINGE = 16, 0.4  # Bins along each channel of a class's colours, and the power with which they count.
+_SHADES, _TINGE = 16, 0.25  # Bins along each channel of a class's colours, and the power with which they count.
 _AROUND = 8  # Colours are learned within about twice this many pixels of the smaller classes.
+_UNSEEN = 6  # In the fill, they count so many times more.
+_STRICT = 1.5  # A vote falls by this power of its link's chance.
 _SHARPEN = 2  # The power that keeps the shares from blurring over time.
-_STRICT = 2.0
-_GUESS = 1.0
 
 
 def carry(clip: Iterable[tuple[View, list[Link]]], indices: Tensor, count: int) -> Iterator[Tensor]:
@@ -26,29 +29,32 @@ def carry(clip: Iterable[tuple[View, list[Link]]], indices: Tensor, count: int) 
     recent: deque[Tensor] = deque(maxlen=max(GAPS))
     for view, links in clip:
         with torch.no_grad():
-            bins = _colour_bins(view.look)
+            bins = _colour_bins(view.pixels)
             if not links:
                 if indices.shape != bins.shape:
-                    raise ValueError(f"labels must have shape {tuple(bins.shape)}, like a frame, got {tuple(indices.shape)}")
+                    raise ValueError(
+                        f"labels must have shape {tuple(bins.shape)}, like a frame, got {tuple(indices.shape)}"
+                    )
                 shares = view.look.new_zeros(len(bins), count, *bins.shape[2:]).scatter(1, indices, 1)
                 palette, ground = _palette(bins, shares), shares.mean((2, 3), keepdim=True).argmax(1, keepdim=True)
             else:
                 backward = [link.reversed() for link in links]
                 votes = torch.stack([_votes(link, recent[-link.gap]) for link in backward]).sum(0)
-                spread = _spread(votes, torch.cat([view.look / _COLOUR, backward[0].there / _MOTION], dim=1))
+                spread = _spread(votes, torch.cat([view.pixels / _COLOUR, backward[0].there / _MOTION], dim=1))
                 likely = palette.gather(2, bins.flatten(2).expand(-1, count, -1)).view_as(votes)
-                shares = _normalised(((votes + _FILL * _normalised(spread)) * likely) ** _SHARPEN)
+                shares = _normalised(((votes + _FILL * _normalised(spread * likely**_UNSEEN)) * likely) ** _SHARPEN)
                 # A pixel that no vote reaches, as after a cut, is ground. It has no say in later frames.
                 most, indices = shares.max(1, keepdim=True)
                 indices = indices.where(most > 0, ground)
-                shares = shares * (votes.sum(1, keepdim=True) + _GUESS).clamp(max=1)
             recent.append(shares.half())
         yield indices
 
 
 def _votes(link: Link, shares: Tensor) -> Tensor:
     cost = link.cost()
-    return sampled(shares.float(), *landing(link.there, *shares.shape[2:])[:2]) * (-_STRICT * cost).exp() * (cost < HIDDEN)
+    return (
+        sampled(shares.float(), *landing(link.there, *shares.shape[2:])[:2]) * (-_STRICT * cost).exp() * (cost < HIDDEN)
+    )
 
 
 def _spread(votes: Tensor, guide: Tensor) -> Tensor:
@@ -66,9 +72,9 @@ def _spread(votes: Tensor, guide: Tensor) -> Tensor:
     return votes
 
 
-def _colour_bins(look: Tensor) -> Tensor:
+def _colour_bins(pixels: Tensor) -> Tensor:
     """(B, 1, H, W) int64, from up to three channels."""
-    shades = (look[:, :3] * _SHADES).long().clamp(0, _SHADES - 1)
+    shades = (pixels[:, :3] * _SHADES).long().clamp(0, _SHADES - 1)
     return torch.stack([shade * _SHADES**c for c, shade in enumerate(shades.split(1, dim=1))]).sum(0)
 
 

@@ -43,7 +43,9 @@ class Tracker(nn.Module):
         _check_queries(queries)
         if isinstance(frames, Tensor):
             if frames.ndim == 5 and queries.numel() and (last := int(queries[..., 0].max())) >= frames.shape[1]:
-                raise ValueError(f"a query is at frame {last}, but the frames are only {frames.shape[1]}, counted from 0")
+                raise ValueError(
+                    f"a query is at frame {last}, but the frames are only {frames.shape[1]}, counted from 0"
+                )
             queries = queries.to(frames.device)
         return follow(linked(self.model, _each(frames, "queries", queries)), queries.float())
 
@@ -70,7 +72,9 @@ class Tracker(nn.Module):
 
 def _each(frames: Tensor | Iterable[Tensor], name: str, companion: Tensor) -> Iterator[Tensor]:
     if isinstance(frames, Tensor) and frames.ndim != 5:
-        raise ValueError(f"frames must have shape (B, T, C, H, W), or be an iterable of frames, got {tuple(frames.shape)}")
+        raise ValueError(
+            f"frames must have shape (B, T, C, H, W), or be an iterable of frames, got {tuple(frames.shape)}"
+        )
     for frame in frames.unbind(1) if isinstance(frames, Tensor) else frames:
         if isinstance(frame, Tensor) and frame.device != companion.device:
             raise ValueError(f"{name} must be on the frames' device, {frame.device}, got {companion.device}")

@@ -115,7 +115,9 @@ def _examine(
         _read(smooth[:channels], x, y, own)
         contrast, (cost, blown) = _contrast(own, 0), _compare(smooth[channels:], x + dx, y + dy, own, room[1])
         clear, corner = contrast > CLEAR * noise, _roundness(own) > ROUND
-        evident = where(blown, 0, where(clear | ((contrast > FAINT * levels[1]) & (cost + 1 / STEPS < contrast)), zero + 1, 0))
+        evident = where(
+            blown, 0, where(clear | ((contrast > FAINT * levels[1]) & (cost + 1 / STEPS < contrast)), zero + 1, 0)
+        )
         marks = evident * _EVIDENT + where(clear, zero + _CLEAR, 0) + where(corner, zero + _CORNER, 0)
         store(findings, (_COST, n), cost)
         store(findings, (_RANK, n), where(corner, evident * (floor(contrast * STEPS / (cost + noise + 1)) + 1), 0))

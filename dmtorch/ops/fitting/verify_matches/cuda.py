@@ -104,7 +104,9 @@ def _examine(
     cost, blown = _compare(pair, (x, y), (x + dx, y + dy), shape)
     noise, typical = tl.load(levels + 2 * b) * _SMOOTHED, tl.load(levels + 2 * b + 1)
     clear, corner = contrast > noise * _CLEAR, roundness > _ROUND
-    evident = tl.load(usable + slot) & ~blown & (clear | ((contrast > typical * _FAINT) & (cost + 1 / _STEPS < contrast)))
+    evident = (
+        tl.load(usable + slot) & ~blown & (clear | ((contrast > typical * _FAINT) & (cost + 1 / _STEPS < contrast)))
+    )
     marks = tl.where(evident, _IS_EVIDENT, 0) + tl.where(clear, _IS_CLEAR, 0) + tl.where(corner, _IS_CORNER, 0)
     tl.store(findings + 2 * slot, cost, mask=live)
     tl.store(findings + 2 * slot + 1, marks + tl.where(inner > noise * _CLEAR, _IS_SHARP, 0), mask=live)

@@ -118,9 +118,7 @@ def verify_matches(
     ring, present, most, rival = (field[pairs, cells] for field in (ring, present, most[..., 0], rival))
     support = (_agree(moves[:, :, None], ring) & present).sum(2)
     island = ISLAND * support < present.sum(2)
-    as_good = ~inside(start + rival, height, width) | (
-        _contrast(_patches(image1, start + rival) - own) <= cost + noise
-    )
+    as_good = ~inside(start + rival, height, width) | (_contrast(_patches(image1, start + rival) - own) <= cost + noise)
     kept = evident & (corner | (support > 0)) & ~(island & (~clear | ~corner | ((most >= BACKING) & as_good)))
     pulls = kept & clear & (_contrast(own[..., 1:-1, 1:-1]) > CLEAR * noise)
     return torch.cat([moves, rows[..., 4:] * pulls[..., None]], dim=2), trust * kept, kept
