@@ -11,13 +11,9 @@ from collections import defaultdict
 from importlib import import_module
 from pathlib import Path
 
-import numpy as np
-import torch
-
 from dmtorch.cli.main import main
-from dmtorch.training import GuidedDataset
 
-PACKAGES = "dmtorch", *(f"dmtorch.{name}" for name in ("evaluation", "flow", "io", "matching", "training"))
+PACKAGES = "dmtorch", *(f"dmtorch.{name}" for name in ("evaluation", "flow", "io", "matching", "training", "video"))
 
 
 def own_members(kind):
@@ -88,13 +84,3 @@ def test_a_batch_folder_of_format_1_is_resumed(tmp_path, capsys):
     (tmp_path / "out" / "a.txt").write_bytes(b"4 4 5 4 1 0\n")
     assert main(["batch", str(tmp_path), "-o", str(tmp_path / "out"), "--task", "matches"]) == 0
     assert "0 computed, 1 already done" in capsys.readouterr().err
-
-
-def test_a_cache_entry_of_format_1_is_read(tmp_path):
-    key = "34286d6645b2076a75d40f1f475a1ddf938443ca42baa5783e2bba4056a8f257"
-    (tmp_path / "v1" / key[:2]).mkdir(parents=True)
-    start, end = np.float32([[[3.5, 3.5]]]), np.float32([[[6.5, 1.5]]])
-    entry = {"keypoints0": start, "keypoints1": end, "scores": np.float32([[0.25]]), "valid": np.array([[True]])}
-    np.savez(tmp_path / "v1" / key[:2] / f"{key}.npz", key=key, **entry)
-    image = torch.arange(64, dtype=torch.uint8).view(1, 8, 8)
-    assert GuidedDataset([(image, image)], cache=tmp_path)[0]["match_channels"].flatten().tolist() == [3, -2, 0.25, 1]

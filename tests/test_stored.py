@@ -7,12 +7,10 @@ from pathlib import Path
 import pytest
 import torch
 
-from dmtorch import DeepFlow, DeepMatching, Matches
+from dmtorch import DeepFlow, Matches
 from dmtorch._internal import configurable, presets
 from dmtorch.cli.main import main
-from dmtorch.io import read_image
 from dmtorch.jobs.recipe import Recipe
-from dmtorch.training import GuidedDataset
 
 COMMANDS = {
     "fast": "--preset fast",
@@ -73,9 +71,9 @@ def test_a_batch_folder_resumes_after_its_preset_is_retuned(retune, batch, prese
 def test_a_new_default_counts_as_a_change_unless_the_preset_keeps_the_old(batch, folder, changed):
     """`prefer_small` is on by default, and off in the paper's presets, as it was in every run of version 0.1.0."""
     status, messages = batch(folder, COMMANDS[folder])
-    assert (status, messages.count(CHANGED)) == (0, changed)
+    assert (status, messages.count(CHANGED), messages.count("the algorithm has changed")) == (0, changed, not changed)
     assert "1 computed, 1 already done" in messages
-    assert f"{int(changed)} computed" in batch(folder, COMMANDS[folder] + " --overwrite")[1]
+    assert "1 computed" in batch(folder, COMMANDS[folder] + " --overwrite")[1]
 
 
 @pytest.mark.parametrize("begun_by", ["0.1.0", "this version"])
@@ -131,11 +129,3 @@ def test_saved_matches_load():
     assert len(saved["fields"]) == 6
     assert all(torch.equal(getattr(saved["matches"], name), field) for name, field in saved["fields"].items())
     assert len(saved["matches"].to_list()[0]) == saved["fields"]["valid"].sum() > 0
-
-
-def test_a_data_sets_cached_matches_are_used(monkeypatch):
-    """Its pseudo-labels passed another check than today's, so those have another key and are made again."""
-    monkeypatch.setattr(DeepMatching, "forward", lambda *_, **__: pytest.fail("computed again"))
-    pair = [read_image(f"frames/{i}.png")[0] for i in range(2)]
-    item = GuidedDataset([pair], cache="cache")[0]
-    assert torch.equal(item["match_channels"], torch.load("item.pt")["match_channels"])

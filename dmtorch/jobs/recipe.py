@@ -32,16 +32,18 @@ class Recipe:
 def options_in(record: dict[str, Any]) -> Any:
     """The options that made a pair, as this version would record them.
 
-    A record leaves out the defaults of its time, and the matcher of version 0.1.0 did not prefer small motions.
+    A record leaves out the defaults of its time. Version 0.1.0, which recorded no recipe, did not prefer small motions,
+    and version 0.2.0, which recorded no version, did not verify matches.
     """
-    return record.get("options") if "recipe" in record else _in_present_terms(record.get("options"))
+    lacking = {"DeepMatching": ("recipe", "prefer_small"), "DeepFlow": ("version", "verify")}
+    return _switched_off(record.get("options"), {kind: name for kind, (key, name) in lacking.items() if key not in record})
 
 
-def _in_present_terms(options: Any) -> Any:
+def _switched_off(options: Any, names: dict[str, str]) -> Any:
     if not isinstance(options, dict):
         return options
-    parts = {name: _in_present_terms(value) for name, value in options.items()}
-    return parts | {"prefer_small": False} if parts.get("class") == "DeepMatching" else parts
+    parts = {name: _switched_off(value, names) for name, value in options.items()}
+    return parts | {names[parts["class"]]: False} if parts.get("class") in names else parts
 
 
 @cache

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from inspect import signature
 from typing import Any
 
 import torch
@@ -18,6 +19,7 @@ from dmtorch.ops.image.filters import shrink
 from dmtorch.ops.pyramid.packing.definition import CELL
 
 Pair = tuple[CheckedImage, CheckedImage]
+_DESCRIPTOR_OPTIONS = tuple(signature(OrientedGradients).parameters)
 _SHARED_BYTES = 1 << 28  # Of the descriptors of consecutive frames, up to which all are kept at once.
 
 
@@ -96,7 +98,7 @@ def has_stock_descriptor(matcher: MatchingOptions) -> bool:
 def _origin(matcher: MatchingOptions, channels: int, input_range: InputRange) -> tuple[Any, ...]:
     """All that decides an image's features, except for the weights of a learned descriptor."""
     descriptor = matcher.descriptor
-    options = descriptor.extra_repr() if has_stock_descriptor(matcher) else channels
+    options = [getattr(descriptor, name) for name in _DESCRIPTOR_OPTIONS] if has_stock_descriptor(matcher) else channels
     return descriptor, options, matcher.downscale, input_range
 
 

@@ -31,7 +31,7 @@ class MatchingOptions(Configurable):
     descriptor: nn.Module = option(None, submodule, OrientedGradients)
     pyramid: CorrelationPyramid = option(None, check_pyramid)
     prototypes: int | None = option(None, whole, 1, MAX_PIXELS)
-    radius: float | None = option(None, number, 1e-3, MAX_PIXELS)
+    radius: float | None = option(None, number, 1e-3, 1e15)
     max_scale: float = option(1, number, 1, 16)
     rotation: tuple[float, float] | None = option(None, _check_rotation)
     prune: bool = option(True, flag)

@@ -13,10 +13,12 @@ from dmtorch.flow import EdgeAwareInterpolation
 from dmtorch.flow.guidance.chain import Guidance
 from dmtorch.flow.guidance.cross_check import cross_checked
 from dmtorch.flow.guidance.geodesic import Cells, Neighbourhood
+from dmtorch.flow.guidance.interpolation import fit_motions
 from dmtorch.flow.guidance.planes import planar_motion, tempered
-from dmtorch.flow.guidance.weights import smoothed_pair, weigh_matches
+from dmtorch.flow.guidance.weights import ends_of, smoothed_pair
 from dmtorch.matching.frames import CheckedImage
 from dmtorch.ops.fitting.match_filters.definition import merge_matches
+from dmtorch.ops.fitting.match_weights.definition import match_weights
 
 
 @pytest.fixture(params=["torch", "numba", "triton"])
@@ -64,7 +66,7 @@ def test_a_few_matches_in_the_corner_of_a_4k_image_move_all_of_it(backend):
     image = image.repeat_interleave(120, 2).repeat_interleave(120, 3)
     matches = matches_of(lattice(3830, 2150, 8, (3700.3, 2100.7)), [-200.25, -90.5])
     cells = Cells.over(backend, image, matches, 120)
-    models = EdgeAwareInterpolation(stride=120, rounds=1)._fit(cells, matches.scores).models
+    models = fit_motions(EdgeAwareInterpolation(stride=120, rounds=1), cells, matches.scores).models
     assert (models[0, :2] - torch.tensor([-200.25, -90.5])[:, None, None]).abs().max() < 0.01
 
 
@@ -73,7 +75,7 @@ def test_pairs_without_matches_get_no_motion_and_finite_gradients(backend):
     for matches in (matches_of([-9, 3], [1, 1]), matches_of([3, 3], [1, 1])[:, :0]):
         weights = torch.full(matches.valid.shape, torch.nan, requires_grad=True)
         cells = Cells.over(backend, image, matches, 8)
-        flows = EdgeAwareInterpolation(rounds=1)._fit(cells, weights).flow((20, 40)), planar_motion(cells, weights)
+        flows = fit_motions(EdgeAwareInterpolation(rounds=1), cells, weights).flow((20, 40)), planar_motion(cells, weights)
         assert not any(flow.any() for flow in flows)
         assert not any(gradient.any() for gradient in torch.autograd.grad(sum(flows).sum(), [image, weights]))
 
@@ -84,7 +86,7 @@ def test_agreement_singles_out_a_wrong_match():
     move[20] += torch.tensor([12.0, -16])
     matches = matches_of(start, move)
     cells = Cells.over("numba", torch.zeros(1, 1, 192, 256), matches, 32)
-    motions = EdgeAwareInterpolation(stride=32, reach=32)._fit(cells, matches.scores)
+    motions = fit_motions(EdgeAwareInterpolation(stride=32, reach=32), cells, matches.scores)
     agreement = motions.agreeing(matches.scores)[0]
     assert agreement[20] < 0.01 < 0.95 < agreement[torch.arange(48) != 20].min()
     assert motions.models[0, 2:, 3, 4].tolist() == pytest.approx([0.05, 0, 0, 0.05], abs=0.001)
@@ -109,8 +111,10 @@ def test_an_interpolation_that_was_changed_runs_as_given(shifted):
 def test_equal_channels_weigh_as_one(shifted, backend, channels):
     images, matches = [image[:, :1] for image in shifted(24, 30, 4, 0)], matches_of(lattice(24, 24, 8), [4, 0.5])
     one, many = (
-        weigh_matches(
-            backend, smoothed_pair("torch", *(image.expand(-1, count, -1, -1) for image in images), False), matches
+        match_weights(
+            backend,
+            smoothed_pair("torch", *(image.expand(-1, count, -1, -1) for image in images), False),
+            *ends_of(matches, torch.float32),
         )
         for count in (1, channels)
     )
@@ -175,7 +179,7 @@ def test_gradients_of_the_guide_are_exact(shifted):
 
     def guide(image0, image1, start, end):
         matches = Matches(start, end, torch.ones(1, 30), torch.ones(1, 30, dtype=torch.bool))
-        return tuple(guidance(image0, image1, matches, None, None, (9, 14)))
+        return tuple(guidance(CheckedImage(image0), CheckedImage(image1), matches, None, None, (9, 14)))
 
     assert guide(image0, image1, start, end)[2].abs().max() > 1
     assert torch.autograd.gradcheck(guide, (image0, image1, start, end), eps=1e-7, fast_mode=True)

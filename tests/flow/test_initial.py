@@ -89,10 +89,20 @@ def test_polish_without_init_says_so(shifted):
         (torch.zeros(2, 2, 4, 5), r"init must have shape \(1, 2, h, w\)"),
         (torch.zeros(1, 4, 5, 2), r"init must have shape \(B, 2, H, W\)"),
         (torch.zeros(1, 2, 4, 5, device="meta"), "init must be on the images' device"),
-        (torch.full((1, 2, 4, 5), torch.nan), "init must be finite"),
         ([torch.zeros(1, 2, 4, 5)], "init must be a floating-point tensor, got list"),
     ],
 )
 def test_a_bad_init_is_named(shifted, init, message):
     with pytest.raises((TypeError, ValueError), match=message):
         DeepFlow()(*shifted(32, 40, 1, 0), init=init)
+
+
+@pytest.mark.parametrize("marker", [1e10, -1e9, torch.inf, torch.nan])
+def test_a_value_that_cannot_be_a_motion_is_unknown(shifted, marker):
+    init = torch.tensor([9.0, -6]).view(1, 2, 1, 1).repeat(1, 1, 64, 96)
+    model, holed = DeepFlow.from_preset("polish"), init.clone()
+    holed[:, 0, 10:50, 20:60] = marker
+    torch.testing.assert_close(
+        *(model(*shifted(64, 96, 9, -6), init=start) for start in (holed, init)), atol=0.01, rtol=0
+    )
+    assert model(*shifted(64, 96, 9, -6), init=init * marker).abs().max() < 30

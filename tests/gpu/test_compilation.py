@@ -66,4 +66,4 @@ def test_kernels_compile_ahead_of_time(launches, capability, request):
     if capability >= 80:
         assert [name for name, binary in binaries if binary.spilled] == []
         tensor_cores = {name for name, binary in binaries if re.search(r"mma\.sync|mma_async|tcgen05\.mma", binary.ptx)}
-        assert any(name.startswith("matching.correlate") for name in tensor_cores)
+        assert any(name.startswith("pyramid.correlate") for name in tensor_cores)

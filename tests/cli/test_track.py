@@ -1,0 +1,68 @@
+import csv
+from pathlib import Path
+
+import numpy as np
+import pytest
+from PIL import Image
+
+from dmtorch.io import read_frames
+from dmtorch.io.tracks import read_queries
+
+CLIP = [f"frames/f{i}.png" for i in range(1, 5)]
+
+
+def test_points_give_arrays_a_table_and_a_video(frames, run):
+    Path("points.csv").write_text("y,x,frame\n20,30,0\n40,50,2\n")
+    assert run("track", *CLIP, "-o", "out", "--points", "points.csv", "--viz")[0] == 0
+    arrays, truth = np.load("out/tracks.npz"), np.array([[30, 20], [42, 36]])[:, None] + np.arange(4)[:, None] * [4, 2]
+    np.testing.assert_allclose(arrays["points"] * [80, 64] - 0.5, truth, atol=0.2)
+    assert arrays["occluded"].tolist() == [[False] * 4] * 2
+    assert arrays["query_points"].tolist() == [[0, 20.5, 30.5], [2, 40.5, 50.5]]
+    rows = list(csv.DictReader(Path("out/tracks.csv").read_text().splitlines()))
+    assert (len(rows), rows[5]) == (8, {"frame": "2", "point": "1", "x": "50.000", "y": "40.000", "visible": "1"})
+    assert [frame.shape for frame in read_frames("out/viz.mp4")] == [(1, 3, 64, 80)] * 4
+
+
+@pytest.mark.parametrize("mode", ["1", "L", "P", "RGB", "I;16"])
+def test_masks_keep_the_values_of_the_first(frames, run, mode):
+    pixels = np.zeros((64, 80), np.uint8)
+    pixels[16:40, 16:48] = 255
+    Image.fromarray(pixels).convert(mode).save("mask.png")
+    assert run("track", *CLIP, "-o", "out", "--mask", "mask.png")[0] == 0
+    given, first, last = (Image.open(p) for p in ("mask.png", "out/masks/000000.png", "out/masks/000003.png"))
+    assert first.mode == mode
+    assert np.array_equal(first, given)
+    assert (np.array(last) == np.roll(given, (6, 12), (0, 1))).mean() > 0.97
+
+
+def test_nothing_is_replaced_unasked_and_no_input_ever(frames, run):
+    assert run("track", *CLIP[:2], "-o", "out", "--grid", 3)[0] == 0
+    before = Path("out/tracks.csv").read_bytes()
+    assert "--overwrite" in run("track", *CLIP, "-o", "out")[2]
+    assert run("track", *CLIP, "-o", "out", "--points", "out/tracks.csv", "--overwrite")[0] == 1
+    assert Path("out/tracks.csv").read_bytes() == before
+    assert run("track", *CLIP[:3], "-o", "out", "--grid", 2, "--overwrite")[0] == 0
+    assert np.load("out/tracks.npz")["points"].shape == (4, 3, 2)
+
+
+@pytest.mark.parametrize("text", ["3 4\n", "x;y\r\n3,0;4,0\r\n", "\ufeff0,3,4", "# my points\nid,t,x,y\n7,0,3,4\n"])
+def test_forms_of_a_file_of_points(tmp_path, text):
+    (tmp_path / "points.txt").write_bytes(text.encode())
+    assert read_queries(tmp_path / "points.txt").tolist() == [[[0, 3, 4]]]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("", "no points"),
+        ("9 3 4", "frames are only 4"),
+        ("300 4", "outside"),
+        ("1 2\n0 3 4", "line 2"),
+        (".5 3 4", "t must"),
+    ],
+)
+def test_bad_points(frames, run, text, message):
+    Path("points.txt").write_text(text)
+    status, _, errors = run("track", *CLIP, "-o", "out", "--points", "points.txt", "--viz")
+    assert (status, errors.count("\n"), list(Path().glob("out/*"))) == (1, 1, [])
+    assert message in errors
