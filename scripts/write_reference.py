@@ -14,7 +14,7 @@ from typing import Any
 from dmtorch._internal.configurable import Configurable
 
 PAGE = Path(__file__).parents[1] / "docs" / "reference.md"
-PACKAGES = "dmtorch", *(f"dmtorch.{name}" for name in ("matching", "flow", "training", "io", "evaluation"))
+PACKAGES = "dmtorch", *(f"dmtorch.{name}" for name in ("matching", "flow", "training", "video", "io", "evaluation"))
 INTRODUCTION = """\
 # Reference
 

@@ -61,10 +61,13 @@ def _container_headroom(root: Path = Path("/sys/fs/cgroup"), own: Path = Path("/
 def available_memory(device: torch.device) -> int:
     """Bytes that can still be allocated on `device`. Does not wait for it."""
     if device.type == "cuda":
-        allocated = torch.cuda.memory_allocated(device)
-        allowed = int(torch.cuda.get_per_process_memory_fraction(device) * _capacity(device)) - allocated
+        allowed, idle = _capacity(device), 0
+        with suppress(RuntimeError):  # A pluggable allocator keeps no statistics and no limit.
+            allocated = torch.cuda.memory_allocated(device)
+            idle = torch.cuda.memory_reserved(device) - allocated
+            allowed = int(torch.cuda.get_per_process_memory_fraction(device) * allowed) - allocated
         if not torch.cuda.is_current_stream_capturing():
-            allowed = min(allowed, torch.cuda.mem_get_info(device)[0] + torch.cuda.memory_reserved(device) - allocated)
+            allowed = min(allowed, torch.cuda.mem_get_info(device)[0] + idle)
         return max(0, allowed)
     limits = [psutil.virtual_memory().available, *_container_headroom()]
     if sys.platform == "linux":
@@ -102,6 +105,12 @@ class Runs:
 
     def __init__(self, images: Tensor, slices: list[slice], recompute_within: int | None = None) -> None:
         self.device, self.slices, self.recompute_within = images.device, slices, recompute_within
+        self._batch = images.shape[0]
+
+    @property
+    def longest(self) -> int:
+        """The pairs in a run."""
+        return len(range(self._batch)[self.slices[0]]) if self.slices else 0
 
     def __len__(self) -> int:
         return len(self.slices)

@@ -5,7 +5,7 @@ import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from functools import wraps
-from typing import Any, TypeVar, cast
+from typing import Any, NamedTuple, TypeVar, cast
 
 import torch
 
@@ -16,16 +16,28 @@ from dmtorch._internal.trees import tensors_in
 _Maker = TypeVar("_Maker", bound=Callable[..., Any])
 
 
-class _PlanCache:
-    """Keeps the plans that were used last, up to a number of them and of their tensors' bytes."""
+class _Entry(NamedTuple):
+    """A `plan`, its bytes, those of its tensors that are on a GPU, and the streams that have used them."""
 
-    def __init__(self, max_plans: int = 1024, max_bytes: int = 1 << 28) -> None:
+    plan: Any
+    size: int
+    on_gpu: list[torch.Tensor]
+    streams: set[Any]
+
+
+class _PlanCache:
+    """Keeps the plans that were used last, up to a number of them and of their tensors' bytes.
+
+    No plan grows faster than the number of patches, so those of one call fit up to about 100 megapixels.
+    """
+
+    def __init__(self, max_plans: int = 4096, max_bytes: int = 1 << 28) -> None:
         self.max_plans, self.max_bytes = max_plans, max_bytes
         self.clear()
 
     def clear(self) -> None:
         self._lock = threading.Lock()
-        self._plans: OrderedDict[Hashable, tuple[Any, int]] = OrderedDict()
+        self._plans: OrderedDict[Hashable, _Entry] = OrderedDict()
         self._captured: dict[int, Any] = {}
 
     def get(self, make: Callable[..., Any], arguments: tuple[Hashable, ...]) -> Any:
@@ -33,18 +45,24 @@ class _PlanCache:
         with self._lock:
             if (entry := self._plans.get(key)) is not None:
                 self._plans.move_to_end(key)
-        plan, _ = entry or self._add(key, _made_apart(make, arguments))
+        plan, _, on_gpu, streams = entry or self._add(key, _made_apart(make, arguments))
+        if on_gpu:
+            stream = torch.cuda.current_stream(on_gpu[0].device)
+            if stream not in streams:  # Once the plan is dropped, its memory then waits for this stream.
+                streams.add(stream)
+                for tensor in on_gpu:
+                    tensor.record_stream(stream)
         if torch.cuda.is_initialized() and torch.cuda.is_current_stream_capturing():
             self._captured[id(plan)] = plan  # A CUDA graph holds the plan's addresses, so it must never be freed.
         return plan
 
-    def _add(self, key: Hashable, plan: Any) -> tuple[Any, int]:
+    def _add(self, key: Hashable, plan: Any) -> _Entry:
         size = sum(tensor.untyped_storage().nbytes() for tensor in tensors_in(plan))
         with self._lock:
-            entry = self._plans.setdefault(key, (plan, size))
-            total = sum(size for _, size in self._plans.values())
+            entry = self._plans.setdefault(key, _Entry(plan, size, [t for t in tensors_in(plan) if t.is_cuda], set()))
+            total = sum(kept.size for kept in self._plans.values())
             while len(self._plans) > 1 and (len(self._plans) > self.max_plans or total > self.max_bytes):
-                total -= self._plans.popitem(last=False)[1][1]
+                total -= self._plans.popitem(last=False)[1].size
         return entry
 
 

@@ -1,6 +1,6 @@
 """The tensors inside tuples, lists, dicts and dataclasses, however these are nested."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import fields, is_dataclass, replace
 from typing import Any
 
@@ -35,3 +35,13 @@ def with_tensors(tree: Any, tensors: Iterable[Tensor]) -> Any:
     """A copy of `tree`, with `tensors` in place of those that `tensors_in` gives."""
     remaining = iter(tensors)
     return map_tensors(lambda _: next(remaining), tree)
+
+
+def layout_of(tree: Any) -> Hashable:
+    """All of `tree` but the values and the strides of its tensors."""
+    if isinstance(tree, Tensor):
+        return tree.shape, tree.dtype, tree.device
+    if is_dataclass(tree) and not isinstance(tree, type):
+        return type(tree), *(layout_of(getattr(tree, field.name)) for field in fields(tree))
+    items = tree.items() if isinstance(tree, dict) else tree if isinstance(tree, tuple | list) else None
+    return tree if items is None else tuple(map(layout_of, items))

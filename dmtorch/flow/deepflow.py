@@ -13,6 +13,7 @@ from dmtorch._internal.memory import Cost, split_batch
 from dmtorch._internal.options import is_stock
 from dmtorch._internal.presets import Preset
 from dmtorch._internal.ranges import InputRange, agreed_range, declared_range, range_option
+from dmtorch._internal.replay.calls import replayed
 from dmtorch._internal.transforms import is_tracked, transformable, untracked
 from dmtorch.flow.guidance.chain import Guidance
 from dmtorch.flow.guidance.interpolation import EdgeAwareInterpolation
@@ -25,7 +26,7 @@ from dmtorch.flow.solver import VariationalSolver, solve, solver_cost, solver_si
 from dmtorch.matching.calling import call_matcher
 from dmtorch.matching.features import Pair, describe_frame, described, has_stock_descriptor, with_shared_features
 from dmtorch.matching.frames import CheckedImage, DescribedFrame, scaled_pair
-from dmtorch.matching.matcher import DeepMatching, match, matching_cost
+from dmtorch.matching.matcher import DeepMatching, match, matching_cost, replay_size
 from dmtorch.matching.matches import Matches
 from dmtorch.matching.options import is_invariant
 from dmtorch.ops.backends.registry import BACKENDS, resolve_backend
@@ -117,33 +118,46 @@ class DeepFlow(SolverOptions, GuidanceOptions, OpenCVInterface):
         *,
         both: bool,
     ) -> list[Tensor]:
-        """The whole method: check, describe, match, guide and solve. With `both`, the flow back comes too."""
+        """The door: check and scale the input, and split its batch. With `both`, the flow back comes too."""
         input_range = self._range()
         pair = checked_flow_pair(images, masks, input_range)
         matcher, two_ways = None if given is not None else self._matcher_for(pair[0]), both or bool(self.cross_check)
-        runs = split_batch(pair[0].pixels, self._checked_cost(pair, matcher, given, init, two_ways))
+        cost = self._checked_cost(pair, matcher, given, init, two_ways)
+        runs = split_batch(pair[0].pixels, cost)
         ours = _stock(matcher)
-        # Only positions reach the flow, and whole-pixel ones have no gradient.
-        whole_pixels = isinstance(matcher, DeepMatching) and not matcher.refine
         backend, warn = resolve_backend(self.backend, runs.device), ours is not None and has_stock_descriptor(ours)
         pair, known = scaled_pair(self, pair, input_range, backend, warn_if_dim=warn), [] if given is None else [given]
-        with untracked(whole_pixels):
+        with untracked(_has_whole_pixels(matcher)):
             if ours is not None:
                 pair = with_shared_features(ours, pair, images, input_range)
             elif matcher is not None:
                 known = _foreign_matches(matcher, pair, two_ways)
 
         def flows_of(run: slice) -> list[Tensor]:
-            first, second, found = pair[0].pairs(run), pair[1].pairs(run), [matches[run] for matches in known]
-            if ours is not None:
-                with untracked(whole_pixels):
-                    first, second = (first, second) if is_invariant(ours) else described(ours, first, second)
-                    found = match(ours, first, second, both=two_ways)
-            flow = self._flow(first, second, found, matcher, None if init is None else init[run])
-            return [flow, self._flow(second, first, found[::-1], matcher, None)] if both else [flow]
+            inputs = pair[0].pairs(run), pair[1].pairs(run), [matches[run] for matches in known]
+            start, matching = None if init is None else init[run], matcher is not None
+            return replayed(self, replay_size(ours, cost, runs), DeepFlow._method, *inputs, start, matching, both)
 
         parts = runs.map(flows_of)
         return [join_flows([part[i] for part in parts], pair[0].pixels, pair[1].pixels) for i in range(1 + both)]
+
+    def _method(
+        self,
+        first: CheckedImage,
+        second: CheckedImage,
+        found: list[Matches],
+        init: Tensor | None,
+        matching: bool,
+        both: bool,
+    ) -> list[Tensor]:
+        """The whole method: describe, match, guide and solve. `found` holds the matches of anyone but a stock matcher."""
+        matcher: Any = self.matcher if matching else None
+        if (ours := _stock(matcher)) is not None:
+            with untracked(_has_whole_pixels(ours)):
+                first, second = (first, second) if is_invariant(ours) else described(ours, first, second)
+                found = match(ours, first, second, both=both or bool(self.cross_check))
+        flow = self._flow(first, second, found, matcher, init)
+        return [flow, self._flow(second, first, found[::-1], matcher, None)] if both else [flow]
 
     def _flow(
         self,
@@ -252,6 +266,11 @@ class DeepFlow(SolverOptions, GuidanceOptions, OpenCVInterface):
             say_once(self, f"{' and '.join(names)} cannot apply {cause}, so the flow is computed without")
         elif self.levels is not None and not started:
             say_once(self, "levels cannot apply without interpolated matches or init, so every level runs")
+
+
+def _has_whole_pixels(matcher: Any) -> bool:
+    """Only positions reach the flow, and whole-pixel ones have no gradient."""
+    return isinstance(matcher, DeepMatching) and not matcher.refine
 
 
 def _stock(matcher: Any) -> DeepMatching | None:

@@ -36,7 +36,9 @@ def options_in(record: dict[str, Any]) -> Any:
     and version 0.2.0, which recorded no version, did not verify matches.
     """
     lacking = {"DeepMatching": ("recipe", "prefer_small"), "DeepFlow": ("version", "verify")}
-    return _switched_off(record.get("options"), {kind: name for kind, (key, name) in lacking.items() if key not in record})
+    return _switched_off(
+        record.get("options"), {kind: name for kind, (key, name) in lacking.items() if key not in record}
+    )
 
 
 def _switched_off(options: Any, names: dict[str, str]) -> Any:

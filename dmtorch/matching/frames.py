@@ -51,7 +51,8 @@ class CheckedImage(MaskedImage):
     given: Tensor | None = None
 
     def pairs(self, span: slice) -> "CheckedImage":
-        return CheckedImage(self.pixels[span], *(_cut(part, span) for part in (self.mask, self.features, self.given)))
+        """Without `given`, which only the door needs."""
+        return CheckedImage(self.pixels[span], _cut(self.mask, span), _cut(self.features, span))
 
 
 def join_frames(frames: Sequence[DescribedFrame]) -> DescribedFrame:

@@ -9,10 +9,11 @@ import torch
 from torch import Tensor, nn
 
 from dmtorch._internal.checks import image_size
-from dmtorch._internal.memory import Cost, split_batch
+from dmtorch._internal.memory import Cost, Runs, split_batch
 from dmtorch._internal.options import hook_names, is_stock, options_of
 from dmtorch._internal.plans import planned
 from dmtorch._internal.presets import Preset
+from dmtorch._internal.replay.calls import replayed
 from dmtorch._internal.transforms import is_tracked, transformable
 from dmtorch.matching.features import (
     describe_frame,
@@ -85,14 +86,16 @@ class DeepMatching(MatchingOptions):
             MemoryError: before any work, if one pair cannot fit.
         """
         pair = checked_pair((image0, image1), (mask0, mask1), self.input_range)
-        runs = split_batch(pair[0].pixels, matching_cost(self, *pair))
+        cost = matching_cost(self, *pair)
+        runs = split_batch(pair[0].pixels, cost)
         if not runs:
             return self._no_matches(pair[0])
         backend = resolve_backend(self.backend, runs.device)
         # Another descriptor may have a gain of its own, and so may not mind dim images.
         pair = scaled_pair(self, pair, self.input_range, backend, warn_if_dim=has_stock_descriptor(self))
         first, second = with_shared_features(self, pair, (image0, image1), self.input_range)
-        parts = runs.map(lambda run: match(self, first.pairs(run), second.pairs(run))[0])
+        size = replay_size(self, cost, runs)
+        parts = runs.map(lambda run: replayed(self, size, match, first.pairs(run), second.pairs(run))[0])
         return parts[0] if len(parts) == 1 else concatenate(parts)
 
     def describe(self, image: Tensor, mask: Tensor | None = None) -> DescribedFrame:
@@ -206,7 +209,7 @@ def match(
         positions, scores, valid = search(replace(work, radius=within or work.radius), source, target)[:3]
         # From (y, x) in working pixels to (x, y) in the input's.
         start = _slots(*source.grid, scale, scores.device).repeat(scores.shape[0], 1, 1)
-        found.append(Matches(start, positions.flip(2).float() * scale - 0.5, scores, valid))
+        found.append(Matches(start, _corner(scores.device).add(positions.flip(2), alpha=scale), scores, valid))
     return found
 
 
@@ -230,6 +233,13 @@ def matching_cost(
     return _cost(work if within is None else replace(work, radius=within))
 
 
+def replay_size(matcher: nn.Module | None, cost: Cost, runs: Runs) -> float:
+    """The bytes of a run, for `replayed`. They are infinite for invariant matching, whose steps depend on the data."""
+    if torch.compiler.is_compiling() or (isinstance(matcher, DeepMatching) and is_invariant(matcher)):
+        return math.inf
+    return cost.peak * runs.longest
+
+
 def _cost(work: Workload) -> Cost:
     peak = work.memory()
     if work.matcher.rotation is not None and work.radius is None:  # At 45°, image1 lies on its largest canvas.
@@ -237,6 +247,11 @@ def _cost(work: Workload) -> Cost:
         turned = replace(work, size1=(side, side))
         work, peak = (turned, turned.memory()) if turned.memory() > peak else (work, peak)
     return Cost(peak, peak if work.tracked else 0, work.advice)  # The backward pass reads the maps of every level.
+
+
+@planned
+def _corner(device: torch.device) -> Tensor:
+    return torch.full((2,), -0.5, dtype=torch.float32, device=device)
 
 
 @planned

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from dmtorch._internal.private.of_torch import autograd_restored, is_any_autocast_enabled, is_observed, set_grad_enabled
+from dmtorch._internal.replay.tape import recording
 from dmtorch.ops.backends.availability import can_compile, can_launch
 
 BACKENDS = ("auto", "torch", "numba", "triton")
@@ -103,7 +104,7 @@ def operator(
         registered = getattr(torch.ops.dmtorch, name).default
 
         def call(backend: str, *arguments: Any) -> Any:
-            if torch.compiler.is_compiling() or _is_watched(arguments):
+            if torch.compiler.is_compiling() or (_is_watched(arguments) and recording.tape is None):
                 return registered(backend, *arguments)
             return run(backend, *arguments)
 

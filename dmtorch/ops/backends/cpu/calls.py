@@ -34,9 +34,14 @@ class Call(NamedTuple):
         """The address of the C function that takes this call's `address` and runs it."""
         return int(self.record[_CODE])
 
+    @property
+    def runner(self) -> Any:
+        """That function, which releases the GIL."""
+        return _Runner(self.code)
+
     def run(self) -> None:
-        """In this thread, without the GIL."""
-        _Runner(self.code)(self.address)
+        """In this thread."""
+        self.runner(self.address)
 
 
 class _Agenda(threading.local):

@@ -5,30 +5,69 @@ its place from `program()`, which is 64 bits wide, so every offset derived from 
 """
 
 import inspect
-from collections.abc import Callable
-from contextlib import nullcontext
+from collections.abc import Callable, Hashable
+from functools import partial
 from typing import Any
 
 import torch
 import triton
 import triton.language as tl
 from torch import Tensor
+from triton.compiler import CompiledKernel
+
+from dmtorch._internal.replay.tape import recording
+
+# For each kernel and all that Triton specialises it on, its binary.
+_binaries: dict[Hashable, Any] = {}
+_CONSTANTS: dict[int, list[int]] = {}
 
 
 def kernel(function: Callable[..., Any]) -> Any:
     """`triton.jit`, but never specialised on the value of an `int` argument: all sizes share one binary."""
     parameters = inspect.signature(function).parameters.values()
-    return triton.jit(function, do_not_specialize=[p.name for p in parameters if p.annotation is int])
+    jitted = triton.jit(function, do_not_specialize=[p.name for p in parameters if p.annotation is int])
+    _CONSTANTS[id(jitted)] = [i for i, p in enumerate(parameters) if p.annotation not in (int, float, tl.tensor)]
+    return jitted
 
 
 def launch(function: Any, programs: int, *arguments: Any, **options: Any) -> None:
-    """Run `programs` instances on the device, and its current stream, of the first tensor argument."""
+    """Run `programs` instances on the device, and its current stream, of the first argument, which is a tensor.
+
+    Triton's binding of the arguments takes longer than most kernels, so a binary that is known is launched directly.
+    """
     if programs >= 2**31:
         raise ValueError(f"the batch needs {programs:,} programs, above CUDA's limit of 2^31 - 1; split it")
-    device = next(argument.device for argument in arguments if isinstance(argument, Tensor))
-    if programs:
-        with torch.cuda.device(device) if device.type == "cuda" else nullcontext():
-            function[(programs,)](*arguments, **options)
+    if not programs:
+        return
+    device, values, kinds = arguments[0].device, list(arguments), []
+    for i, argument in enumerate(arguments):
+        if isinstance(argument, Tensor):
+            values[i] = address = argument.data_ptr()
+            kinds += [argument.dtype, address % 16 == 0]
+        else:
+            kinds.append(type(argument) if type(argument) is not int or abs(argument) < 2**31 else "wide")
+    key = id(function), device, *kinds, *[arguments[i] for i in _CONSTANTS[id(function)]], *options.items()
+    if (binary := _binaries.get(key)) is not None:
+        _on(device, run := binary[programs, 1, 1], *values)
+    else:
+        binary = _on(device, run := partial(function[(programs,)], **options), *arguments)
+        values = list(arguments)
+        if isinstance(binary, CompiledKernel) and not torch.version.hip:  # ROCm also specialises on a tensor's size.
+            _binaries[key] = binary
+    if recording.tape is not None:
+        recording.tape.add(_on, device, run, *values, keep=arguments)
+
+
+def _on(device: torch.device, run: Callable[..., Any], *arguments: Any) -> Any:
+    if device.type != "cuda" or device.index == torch.cuda.current_device():
+        return run(*arguments)
+    with torch.cuda.device(device):
+        return run(*arguments)
+
+
+def has_tensor_cores(device: torch.device) -> bool:
+    """Whether Triton multiplies matrices on them, which it does not on NVIDIA's GPUs before sm_80."""
+    return device.type != "cuda" or torch.cuda.get_device_capability(device) >= (8, 0)
 
 
 @triton.jit

@@ -1,13 +1,12 @@
 """Finds out whether Triton works on this machine."""
 
 import torch
-import triton
 import triton.language as tl
 
-from dmtorch.ops.backends.cuda.launch import launch
+from dmtorch.ops.backends.cuda.launch import kernel, launch
 
 
-@triton.jit
+@kernel
 def _mark(flag: tl.tensor) -> None:
     tl.store(flag, 1)
 

@@ -4,6 +4,7 @@ import numpy as np
 from numpy import ndarray
 from torch import Tensor
 
+from dmtorch._internal.replay.tape import step
 from dmtorch.ops.backends.cpu.access import load_inside, store
 from dmtorch.ops.backends.cpu.arrays import array, padded
 from dmtorch.ops.backends.cpu.compiler import kernel
@@ -35,12 +36,16 @@ def _pool(images: ndarray, means: ndarray, sums: ndarray, stride: int, start: in
                 means[b, channel, row, column] = total / ((bottom - top) * (right - left))
 
 
+def _contrasts(means: ndarray, edges: ndarray, scale: float) -> None:
+    edges[:, 0, :, -1] = edges[:, 1, -1] = 0
+    edges[:, 0, :, :-1], edges[:, 1, :-1] = (np.square(np.diff(means, axis=axis)).mean(1) for axis in (3, 2))
+    np.maximum(np.sqrt(edges) * scale - NOISE, 0, out=edges)
+
+
 def cell_edges(image: Tensor, stride: int) -> Tensor:
     out = empty_edges(image, stride)
     (batch, _, rows, columns), edges = out.shape, array(out)
     means, width = np.empty((batch, image.shape[1], rows, columns), edges.dtype), padded(image.shape[3])
     parallel(lambda *span: _pool(array(image), means, np.empty(width, edges.dtype), stride, *span), batch * rows, 4)
-    edges[:, 0, :, -1] = edges[:, 1, -1] = 0
-    edges[:, 0, :, :-1], edges[:, 1, :-1] = (np.square(np.diff(means, axis=axis)).mean(1) for axis in (3, 2))
-    np.maximum(np.sqrt(edges) * grey_levels(image) - NOISE, 0, out=edges)
+    step(_contrasts, means, edges, grey_levels(image))
     return out

@@ -11,6 +11,7 @@ import numpy as np
 from numpy import ndarray
 from torch import Tensor
 
+from dmtorch._internal.replay.tape import step
 from dmtorch.ops.backends.cpu.access import load, store
 from dmtorch.ops.backends.cpu.arrays import array, padded, scratch
 from dmtorch.ops.backends.cpu.compiler import inline, kernel
@@ -115,9 +116,14 @@ def cell_sums(values: Tensor, weights: Tensor, order: Tensor, starts: Tensor, re
     return sums
 
 
-def links_over(edges: ndarray, step: float, contrast: float) -> ndarray:
+def links_over(edges: ndarray, toll: float, contrast: float) -> ndarray:
     """What the step over each of the `edges` leaves of a weight."""
-    return np.exp(edges * np.float64(-1 / contrast) - step)
+    return np.exp(edges * np.float64(-1 / contrast) - toll)
+
+
+def _fill_links(links: ndarray, edges: ndarray, steps: list[float], contrasts: list[float]) -> None:
+    for wide, costs in enumerate(zip(steps, contrasts, strict=True)):
+        links[:, wide] = links_over(edges, *costs)
 
 
 def local_moments(
@@ -134,7 +140,8 @@ def local_moments(
     outputs = empty_moments(values, edges, regressors)
     own, factors = cell_sums(values, weights, order, starts, regressors), _factors(values.shape[2], regressors)
     (batch, area, length), planes = own.shape, array(edges)
-    links = np.stack([links_over(planes, *costs) for costs in zip(steps, contrasts, strict=True)], axis=1)
+    links = scratch((batch, 2, *planes.shape[1:]), np.float64)
+    step(_fill_links, links, planes, steps, contrasts)
     mass, means, covariances = (array(tensor).reshape(2 * batch, area, -1) for tensor in outputs)
     inputs = own, links.reshape(2 * batch, *planes.shape[1:]), factors, (mass.reshape(-1, area), means, covariances)
 

@@ -9,12 +9,13 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from dmtorch.ops.backends.cuda.launch import kernel, launch
+from dmtorch.ops.backends.cuda.launch import block_of, blocks, kernel, launch
 from dmtorch.ops.backends.cuda.slots import programs, slots
 from dmtorch.ops.fitting.bin_matches.cuda import run_of
 from dmtorch.ops.fitting.local_moments.definition import EMPTY, WEIGHTLESS, empty_moments
 
 _EMPTY, _WEIGHTLESS = tl.constexpr(EMPTY), tl.constexpr(WEIGHTLESS)
+_WARP = tl.constexpr(32)  # A scan has few lines. In programs of one warp, they spread over more multiprocessors.
 AXES = (0, 1, 0)  # Across, down and across again.
 
 
@@ -134,7 +135,9 @@ def _scan(
 ) -> None:
     """Forwards, a cell gets its own matches and those before it. Backwards, it gets only those after it."""
     entries, area = variables * regressors, rows * columns
-    item, lane, live = slots(tl.where(axis == 0, rows, columns) * entries)
+    count = tl.where(axis == 0, rows, columns) * entries
+    item, lane = block_of(count, _WARP)
+    lane, live = tl.minimum(lane, count - 1), lane < count
     entry, forwards = entry_of(lane % entries, variables, regressors), item % 2 == 0
     toll = of_neighbourhood(item, near_step, wide_step)
     slope = 1 / of_neighbourhood(item, near_contrast, wide_contrast)
@@ -182,8 +185,11 @@ def collected(values: Tensor, weights: Tensor, edges: Tensor, order: Tensor, sta
 
 def scanned(states: Tensor, edges: Tensor, costs: list[float], axis: int, variables: int, regressors: int) -> Tensor:
     """The states after a scan along `axis`. `costs` are both steps and both contrasts."""
-    out, grid = states.new_empty(states.shape), programs(4 * len(edges), edges.shape[2 + axis] * variables * regressors)
-    launch(_scan, grid, states, edges, out, *costs, axis, *edges.shape[2:], variables, regressors)
+    out, grid = (
+        states.new_empty(states.shape),
+        4 * len(edges) * blocks(edges.shape[2 + axis] * variables * regressors, _WARP.value),
+    )
+    launch(_scan, grid, states, edges, out, *costs, axis, *edges.shape[2:], variables, regressors, num_warps=1)
     return out
 
 

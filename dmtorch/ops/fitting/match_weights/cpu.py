@@ -7,7 +7,7 @@ from numpy import float64, ndarray
 from torch import Tensor
 
 from dmtorch.ops.backends.cpu.access import load, load_inside, store
-from dmtorch.ops.backends.cpu.arrays import array, padded, scratch
+from dmtorch.ops.backends.cpu.arrays import array, cleared, padded, scratch
 from dmtorch.ops.backends.cpu.compiler import inline, kernel
 from dmtorch.ops.backends.cpu.filters import clamp, replicate
 from dmtorch.ops.backends.cpu.simd import full
@@ -166,10 +166,10 @@ def match_weights(
     pair, (batch, _, height, width) = array(smooth), smooth.shape
     products = scratch((batch, height, 3, padded(width + _SPAN + padded(_SPAN))), pair.dtype)
     parallel(
-        lambda *span: _multiply(pair, products, np.zeros(padded(width) + 4, pair.dtype), *span), batch * height, 32
+        lambda *span: _multiply(pair, products, cleared([padded(width) + 4], pair.dtype), *span), batch * height, 32
     )
 
     rows, trust, usable = empty_weights(smooth, keypoints0, keypoints1, valid)
     inputs = pair, products, *map(array, (keypoints0, keypoints1, valid, rows.zero_(), trust.zero_(), usable))
-    parallel(lambda *span: _match_weights(*inputs, np.zeros((3, padded(_SPAN)), pair.dtype), *span), valid.numel(), 128)
+    parallel(lambda *span: _match_weights(*inputs, cleared((3, padded(_SPAN)), pair.dtype), *span), valid.numel(), 128)
     return rows, trust, usable

@@ -5,7 +5,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from dmtorch.ops.backends.cpu.access import item, load, load_inside, store, store_some
-from dmtorch.ops.backends.cpu.arrays import array, empty, padded
+from dmtorch.ops.backends.cpu.arrays import array, cleared, empty, padded
 from dmtorch.ops.backends.cpu.compiler import kernel
 from dmtorch.ops.backends.cpu.filters import clamp, replicate
 from dmtorch.ops.backends.cpu.simd import full
@@ -40,7 +40,7 @@ def convolve(images: Tensor, across: list[float], down: list[float]) -> Tensor:
     inputs = planes, np.array(across, planes.dtype), np.array(down, planes.dtype), array(out.flatten(0, 1))
 
     def work(start: int, stop: int) -> None:
-        _convolve(*inputs, np.zeros(padded(planes.shape[2]) + len(across), planes.dtype), start, stop)
+        _convolve(*inputs, cleared([padded(planes.shape[2]) + len(across)], planes.dtype), start, stop)
 
     parallel(work, planes.shape[0] * planes.shape[1], 64)
     return out

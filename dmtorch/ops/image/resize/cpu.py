@@ -73,7 +73,7 @@ def _across(row: ndarray, starts: ndarray, weights: ndarray, x: int) -> Vector:
 
 @kernel
 def _resample(
-    sources: tuple, taps: tuple, scales: tuple, shares: ndarray, out: ndarray, room: tuple, start: int, stop: int
+    sources: tuple, taps: tuple, scales: tuple, tint: ndarray, out: ndarray, room: tuple, start: int, stop: int
 ) -> None:
     ((tops, down), (lefts, across)), (row, weights) = taps, room
     (_, channels, rows, columns), (_, planes, height, width) = sources[0].shape, out.shape
@@ -84,7 +84,7 @@ def _resample(
         for y in range(max(start - plane * height, 0), min(stop - plane * height, height)):
             for part in range(len(weights)):
                 for k in range(len(down)):
-                    weights[part, k] = down[k, y] * scales[c & 1] * shares[b, part]
+                    weights[part, k] = down[k, y] * scales[c & 1] * (1 + len(weights) * tint[b, part])
             _down(source[tops[y] * columns :], (rows, columns), weights, row)
             line, x = out[b, c, y], 0
             while x < width:
@@ -117,8 +117,8 @@ def _run(
     taps = tuple(tuple(map(array, axis)) for axis in plan)
     real, planes = taps[0][1].dtype, len(sources) * channels // summed
     out = empty((batch, planes, *size), real)
-    shares = np.ones((batch, summed), real) if tint is None else (1 + summed * array(tint)).astype(real)
-    inputs = (array(sources[0]), array(sources[-1])), taps, tuple(map(real.type, scales)), shares, array(out)
+    extra = np.zeros((batch, summed), np.float32) if tint is None else array(tint)
+    inputs = (array(sources[0]), array(sources[-1])), taps, tuple(map(real.type, scales)), extra, array(out)
 
     def work(start: int, stop: int) -> None:
         room = cleared((padded(columns) + 3 * LANES,), real), np.empty((summed, len(taps[0][1])), real)

@@ -82,7 +82,7 @@ def tiers_of(maps: list[Tensor], rows: list[Tensor], links: list[Tensor], keep: 
 def no_keys(batch: int, patches: int, height: int, width: int) -> tuple[ndarray, ...]:
     """The keys of `backtrack` before anything arrives."""
     cells = batch, pooled_size(height, CELL), pooled_size(width, CELL)
-    return np.zeros((batch, patches), np.int64), np.zeros(cells, np.int64)
+    return cleared((batch, patches), np.int64), cleared(cells, np.int64)
 
 
 def backtrack(

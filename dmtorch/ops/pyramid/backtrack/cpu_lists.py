@@ -10,7 +10,8 @@ import numpy as np
 from numba import uint64
 from numpy import ndarray
 
-from dmtorch.ops.backends.cpu.arrays import scratch
+from dmtorch._internal.replay.tape import step
+from dmtorch.ops.backends.cpu.arrays import cleared, scratch
 from dmtorch.ops.backends.cpu.compiler import inline, kernel
 from dmtorch.ops.backends.cpu.threads import parallel
 from dmtorch.ops.pyramid.packing.definition import TAPS
@@ -125,7 +126,7 @@ def _descend(
 def _lister(tier: Tier, above: Tier | None, parents: Lists | None) -> Callable[[Lists, int, int, int], None]:
     """A thread's function (lists, first item, start, stop) that lists those patches of `tier`."""
     area = tier.maps[0, 0].size
-    room = np.zeros(area + 1, np.int64), np.empty(area + 1, np.int32)
+    room = cleared([area + 1], np.int64), np.empty(area + 1, np.int32)
     links = tier.links[:0] if above is None else above.links
     return lambda lists, *span: _descend(
         tuple(parents or lists), links, tier.maps, tier.rows, tier.reached, tuple(lists), *room, *span
@@ -161,11 +162,24 @@ def best_keys(
     spans, run = np.empty((count, 2), np.int64), max(_RUN // area, 1)
 
     def work(start: int, stop: int) -> list[ndarray]:
-        own, lists = [key.copy() for key in keys], Lists(scratch((min(run, stop - start) * area,), np.int64), spans)
+        own, lists = (
+            [scratch(key.shape, key.dtype) for key in keys],
+            Lists(scratch((min(run, stop - start) * area,), np.int64), spans),
+        )
+        for copy, key in zip(own, keys, strict=True):
+            step(np.copyto, copy, key)
         select, list_patches = selector(), _lister(tiers[0], tiers[1] if len(tiers) > 1 else None, parents)
         for first in range(start, stop, run):
             list_patches(lists, 0, first, min(first + run, stop))
             select(tuple(lists), *own, first, min(first + run, stop))
         return own
 
-    return tuple(np.maximum.reduce(copies) for copies in zip(*parallel(work, count, _grain(area)), strict=True))
+    best, *others = parallel(work, count, _grain(area))
+    for other in others:
+        for key, copy in zip(best, other, strict=True):
+            step(_raise, key, copy)
+    return tuple(best)
+
+
+def _raise(keys: ndarray, others: ndarray) -> None:
+    np.maximum(keys, others, out=keys)

@@ -174,6 +174,21 @@ def _select(
         _raise(by_cell + (b * cell_rows + y // CELL) * cell_columns + x // CELL, key | child, live)
 
 
+@kernel
+def _start(maps: tl.tensor, rows: tl.tensor, out: tl.tensor, patches: int, area: int, BLOCK: tl.constexpr) -> None:
+    b, element = block_of(tl.cast(patches, tl.int64) * area, BLOCK)
+    inside = element // area < patches
+    row = tl.load(rows + b * patches + element // area, mask=inside, other=0)
+    entry = tl.load(maps + (b * patches + row) * area + element % area, mask=inside, other=0)
+    tl.store(out + b * patches * area + element, value_of(entry).to(tl.int16), mask=inside)
+
+
+def top_scores(maps: Tensor, rows: Tensor) -> Tensor:
+    out, area = maps.new_empty(maps.shape), maps.shape[2] * maps.shape[3]
+    launch(_start, len(maps) * blocks(rows.shape[1] * area, _BLOCK), maps, rows, out, rows.shape[1], area, _BLOCK)
+    return out
+
+
 def descend(
     scores: Tensor, maps: Tensor, rows: Tensor, links: Tensor, child_maps: Tensor, child_rows: Tensor, stride: int
 ) -> Tensor:
@@ -206,4 +221,4 @@ def select(
     return keys
 
 
-backtrack = partial(level_by_level, descend, select)
+backtrack = partial(level_by_level, top_scores, descend, select)

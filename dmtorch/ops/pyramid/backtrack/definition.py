@@ -99,7 +99,13 @@ def select(
     return by_patch, by_cell
 
 
+def top_scores(maps: Tensor, rows: Tensor) -> Tensor:
+    """The scores of the top level, which are its values."""
+    return maps.gather(1, rows[..., None, None].expand(-1, -1, *maps.shape[2:])) >> 4 & STORED_ONE - 1
+
+
 def level_by_level(
+    top_scores: Callable[[Tensor, Tensor], Tensor],
     descend: Callable[..., Tensor],
     select: Callable[..., tuple[Tensor, Tensor]],
     maps: list[Tensor],
@@ -111,14 +117,13 @@ def level_by_level(
     reach: int,
     keep: bool,
 ) -> list[Tensor]:
-    """`backtrack`, from a back end's own two steps."""
+    """`backtrack`, from a back end's own three steps."""
 
     def step(depth: int) -> tuple:
         children, stride = (maps[depth - 1], rows[depth - 1]), 1 if depth == len(maps) - 1 else 2
         return reached[0], maps[depth], rows[depth], links[depth - 1], *children, stride
 
-    top = maps[-1].gather(1, rows[-1][..., None, None].expand(-1, -1, *maps[-1].shape[2:]))
-    reached = [top >> 4 & STORED_ONE - 1]
+    reached = [top_scores(maps[-1], rows[-1])]
     for depth in range(len(maps) - 1, 1, -1):
         reached.insert(0, descend(*step(depth)))
     return [*select(*step(1), places, height, width, reach), *(reached if keep else [])]
@@ -163,4 +168,4 @@ def backtrack(
         Two tensors of int64 keys, 0 where nothing arrives: (B, N) of score << 32 | y << 16 | x, and
         (B, ceil(height / CELL), ceil(width / CELL)) of score << 32 | patch. With `keep`, the scores follow.
     """
-    return level_by_level(descend, select, maps, rows, links, places, height, width, reach, keep)
+    return level_by_level(top_scores, descend, select, maps, rows, links, places, height, width, reach, keep)

@@ -12,6 +12,7 @@ from numba import uint64
 from numpy import ndarray
 from torch import Tensor
 
+from dmtorch._internal.replay.tape import step
 from dmtorch.ops.backends.cpu.access import item, load, load_inside, prefetch, store, store_some
 from dmtorch.ops.backends.cpu.arrays import array, empty, padded, scratch
 from dmtorch.ops.backends.cpu.compiler import inline, kernel
@@ -113,7 +114,7 @@ def _correlate(
     patches: ndarray,
     members: ndarray,
     planes: ndarray,
-    corners: ndarray,
+    origins: ndarray,
     table: ndarray,
     tiles: ndarray,
     above: ndarray,
@@ -135,7 +136,8 @@ def _correlate(
             _take_tile(patches[b], members[tile], tiles[i], above[i])
         for y in range(0, height, 2):
             for i in range(count):
-                row, left = corners[first + i, 0] + y, corners[first + i, 1]
+                top = (first + i) // len(members) * ((len(planes) - 1) // len(patches))
+                row, left = top + 2 * origins[first + i, 0] + y, origins[first + i, 1]
                 rows = planes[row], planes[row + 1 if y + 1 < height else len(planes) - 1]
                 for slot in range(_SLOTS):
                     store(before, slot * LANES, full(before, 0))
@@ -165,15 +167,13 @@ def tile_correlator(
     """Makes a thread's function (out, start, stop). It writes those tiles' maps to the flat `out`."""
     batch, rank, target_height, target_width = targets.shape
     planes = scratch((batch * target_height + 1, 2, rank // 2 + 1, padded(pooled_size(target_width) + LANES)), np.int32)
-    planes[-1] = 0
+    step(ndarray.fill, planes[-1], 0)
     parallel(partial(_interleave, array(targets), array(usable), planes), len(planes) - 1, 16)
-    corners = array(origins).copy()  # The row of `planes` and the pooled column at which each window begins.
-    corners[..., 0] += corners[..., 0] + target_height * np.arange(batch, dtype=np.int32)[:, None]
     inputs = (
         array(patches).view(np.int32),
         array(members).reshape(-1, TILE),
         planes,
-        corners.reshape(-1, 2),
+        array(origins).reshape(-1, 2),
         array(table),
     )
     shapes = (

@@ -10,7 +10,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from dmtorch.ops.backends.cuda.launch import block_of, blocks, kernel, launch, program
+from dmtorch.ops.backends.cuda.launch import block_of, blocks, has_tensor_cores, kernel, launch, program
 from dmtorch.ops.pyramid.correlate.definition import empty_maps
 from dmtorch.ops.pyramid.packing.cuda import AHEAD, BACK, STAY, entries_of
 from dmtorch.ops.pyramid.packing.definition import TILE
@@ -130,9 +130,11 @@ def correlate(
     out = empty_maps(patches, targets, usable, members, origins, table, height, width)
     # Without windows, several tiles can share the loads of the target.
     group, held = 4 * TILE if members is None else TILE, chunks if chunks <= _HELD else 1
+    warps = max(group // TILE, 1 if held == chunks else 2)  # One warp alone would spill while it reloads chunks.
+    if not has_tensor_cores(patches.device):  # A thread then holds whole rows and columns of both factors.
+        group, held, warps = TILE, 1, 4
     programs = batch * blocks(out.shape[1], group) * blocks(out.shape[3], _COLUMNS)
     tensors = patches, members, halves, usable, origins, table, out
     sizes = *patches.shape[1:], out.shape[1], *size, height, width
-    warps = max(group // TILE, 1 if held == chunks else 2)  # One warp alone would spill while it reloads chunks.
     launch(_correlate, programs, *tensors, *sizes, chunks, held, group, _COLUMNS, num_warps=warps, num_stages=1)
     return out

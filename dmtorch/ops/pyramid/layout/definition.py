@@ -1,5 +1,6 @@
 """The part of a pyramid's layout that depends on the pair: where its windows lie, and what its mask leaves."""
 
+import math
 from typing import Any
 
 import torch
@@ -8,16 +9,18 @@ from torch import Tensor
 from dmtorch.ops.backends.registry import operator
 from dmtorch.ops.pyramid.layout.geometry import (
     ANCHOR,
-    BELOW,
     CENTRE,
-    HALVINGS,
+    CHILD,
+    INDEX,
     LIMIT,
-    ROW,
+    TILE_SIDE,
     WINDOW,
+    plan_axes,
+    section_grids,
     section_sizes,
     split_weight,
-    tables,
 )
+from dmtorch.ops.pyramid.packing.definition import TILE
 
 
 def empty_layout(
@@ -48,18 +51,46 @@ def lay_out(
         The int32 centres (B * Q, 2), origins (B * Q, 2), rows (B * Q,) and links (B * Q, 4, 4) of `Level`. Each
         section of `section_sizes` comes for all pairs before the next one, so that its part is contiguous.
     """
-    batch, layers = shifts.shape[:2]
-    patches, planned = tables(tuple(grid), tuple(target), depth, layers, radius, shifts.device)
-    moved = shifts.flatten(1, 3)[:, patches[:, WINDOW]] + patches[:, ANCHOR : ANCHOR + 2]
-    origins = (moved >> patches[:, HALVINGS, None]).clamp(min=0).minimum(patches[:, LIMIT : LIMIT + 2])
+    (batch, layers), sections = shifts.shape[:2], []
+    axes = plan_axes(tuple(grid), tuple(target), depth, radius, shifts.device)
+    layer = torch.arange(layers, dtype=torch.int32, device=shifts.device)[:, None, None]
+    for section, (rows, columns) in enumerate(section_grids(grid, depth)):
+        y, x = torch.broadcast_tensors(axes[section, 0, None, :rows, None], axes[section, 1, None, None, :columns])
+        both = torch.stack([y, x], dim=4).expand(layers, -1, -1, -1, -1)
+        window = (layer * shifts.shape[2] + y[..., WINDOW]) * shifts.shape[3] + x[..., WINDOW]
+        moved = shifts.flatten(1, 3)[:, window] + both[..., ANCHOR, :]
+        origins = (moved >> max(section, 1)).clamp(min=0).minimum(both[..., LIMIT, :])
+        row = (layer * rows + y[..., INDEX]) * columns + x[..., INDEX]
+        if section == 1 and radius is not None:  # The patches of a tile share a window, and their maps lie together.
+            row = window * TILE + y[..., INDEX] % TILE_SIDE * TILE_SIDE + x[..., INDEX] % TILE_SIDE
+        links = _links(y, x, layer, origins, sections[-1][1] if section else origins)
+        sections.append((both[..., CENTRE, :].expand_as(origins), origins, row.expand(batch, -1, -1, -1), links))
 
-    links, child = planned.repeat(batch, 1, 1, 1), planned[..., 0]
-    links[..., 0].clamp_(min=0)
-    links[..., 1:3] += 2 * origins[:, :, None] - origins[:, patches[:, BELOW, None] + child] * (child[..., None] >= 0)
-    fields = patches[:, CENTRE:].expand(batch, -1, -1), origins, patches[:, ROW].expand(batch, -1), links
-    sizes = section_sizes(grid, depth, layers)
-    centres, origins, rows, links = (torch.cat([part.flatten(0, 1) for part in f.split(sizes, 1)]) for f in fields)
-    return centres, origins, rows, links
+    def padded(field: Tensor) -> list[Tensor]:
+        return [field.flatten(0, 3), field.new_zeros(batch * (-math.prod(field.shape[1:4]) % 4), *field.shape[4:])]
+
+    centres, origins, maps, links = (
+        torch.cat([part for field in fields for part in padded(field)]) for fields in zip(*sections, strict=True)
+    )
+    return centres, origins, maps, links
+
+
+def _links(y: Tensor, x: Tensor, layer: Tensor, origins: Tensor, below: Tensor) -> Tensor:
+    """(B, K, rows, columns, 4, 4), from the entries of both axes, and the origins of this level and the one below."""
+    y, x = (
+        y[..., CHILD:].unflatten(3, (3, 2))[..., [0, 0, 1, 1]],
+        x[..., CHILD:].unflatten(3, (3, 2))[..., [0, 1, 0, 1]],
+    )
+    (row, down, tall), (column, across, wide) = y.unbind(3), x.unbind(3)
+    exists = (row >= 0) & (column >= 0)
+    child = ((layer[..., None] * below.shape[2] + row) * below.shape[3] + column) * exists
+    moves = (
+        torch.stack([down, across], dim=4)
+        + 2 * origins[..., None, :]
+        - below.flatten(1, 3)[:, child] * exists[..., None]
+    )
+    child, weight = (field[..., None].expand(*moves.shape[:-1], 1) for field in (child, split_weight(tall * wide)))
+    return torch.cat([child, moves, weight], dim=5)
 
 
 def empty_weights(links: Tensor, covers: Tensor) -> tuple[Tensor, Tensor]:

@@ -310,7 +310,7 @@ def smallest_motion(
     parallel(measure, contrast.size, 4)
     parallel(choose, contrast.size, 32)
     outputs = empty_matches(patches, targets, usable, positions, scores, valid, columns, reach)
-    taken = np.zeros((batch, pooled_size(height, CELL), pooled_size(width, CELL)), np.bool_)
+    taken = cleared((batch, pooled_size(height, CELL), pooled_size(width, CELL)), np.bool_)
     for pair in zip(motions, unique, array(usable), *matches, *map(on_grid, outputs), taken, strict=True):
         _move(*pair)
     return outputs

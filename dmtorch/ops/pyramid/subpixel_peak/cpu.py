@@ -12,7 +12,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from dmtorch.ops.backends.cpu.access import item, load, store
-from dmtorch.ops.backends.cpu.arrays import array, empty
+from dmtorch.ops.backends.cpu.arrays import array, cleared, empty
 from dmtorch.ops.backends.cpu.compiler import inline, kernel
 from dmtorch.ops.backends.cpu.filters import clamp
 from dmtorch.ops.backends.cpu.simd import full, sqrt
@@ -105,7 +105,7 @@ def _refine(
 
 def room_to_measure(channels: int) -> tuple[ndarray, ndarray]:
     """One thread's `blocks` and `out` for `measure`."""
-    return np.zeros((channels, BLOCK * BLOCK + LANES), np.float32), np.empty((3, SPAN), np.float32)
+    return cleared((channels, BLOCK * BLOCK + LANES), np.float32), np.empty((3, SPAN), np.float32)
 
 
 def subpixel_peak(source: Tensor, target: Tensor, positions: Tensor, scores: Tensor) -> Tensor:

@@ -136,7 +136,7 @@ def filtered_backward(gradient: Tensor, planes: Tensor, window: Window) -> Tenso
     trails, out = planes.new_empty(batch, _TRAIL.value * (window.steps + 1), height, width), torch.empty_like(planes)
     bordered = planes.new_zeros(batch, count, height + 2 * reach, width + 2 * reach)
     # Left to itself, the assembler spills a little to fit one more program on a multiprocessor.
-    launch(_retrace, programs(planes), gradient, planes, trails, *window, count - 3, height, width, maxnreg=128)
+    launch(_retrace, programs(planes), gradient, planes, trails, *window, count - 3, height, width)
     launch(_collect, programs(bordered), planes, trails, bordered, *window, count - 3, height, width)
     launch(_fold, programs(planes, batch * count), bordered, out, reach, height, width)
     return out

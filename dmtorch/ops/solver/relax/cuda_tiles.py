@@ -14,13 +14,21 @@ from dmtorch.ops.backends.cuda.launch import blocks, program
 SYSTEM = 7  # Planes: the right and lower edges, the constant, and the inverse block times ω.
 WARPS = 16
 _SIDE = 64  # The largest tile whose equations fit in a multiprocessor's registers.
-_LONGEST_RUN = 7  # Sweeps in a launch. They leave a third of the tile.
+_USUAL_RUN, _LONGEST_RUN = 7, 13  # Sweeps in a launch. The usual ones leave a third of the tile.
+_FEW = 264  # Programs, of which a large GPU runs half at once.
 _TILE, _ROW, _CELLS = (tl.constexpr(value) for value in (_SIDE, _SIDE // 2, _SIDE * _SIDE // 2))
 
 
 def runs(sweeps: int, like: Tensor) -> list[int]:
-    """The sweeps of each launch, on planes of the size of `like`. A single tile needs no halo, and takes them all."""
-    launches = blocks(sweeps, _LONGEST_RUN) if max(like.shape[-2:]) > _SIDE else min(sweeps, 1)
+    """The sweeps of each launch, on planes of the size of `like`. A single tile needs no halo, and takes them all.
+
+    A longer run leaves less of each tile, so it has more programs. That is free while they would not fill a GPU.
+    """
+    if max(like.shape[-2:]) <= _SIDE or not sweeps:
+        return [sweeps] * (sweeps > 0)
+    usual = blocks(sweeps, _USUAL_RUN)
+    fewer = (n for n in range(blocks(sweeps, _LONGEST_RUN), usual) if tiling(blocks(sweeps, n), like)[0] <= _FEW)
+    launches = next(fewer, usual)
     return [(sweeps + i) // launches for i in range(launches)]
 
 
