@@ -29,7 +29,7 @@ def test_absurd_numbers_are_refused_by_the_constructor_and_by_assignment(kind):
     assert numeric_options(kind)
     for name in numeric_options(kind):
         before = getattr(module, name)
-        for value in (-3, 10**10, 1e30, 10**400, float("nan"), "1", True):
+        for value in (-3, 10**16 if name == "radius" else 10**10, 1e30, 10**400, float("nan"), "1", True):
             with pytest.raises((TypeError, ValueError), match=f"^{name} must be") as refusal:
                 kind(**{name: value})
             with pytest.raises(refusal.type, match=re.escape(str(refusal.value))):

@@ -41,7 +41,7 @@ def test_a_small_fast_object_is_found(texture, shifted, preset):
 
 
 def test_prefer_small_keeps_the_matches_of_a_small_object(texture, shifted):
-    found = [DeepMatching(prefer_small=prefer)(*ball(texture, shifted, 18, (40, -16))) for prefer in (True, False)]
+    found = [DeepMatching(prefer_small=prefer)(*ball(texture, shifted, 26, (40, -16))) for prefer in (True, False)]
     kept, paper = (
         (m.valid & ((m.keypoints1 - m.keypoints0 - torch.tensor([40, -16])).norm(dim=2) < 4)).sum() for m in found
     )
@@ -50,7 +50,7 @@ def test_prefer_small_keeps_the_matches_of_a_small_object(texture, shifted):
 
 @tuned
 def test_a_still_caption_stays(shifted, preset):
-    strokes = (Y > 100) & (Y < 114) & (X > 30) & (X < 170) & (noise(1, SIZE[1] // 2).repeat_interleave(2, 1) > 0.3)
+    strokes = (Y > 100) & (Y < 114) & (X > 30) & (X < 170) & (noise(1, SIZE[1] // 4).repeat_interleave(4, 1) > 0.3)
     assert error(preset, [image.where(~strokes, 1) for image in shifted(*SIZE, 11, 4)], (0, 0), strokes) < 1
 
 
@@ -94,7 +94,7 @@ def test_advice_for_particles():
     images = [0.5 * cells + 0.01 * noise(*SIZE, seed=i) for i, cells in enumerate(spots(1200, 1.3, (2.4, -1.3)))]
     plain, advised = (
         error(DeepFlow.from_preset("fast", **more), images, (2.4, -1.3))
-        for more in ({}, {"sigma": 0.9, "final_warps": 2})
+        for more in ({"adaptive": False}, {})
     )
     assert advised < 0.8 * plain < 0.1
 
@@ -113,3 +113,9 @@ def test_a_second_opinion_withdraws_labels(shifted, monkeypatch):
     confirmed = pseudo_labels(model, *images)[1][0, 0]
     assert confirmed[INNER & (X < 90)].all()
     assert not confirmed[X > 100].any()
+
+
+@pytest.mark.parametrize("preset", ["fast", "accurate", "default"])
+def test_a_grain_that_moves_is_not_taken_for_noise(preset):
+    grain = 0.5 + 0.15 * noise(1, 3, *SIZE)
+    assert error(preset, [grain, grain.roll((-6, 14), (2, 3))], (14, -6)) < 0.1

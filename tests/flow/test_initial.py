@@ -53,7 +53,7 @@ def test_each_region_takes_the_better_of_init_and_the_matches(texture, preset):
         return Layer(F.pad(texture(side, side, seed)[0], (0, 0, 0, 0, 0, 1), value=1), *motion)
 
     scene = render([layer(400, 0, (128, 96), (-5, 3)), layer(100, 1, (70, 96), (90, 10))], (192, 256))
-    model, init = DeepFlow.from_preset(preset), constant(90.5, 10.5, 192, 256)
+    model, init = DeepFlow.from_preset(preset, repair=False), constant(90.5, 10.5, 192, 256)
     model.matcher.radius = 16
     alone, both = (model(*scene[:2], init=start) for start in (None, init))
     for region, before in ((scene.flow[:, :1] > 50, 50), (scene.visible & (scene.flow[:, :1] < 0), 0)):

@@ -42,7 +42,7 @@ def test_matches_are_spread_in_several_bands():
 @pytest.mark.parametrize("scale", [1e-25, 1e25])
 def test_fixed_point_sums_suit_any_gradient(scale):
     """Even when every pixel lands on one spot."""
-    to_terms, to_local, pair, flow, kappa = sample_of("linearize_backward", 9, 21).arguments
+    to_terms, to_local, pair, flow, kappa, _ = sample_of("linearize_backward", 9, 21).arguments
     places = torch.stack(torch.meshgrid(torch.arange(21.0), torch.arange(9.0), indexing="xy"))
     check(Sample(linearize_backward, (scale * to_terms, scale * to_local, pair, 4.3 - places + 0 * flow, kappa), 1e-3))
 

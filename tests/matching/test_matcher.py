@@ -158,7 +158,7 @@ def test_bad_sizes_masks_and_descriptors():
         ({"downscale": 1.5}, "downscale must be a whole number, got 1.5"),
         ({"rank": 0}, "rank must be at least 1 and at most 1e.06, got 0"),
         ({"power": float("nan")}, "power must be at least 0.1 and at most 8, got nan"),
-        ({"radius": 0}, "radius must be at least 0.001 and at most 1e.09, got 0"),
+        ({"radius": 0}, "radius must be at least 0.001 and at most 1e.15, got 0"),
         ({"max_scale": 0.5}, "max_scale must be at least 1"),
         ({"rotation": 45}, r"rotation must be a pair \(from, to\)"),
         ({"rotation": (45, -45)}, "from the smaller angle to the larger"),

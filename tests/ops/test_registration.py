@@ -51,7 +51,7 @@ def test_opcheck(shifted, monkeypatch):
     with Recorder() as recorder:
         matches = dmtorch.DeepMatching(search="guided", refine=True)(image0, image1, image0[:, 0] > 0.2)
         principal_components("torch", image0[:0].detach(), [1.0, 1.0, 1.0, 0.2, 0.3], 4)  # Only plans call it.
-        filters = {"median_radius": 1, "sharpen": 1, "boundary": 0.3}
+        filters = {"median_radius": 1, "sharpen": 1, "boundary": 0.3, "adaptive": True, "repair": True}
         flow = dmtorch.DeepFlow(min_size=16, ratio=0.6, reweightings=1, sweeps=2, **filters)(
             image0, image1, matches, init=image0[:, :2]
         )

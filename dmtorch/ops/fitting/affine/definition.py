@@ -10,7 +10,7 @@ from dmtorch.ops.backends.registry import operator, pull_back
 from dmtorch.ops.fitting.local_moments.definition import Moments, blended
 
 RIDGE = 10.0  # Square pixels: matches spread less than this give a shift, and no slope.
-LEVERAGE = 1 / 25  # A bounded fit adds this share of a cell's squared distance from its matches to RIDGE.
+LEVERAGE = 1 / 100  # A bounded fit adds this share of a cell's squared distance from its matches to RIDGE.
 STILL = 1e-6  # Under the root of a squared displacement, so that standing still has a derivative.
 
 

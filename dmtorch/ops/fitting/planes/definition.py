@@ -21,7 +21,7 @@ RIDGE = 1e-5  # On every parameter but the shift.
 # The near neighbourhood counts the share of its weight that lies on a plane to the power SHARPNESS, beside this.
 SHARPNESS, HANDICAP = 8, math.log(1e-3)
 NEAREST, FARTHEST = 0.5, 2.0  # Limits of the depth: far from its matches, a plane may reach the horizon.
-LEVERAGE = 1 / 100  # As in `solve_affine`, but milder: a plane does reach far.
+LEVERAGE = 1 / 300  # As in `solve_affine`, but milder: a plane does reach far.
 
 
 def plane_variables(moves: Tensor, height: int, width: int) -> Tensor:

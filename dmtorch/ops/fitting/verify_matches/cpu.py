@@ -17,6 +17,7 @@ from dmtorch.ops.fitting.verify_matches.definition import (
     BLOWN,
     CELL,
     CLEAR,
+    EXACT,
     EXPOSED,
     FAINT,
     ISLAND,
@@ -114,14 +115,15 @@ def _examine(
         x, y, dx, dy = _moves(rows, min(lanes() + n, len(rows) - 1))
         _read(smooth[:channels], x, y, own)
         contrast, (cost, blown) = _contrast(own, 0), _compare(smooth[channels:], x + dx, y + dy, own, room[1])
-        clear, corner = contrast > CLEAR * noise, _roundness(own) > ROUND
+        enough = where(cost * EXACT < contrast, zero + min(FAINT * levels[1], CLEAR * noise), CLEAR * noise)
+        clear, corner = contrast > enough, _roundness(own) > ROUND
         evident = where(
             blown, 0, where(clear | ((contrast > FAINT * levels[1]) & (cost + 1 / STEPS < contrast)), zero + 1, 0)
         )
         marks = evident * _EVIDENT + where(clear, zero + _CLEAR, 0) + where(corner, zero + _CORNER, 0)
         store(findings, (_COST, n), cost)
         store(findings, (_RANK, n), where(corner, evident * (floor(contrast * STEPS / (cost + noise + 1)) + 1), 0))
-        store(findings, (_MARKS, n), marks + where(_contrast(own, 1) > CLEAR * noise, zero + _SHARP, 0))
+        store(findings, (_MARKS, n), marks + where(_contrast(own, 1) > enough, zero + _SHARP, 0))
 
 
 @kernel
@@ -186,7 +188,7 @@ def _decide(
             present += exists
         marks, support = to_int(load(findings, (_MARKS, n))), _agreeing((x, y, dx, dy), ring)
         island, strong = support * ISLAND < present, marks & (_CLEAR | _CORNER) == _CLEAR | _CORNER
-        marks = where((marks & _CORNER > 0) | (support > 0), where(island, where(strong, marks, 0), marks), 0)
+        marks = where(island, where(strong, marks, 0), marks)
         if any_lane(island & strong):
             most, dx, dy = _rival(ring)
             _read(smooth[: planes // 2], x, y, room[0])

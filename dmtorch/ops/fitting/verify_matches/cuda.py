@@ -18,7 +18,7 @@ _SMOOTHED, _CLEAR, _FAINT = map(tl.constexpr, (definition.SMOOTHED, definition.C
 _NEAR, _SLOPE, _ISLAND = map(tl.constexpr, (definition.NEAR, definition.SLOPE, definition.ISLAND))
 _BACKING, _ROUND = map(tl.constexpr, (definition.BACKING, definition.ROUND))
 _BLOWN, _EXPOSED = tl.constexpr(definition.BLOWN), tl.constexpr(definition.EXPOSED)
-_TINY, _STEPS = tl.constexpr(definition.TINY), tl.constexpr(definition.STEPS)
+_TINY, _STEPS, _EXACT = map(tl.constexpr, (definition.TINY, definition.STEPS, definition.EXACT))
 _IS_EVIDENT, _IS_CLEAR, _IS_CORNER, _IS_SHARP = map(tl.constexpr, (1, 2, 4, 8))
 
 
@@ -103,13 +103,14 @@ def _examine(
     contrast, inner, roundness = _structure(pair, (x, y), shape)
     cost, blown = _compare(pair, (x, y), (x + dx, y + dy), shape)
     noise, typical = tl.load(levels + 2 * b) * _SMOOTHED, tl.load(levels + 2 * b + 1)
-    clear, corner = contrast > noise * _CLEAR, roundness > _ROUND
+    enough = tl.where(cost * _EXACT < contrast, tl.minimum(typical * _FAINT, noise * _CLEAR), noise * _CLEAR)
+    clear, corner = contrast > enough, roundness > _ROUND
     evident = (
         tl.load(usable + slot) & ~blown & (clear | ((contrast > typical * _FAINT) & (cost + 1 / _STEPS < contrast)))
     )
     marks = tl.where(evident, _IS_EVIDENT, 0) + tl.where(clear, _IS_CLEAR, 0) + tl.where(corner, _IS_CORNER, 0)
     tl.store(findings + 2 * slot, cost, mask=live)
-    tl.store(findings + 2 * slot + 1, marks + tl.where(inner > noise * _CLEAR, _IS_SHARP, 0), mask=live)
+    tl.store(findings + 2 * slot + 1, marks + tl.where(inner > enough, _IS_SHARP, 0), mask=live)
     key = ((contrast * _STEPS / (cost + noise + 1)).to(tl.int64) + 1 << 32) + n
     speakers += b * tl.cdiv(height, _CELL) * tl.cdiv(width, _CELL)
     tl.atomic_max(speakers + _cell(x, y, 0, 0, shape), key, mask=live & evident & corner, sem="relaxed")
@@ -158,7 +159,7 @@ def _decide(
     own, marks = [tl.load(rows + 5 * n + k) for k in (0, 1, 2, 3)], tl.load(findings + 2 * slot + 1).to(tl.int32)
     support, present = _agreeing(rows, speakers, own, own, shape)
     island, strong = support * _ISLAND < present, (marks & _IS_CLEAR > 0) & (marks & _IS_CORNER > 0)
-    kept = (marks & _IS_EVIDENT > 0) & ((marks & _IS_CORNER > 0) | (support > 0)) & (strong | ~island)
+    kept = (marks & _IS_EVIDENT > 0) & (strong | ~island)
     if tl.max((island & kept).to(tl.int32)) > 0:
         most, x, y = tl.full(n.shape, -1, tl.int32), own[0], own[1]
         for place in range(_RING):

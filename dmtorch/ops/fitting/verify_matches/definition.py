@@ -18,12 +18,13 @@ SIDE, SPACING = 5, 3  # A patch is SIDE x SIDE samples, so many pixels apart.
 SMOOTHED = 0.35  # The share of the noise that the pair's smoothing leaves.
 CLEAR = 3.0  # A patch whose contrast is so many times the noise needs no further proof.
 FAINT = 0.2  # Any other needs this share of the image's typical contrast, and a cost below its own contrast.
+EXACT = 3.0  # With a cost so many times below it, that is clear too: a grain that matches so well is no noise.
 CELL = 16  # Pixels along a cell, whose clearest match speaks for it.
 RING = 16  # A match's surroundings are the cells 2 and 4 away, in eight directions.
 NEAR, SLOPE = 3.0, 0.2  # Two motions agree within NEAR pixels, plus SLOPE times their distance.
 ISLAND = 4  # A match is on an island if under a quarter of its surroundings agree with it.
 BACKING = 8  # Cells of the ring that must share a motion before it can replace an island's, if it costs no more.
-ROUND = 0.015  # The roundness of a corner. A match on a straight edge may slide, so a corner nearby must agree with it.
+ROUND = 0.015  # The roundness of a corner. A match on a straight edge may slide, so it speaks for no cell.
 # Clipping, which is near from BLOWN grey levels on, changes the shape of a patch whose mean also changes by EXPOSED.
 BLOWN, EXPOSED = 240.0, 3.0
 TINY = 1e-6
@@ -104,10 +105,12 @@ def verify_matches(
     own, noise = _patches(image0, start), SMOOTHED * levels[:, :1]
     other = _patches(image1, start + moves[..., 2:])
     contrast, cost = _contrast(own), _contrast(other - own)
-    clear, corner = contrast > CLEAR * noise, _roundness(own) > ROUND
+    faint = FAINT * levels[:, 1:]
+    enough = torch.where(EXACT * cost < contrast, faint.minimum(CLEAR * noise), CLEAR * noise)
+    clear, corner = contrast > enough, _roundness(own) > ROUND
     blown = ((other > BLOWN).int() - (own > BLOWN).int()).sum((1, 3, 4)) != 0
     blown &= (other - own).mean((1, 3, 4)).abs() > EXPOSED
-    evident = usable & ~blown & (clear | ((contrast > FAINT * levels[:, 1:]) & (cost + 1 / STEPS < contrast)))
+    evident = usable & ~blown & (clear | ((contrast > faint) & (cost + 1 / STEPS < contrast)))
     ranks = torch.where(evident & corner, (STEPS * contrast / (cost + noise + 1)).int() + 1, 0)
     ring, present = _ring(moves, ranks, height, width)
 
@@ -119,8 +122,8 @@ def verify_matches(
     support = (_agree(moves[:, :, None], ring) & present).sum(2)
     island = ISLAND * support < present.sum(2)
     as_good = ~inside(start + rival, height, width) | (_contrast(_patches(image1, start + rival) - own) <= cost + noise)
-    kept = evident & (corner | (support > 0)) & ~(island & (~clear | ~corner | ((most >= BACKING) & as_good)))
-    pulls = kept & clear & (_contrast(own[..., 1:-1, 1:-1]) > CLEAR * noise)
+    kept = evident & ~(island & (~clear | ~corner | ((most >= BACKING) & as_good)))
+    pulls = kept & clear & (_contrast(own[..., 1:-1, 1:-1]) > enough)
     return torch.cat([moves, rows[..., 4:] * pulls[..., None]], dim=2), trust * kept, kept
 
 

@@ -13,7 +13,7 @@ from dmtorch.ops.backends.cpu.compiler import inline, kernel
 from dmtorch.ops.backends.cpu.filters import clamp, replicate
 from dmtorch.ops.backends.cpu.simd import lane_bits, lanes, trailing_zeros
 from dmtorch.ops.backends.cpu.threads import by_rows
-from dmtorch.ops.backends.cpu.vector import LANES
+from dmtorch.ops.backends.cpu.vector import LANES, Vector
 from dmtorch.ops.repair.adopt_motions.definition import CLEARLY, EXPLAINED, LIKE, NEARBY, RADIUS, UNEXPLAINED
 from dmtorch.ops.repair.search_motions.definition import NOTHING, REACH
 
@@ -37,6 +37,24 @@ def _halves(planes: ndarray, y: int, x: int, dy: int, dx: int, boxed: int) -> bo
         if boxed <= 0:
             return False
     return True
+
+
+@inline
+def _hopeful(planes: ndarray, near: ndarray, y: int, x: int, boxed: Vector) -> int:
+    """A bit for each lane in which a motion of `near` may pass `_halves`. Near the border, that is all of them."""
+    (_, height, width), bits = planes.shape, 0
+    for k in range(len(near)):
+        dx, dy, sums = near[k, 1], near[k, 2], boxed * 0
+        if k and abs(x + LANES // 2 - near[k, 0]) > NEARBY + LANES:
+            continue
+        if min(y, y + dy, x, x + dx) < 1 or max(y, y + dy) + 1 >= height or max(x, x + dx) + LANES >= width:
+            return -1
+        for i in range(y - 1, y + 2):
+            for j in range(x - 1, x + 2):
+                change = load(planes, (1, i + dy, j + dx)) - load(planes, (0, i, j))
+                sums += max(change, 0 - change)
+        bits |= lane_bits(sums * 2 < boxed)
+    return bits
 
 
 @inline
@@ -81,7 +99,7 @@ def _judge(flow: ndarray, planes: ndarray, near: ndarray, y: int, x: int, boxed:
             cost, bound, total = _weigh(planes, y, x, dy, dx)
             free = _cost_at_target(flow, planes, y + dy, x + dx) * total > 9 * (EXPLAINED * cost + total // 2)
             if cost < min(best, bound) and free:
-                best, outputs[0][0, y, x], outputs[0][1, y, x], outputs[1][0, y, x] = cost, dx, dy, 1
+                best, outputs[0][0, y, x], outputs[0][1, y, x], outputs[1][0, y, x] = cost // 2, dx, dy, 1
 
 
 @kernel
@@ -120,6 +138,7 @@ def _adopt(
         for x in range(0, width, LANES):
             boxed = load(sums, x) + load(sums, x + 1) + load(sums, x + 2)
             suspects = lane_bits((boxed > suspect[0]) & (lanes() < width - x))
+            suspects &= _hopeful(planes, near[: count * (suspects != 0)], y, x, boxed)
             while suspects:
                 at, suspects = x + trailing_zeros(suspects), suspects & suspects - 1
                 _judge(flow, planes, near[:count], y, at, sums[at] + sums[at + 1] + sums[at + 2], outputs)

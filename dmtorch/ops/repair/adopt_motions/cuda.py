@@ -106,7 +106,7 @@ def _adopt(
                 )
                 wins = tried & (gain > 0) & (cost < tl.minimum(best, bound)) & free
                 u, v = tl.where(wins, dx.to(tl.float32), u), tl.where(wins, dy.to(tl.float32), v)
-                best = tl.where(wins, cost, best)
+                best = tl.where(wins, cost // 2, best)
     tl.store(out + 2 * b * size + at, u, mask=live)
     tl.store(out + (2 * b + 1) * size + at, v, mask=live)
     tl.store(changed + b * size + at, best != _NOTHING, mask=live)

@@ -46,7 +46,8 @@ def adopt_motions(flow: Tensor, planes: Tensor, seeds: Tensor, suspect: Tensor) 
     """The repaired `flow` (B, 2, H, W), and (B, 1, H, W) bool, True where it has changed.
 
     `planes` are from `warp_residual`, and the others from `search_motions`. A pixel tries motions if the sum of its
-    3x3 residuals is above `suspect`, and they must halve it. Of equal ones, standing still and then the earlier seed win.
+    3x3 residuals is above `suspect`, and they must halve it. Standing still comes first, and a later motion
+    must cost under half as much as one that has won, since the letters of a caption look like each other.
     """
     (batch, _, height, width), (image0, image1, residual) = flow.shape, planes.int().split(1, dim=1)
     y, x = (torch.arange(side, device=flow.device) for side in (height, width))
@@ -75,7 +76,7 @@ def adopt_motions(flow: Tensor, planes: Tensor, seeds: Tensor, suspect: Tensor) 
         wins = tried & in_view & (2 * sum(_window(costs, 1)) < boxed) & (cost < best)
         wins &= _cost_at_target(flow, boxed, row, column) * total > 9 * (EXPLAINED * cost + total // 2)
         repaired = torch.where(wins, torch.cat([dx, dy], dim=1).to(flow.dtype), repaired)
-        best, changed = torch.where(wins, cost, best), changed | wins
+        best, changed = torch.where(wins, cost // 2, best), changed | wins
     return repaired.contiguous(), changed
 
 
