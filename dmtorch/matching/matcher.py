@@ -206,7 +206,7 @@ def match(
             found.append(match_invariant(work, image0, image1))
             continue
         source, target = (working_image(image.features, image.mask, matcher.downscale) for image in (image0, image1))
-        positions, scores, valid = search(replace(work, radius=within or work.radius), source, target)[:3]
+        positions, scores, valid = search(work.within(within), source, target)[:3]
         # From (y, x) in working pixels to (x, y) in the input's.
         start = _slots(*source.grid, scale, scores.device).repeat(scores.shape[0], 1, 1)
         found.append(Matches(start, _corner(scores.device).add(positions.flip(2), alpha=scale), scores, valid))
@@ -230,7 +230,7 @@ def matching_cost(
             )
     tracked = is_tracked(first.pixels, second.pixels, *matcher.parameters())
     work = Workload.of(matcher, resolve_backend(matcher.backend, first.pixels.device), first.size, second.size, tracked)
-    return _cost(work if within is None else replace(work, radius=within))
+    return _cost(work.within(within))
 
 
 def replay_size(matcher: nn.Module | None, cost: Cost, runs: Runs) -> float:

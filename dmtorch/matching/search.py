@@ -45,7 +45,7 @@ def search(
             found = _search_once(work, source, target, levels, work.reach(halvings), windows, warped)
         if halvings:
             grids, matches = (source.grid, tile_grid(sides[halvings - 1][0].grid)), found[:3]
-            shifts = search_windows(backend, *matches, *grids, matcher.candidates, WINDOW_RADIUS)
+            shifts = search_windows(backend, *matches, *grids, work.candidates, WINDOW_RADIUS)
             windows = Windows(shifts, WINDOW_RADIUS)
 
     if not matcher.refine:
@@ -69,7 +69,7 @@ def _search_once(
         still = source.pixels.new_zeros(source.pixels.shape[0], 1, *tile_grid(source.grid), 2, dtype=torch.int32)
         windows = Windows(still, math.ceil(min(radius, max(*source.size, *target.size))))
 
-    basis = patch_basis(matcher.descriptor, source.pixels, matcher.rank)
+    basis = patch_basis(matcher.descriptor, source.pixels, work.components)
     own, dense = embed_patches(source.pixels, basis, backend), embed_targets(target.pixels, basis, backend)
     atomic, rows, prototypes = own, None, None
     if work.prototypes is not None and work.prototypes < own.shape[1]:

@@ -18,6 +18,7 @@ MAX_SIDE = 16384  # Working pixels. Beyond it, squared displacements and packed 
 WINDOW_RADIUS = 8  # Of a guided search, in working pixels.
 GUIDED_LEVELS = 4  # Its windows already hold what larger patches would add.
 _FULL_RANK = 9 * CELL * CELL  # Of a patch of `OrientedGradients`.
+_NEARBY_RANK = 20
 _EXHAUSTIVE_LIMIT = 2**28  # Bottom-level entries up to which "auto" searches everywhere.
 _CHEAP = 2**25  # Bottom-level entries at which "guided" starts,
 _CHEAP_PER_PATCH = 2**9  # or this many for each of the finest patches, if that is more.
@@ -30,7 +31,7 @@ _UNTRACKED_BYTES, _TRACKED_BYTES = (17, 6), (32, 72)
 class Workload:
     """One pair's search. Sizes are (H, W), and they and the radius are in input pixels.
 
-    The last three fields start as the matcher's options. `advice` and the variants of the matcher try other values.
+    The last five fields start as the matcher's options. `advice` and the variants of the matcher try other values.
     """
 
     matcher: MatchingOptions
@@ -41,6 +42,8 @@ class Workload:
     downscale: int
     search: str
     radius: float | None
+    candidates: int
+    components: int | None  # The option `rank`.
 
     @classmethod
     def of(
@@ -52,7 +55,12 @@ class Workload:
         tracked: bool = False,
     ) -> "Workload":
         """The search that the options of `matcher` ask for."""
-        return cls(matcher, backend, size0, size1, tracked, matcher.downscale, matcher.search, matcher.radius)
+        options = matcher.downscale, matcher.search, matcher.radius, matcher.candidates, matcher.rank
+        return cls(matcher, backend, size0, size1, tracked, *options)
+
+    def within(self, radius: float | None) -> "Workload":
+        """For motions that are known to within `radius`, if one is given. One window and short vectors then suffice."""
+        return self if radius is None else replace(self, radius=radius, candidates=1, components=min(self.rank, _NEARBY_RANK))
 
     @property
     def prototypes(self) -> int | None:
@@ -62,7 +70,7 @@ class Workload:
     @property
     def rank(self) -> int:
         """The length of a patch's vector."""
-        return min(self.matcher.rank or _FULL_RANK, _FULL_RANK)
+        return min(self.components or _FULL_RANK, _FULL_RANK)
 
     def levels(self, halvings: int, guided: bool) -> int:
         """Of the pyramid after so many `halvings`, whose windows a coarser search may have `guided`."""
@@ -95,7 +103,7 @@ class Workload:
         halvings = self.halvings
         if halvings:
             first = self._pyramid(halvings, MAX_LEVELS, self._radius(halvings), 1)
-            pyramid = max(first, self._pyramid(0, GUIDED_LEVELS, WINDOW_RADIUS, self.matcher.candidates))
+            pyramid = max(first, self._pyramid(0, GUIDED_LEVELS, WINDOW_RADIUS, self.candidates))
         else:
             pyramid = self._pyramid(0, self.levels(0, False), self._radius(0), 1)
         pixels = math.prod(self.size0) + math.prod(self.size1)

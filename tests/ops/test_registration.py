@@ -14,6 +14,8 @@ DIFFERENTIABLE = {
     "halve",
     "describe",
     "subpixel_peak",
+    "verify_matches",
+    "adopt_motions",
     "convolve",
     "splat",
     "linearize",
