@@ -26,7 +26,7 @@ from dmtorch.flow.solver import VariationalSolver, solve, solver_cost, solver_si
 from dmtorch.matching.calling import call_matcher
 from dmtorch.matching.features import Pair, describe_frame, described, has_stock_descriptor, with_shared_features
 from dmtorch.matching.frames import CheckedImage, DescribedFrame, scaled_pair
-from dmtorch.matching.matcher import DeepMatching, match, matching_cost, replay_size
+from dmtorch.matching.matcher import DeepMatching, is_rough_quicker, match, matching_cost, replay_size
 from dmtorch.matching.matches import Matches
 from dmtorch.matching.options import is_invariant
 from dmtorch.ops.backends.registry import BACKENDS, resolve_backend
@@ -152,28 +152,34 @@ class DeepFlow(SolverOptions, GuidanceOptions, OpenCVInterface):
     ) -> list[Tensor]:
         """The whole method: describe, match, guide and solve. `found` holds the matches of anyone but a stock matcher."""
         matcher: Any = self.matcher if matching else None
+        checks: Sequence[Matches | None] = found[::-1] if len(found) > 1 else [None, None]
         if (ours := _stock(matcher)) is not None:
             with untracked(_has_whole_pixels(ours)):
                 first, second = (first, second) if is_invariant(ours) else described(ours, first, second)
-                found = match(ours, first, second, both=both or bool(self.cross_check))
-        flow = self._flow(first, second, found, matcher, init)
-        return [flow, self._flow(second, first, found[::-1], matcher, None)] if both else [flow]
+                ways = ((first, second), (second, first))[: 1 + both]
+                found = [match(ours, *way) for way in ways]
+                if self.cross_check:
+                    known = both and not is_rough_quicker(ours, first)
+                    checks = found[::-1] if known else [match(ours, *way[::-1], rough=True) for way in ways]
+        flow = self._flow(first, second, found[0] if found else None, checks[0], matcher, init)
+        return [flow, self._flow(second, first, found[1] if found else None, checks[1], matcher, None)] if both else [flow]
 
     def _flow(
         self,
         first: CheckedImage,
         second: CheckedImage,
-        found: list[Matches],
+        matches: Matches | None,
+        reverse: Matches | None,
         matcher: nn.Module | None,
         init: Tensor | None,
     ) -> Tensor:
-        """One direction's flow. `found` holds its matches, if there are any, and then those back, if they are known."""
+        """One direction's flow. The `reverse` matches serve the cross-check."""
         solver, guide, statistics = self.solver, None, None
         if solver.adaptive:
             statistics = Statistics.of(resolve_backend(self.backend, first.pixels.device), first.pixels, second.pixels)
-        if found:
-            reverse, coarsest = found[1] if len(found) > 1 else None, solver_sizes(solver, first.size, True)[-1]
-            guide = self.guidance(first, second, found[0], reverse, matcher, coarsest, solver.grey, statistics)
+        if matches is not None:
+            coarsest = solver_sizes(solver, first.size, True)[-1]
+            guide = self.guidance(first, second, matches, reverse, matcher, coarsest, solver.grey, statistics)
         if is_stock(solver, VariationalSolver):
             return solve(solver, first, second, guide, init, statistics)
         return solver(first.pixels, second.pixels, guide, init=init, mask0=first.mask, mask1=second.mask)

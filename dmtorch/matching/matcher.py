@@ -95,7 +95,7 @@ class DeepMatching(MatchingOptions):
         pair = scaled_pair(self, pair, self.input_range, backend, warn_if_dim=has_stock_descriptor(self))
         first, second = with_shared_features(self, pair, (image0, image1), self.input_range)
         size = replay_size(self, cost, runs)
-        parts = runs.map(lambda run: replayed(self, size, match, first.pairs(run), second.pairs(run))[0])
+        parts = runs.map(lambda run: replayed(self, size, match, first.pairs(run), second.pairs(run)))
         return parts[0] if len(parts) == 1 else concatenate(parts)
 
     def describe(self, image: Tensor, mask: Tensor | None = None) -> DescribedFrame:
@@ -190,27 +190,29 @@ class DeepMatching(MatchingOptions):
 
 
 def match(
-    matcher: DeepMatching, first: CheckedImage, second: CheckedImage, *, both: bool = False, within: float | None = None
-) -> list[Matches]:
-    """The matches from `first` to `second` and, with `both`, those back.
+    matcher: DeepMatching, first: CheckedImage, second: CheckedImage, *, within: float | None = None, rough: bool = False
+) -> Matches:
+    """The matches from `first` to `second`.
 
-    If `within` is given, they move at most so many pixels, without turns or zooms, whatever the matcher's options.
+    If `within` is given, they move at most so many pixels, without turns or zooms, whatever the matcher's options. If
+    they may be `rough`, as for a check of other matches, the search stops at half of the resolution.
     """
     backend = resolve_backend(matcher.backend, first.pixels.device)
-    invariant, scale, found = is_invariant(matcher) and within is None, 1 << matcher.downscale, []
-    if not invariant:
-        first, second = described(matcher, first, second)
-    for image0, image1 in ((first, second), (second, first))[: 1 + both]:
-        work = Workload.of(matcher, backend, image0.size, image1.size)
-        if invariant:
-            found.append(match_invariant(work, image0, image1))
-            continue
-        source, target = (working_image(image.features, image.mask, matcher.downscale) for image in (image0, image1))
-        positions, scores, valid = search(work.within(within), source, target)[:3]
-        # From (y, x) in working pixels to (x, y) in the input's.
-        start = _slots(*source.grid, scale, scores.device).repeat(scores.shape[0], 1, 1)
-        found.append(Matches(start, _corner(scores.device).add(positions.flip(2), alpha=scale), scores, valid))
-    return found
+    work = Workload.of(matcher, backend, first.size, second.size).within(within)
+    if is_invariant(matcher) and within is None:
+        return match_invariant(work, first, second)
+    source, target = (working_image(i.features, i.mask, work.downscale) for i in described(matcher, first, second))
+    if rough and is_rough_quicker(matcher, first):
+        work, source, target = replace(work, downscale=1), source.halved(backend), target.halved(backend)
+    (positions, scores, valid), scale = search(work, source, target)[:3], 1 << work.downscale
+    # From (y, x) in working pixels to (x, y) in the input's.
+    start = _slots(*source.grid, scale, scores.device).repeat(scores.shape[0], 1, 1)
+    return Matches(start, _corner(scores.device).add(positions.flip(2), alpha=scale), scores, valid)
+
+
+def is_rough_quicker(matcher: DeepMatching, image: CheckedImage) -> bool:
+    """Whether a `rough` search of images of this size is not the usual one."""
+    return matcher.downscale == 0 and not is_invariant(matcher) and min(image.size) >= 2 * CELL
 
 
 def matching_cost(

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from dmtorch._internal.checks import as_float
 from dmtorch._internal.options import is_stock
-from dmtorch.flow.guidance.cross_check import cross_checked
+from dmtorch.flow.guidance.cross_check import ROUGH_CELL, cross_checked
 from dmtorch.flow.guidance.geodesic import Cells
 from dmtorch.flow.guidance.interpolation import EdgeAwareInterpolation, fit_motions
 from dmtorch.flow.guidance.masked import without_masked
@@ -30,7 +30,6 @@ from dmtorch.ops.fitting.match_filters.definition import stay_in_view
 from dmtorch.ops.fitting.match_weights.definition import match_weights
 from dmtorch.ops.fitting.verify_matches.definition import verify_matches
 
-_FOREIGN_CELL = 8  # Pixels between the matches of a matcher that does not say.
 _CLEAR_LEAD = 0.03  # By which DeepMatching's score must beat the backward match's, to pass the cross-check anyway.
 
 
@@ -96,7 +95,7 @@ class Guidance(GuidanceOptions):
         ours = matcher if isinstance(matcher, DeepMatching) else None
         steps: list[Step] = []
         if self.cross_check and reverse is not None:
-            cell, margin = (ours.patch_size, _CLEAR_LEAD) if ours else (_FOREIGN_CELL, math.inf)
+            cell, margin = (max(ours.patch_size, ROUGH_CELL), _CLEAR_LEAD) if ours else (ROUGH_CELL, math.inf)
             steps += [partial(_cross_check, reverse, cell, self.cross_check, margin)]
         weigh = partial(_weigh, self.verify)
         steps += [weigh]

@@ -10,6 +10,8 @@ from dmtorch.flow.schedule import Size
 from dmtorch.matching.matches import Matches
 from dmtorch.ops.fitting.match_filters.definition import cross_check
 
+ROUGH_CELL = 8  # Pixels between the matches of a rough search, or of a matcher that does not say.
+
 
 def cross_checked(
     backend: str, forward: Matches, backward: Matches, size: Size, cell: int, tolerance: float, margin: float = math.inf

@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from dmtorch.flow.guidance.cross_check import cross_checked
+from dmtorch.flow.guidance.cross_check import ROUGH_CELL, cross_checked
+from dmtorch.matching.features import described
 from dmtorch.matching.frames import CheckedImage
 from dmtorch.matching.masks import MaskedImage
 from dmtorch.matching.matcher import DeepMatching, match
@@ -27,9 +28,11 @@ def rematched(
 
     Near the edge of a moving camera's view, the zoom is too strong for atomic patches until `base` is undone.
     """
-    again, *back = match(matcher, image0, _warped(backend, image1, base), both=tolerance is not None, within=radius)
+    image0, warped = described(matcher, image0, _warped(backend, image1, base))
+    again = match(matcher, image0, warped, within=radius)
     if tolerance is not None:
-        again = cross_checked(backend, again, back[0], image0.size, matcher.patch_size, tolerance)
+        back = match(matcher, warped, image0, within=radius, rough=True)
+        again = cross_checked(backend, again, back, image0.size, max(matcher.patch_size, ROUGH_CELL), tolerance)
     fields = [(m.keypoints1.to(base.dtype), m.scores.detach().to(base.dtype), m.valid) for m in (matches, again)]
     return Matches(matches.keypoints0, *merge_matches(backend, base, *fields[0], *fields[1]))
 

@@ -89,6 +89,7 @@ def operator(
             set_grad_enabled(False)
             try:
                 converted = [kind(argument) for kind, argument in zip(kinds, arguments, strict=True)]
+                converted = list(map(_aligned, converted)) if backend == "triton" else converted
                 if not is_any_autocast_enabled():
                     return function(*converted)
                 with no_autocast(first.device):
@@ -112,6 +113,11 @@ def operator(
         return call
 
     return declare
+
+
+def _aligned(argument: Any) -> Any:
+    """A slice of a batch may begin anywhere, and Triton would compile again for an address that 16 does not divide."""
+    return argument.clone() if isinstance(argument, Tensor) and argument.storage_offset() * argument.itemsize % 16 else argument
 
 
 def schema_of(definition: Callable[..., Any]) -> str:
