@@ -30,7 +30,7 @@ from dmtorch.ops.fitting.match_filters.definition import stay_in_view
 from dmtorch.ops.fitting.match_weights.definition import match_weights
 from dmtorch.ops.fitting.verify_matches.definition import verify_matches
 
-_CLEAR_LEAD = 0.03  # By which DeepMatching's score must beat the backward match's, to pass the cross-check anyway.
+_CLEAR_LEAD = 0.06  # By which DeepMatching's score must beat the backward match's, to pass the cross-check anyway.
 
 
 class Evidence(NamedTuple):
