@@ -1,12 +1,12 @@
-"""Accuracy of matching and flow on the real pairs, beside the original's."""
+"""Accuracy of matching on the real pairs, beside the original's."""
 
 from statistics import fmean
 
 import torch
 import torch.nn.functional as F
-from common import Pair, by_family, load_pairs, parse, relative_errors, row
+from common import Pair, by_family, load_pairs, parse, row
 
-from dmtorch import DeepFlow, DeepMatching
+from dmtorch import DeepMatching
 from dmtorch.evaluation import match_accuracy
 
 MATCHERS = {
@@ -42,7 +42,7 @@ def match_errors(pair: Pair, matcher: DeepMatching) -> torch.Tensor:
 
 
 def main() -> None:
-    options = parse(__doc__, parts=("matching", "refine", "flow"))
+    options = parse(__doc__, parts=("matching", "refine"))
     pairs = list(load_pairs(options).values())
     if "matching" in options.only:
         row("matcher", "Sintel @10", "Sintel @3", "KITTI @10", "KITTI @3")
@@ -56,10 +56,6 @@ def main() -> None:
         for refine in (False, True):
             errors = [match_errors(pair, DeepMatching(refine=refine)) for pair in middlebury]
             row(f"refine={refine}", *(float(e.median()) for e in (torch.cat(errors), *errors)))
-    if "flow" in options.only:
-        row("EPE over the original's", "Sintel", "KITTI", "Middlebury")
-        for name, model in (("default", DeepFlow()), ("matcher=None", DeepFlow(matcher=None))):
-            row(name, *relative_errors(pairs, lambda pair, model=model: model(*pair.images)))
 
 
 if __name__ == "__main__":

@@ -13,8 +13,10 @@ from pathlib import Path
 from statistics import geometric_mean, median
 from typing import NamedTuple
 
+import numpy as np
 import torch
 import torch.nn.functional as F
+from PIL import Image
 from torch import Tensor
 
 from dmtorch.evaluation import flow_errors, random_scenes
@@ -56,14 +58,30 @@ def read_table(path: Path) -> list[dict[str, str]]:
     return list(csv.DictReader(path.read_text().splitlines(), delimiter="\t"))
 
 
-def load_pairs(options: argparse.Namespace) -> dict[str, Pair]:
+def load_pairs(options: argparse.Namespace, table: str = "pairs.tsv") -> dict[str, Pair]:
     pairs = {}
-    for row in read_table(options.data / "pairs.tsv"):
+    for row in read_table(options.data / table):
         image0, image1 = (read_image(options.data / row[name]).to(options.device) for name in ("image0", "image1"))
-        pairs[row["id"]] = Pair(
-            row, (image0, image1), *(t.to(options.device) for t in read_flow(options.data / row["truth"]))
-        )
+        truth = read_truth(options.data / row["truth"], float(row.get("disparity_scale") or 0))
+        pairs[row["id"]] = Pair(row, (image0, image1), *(field.to(options.device) for field in truth))
     return pairs
+
+
+def read_truth(path: Path, disparity_scale: float) -> tuple[Tensor, Tensor]:
+    """The flow and where it is known. With a scale, the file holds disparities, of which 0 and infinity are unknown."""
+    if not disparity_scale:
+        if path.suffix != ".npy":
+            return read_flow(path)
+        flow = torch.from_numpy(np.load(path)).float().permute(2, 0, 1)[None]
+        return flow, (flow.abs() < 1e8).all(1, keepdim=True)
+    if path.suffix == ".pfm":
+        _, size, order, data = path.read_bytes().split(b"\n", 3)
+        values = np.frombuffer(data, "<f4" if float(order) < 0 else ">f4").reshape(-1, int(size.split()[0]))[::-1]
+    else:
+        values = np.atleast_3d(Image.open(path))[..., 0]
+    disparity = torch.from_numpy(values.astype(np.float32))[None, None] / disparity_scale
+    known = disparity.isfinite() & (disparity > 0)
+    return F.pad(-disparity.where(known, 0), (0, 0, 0, 0, 0, 1)), known
 
 
 def load_raft(options: argparse.Namespace) -> Callable[[Tensor, Tensor], Tensor]:

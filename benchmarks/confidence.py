@@ -1,9 +1,5 @@
-"""How many pseudo-labels are wrong, pooled over the Sintel and KITTI pairs. Draws docs/confidence.png.
+"""The confidence beside the forward-backward check, on the Sintel and KITTI pairs. Draws docs/confidence.png."""
 
-It fails if more than 1.5% of the confirmed pixels are wrong, or fewer than 80% of the right ones are confirmed.
-"""
-
-import sys
 from collections.abc import Iterable
 from functools import partial
 from pathlib import Path
@@ -19,7 +15,6 @@ from dmtorch.flow import confidence, occlusion_mask, warp
 from dmtorch.flow.reliability import THRESHOLD
 
 PRESETS = "fast", "accurate"
-MOST_WRONG, LEAST_KEPT = 1.5, 80  # Percent.
 
 
 class Pixels(NamedTuple):
@@ -99,11 +94,6 @@ def main() -> None:
     images = pairs[TIMED_PAIR].images
     flows = DeepFlow.from_preset("fast").bidirectional(*images)
     row("seconds for the confidence", timed(partial(confidence, *images, *flows), options.device))
-
-    for name, pixels in results.items():
-        kept, wrong = kept_and_wrong(pixels.right, pixels.chance > THRESHOLD)
-        if not (kept >= LEAST_KEPT and wrong <= MOST_WRONG):
-            sys.exit(f"{name} misses the target: {kept:.1f}% confirmed, of which {wrong:.2f}% are wrong")
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Counts what the Triton path would launch for a 1024x436 pair, and estimates its time on two GPUs.
+"""Counts what the Triton path would launch for a 1024x436 pair.
 
 It needs no GPU, and measures none. Launches and bytes are counted on meta tensors. Instructions are counted by running
 a few programs of each launch in the emulator of the tests.
@@ -30,19 +30,6 @@ CALLS = {
     "Backward of `fast`": ("fast", True),
     "Backward of `DeepFlow()`": ("default", True),
 }
-EAGER_LAUNCH, GRAPH_LAUNCH = 15e-6, 2e-6  # Seconds. Both are assumptions.
-ISSUED = 128  # Instructions that a multiprocessor can issue in a cycle: four warps.
-
-
-class Card(NamedTuple):
-    """From the data sheet: bytes a second, multiprocessors, and cycles a second."""
-
-    bandwidth: float
-    multiprocessors: int
-    clock: float
-
-
-CARDS = {"A100": Card(1555e9, 108, 1.41e9), "RTX 4090": Card(1008e9, 128, 2.52e9)}
 
 
 class Cost(NamedTuple):
@@ -53,12 +40,6 @@ class Cost(NamedTuple):
     programs: int = 0
     threads: int = 1
     instructions: float = 0  # A program's, summed over its threads.
-
-    def seconds(self, card: Card) -> float:
-        """Bound by memory or by the busiest multiprocessor, whichever takes longer."""
-        rounds = -(-self.programs // card.multiprocessors)
-        cycles = self.instructions * max(rounds / ISSUED, 1 / self.threads)
-        return GRAPH_LAUNCH + max(self.moved / card.bandwidth, cycles / card.clock)
 
 
 def costs(name: str, backward: bool, batch: int) -> tuple[list[Cost], int]:
@@ -90,14 +71,9 @@ def _size_or_value(argument: Any) -> Any:
 
 
 def cells(launches: list[Cost], batch: int) -> list[str]:
-    """Launches, then for each pair: gigabytes, billions of instructions, and milliseconds in a graph on each card."""
+    """Launches, then for each pair: gigabytes and billions of instructions."""
     moved, instructions = sum(c.moved for c in launches), sum(c.programs * c.instructions for c in launches)
-    times = (sum(cost.seconds(card) for cost in launches) for card in CARDS.values())
-    return [
-        f"{len(launches):,}",
-        *(f"{total / batch / 1e9:.2f}" for total in (moved, instructions)),
-        *(f"{1e3 * time / batch:.1f}" for time in times),
-    ]
+    return [f"{len(launches):,}", *(f"{total / batch / 1e9:.2f}" for total in (moved, instructions))]
 
 
 def main() -> None:
@@ -105,16 +81,16 @@ def main() -> None:
     parser.add_argument("--batch", type=int, default=1)
     parser.add_argument("--kernels", type=int, default=0, metavar="N", help="also list each call's N costliest kernels")
     options = parser.parse_args()
-    in_graph = (f"{card} in a graph, estimated ms" for card in CARDS)
-    row("", "Launches", "GB moved", "Instructions, billions", *in_graph, "Eager launching, estimated ms", "Peak GB")
+    row("", "Launches", "GB moved", "Instructions, billions", "Peak GB")
     for title, call in CALLS.items():
         launches, peak = costs(*call, options.batch)
-        launching = 1e3 * EAGER_LAUNCH * len(launches) / options.batch
-        row(title, *cells(launches, options.batch), f"{launching:.1f}", f"{peak / 1e9:.2f}")
+        row(title, *cells(launches, options.batch), f"{peak / 1e9:.2f}")
         kernels = defaultdict(list)
         for cost in launches:
             kernels[cost.kernel].append(cost)
-        costliest = sorted(kernels.values(), key=lambda group: -sum(cost.seconds(CARDS["A100"]) for cost in group))
+        costliest = sorted(
+            kernels.values(), key=lambda group: -sum(cost.programs * cost.instructions for cost in group)
+        )
         for group in costliest[: options.kernels]:
             row(f"  {group[0].kernel}", *cells(group, options.batch))
 

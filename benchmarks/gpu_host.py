@@ -28,7 +28,9 @@ def serve(folder: str) -> None:
     torch.set_num_threads(1)
     # Rows that no kernel has written must still be indices, if a checkout gathers with them.
     gather = torch.Tensor.gather
-    torch.Tensor.gather = lambda tensor, axis, index: gather(tensor, axis, torch.zeros((), dtype=torch.long).expand_as(index))
+    torch.Tensor.gather = lambda tensor, axis, index: gather(
+        tensor, axis, torch.zeros((), dtype=torch.long).expand_as(index)
+    )
     models = {name: DeepFlow.from_preset(name, backend="triton") for name in PRESETS}
     for line in sys.stdin:
         start = time.perf_counter()

@@ -1,4 +1,4 @@
-"""What `GuidedDataset` adds to reading shuffled frames and labels of a 480p H.264 clip, and whether its memory grows."""
+"""What `GuidedDataset` adds to reading shuffled frames and labels of a 480p H.264 clip, and whether memory grows."""
 
 import argparse
 import subprocess

@@ -1,6 +1,5 @@
 """Error against time for our presets, the original, OpenCV and RAFT-small, in one run. Draws docs/presets.png."""
 
-import argparse
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -11,12 +10,9 @@ import matplotlib.pyplot as plt
 import torch
 from common import TIMED_PAIR, as_ppm, in_turns, load_pairs, load_raft, parse, relative_errors, row, run_program, timed
 from numpy import ndarray
-from skimage.data import stereo_motorcycle
 from torch import Tensor
 
 from dmtorch import DeepFlow
-from dmtorch.evaluation import flow_errors, random_scenes
-from dmtorch.evaluation.datasets import find_cases, load_case
 
 PRESETS = "realtime", "fast", "accurate", "default"
 OPENCV = {
@@ -36,24 +32,6 @@ def opencv_call(create: Callable[[], cv2.DenseOpticalFlow], *images: Tensor) -> 
 
 def opencv(create: Callable[[], cv2.DenseOpticalFlow], image0: Tensor, image1: Tensor) -> Tensor:
     return torch.from_numpy(opencv_call(create, image0, image1)()).permute(2, 0, 1)[None].to(image0.device)
-
-
-def other_sets(options: argparse.Namespace) -> dict[str, list[Tensor]]:
-    """Images, flow and mask of FlyingChairs, the motorcycle pair, and generated scenes."""
-    chairs = [load_case(case)[:4] for case in find_cases(options.data) if case.dataset == "chairs"]
-    left, right, disparity = map(torch.from_numpy, stereo_motorcycle())
-    flow = torch.stack([-disparity.nan_to_num(posinf=0), torch.zeros_like(disparity)])[None]
-    scene = random_scenes(8, (384, 512), motion=64, seed=7, realistic=True)
-    return {
-        "chairs": [torch.cat(field) for field in zip(*chairs, strict=True)],
-        "motorcycle": [
-            left.permute(2, 0, 1)[None],
-            right.permute(2, 0, 1)[None],
-            flow,
-            disparity.isfinite()[None, None],
-        ],
-        "generated": [*scene[:3], torch.ones_like(scene.visible)],
-    }
 
 
 def draw(results: dict[str, tuple[float, list[float]]], path: Path) -> None:
@@ -114,14 +92,6 @@ def main() -> None:
     ratios = (f"{found['realtime'] / found['OpenCV DIS']:.2f}" for found in rounds)
     print(f"realtime's time over that of DIS, in each round: {', '.join(ratios)}")
     draw(results, Path(__file__).parents[1] / "docs" / "presets.png")
-
-    sets = {name: [field.to(options.device) for field in fields] for name, fields in other_sets(options).items()}
-    row("EPE", *sets)
-    for name in PRESETS:
-        row(
-            name,
-            *(float(flow_errors(methods[name](*fields[:2]), *fields[2:])["epe"].mean()) for fields in sets.values()),
-        )
 
 
 if __name__ == "__main__":

@@ -44,9 +44,9 @@ def sequence_loss(flows: list[Tensor], labels: Tensor, confirmed: Tensor) -> Ten
 
 
 def fine_tune(
-    raft: nn.Module, pairs: Dataset, cache: Path, steps: int, batch: int = 1, updates: int = 4, lr=3e-4
+    raft: nn.Module, pairs: Dataset, cache: Path, steps: int, batch: int = 1, updates: int = 4, lr: float = 3e-4
 ) -> None:
-    """Train on random crops of the `pairs`. Each is labelled whole when it is first drawn, and then read from `cache`."""
+    """Train on random crops of the `pairs`. Each is labelled whole when first drawn, and then read from `cache`."""
     data = GuidedDataset(pairs, labeler=LABELER, cache=cache, transform=AUGMENTATION, matches=False)
     optimizer = torch.optim.AdamW(raft.parameters(), lr, fused=True)
     # A short warm-up spares the pretrained weights, and the rate then falls to zero.

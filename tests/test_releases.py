@@ -37,7 +37,9 @@ def test_saved_modules_compute_with_their_options(images):
     saved = torch.load("modules.pt", weights_only=False)
     assert (saved["flow"].ratio, saved["accurate"].rematch, saved["matcher"].radius) == (0.7, 24, 9)
     assert sorted(p.item() for p in saved["flow"].parameters()) == pytest.approx([0.8, 1.3])
-    torch.testing.assert_close(saved["flow"](*images), DeepFlow(alpha=0.8, ratio=0.7, matcher=DeepMatching(power=1.3))(*images))
+    torch.testing.assert_close(
+        saved["flow"](*images), DeepFlow(alpha=0.8, ratio=0.7, matcher=DeepMatching(power=1.3))(*images)
+    )
     assert flow_error(saved["accurate"](*images)) < 0.1
     assert match_error(saved["matcher"](*images)) < 0.3
 

@@ -55,7 +55,7 @@ def plain_attributes(module: nn.Module) -> Hashable:
 
 
 def settings_of(module: nn.Module) -> Hashable | None:
-    """All that decides what `module` does, or None if it has weights, hooks, parts of others, or runs the definitions."""
+    """All that decides what `module` does. None if it has weights, hooks or foreign parts, or runs the definitions."""
     found = []
     for name, part in module.named_modules():
         ours = type(part).__module__.startswith("dmtorch.") and is_stock(part, type(part))

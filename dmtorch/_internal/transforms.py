@@ -53,7 +53,7 @@ class _Calling(nn.Module):
 def _as_one_step(module: nn.Module, arguments: tuple[Any, ...], named: dict[str, Any]) -> Any:
     # A transform may have put its own tensors in place of the weights, so those are inputs too.
     state = dict(module.named_parameters()) | dict(module.named_buffers())
-    inputs, outputs = (state, arguments, named), []
+    inputs, outputs = (state, arguments, named), list[Any]()
 
     def flat(*tensors: Tensor) -> tuple[Tensor, ...]:
         outputs[:] = [torch.func.functional_call(module, *with_tensors(inputs, tensors))]

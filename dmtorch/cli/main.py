@@ -2,10 +2,15 @@
 
 import argparse
 from collections.abc import Sequence
+from contextlib import nullcontext
+from typing import TYPE_CHECKING
 
 from dmtorch import __version__
 from dmtorch._internal.presets import preset_names
 from dmtorch.cli.runner import Parser, run
+
+if TYPE_CHECKING:
+    from dmtorch.jobs.setup import Setup
 
 _MATCHING = "downscale", "rank", "prototypes", "radius", "max_scale", "rotation", "search", "refine"
 _NAMED_EXTRAS = {
@@ -25,13 +30,21 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _dispatch(options: argparse.Namespace) -> int | None:
-    from dmtorch.jobs import batch, check, demo, evaluate, pair, track
-    from dmtorch.jobs.names import Outputs
     from dmtorch.jobs.setup import Setup
+    from dmtorch.jobs.warming import compiling_aside
 
     matching = {name: getattr(options, name) for name in _MATCHING if name in options}
     reading = {name: getattr(options, name, None) for name in ("batch_size", "input_range")}
     setup = Setup(options.preset, matching, options.backend, options.device, options.threads, **reading)
+    wants_flow = options.command not in ("match", "check") and getattr(options, "task", "flow") != "matches"
+    with compiling_aside(options.preset) if wants_flow else nullcontext():
+        return _run_job(options, setup)
+
+
+def _run_job(options: argparse.Namespace, setup: "Setup") -> int | None:
+    from dmtorch.jobs import batch, check, demo, evaluate, pair, track
+    from dmtorch.jobs.names import Outputs
+
     match options.command:
         case "demo":
             demo.demo(setup, options.output)

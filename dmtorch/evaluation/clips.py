@@ -81,8 +81,9 @@ def random_clips(
     """Generate clips with exact tracks and visibility.
 
     A shaking camera pans, turns and zooms over a backdrop. Objects turn and bend in front of it, and an occluder
-    sweeps to and fro over the whole view. The textures are those of realistic scenes, so some are flat or repeat. The light changes,
-    and the sensor adds noise. The same arguments give the same clips, and torch's global generator is left alone.
+    sweeps to and fro over the whole view. The textures are those of realistic scenes, so some are flat or repeat. The
+    light changes, and the sensor adds noise. The same arguments give the same clips, and torch's global generator is
+    left alone.
 
     Args:
         count: the number of clips.

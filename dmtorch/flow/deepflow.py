@@ -150,7 +150,7 @@ class DeepFlow(SolverOptions, GuidanceOptions, OpenCVInterface):
         matching: bool,
         both: bool,
     ) -> list[Tensor]:
-        """The whole method: describe, match, guide and solve. `found` holds the matches of anyone but a stock matcher."""
+        """The whole method: describe, match, guide and solve. `found` holds any matches but a stock matcher's."""
         matcher: Any = self.matcher if matching else None
         checks: Sequence[Matches | None] = found[::-1] if len(found) > 1 else [None, None]
         if (ours := _stock(matcher)) is not None:
@@ -162,7 +162,9 @@ class DeepFlow(SolverOptions, GuidanceOptions, OpenCVInterface):
                     known = both and not is_rough_quicker(ours, first)
                     checks = found[::-1] if known else [match(ours, *way[::-1], rough=True) for way in ways]
         flow = self._flow(first, second, found[0] if found else None, checks[0], matcher, init)
-        return [flow, self._flow(second, first, found[1] if found else None, checks[1], matcher, None)] if both else [flow]
+        return (
+            [flow, self._flow(second, first, found[1] if found else None, checks[1], matcher, None)] if both else [flow]
+        )
 
     def _flow(
         self,

@@ -53,8 +53,9 @@ class VariationalSolver(SolverOptions):
         levels: from interpolated matches, or from `init` alone, run only this many of the finest levels.
         median_radius: samples on each side of a weighted median that follows every second level; 0 for none.
         sharpen: passes, up to 3, of a filter that follows every level and moves the flow's edges onto image0's.
-        adaptive: fit the energy to each pair. Noise weakens the data term, blown pixels have none, `kappa` and `sharpen`
-            act as far as the image's edges are the motion's, and `grey` keeps structure that lies only in colour.
+        adaptive: fit the energy to each pair. Noise weakens the data term, blown pixels have none, `kappa` and
+            `sharpen` act as far as the image's edges are the motion's, and `grey` keeps structure that lies only in
+            colour.
         repair: before the last warp, try motions that the matches missed wherever the flow explains the images badly.
         final_warps: how often the finest level warps and solves.
         grad_levels: back-propagate through only this many of the finest levels.

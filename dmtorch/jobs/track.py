@@ -54,12 +54,13 @@ def track(
         return iter(tqdm(images_of(source, setup.input_range), task, total, unit="frame", disable=None))
 
     tracker, pictures = Tracker(setup.flow()), read("tracking")
-    shown = [next(pictures)]
-    size = shown[0].shape[2], shown[0].shape[3]
+    first, shown = next(pictures), list[Tensor]()
+    size = first.shape[2], first.shape[3]
 
     def on_device() -> Iterator[Tensor]:
-        for shown[0] in chain([shown[0]], pictures):
-            yield shown[0].to(setup.device)
+        for picture in chain([first], pictures):
+            shown[:] = [picture]
+            yield picture.to(setup.device)
 
     classes = None if mask is None else _read_mask(mask, size)
     queries = _grid(grid, *size) if points is None else read_queries(points)

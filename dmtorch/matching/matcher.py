@@ -3,6 +3,7 @@
 import math
 import os
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -95,7 +96,7 @@ class DeepMatching(MatchingOptions):
         pair = scaled_pair(self, pair, self.input_range, backend, warn_if_dim=has_stock_descriptor(self))
         first, second = with_shared_features(self, pair, (image0, image1), self.input_range)
         size = replay_size(self, cost, runs)
-        parts = runs.map(lambda run: replayed(self, size, match, first.pairs(run), second.pairs(run)))
+        parts = runs.map(lambda run: replayed(self, size, _scored_match, first.pairs(run), second.pairs(run)))
         return parts[0] if len(parts) == 1 else concatenate(parts)
 
     def describe(self, image: Tensor, mask: Tensor | None = None) -> DescribedFrame:
@@ -190,12 +191,19 @@ class DeepMatching(MatchingOptions):
 
 
 def match(
-    matcher: DeepMatching, first: CheckedImage, second: CheckedImage, *, within: float | None = None, rough: bool = False
+    matcher: DeepMatching,
+    first: CheckedImage,
+    second: CheckedImage,
+    *,
+    within: float | None = None,
+    rough: bool = False,
+    scored: bool = False,
 ) -> Matches:
     """The matches from `first` to `second`.
 
     If `within` is given, they move at most so many pixels, without turns or zooms, whatever the matcher's options. If
-    they may be `rough`, as for a check of other matches, the search stops at half of the resolution.
+    they may be `rough`, as for a check of other matches, the search stops at half of the resolution. Their scores have
+    a gradient only if they are `scored`; a flow needs none.
     """
     backend = resolve_backend(matcher.backend, first.pixels.device)
     work = Workload.of(matcher, backend, first.size, second.size).within(within)
@@ -204,10 +212,13 @@ def match(
     source, target = (working_image(i.features, i.mask, work.downscale) for i in described(matcher, first, second))
     if rough and is_rough_quicker(matcher, first):
         work, source, target = replace(work, downscale=1), source.halved(backend), target.halved(backend)
-    (positions, scores, valid), scale = search(work, source, target)[:3], 1 << work.downscale
+    (positions, scores, valid), scale = search(work, source, target, scored=scored)[:3], 1 << work.downscale
     # From (y, x) in working pixels to (x, y) in the input's.
     start = _slots(*source.grid, scale, scores.device).repeat(scores.shape[0], 1, 1)
     return Matches(start, _corner(scores.device).add(positions.flip(2), alpha=scale), scores, valid)
+
+
+_scored_match = partial(match, scored=True)
 
 
 def is_rough_quicker(matcher: DeepMatching, image: CheckedImage) -> bool:

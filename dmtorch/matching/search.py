@@ -24,7 +24,13 @@ from dmtorch.ops.pyramid.subpixel_peak.definition import subpixel_peak
 
 
 def search(
-    work: Workload, source: MaskedImage, target: MaskedImage, depth: int | None = None, *, warped: bool = False
+    work: Workload,
+    source: MaskedImage,
+    target: MaskedImage,
+    depth: int | None = None,
+    *,
+    warped: bool = False,
+    scored: bool = True,
 ) -> PatchMatches:
     """Match features. A guided search starts at a low resolution, whose matches place the windows of the next.
 
@@ -33,6 +39,7 @@ def search(
         source, target: the features (B, D, H, W) of both images.
         depth: the number of levels of the last search, if that is fixed.
         warped: whether the images were zoomed or turned, so that a small displacement is no small motion.
+        scored: whether the scores need a gradient. Without one, the pyramid keeps nothing for a backward pass.
     """
     matcher, backend, sides, windows = work.matcher, work.backend, [(source, target)], None
     for _ in range(work.halvings):
@@ -41,7 +48,7 @@ def search(
     for halvings in range(len(sides) - 1, -1, -1):
         source, target = sides[halvings]
         levels = depth if depth and not halvings else work.levels(halvings, windows is not None)
-        with untracked(halvings > 0), no_autocast(source.pixels.device):
+        with untracked(halvings > 0 or not scored), no_autocast(source.pixels.device):
             found = _search_once(work, source, target, levels, work.reach(halvings), windows, warped)
         if halvings:
             grids, matches = (source.grid, tile_grid(sides[halvings - 1][0].grid)), found[:3]

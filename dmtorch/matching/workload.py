@@ -60,7 +60,11 @@ class Workload:
 
     def within(self, radius: float | None) -> "Workload":
         """For motions that are known to within `radius`, if one is given. One window and short vectors then suffice."""
-        return self if radius is None else replace(self, radius=radius, candidates=1, components=min(self.rank, _NEARBY_RANK))
+        return (
+            self
+            if radius is None
+            else replace(self, radius=radius, candidates=1, components=min(self.rank, _NEARBY_RANK))
+        )
 
     @property
     def prototypes(self) -> int | None:

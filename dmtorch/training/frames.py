@@ -87,7 +87,8 @@ def _separated(source: Inputs | Sequence[Inputs]) -> list[Inputs]:
         raise ValueError("source must name a video, a folder or some images, got an empty list")
     separate: list[Any] = []
     for are_stills, run in groupby(listed, _is_still):
-        separate += [list(run)] if are_stills else run
+        members = list(run)
+        separate += [members] if are_stills else members
     return separate
 
 

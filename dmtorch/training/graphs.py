@@ -71,7 +71,8 @@ class _Graphed(nn.Module):
                 torch.is_autocast_enabled("cuda"),
                 torch.is_inference_mode_enabled(),
             )
-            capture = self._captures[key] = self._captures.pop(key, None) or self._capture(arguments, named)
+            capture = self._captures.pop(key) if key in self._captures else self._capture(arguments, named)
+            self._captures[key] = capture
             if len(self._captures) > _SHAPES:
                 self._captures.popitem(last=False)[1].stream.synchronize()
             # The caller's stream may differ from call to call, so each waits for the last through the graph's own.

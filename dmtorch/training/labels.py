@@ -33,7 +33,8 @@ def pseudo_labels(
     Args:
         model: computes the flow in both directions.
         image0, image1, mask0, mask1: as `model` takes them.
-        threshold: a pixel is confirmed if its `dmtorch.flow.confidence`, so lowered, is above this. The default is 0.85.
+        threshold: a pixel is confirmed if its `dmtorch.flow.confidence`, so lowered, is above this. The default is
+            0.85.
 
     Returns:
         The flow (B, 2, H, W), and (B, 1, H, W) bool, True where it is confirmed.

@@ -84,3 +84,14 @@ def test_splitting_bounds_what_autograd_keeps(scene, monkeypatch, module, output
     assert scarce < plenty / 10
     for got, true in zip(gradients, expected, strict=True):
         torch.testing.assert_close(got, true, rtol=0, atol=1e-5 * float(true.abs().max()))
+
+
+def test_a_pluggable_allocator_has_no_statistics(monkeypatch):
+    def refuse(*_):
+        raise RuntimeError("CUDAPluggableAllocator does not yet support getDeviceStats")
+
+    monkeypatch.setattr(torch.cuda, "memory_allocated", refuse)
+    monkeypatch.setattr(torch.cuda, "is_current_stream_capturing", lambda: False)
+    monkeypatch.setattr(torch.cuda, "mem_get_info", lambda device: (3000, 8000))
+    monkeypatch.setattr(memory, "_capacity", lambda device: 8000)
+    assert memory.available_memory(torch.device("cuda")) == 3000

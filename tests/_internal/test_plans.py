@@ -6,9 +6,10 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
+from emulator.compiler import intercepted
 from torch._subclasses import FakeTensorMode
 
-from dmtorch import DeepMatching
+from dmtorch import DeepFlow, DeepMatching
 from dmtorch._internal import plans
 from dmtorch._internal.plans import planned
 
@@ -117,3 +118,13 @@ def test_a_second_call_plans_nothing_whatever_its_batch(made, shifted, monkeypat
     assert plans.CACHE._plans
     monkeypatch.setattr(plans, "_made_apart", lambda make, arguments: pytest.fail(f"{make.__name__} ran again"))
     DeepMatching(**options)(*(image.expand(3, -1, -1, -1) for image in images))
+
+
+@pytest.mark.parametrize("preset", ["realtime", "fast", "accurate", "default", "polish", "paper-quarter"])
+def test_a_second_call_at_4k_plans_nothing(made, monkeypatch, preset):
+    model, image = DeepFlow.from_preset(preset, backend="triton"), torch.empty(1, 3, 2160, 3840, device="meta")
+    with intercepted(lambda launch: None):
+        model(image, image)
+        assert sum(entry.size for entry in plans.CACHE._plans.values()) < plans.CACHE.max_bytes / 8
+        monkeypatch.setattr(plans, "_made_apart", lambda make, arguments: pytest.fail(f"{make.__name__} ran again"))
+        model(image, image)

@@ -58,9 +58,13 @@ def test_each_operator_replays_on_other_inputs(threads, count):
     assert wrong == []
 
 
-MODELS = {name: lambda name=name: DeepFlow.from_preset(name) for name in ("realtime", "fast", "accurate", "default", "paper")}
+MODELS = {
+    name: lambda name=name: DeepFlow.from_preset(name) for name in ("realtime", "fast", "accurate", "default", "paper")
+}
 MODELS |= {
-    "median": lambda: DeepFlow.from_preset("fast", median_radius=2, boundary=0.3, grey=False, beta_decay=0).bidirectional,
+    "median": lambda: (
+        DeepFlow.from_preset("fast", median_radius=2, boundary=0.3, grey=False, beta_decay=0).bidirectional
+    ),
     "matching": DeepMatching,
     "prototypes": lambda: DeepMatching(prototypes=20),
     "radius": lambda: DeepMatching(radius=12, refine=True, downscale=0),
@@ -74,7 +78,9 @@ def test_a_replay_gives_the_same_bits(replays, name, masked):
     masks = [{"mask0": a[:, 0] > 0.3, "mask1": b[:, 1] > 0.2} if masked else {} for a, b in inputs]
     found = [model(*inputs[i], **masks[i]) for i in (0, 1, 2, 0)]
     assert len(replays) == 2
-    assert all(same(result, plain(model, *inputs[i], **masks[i])) for result, i in zip(found, (0, 1, 2, 0), strict=True))
+    assert all(
+        same(result, plain(model, *inputs[i], **masks[i])) for result, i in zip(found, (0, 1, 2, 0), strict=True)
+    )
 
 
 def test_a_large_pair_is_replayed_with_its_streamed_pyramid(replays):

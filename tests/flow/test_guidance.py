@@ -75,7 +75,10 @@ def test_pairs_without_matches_get_no_motion_and_finite_gradients(backend):
     for matches in (matches_of([-9, 3], [1, 1]), matches_of([3, 3], [1, 1])[:, :0]):
         weights = torch.full(matches.valid.shape, torch.nan, requires_grad=True)
         cells = Cells.over(backend, image, matches, 8)
-        flows = fit_motions(EdgeAwareInterpolation(rounds=1), cells, weights).flow((20, 40)), planar_motion(cells, weights)
+        flows = (
+            fit_motions(EdgeAwareInterpolation(rounds=1), cells, weights).flow((20, 40)),
+            planar_motion(cells, weights),
+        )
         assert not any(flow.any() for flow in flows)
         assert not any(gradient.any() for gradient in torch.autograd.grad(sum(flows).sum(), [image, weights]))
 

@@ -8,7 +8,7 @@ from dmtorch.training import pseudo_labels
 
 SIZE = 144, 208
 Y, X = torch.meshgrid(*(torch.arange(float(side)) for side in SIZE), indexing="ij")
-INNER = (Y > 16) & (Y < SIZE[0] - 16) & (X > 16) & (X < SIZE[1] - 16)
+INNER = (Y > 16) & (SIZE[0] - 16 > Y) & (X > 16) & (SIZE[1] - 16 > X)
 tuned = pytest.mark.parametrize("preset", ["fast", "accurate"])
 
 
@@ -93,8 +93,7 @@ def test_advice_for_noisy_images():
 def test_advice_for_particles():
     images = [0.5 * cells + 0.01 * noise(*SIZE, seed=i) for i, cells in enumerate(spots(1200, 1.3, (2.4, -1.3)))]
     plain, advised = (
-        error(DeepFlow.from_preset("fast", **more), images, (2.4, -1.3))
-        for more in ({"adaptive": False}, {})
+        error(DeepFlow.from_preset("fast", **more), images, (2.4, -1.3)) for more in ({"adaptive": False}, {})
     )
     assert advised < 0.8 * plain < 0.1
 

@@ -1,5 +1,6 @@
 """Stand-ins for CUDA's graphs and streams. They work on CPU tensors, and keep the rules that are easy to break."""
 
+import inspect
 import threading
 from contextlib import contextmanager, nullcontext
 
@@ -42,6 +43,34 @@ def install_graphs(monkeypatch):
     monkeypatch.setattr(torch.cuda, "graph", lambda graph, **_: graph)
     monkeypatch.setattr(torch.cuda, "device", nullcontext)
     monkeypatch.setattr(torch.cuda, "reset_peak_memory_stats", lambda: None)
+
+
+def install_second_gpu(monkeypatch, captures):
+    """Makes CPU tensors pass for those of a GPU that is not the current one. A capture elsewhere would miss them."""
+    current = []
+
+    @contextmanager
+    def device(chosen):
+        current.append(chosen)
+        yield
+        current.pop()
+
+    def new_stream():
+        stream = Stream()
+        stream.device = current[-1] if current else None
+        return stream
+
+    def graph(made, stream=None, **_):
+        assert current
+        assert stream.device == current[-1]
+        captures.append(made)
+        return made
+
+    caller = lambda: inspect.currentframe().f_back.f_back.f_code.co_filename  # noqa: E731
+    monkeypatch.setattr(torch.Tensor, "is_cuda", property(lambda _: caller().endswith("graphs.py")))
+    replaced = {"device": device, "graph": graph, "Stream": new_stream, "current_stream": new_stream}
+    for name, value in (replaced | {"is_current_stream_capturing": lambda: False}).items():
+        monkeypatch.setattr(torch.cuda, name, value)
 
 
 class Stream:

@@ -1,10 +1,11 @@
 """CUDA graphs: real ones if there is a GPU, and a stand-in on the CPU."""
 
+import copy
 import re
 
 import pytest
 import torch
-from stand_ins import Graph, install_graphs
+from stand_ins import Graph, install_graphs, install_second_gpu
 
 import dmtorch
 from dmtorch.jobs import check
@@ -21,22 +22,34 @@ def device(request, monkeypatch):
     return torch.device(request.param)
 
 
-def test_the_documented_training_loop(root, shifted, device):
-    class Network(torch.nn.Module):
-        """Gives the teacher's flow plus an offset, so its gradient is the offset's sign only if the target is right."""
+@pytest.fixture
+def on_gpu(device, monkeypatch):
+    """The device, where CPU tensors pass for those of a second GPU. Gives a log of the captures too."""
+    captures = []
+    if device.type == "cpu":
+        install_second_gpu(monkeypatch, captures)
+    else:
+        capture = torch.cuda.graph
+        monkeypatch.setattr(torch.cuda, "graph", lambda *given, **named: captures.append(1) or capture(*given, **named))
+    return device, captures
 
-        def __init__(self):
-            super().__init__()
-            self.offset, self.teacher = torch.nn.Parameter(torch.tensor(0.04)), dmtorch.DeepFlow.from_preset("fast")
 
-        def forward(self, image0, image1):
-            return self.teacher(image0, image1) + self.offset
+def test_graphed_gives_each_batch_its_own_flow(shifted, on_gpu):
+    (device, captures), model = on_gpu, dmtorch.DeepFlow.from_preset("fast")
+    batches = [[image.to(device) for image in shifted(40, width, move, 1)] for width in (48, 56) for move in (1, 3, -2)]
+    teacher = dmtorch.training.graphed(model)
+    flows = [teacher(*images) for images in batches]
+    assert len(captures) == 2
+    assert all(torch.equal(flow, model(*images)) for flow, images in zip(flows, batches, strict=True))
+    model.sweeps = 1
+    assert torch.equal(teacher(*batches[0]), model(*batches[0]))
+    assert teacher(batches[0][0].clone().requires_grad_(), batches[0][1]).requires_grad
+    assert len(captures) == 3
 
-    names, network = {}, Network().to(device)
-    exec(re.search(r"```python\n(.*?)```", (root / "docs" / "gpu.md").read_text(), re.DOTALL)[1], names)
-    loader = [shifted(40, 48, shift, shift, seed=shift) for shift in (1, 3, 2)]
-    names["train"](network, torch.optim.SGD([network.offset], 0.01), loader, device)
-    assert network.offset.item() == pytest.approx(0.01, abs=1e-6)
+
+def test_graphed_is_the_plain_model_on_a_cpu(shifted, assert_same):
+    images, matcher = shifted(40, 48, 2, 1), dmtorch.DeepMatching()
+    assert_same(copy.deepcopy(dmtorch.training.graphed(matcher))(*images), matcher(*images))
 
 
 def test_a_backward_pass_is_captured(shifted, device):

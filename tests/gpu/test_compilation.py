@@ -57,13 +57,23 @@ def test_no_kernel_uses(launches, forbidden):
 
 
 @pytest.mark.parametrize("capability", [75, EMULATED, 90, 100])
-def test_kernels_compile_ahead_of_time(launches, capability, request):
+def test_kernels_compile_ahead_of_time(launches, capability, request, monkeypatch):
+    if capability < 80:
+        monkeypatch.setattr("dmtorch.ops.pyramid.correlate.cuda.has_tensor_cores", lambda device: False)
+        launches = list(variants(13, 37).values())
     if capability != EMULATED and not request.config.getoption("--thorough"):
         # Triton lowers little else differently from one architecture to the next.
         launches = [launch for launch in launches if "tl.dot(" in launch.kernel.src or "mma." in launch.compile().ptx]
     binaries = [(launch.name, launch.compile(capability)) for launch in launches]
     assert [name for name, binary in binaries if binary.shared > (99 if capability >= 80 else 64) * 1024] == []
+    assert [name for name, binary in binaries if binary.spilled] == []
     if capability >= 80:
-        assert [name for name, binary in binaries if binary.spilled] == []
         tensor_cores = {name for name, binary in binaries if re.search(r"mma\.sync|mma_async|tcgen05\.mma", binary.ptx)}
         assert any(name.startswith("pyramid.correlate") for name in tensor_cores)
+
+
+@pytest.mark.slow
+def test_every_kernel_compiles_for_rocm(launches):
+    """Triton refuses an option that only NVIDIA's back end knows. A program of gfx942 has 1,024 threads and 64 KB."""
+    needs = {launch.name: launch.compile_for_rocm() for launch in launches}
+    assert [name for name, (threads, shared) in needs.items() if threads > 1024 or shared > 64 * 1024] == []

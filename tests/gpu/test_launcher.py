@@ -40,13 +40,17 @@ def jobs():
     return {name: lambda *images, name=name: both_ways(name, *images) for name in preset_names()} | {"tools": tools}
 
 
+def zeroed(make):
+    return lambda *given, **named: make(*given, **named).zero_()
+
+
 def main(folder):
     import driver
 
     counts, report = driver.install(folder), {}
     # No kernel writes its output, and torch would refuse to index with what the memory happens to hold.
     for owner, name in ((torch, "empty"), (torch, "empty_like"), (torch.Tensor, "new_empty")):
-        setattr(owner, name, lambda *given, make=getattr(owner, name), **named: make(*given, **named).zero_())
+        setattr(owner, name, zeroed(getattr(owner, name)))
     warnings.simplefilter("error", RuntimeWarning)
     for shape in SHAPES:
         for name, job in jobs().items():

@@ -14,6 +14,7 @@ from dmtorch._internal.private import of_torch
 from dmtorch._internal.threads import in_new_thread
 
 _verdicts: dict[str, bool] = {}
+ON_FIRST_MISS: list[Callable[[], None]] = []  # Called when a process first has to compile a CPU kernel.
 
 
 @of_torch.constant_result

@@ -117,7 +117,11 @@ def operator(
 
 def _aligned(argument: Any) -> Any:
     """A slice of a batch may begin anywhere, and Triton would compile again for an address that 16 does not divide."""
-    return argument.clone() if isinstance(argument, Tensor) and argument.storage_offset() * argument.itemsize % 16 else argument
+    return (
+        argument.clone()
+        if isinstance(argument, Tensor) and argument.storage_offset() * argument.itemsize % 16
+        else argument
+    )
 
 
 def schema_of(definition: Callable[..., Any]) -> str:

@@ -37,7 +37,7 @@ _STEPS, _CONTRASTS = [1.0, 0.1], [10.0, 100.0]
 
 
 def _islands(generator: torch.Generator, height: int, width: int) -> tuple[Tensor, ...]:
-    """Matches with one motion, but for a few. Contrast grows downwards, and on the right the second image is blown out."""
+    """Matches with one motion, but for a few. Contrast grows downwards, and the second image is blown on the right."""
     size, count = (height + 90, width + 100), 4 * _COUNT
     first = (
         blur(torch.randn(BATCH, 1, *size, generator=generator), gaussian(1)) * torch.linspace(0, 150, size[0])[:, None]

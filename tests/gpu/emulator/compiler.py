@@ -50,6 +50,17 @@ class Launch:
 
         return Binary(*json.loads(cached((triton.__version__, capability, self.variant), ".json", write).read_text()))
 
+    def compile_for_rocm(self):
+        """The threads and the shared bytes of a program on gfx942."""
+
+        def write(path):
+            backend = make_backend(GPUTarget("hip", "gfx942", 64))
+            packed = self.kernel._pack_args(backend, self.options, self.arguments, self.specialization, self.options)
+            compiled = triton.compile(ASTSource(self.kernel, *packed[1:]), backend.target, packed[0].__dict__)
+            path.write_text(json.dumps([64 * compiled.metadata.num_warps, compiled.metadata.shared]))
+
+        return json.loads(cached((triton.__version__, "gfx942", self.variant), ".json", write).read_text())
+
 
 @contextmanager
 def intercepted(handle):

@@ -12,6 +12,7 @@ import numba
 
 from dmtorch._internal.files import write_whole
 from dmtorch._internal.private.of_numba import KernelCache
+from dmtorch.ops.backends.availability import ON_FIRST_MISS
 from dmtorch.ops.backends.cpu.vector import LANES, config
 
 _SEAL_BYTES = 32
@@ -61,3 +62,5 @@ def _fingerprint(module: str) -> bytes:
 @cache
 def _announce() -> None:
     logging.getLogger("dmtorch").info("compiling the CPU kernels; later runs load them from a cache")
+    for action in ON_FIRST_MISS:
+        action()

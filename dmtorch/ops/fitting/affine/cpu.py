@@ -29,7 +29,7 @@ def agreement(u: float, v: float, move: ndarray, tolerance: float, relative: flo
 
 
 @inline
-def _centre(cell: int, columns: int, stride: int) -> tuple[float, float]:
+def centre(cell: int, columns: int, stride: int) -> tuple[float, float]:
     row = int((cell + 0.5) / columns)  # Several times quicker than dividing 64-bit integers.
     return (cell - row * columns + 0.5) * stride - 0.5, (row + 0.5) * stride - 0.5
 
@@ -52,7 +52,7 @@ def _solve(
     for b in range(len(mass)):
         for cell in range(start, stop):
             blend(means[b], covariances[b], cell, mass[b, 1, cell] + handicap - mass[b, 0, cell], mean, covariance)
-            x, y = _centre(cell, columns, stride)
+            x, y = centre(cell, columns, stride)
             ridge = RIDGE + leverage * ((x - mean[0]) ** 2 + (y - mean[1]) ** 2)
             spread = covariance[0, 0] + ridge, covariance[1, 0], covariance[1, 1] + ridge
             for k in range(2):
@@ -95,7 +95,7 @@ def _agree(
         for n in range(start, stop):
             cell, out[b, n] = cells[b, n], 0
             if cell < models.shape[2]:
-                x, y = _centre(cell, columns, stride)
+                x, y = centre(cell, columns, stride)
                 x, y = moves[b, n, 0] - x, moves[b, n, 1] - y
                 u = models[b, 0, cell] + models[b, 2, cell] * x + models[b, 4, cell] * y
                 v = models[b, 1, cell] + models[b, 3, cell] * x + models[b, 5, cell] * y

@@ -61,7 +61,7 @@ def solve_affine(
     return _solve(mass, means, covariances, stride, wide_share, bounded)
 
 
-@operator(empty_gradients(3), kernels=["triton"])
+@operator(empty_gradients(3))
 def solve_affine_backward(
     gradient: Tensor, mass: Tensor, means: Tensor, covariances: Tensor, stride: int, wide_share: float, bounded: bool
 ) -> tuple[Tensor, Tensor, Tensor]:

@@ -185,7 +185,7 @@ def verify_matches(smooth: Tensor, levels: Tensor, rows: Tensor, trust: Tensor, 
         (count, smooth.shape[1] // 2, *size),
         definition.empty_verified(smooth, levels, rows, trust, usable),
     )
-    speakers = rows.new_zeros(batch, *grid_size(*size, definition.CELL), dtype=torch.int64)
+    speakers = rows.new_zeros(batch, *grid_size(size[0], size[1], definition.CELL), dtype=torch.int64)
     findings = rows.new_empty(batch, count, 2)
     launch(_examine, programs(batch, count), smooth, levels, rows, usable, findings, speakers, *sizes)
     launch(_decide, programs(batch, count), smooth, levels, rows, trust, findings, speakers, *outputs, *sizes)

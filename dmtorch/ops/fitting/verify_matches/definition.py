@@ -1,7 +1,8 @@
 """Keeps only the matches that the images bear out.
 
-A descriptor scales every patch to unit length, so noise and a sensor's fixed pattern match with high scores. A repeating
-pattern, or a point that has left the view, gives a few matches that agree with each other and with nothing around them.
+A descriptor scales every patch to unit length, so noise and a sensor's fixed pattern match with high scores. A
+repeating pattern, or a point that has left the view, gives a few matches that agree with each other and with nothing
+around them.
 """
 
 from typing import Any

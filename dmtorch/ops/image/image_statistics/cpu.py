@@ -24,7 +24,7 @@ from dmtorch.ops.image.resize.definition import grey_levels
 
 
 @inline
-def _place(block: int, within: int, side: int) -> int:
+def _place(block: int, within: int, side: int) -> np.uint64:
     return uint64(min(block * max(side - BLOCK - 2, 0) // (GRID - 1) + within, side - 1))
 
 

@@ -73,7 +73,7 @@ def _backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
     blocks = (gradient[:, :8] * (gain / block**2))[:, :, :, None, :, None].expand(-1, -1, -1, block, -1, block)
     to_blurred = F.pad(blocks.reshape(-1, 8, height, width), (0, grey.shape[3] - width, 0, grey.shape[2] - height))
     to_smoothed = torch.ops.aten.tanh_backward(convolve_backward(backend, to_blurred, taps3, taps3), capped)
-    to_projected = torch.ops.aten.threshold_backward(convolve_backward(backend, to_smoothed, taps2, taps2), positive, 0)
+    to_projected = convolve_backward(backend, to_smoothed, taps2, taps2).mul_(positive.sign_())
     to_dx, to_dy = ((to_projected * step).sum(1, keepdim=True) for step in (x, y))
     across = convolve_backward(backend, to_dx, difference, same)
     to_smooth = across + convolve_backward(backend, to_dy, same, difference)

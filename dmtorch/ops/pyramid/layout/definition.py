@@ -51,7 +51,7 @@ def lay_out(
         The int32 centres (B * Q, 2), origins (B * Q, 2), rows (B * Q,) and links (B * Q, 4, 4) of `Level`. Each
         section of `section_sizes` comes for all pairs before the next one, so that its part is contiguous.
     """
-    (batch, layers), sections = shifts.shape[:2], []
+    (batch, layers), sections = shifts.shape[:2], list[tuple[Tensor, ...]]()
     axes = plan_axes(tuple(grid), tuple(target), depth, radius, shifts.device)
     layer = torch.arange(layers, dtype=torch.int32, device=shifts.device)[:, None, None]
     for section, (rows, columns) in enumerate(section_grids(grid, depth)):

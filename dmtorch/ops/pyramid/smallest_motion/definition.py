@@ -5,7 +5,8 @@ tile of 4x4 patches tries every small shift, rigidly and together with the eight
 is nearly as similar as each patch's own best match. The tile's matches take the smallest shift that fits,
 unless a tile nearby vouches for their motion: it moves that way, and no smaller shift fits it.
 If nothing else fits, the tile does not repeat at this scale, and only the matches that move beyond the shifts change.
-A patch that no small shift fits, even with twice the allowance, keeps its match, as on a small object that crosses its tile.
+A patch that no small shift fits, even with twice the allowance, keeps its match, as on a small object that crosses its
+tile.
 
 Similarities are whole multiples of 1 / STORED_ONE, so every back end decides alike. 0 means absent.
 """

@@ -1,6 +1,7 @@
 """Numba kernel of `adopt_motions`. Vectors find the few suspect pixels, which are then judged one by one."""
 
 import math
+from typing import Any
 
 import numpy as np
 from numba import uint64
@@ -19,7 +20,7 @@ from dmtorch.ops.repair.search_motions.definition import NOTHING, REACH
 
 
 @inline
-def _at(planes: ndarray, plane: int, y: int, x: int) -> int:
+def _at(planes: ndarray, plane: int, y: int, x: int) -> Any:
     return np.int64(planes[plane, uint64(clamp(y, planes.shape[1])), uint64(clamp(x, planes.shape[2]))])
 
 

@@ -102,7 +102,8 @@ def linearize(
 ) -> tuple[Tensor, Tensor]:
     """The energy of both images `pair` (B, 2 C, H, W), on a 0 to 255 scale, near `flow` (B, 2, H, W).
 
-    `traits` (B, 3), from `solver_traits`, adapt it to each pair: a factor of `kappa`, ζ², and the weight of blown pixels.
+    `traits` (B, 3), from `solver_traits`, adapt it to each pair: a factor of `kappa`, ζ², and the weight of blown
+    pixels.
 
     Returns:
         The terms (B, 6 or 12, H, W): the symmetric 3x3 tensor of gradient constancy, as xx, xy, xz, yy, yz and zz,

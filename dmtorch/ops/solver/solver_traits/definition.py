@@ -9,8 +9,8 @@ from dmtorch.ops.backends.registry import operator
 
 SITES = 8192  # About so many pixels are sampled.
 LEVEL = 1e-3  # Added to both slopes, so that a flat image or a constant flow has no edges to share.
-# The share rises from 0 to 1, in STEPS steps, as the slopes' mean product grows from UNRELATED to UNRELATED + RAMP times
-# the product of their means.
+# The share rises from 0 to 1, in STEPS steps, as the slopes' mean product grows from UNRELATED to UNRELATED + RAMP
+# times the product of their means.
 UNRELATED, RAMP, STEPS = 1.03, 0.2, 8
 CLEAN, PER_NOISE = 0.5, 0.5  # ζ, in grey levels, is CLEAN plus PER_NOISE times the noise.
 

@@ -46,8 +46,10 @@ def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None
 
 
 def _backward(ctx: Any, to_softened: Tensor, to_prior: Tensor, to_relative: Tensor) -> tuple[Tensor | None, ...]:
-    to_local, through_slope = subtract_base_backward(ctx.backend, to_softened, *ctx.saved_tensors, ctx.yielding)
-    to_flow = to_relative + through_slope
+    to_local, to_flow = to_softened, to_relative
+    if ctx.yielding:
+        to_local, through_slope = subtract_base_backward(ctx.backend, to_softened, *ctx.saved_tensors, ctx.yielding)
+        to_flow = to_relative + through_slope
     return None, to_local, to_prior, to_flow, -to_flow - to_prior[:, 1:] if ctx.needs_input_grad[4] else None, None
 
 
