@@ -215,6 +215,6 @@ def _display_matrix(frame: Any) -> np.ndarray | None:
     from av.sidedata.sidedata import SideDataContainer
 
     try:  # `frame.side_data` would tie the frame into a cycle, which only the garbage collector frees.
-        return np.frombuffer(SideDataContainer(frame)["DISPLAYMATRIX"], np.int32).reshape(3, 3)  # type: ignore[call-arg]
+        return np.frombuffer(SideDataContainer(frame)["DISPLAYMATRIX"], np.int32).reshape(3, 3)  # type: ignore
     except (KeyError, ValueError):  # Older PyAV refuses all side data if it does not know one kind.
         return None

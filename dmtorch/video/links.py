@@ -22,8 +22,8 @@ from dmtorch.ops.image.sampling import landing
 GAPS = 1, 3, 9, 27  # Frames between those that are compared. Near the start, the first frame stands in.
 HIDDEN = 100.0  # The cost of a step to where a pixel is not seen.
 _LEAST_CHANCE, _LARGEST_MISS = 0.3, 1.5  # Of a pixel that is seen. The miss is that of the way there and back.
-_CHANGE = 0.05  # A change of colour, of a range of 1, that costs as much as a miss of one pixel.
-_GAIN = 1.18  # A change of light by up to this factor is free.
+_CHANGE = 0.03  # A change of colour, of a range of 1, that costs as much as a miss of one pixel.
+_GAIN = 1.4  # A change of light by up to this factor is free.
 _CUT = 0.03  # Between frames with a smaller share of confirmed pixels, only those lead anywhere.
 _BLUR = gaussian(0.7)
 

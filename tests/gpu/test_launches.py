@@ -7,24 +7,25 @@ from launches import count, count_call
 
 from dmtorch.ops.samples import samples
 
-# The call, whether it is the backward pass, its budget of launches, and the gigabytes a pair that version 0.1.0 moved.
+# The call, whether it is the backward pass, its launches for one pair and for eight, and its gigabytes a pair.
+# Each is within 3% of what is counted, so that whatever adds to a call has to be weighed.
 BUDGETS = [
-    ("matching", False, 60, 2.447),
-    ("guided", False, 120, 0.914),
-    ("fast", False, 300, 4.224),
-    ("realtime", False, 150, 4.224),  # Version 0.1.0 had nothing quicker than `fast`.
-    ("accurate", False, 1200, 29.56),
-    ("default", False, 2000, 31.71),
-    ("fast", True, 1000, 38.73),
-    ("default", True, 8000, 251.6),
+    ("matching", False, (40, 40), 2.2),
+    ("guided", False, (66, 66), 0.36),
+    ("realtime", False, (147, 147), 0.277),
+    ("fast", False, (203, 203), 1.04),
+    ("accurate", False, (659, 659), 3.75),
+    ("default", False, (1348, 1508), 10),
+    ("fast", True, (597, 597), 4.5),
+    ("default", True, (4714, 5194), 51),
 ]
 
 
 @pytest.mark.parametrize(("call", "backward", "launches", "gigabytes"), BUDGETS)
 def test_budget(call, backward, launches, gigabytes):
-    for batch in (1, 8):
+    for batch, budget in zip((1, 8), launches, strict=True):
         counter = count_call(call, batch, backward)
-        assert len(counter.records) <= launches, counter.breakdown()
+        assert len(counter.records) <= budget, counter.breakdown()
         assert counter.moved <= batch * gigabytes * 1e9, counter.breakdown()
         assert [record.line for record in counter.records if record.float64 or record.kernel == "upload"] == []
 

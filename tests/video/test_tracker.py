@@ -1,5 +1,6 @@
 import pytest
 import torch
+import torch.nn.functional as F
 
 from dmtorch.evaluation import random_clips, track_accuracy
 from dmtorch.video import Tracker, points
@@ -25,6 +26,15 @@ def test_points_are_followed_both_ways_and_found_after_an_occluder(pan, texture,
     shown = (torch.arange(12) < 5) | (torch.arange(12) > 6)
     assert (tracks - true_tracks(queries, 12))[:, shown].norm(dim=3).max() < 0.5
     assert torch.equal(visible, shown[None, :, None].expand_as(visible))
+
+
+def test_a_point_is_seen_as_soon_as_it_is_back_even_if_only_a_later_link_finds_it(pan, texture):
+    """Only the link from frame 1 to frame 10 passes the occluder, since the first frame is hidden too."""
+    frames, queries = pan(12), grid(1)
+    frames[:, [0, 2, 3, 4, 5], :, 10:86, 10:118] = texture(76, 108, seed=7)
+    tracks, visible = Tracker()(frames, queries)
+    assert visible[:, 6:].all()
+    assert (tracks - true_tracks(queries, 12))[:, 6:].norm(dim=3).max() < 0.5
 
 
 def test_a_cut_hides_points_and_does_not_move_them(pan):
@@ -75,7 +85,9 @@ def test_classes_follow_their_objects_and_leave_no_trace(texture):
     assert torch.equal(found[0], truth[0])
     for label in (700, -2):
         ours, true = found[-1] == label, truth[-1] == label
-        assert (ours & true).sum() / (ours | true).sum() > 0.9
+        assert ours[true].float().mean() > 0.9
+        # The textures are alike, so the outline is known only to a few pixels. Beyond those, nothing may be left.
+        assert not ours[F.max_pool2d(true.float(), 13, 1, 6) == 0].any()
 
 
 def test_bad_labels_and_frames(pan):

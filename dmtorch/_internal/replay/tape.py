@@ -15,7 +15,12 @@ from dmtorch._internal.trees import map_tensors, tensors_in
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _READS_VALUES = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape}
-_WRITES_TO_OUT: dict[str, Any] = {"add.Tensor": torch.add, "sub.Tensor": torch.sub, "mul.Tensor": torch.mul, "cat": torch.cat}
+_WRITES_TO_OUT: dict[str, Any] = {
+    "add.Tensor": torch.add,
+    "sub.Tensor": torch.sub,
+    "mul.Tensor": torch.mul,
+    "cat": torch.cat,
+}
 
 
 class _Local(threading.local):

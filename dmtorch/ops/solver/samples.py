@@ -44,7 +44,9 @@ def solver_samples(generator: torch.Generator, height: int, width: int) -> Itera
         yield Sample(linearize, (pair.clamp(max=255), flow, 7.0, colour, traits), 1e-3)
         terms, local = linearize("torch", pair, flow, 7.0, colour)
         given = noise(*terms.shape[1:]), noise(1, height, width)
-        floor = 1e4 if height * width == 1 else 1e-30  # There, the flow's gradient sums terms of 1e6 to zero.
+        # Dividing by a squared gradient plus 0.01 leaves float32 errors of 1e-4. On a single pixel, the flow's gradient
+        # sums terms of 1e6 to zero, so it is measured against a floor.
+        floor = 1e4 if height * width == 1 else 1e-30
         yield Sample(linearize_backward, (*given, pair.clamp(max=255), flow, 7.0, traits), 1e-3, floor)
         if colour:
             yield Sample(cost_saving, (terms, linearize("torch", pair, base, 7.0, True)[0]), 1e-5, 1.0)
