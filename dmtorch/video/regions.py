@@ -17,7 +17,7 @@ _COLOUR, _MOTION = (
     1.5,
 )  # The differences, of a range of 1 and in pixels, that leave a sample a quarter of its say.
 _FILL = 0.2  # What the spread votes count beside one sure vote.
-_SHADES, _TINGE = 16, 0.25  # Bins along each channel of a class's colours, and the power with which they count.
+_SHADES, _TINGE = 16, 0.35  # Bins along each channel of a class's colours, and the power with which they count.
 _AROUND = 8  # Colours are learned within about twice this many pixels of the smaller classes.
 _UNSEEN = 6  # In the fill, they count so many times more.
 _STRICT = 1.5  # A vote falls by this power of its link's chance.
@@ -40,9 +40,12 @@ def carry(clip: Iterable[tuple[View, list[Link]]], indices: Tensor, count: int) 
             else:
                 backward = [link.reversed() for link in links]
                 votes = torch.stack([_votes(link, recent[-link.gap]) for link in backward]).sum(0)
-                spread = _spread(votes, torch.cat([view.pixels / _COLOUR, backward[0].there / _MOTION], dim=1))
+                motion = backward[0].there / _MOTION
+                spread = _spread(votes, torch.cat([view.pixels / _COLOUR, motion], dim=1))
                 likely = palette.gather(2, bins.flatten(2).expand(-1, count, -1)).view_as(votes)
                 shares = _normalised(((votes + _FILL * _normalised(spread * likely**_UNSEEN)) * likely) ** _SHARPEN)
+                # What moves together belongs together, which clears the specks that an object leaves behind.
+                shares = _normalised(shares * _spread(shares, motion))
                 # A pixel that no vote reaches, as after a cut, is ground. It has no say in later frames.
                 most, indices = shares.max(1, keepdim=True)
                 indices = indices.where(most > 0, ground)

@@ -19,7 +19,6 @@ CPU = torch.device("cpu")
 @pytest.fixture(autouse=True)
 def replays(monkeypatch):
     """Counts the replays, and spoils the arena before each, so that a step which is missing shows."""
-    calls.TAPES.clear()
     count, replay = [], Tape.replay
 
     def spoilt(tape, inputs):

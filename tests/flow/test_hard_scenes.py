@@ -1,7 +1,9 @@
 """Scenes on which a plain DeepFlow is badly wrong, and the advice of docs/options.md for them."""
 
+import numpy as np
 import pytest
 import torch
+from PIL import Image, ImageDraw, ImageFont
 
 from dmtorch import DeepFlow, DeepMatching
 from dmtorch.training import pseudo_labels
@@ -50,8 +52,12 @@ def test_prefer_small_keeps_the_matches_of_a_small_object(texture, shifted):
 
 @tuned
 def test_a_still_caption_stays(shifted, preset):
-    strokes = (Y > 100) & (Y < 114) & (X > 30) & (X < 170) & (noise(1, SIZE[1] // 4).repeat_interleave(4, 1) > 0.3)
-    assert error(preset, [image.where(~strokes, 1) for image in shifted(*SIZE, 11, 4)], (0, 0), strokes) < 1
+    page = Image.new("LA", SIZE[::-1])
+    ImageDraw.Draw(page).text(
+        (16, 96), "Next stop, Lyon", "white", ImageFont.load_default(24), stroke_width=2, stroke_fill="black"
+    )
+    ink, cover = (torch.from_numpy(np.array(page)) / 255).unbind(2)
+    assert error(preset, [image.lerp(ink, cover) for image in shifted(*SIZE, 11, 4)], (0, 0), ink > 0.9) < 1
 
 
 @pytest.mark.parametrize("preset", ["fast", "accurate", "default"])

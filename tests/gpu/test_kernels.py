@@ -57,17 +57,19 @@ def test_matching_from_images(shifted, device, options):
 
 @pytest.mark.parametrize("preset", PRESETS)
 def test_preset_from_images_to_flow_and_back(shifted, device, preset):
-    """The solver has kinks, where rounding alone moves a gradient by percents. For this pair it stays under 0.5%."""
+    """The solver has kinks. On a pair that lies near one, such as that of seed 0, the definitions' own gradients differ
+    by 1% between float32 and float64. This pair lies near none.
+    """
     results = []
     for backend in ("triton", "torch"):
-        images = [image.to(device).clone().requires_grad_() for image in shifted(28, 44, 3, 1)]
+        images = [image.to(device).clone().requires_grad_() for image in shifted(28, 44, 3, 1, seed=1)]
         init = torch.full((1, 2, 7, 11), 0.375, device=device) if preset == "polish" else None
         flow = dmtorch.DeepFlow.from_preset(preset, backend=backend)(*images, init=init)
         results.append([flow.detach(), *torch.autograd.grad(flow.square().sum(), images)])
     (flow, *gradients), (true_flow, *true_gradients) = results
     torch.testing.assert_close(flow, true_flow, rtol=0, atol=2e-3)
     for got, expected in zip(gradients, true_gradients, strict=True):
-        assert (got - expected).norm() < 0.01 * expected.norm()
+        assert (got - expected).norm() < 0.005 * expected.norm()
 
 
 def test_kernels_run_in_tritons_interpreter(request):

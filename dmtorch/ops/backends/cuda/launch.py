@@ -19,7 +19,7 @@ from dmtorch._internal.replay.tape import recording
 
 # For each kernel and all that Triton specialises it on, its binary.
 _binaries: dict[Hashable, Any] = {}
-_CONSTANTS: dict[int, list[int]] = {}
+_CONSTANTS: dict[int, list[int]] = {}  # For each `kernel`, the places of its constexpr arguments.
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -46,7 +46,7 @@ def launch(function: Any, programs: int, *arguments: Any, **options: Any) -> Non
             kinds += [argument.dtype, address % 16 == 0]
         else:
             kinds.append(type(argument) if type(argument) is not int or abs(argument) < 2**31 else "wide")
-    key = id(function), device, *kinds, *[arguments[i] for i in _CONSTANTS[id(function)]], *options.items()
+    key = id(function), device, *kinds, *[arguments[i] for i in _CONSTANTS.get(id(function), ())], *options.items()
     if (binary := _binaries.get(key)) is not None:
         _on(device, run := binary[programs, 1, 1], *values)
     else:

@@ -1,12 +1,13 @@
 """Finds out whether Triton works on this machine."""
 
 import torch
+import triton
 import triton.language as tl
 
-from dmtorch.ops.backends.cuda.launch import kernel, launch
+from dmtorch.ops.backends.cuda.launch import launch
 
 
-@kernel
+@triton.jit
 def _mark(flag: tl.tensor) -> None:
     tl.store(flag, 1)
 

@@ -15,7 +15,7 @@ from dmtorch.ops.backends.cpu.filters import clamp, replicate
 from dmtorch.ops.backends.cpu.simd import lane_bits, lanes, trailing_zeros
 from dmtorch.ops.backends.cpu.threads import by_rows
 from dmtorch.ops.backends.cpu.vector import LANES, Vector
-from dmtorch.ops.repair.adopt_motions.definition import CLEARLY, EXPLAINED, LIKE, NEARBY, RADIUS, UNEXPLAINED
+from dmtorch.ops.repair.adopt_motions.definition import CLEARLY, EXPLAINED, LIKE, NEARBY, RADIUS, SMOOTH, UNEXPLAINED
 from dmtorch.ops.repair.search_motions.definition import NOTHING, REACH
 
 
@@ -68,7 +68,7 @@ def _weigh(planes: ndarray, y: int, x: int, dy: int, dx: int) -> tuple[int, int,
             weight = max(LIKE - gap, 1)
             cost, residual = cost + weight * _cost(planes, i, j, dy, dx), residual + weight * _at(planes, 2, i, j)
             gaps, total = gaps + gap, total + weight
-    return cost, min(residual - total * CLEARLY // 2, gaps * total // (2 * RADIUS + 1) ** 2) // CLEARLY, total
+    return cost, min(residual - total * CLEARLY // 2, gaps * total // (2 * RADIUS + 1) ** 2 + SMOOTH * total) // CLEARLY, total
 
 
 @inline

@@ -13,6 +13,7 @@ _NEARBY, _RADIUS, _LIKE = map(tl.constexpr, (definition.NEARBY, definition.RADIU
 _CLEARLY, _EXPLAINED, _UNEXPLAINED = map(
     tl.constexpr, (definition.CLEARLY, definition.EXPLAINED, definition.UNEXPLAINED)
 )
+_SMOOTH = tl.constexpr(definition.SMOOTH)
 _NOTHING, _REACH, _SIDE = map(tl.constexpr, (NOTHING, REACH, 2 * definition.RADIUS + 1))
 
 
@@ -51,7 +52,7 @@ def _weigh(planes: tl.tensor, y: tl.tensor, x: tl.tensor, move: tl.tuple, shape:
         weight = tl.maximum(_LIKE - gap, 1)
         cost += weight * _cost(planes, row, column, move, shape)
         residual, gaps, total = residual + weight * _at(planes, 2, row, column, shape), gaps + gap, total + weight
-    return cost, tl.minimum(residual - total * _CLEARLY // 2, gaps * total // (_SIDE * _SIDE)) // _CLEARLY, total
+    return cost, tl.minimum(residual - total * _CLEARLY // 2, gaps * total // (_SIDE * _SIDE) + total * _SMOOTH) // _CLEARLY, total
 
 
 @triton.jit

@@ -14,7 +14,8 @@ from dmtorch.ops.repair.search_motions.definition import NOTHING, shift_of
 NEARBY = 32  # Pixels, along each axis, within which a seed's motion is tried.
 RADIUS = 3  # Of the window that decides. Its samples count as far as they have the pixel's grey level:
 LIKE = 24  # this much less the difference, and at least 1.
-CLEARLY = 3  # A motion must cost under a third of what the flow costs, and of the window's contrast.
+CLEARLY = 3  # A motion must cost under a third of what the flow costs, and of the window's contrast
+SMOOTH = 9  # plus this, which lets an object with a smooth skin have its motion too.
 EXPLAINED = 2  # Its target is taken if the pixel that lands there now costs at most twice as much.
 UNEXPLAINED = 9 * 255
 
@@ -61,7 +62,7 @@ def adopt_motions(flow: Tensor, planes: Tensor, seeds: Tensor, suspect: Tensor) 
     total: Any = sum(weights)
     boxed: Any = sum(_window(residual, 1))
     # Half a grey level is rounding.
-    best = torch.minimum(weighted(residual) - total * CLEARLY // 2, sum(gaps) * total // len(gaps)) // CLEARLY
+    best = torch.minimum(weighted(residual) - total * CLEARLY // 2, sum(gaps) * total // len(gaps) + SMOOTH * total) // CLEARLY
     repaired, changed = flow, torch.zeros_like(image0, dtype=torch.bool)
     for seed in range(-1, seeds.shape[1]):
         dx = dy = torch.zeros_like(seeds[:, :1, :1, None])
