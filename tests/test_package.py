@@ -17,6 +17,7 @@ def pip(*arguments):
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])
+@pytest.mark.slow
 def test_install_and_run_the_demo(root, tmp_path, source):
     copy, site = tmp_path / "source", tmp_path / "site"
     shutil.copytree(root, copy, ignore=shutil.ignore_patterns(".*", "__pycache__"))

@@ -12,15 +12,14 @@ from dmtorch.ops.image.sampling import landing
 from dmtorch.video.links import GAPS, HIDDEN, Link, View, sampled
 
 _SPACINGS = 16, 8, 4, 2, 1  # Pixels between the 3x3 samples of the passes that spread the votes.
-_COLOUR, _MOTION = (
-    0.04,
-    1.5,
-)  # The differences, of a range of 1 and in pixels, that leave a sample a quarter of its say.
+# The differences, of a range of 1 and in pixels, that leave a sample a quarter of its say.
+_COLOUR, _MOTION = 0.04, 1.5
 _FILL = 0.2  # What the spread votes count beside one sure vote.
 _SHADES, _TINGE = 16, 0.35  # Bins along each channel of a class's colours, and the power with which they count.
 _AROUND = 8  # Colours are learned within about twice this many pixels of the smaller classes.
 _UNSEEN = 6  # In the fill, they count so many times more.
 _STRICT = 1.5  # A vote falls by this power of its link's chance.
+_UNSURE = 4.0  # The extra cost of a vote whose pixel is not seen for sure.
 _SHARPEN = 2  # The power that keeps the shares from blurring over time.
 
 
@@ -45,7 +44,7 @@ def carry(clip: Iterable[tuple[View, list[Link]]], indices: Tensor, count: int) 
                 likely = palette.gather(2, bins.flatten(2).expand(-1, count, -1)).view_as(votes)
                 shares = _normalised(((votes + _FILL * _normalised(spread * likely**_UNSEEN)) * likely) ** _SHARPEN)
                 # What moves together belongs together, which clears the specks that an object leaves behind.
-                shares = _normalised(shares * _spread(shares, motion))
+                shares = _normalised(shares * _spread(shares, motion).square())
                 # A pixel that no vote reaches, as after a cut, is ground. It has no say in later frames.
                 most, indices = shares.max(1, keepdim=True)
                 indices = indices.where(most > 0, ground)
@@ -54,10 +53,9 @@ def carry(clip: Iterable[tuple[View, list[Link]]], indices: Tensor, count: int) 
 
 
 def _votes(link: Link, shares: Tensor) -> Tensor:
-    cost = link.cost()
-    return (
-        sampled(shares.float(), *landing(link.there, *shares.shape[2:])[:2]) * (-_STRICT * cost).exp() * (cost < HIDDEN)
-    )
+    """A pixel that is not seen for sure still has a faint vote, which decides inside a large flat region."""
+    cost, (x, y, _) = link.cost(), landing(link.there, *shares.shape[2:])
+    return sampled(shares.float(), x, y) * (-_STRICT * cost.where(cost < HIDDEN, cost - HIDDEN + _UNSURE)).exp()
 
 
 def _spread(votes: Tensor, guide: Tensor) -> Tensor:

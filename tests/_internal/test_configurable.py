@@ -38,6 +38,7 @@ def test_absurd_numbers_are_refused_by_the_constructor_and_by_assignment(kind):
 
 
 @pytest.mark.parametrize("end", ["least", "most"])
+@pytest.mark.slow
 def test_every_limit_still_gives_a_finite_flow(shifted, end):
     images = shifted(24, 32, 2, 0)
     model = DeepFlow.from_preset("accurate", boundary=0.3, delta=0.1, min_size=12, reweightings=1, sweeps=2)

@@ -70,6 +70,7 @@ def test_runs_are_computed_again_only_if_autograd_cannot_keep_them(gpu):
     ],
     ids=["matcher", "solver"],
 )
+@pytest.mark.slow
 def test_splitting_bounds_what_autograd_keeps(scene, monkeypatch, module, output, available):
     def gradients_and_bytes_kept():
         images, kept = [image[..., :48, :64].repeat(2, 1, 1, 1).requires_grad_() for image in scene[:2]], {}

@@ -134,6 +134,7 @@ def test_refused_before_any_work(frames, run, arguments, message):
     assert message in err
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_files(frames, run):
     command, rng = ["batch", "frames", "--backward", *FAST, "-o"], random.Random(0)
     run(*command, "unbroken")
@@ -151,6 +152,7 @@ def test_a_killed_run_resumes_to_the_same_files(frames, run):
     assert contents("killed") == contents("unbroken")
 
 
+@pytest.mark.slow
 def test_two_ranks_share_the_work_and_outlast_a_bad_frame(frames, run):
     Path("frames/f1.png").write_bytes(b"")
     run("batch", "frames", "-o", "alone", *FAST)

@@ -25,6 +25,7 @@ assert not {"torch", "numba", "numpy"} & set(sys.modules)
     assert subprocess.check_output([sys.executable, "-c", script], text=True).count("usage:") == 3
 
 
+@pytest.mark.slow
 def test_only_the_first_run_compiles_and_none_loads_the_slow_imports(frames, tmp_path):
     script = f"""
 import sys
@@ -102,6 +103,7 @@ def test_errors_are_one_line(frames, run, arguments, message):
     assert message in err
 
 
+@pytest.mark.slow
 def test_a_closed_pipe_and_ctrl_c_are_quiet(frames):
     closed = subprocess.Popen(["dmtorch", "match", *frames], stdout=subprocess.PIPE, stderr=subprocess.PIPE)
     closed.stdout.close()

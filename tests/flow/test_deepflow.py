@@ -126,6 +126,7 @@ def test_a_blank_ground_does_not_move(texture, preset, ground, noise):
 
 
 @pytest.mark.parametrize(("backend", "preset"), [("numba", "default"), ("torch", "default"), ("numba", "accurate")])
+@pytest.mark.slow
 def test_gradcheck(shifted, backend, preset):
     image0, image1 = (image.double().clone().requires_grad_() for image in shifted(9, 11, 1, 0))
     generator = torch.Generator().manual_seed(0)

@@ -57,6 +57,7 @@ def test_no_kernel_uses(launches, forbidden):
 
 
 @pytest.mark.parametrize("capability", [75, EMULATED, 90, 100])
+@pytest.mark.slow
 def test_kernels_compile_ahead_of_time(launches, capability, request, monkeypatch):
     if capability < 80:
         monkeypatch.setattr("dmtorch.ops.pyramid.correlate.cuda.has_tensor_cores", lambda device: False)

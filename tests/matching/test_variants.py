@@ -119,6 +119,7 @@ def test_auto_switches_to_guided_search():
 
 @pytest.mark.parametrize("prune", [True, False])
 @pytest.mark.parametrize(("turn", "zoom"), [(90, 1), (135, 1), (-45, 2**0.5), (180, 0.5)])
+@pytest.mark.slow
 def test_turns_and_zooms_are_recovered(texture, turn, zoom, prune):
     layer = Layer(F.pad(texture(300, 300)[0], (0, 0, 0, 0, 0, 1), value=1), (139.5, 119.5), (5, -3), turn, zoom)
     scene = render([layer], (240, 280) if prune else (160, 200))

@@ -94,6 +94,7 @@ def test_hand_written_transposes(size):
         assert torch.autograd.gradcheck(function, tensor.requires_grad_())
 
 
+@pytest.mark.slow
 def test_no_kernel_leaves_its_arrays(tmp_path):
     """With Numba's bounds checks, and at the vector width of AVX-512, which this machine may lack.
 

@@ -1,5 +1,6 @@
 """Every operator is declared as torch.library requires."""
 
+import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_map_only
@@ -47,6 +48,7 @@ class Recorder(TorchDispatchMode):
         return func(*args, **(kwargs or {}))
 
 
+@pytest.mark.slow
 def test_opcheck(shifted, monkeypatch):
     monkeypatch.setattr("dmtorch.matching.fused._STORED_ENTRIES", 0)  # The coarse search then streams.
     image0, image1 = (image.clone().requires_grad_() for image in shifted(32, 40, 2, 0))

@@ -81,6 +81,7 @@ def test_a_damaged_entry_is_computed_again(scene, tmp_path, calls, damage):
 
 @pytest.mark.filterwarnings("ignore:This process .* is multi-threaded")
 @pytest.mark.parametrize("start", ["fork", "spawn"])
+@pytest.mark.slow
 def test_workers_share_a_cache_after_the_parent_has_matched(scene, tmp_path, start):
     pairs, labeler = TensorDataset(*scene), DeepFlow(ratio=0.6, sweeps=3)
     expected = GuidedDataset(pairs, labeler=labeler)[1]

@@ -27,6 +27,7 @@ def images(scene):
     return [image[..., :32, :40].contiguous() for image in scene[:2]]
 
 
+@pytest.mark.slow
 def test_one_graph_serves_every_batch_size(images):
     torch._dynamo.reset()
     graphs, model = [], DeepFlow.from_preset("realtime", input_range=(0, 255))
@@ -38,6 +39,7 @@ def test_one_graph_serves_every_batch_size(images):
     assert len(graphs) == 1
 
 
+@pytest.mark.slow
 def test_exported_presets_load_in_a_new_process(images, tmp_path, request):
     presets = preset_names() if request.config.getoption("thorough") else ["default", "fast", "accurate", "polish"]
     for preset in presets:
@@ -55,6 +57,7 @@ def test_exported_presets_load_in_a_new_process(images, tmp_path, request):
     [("realtime", {}, False), ("fast", {}, True), ("realtime", {"max_scale": 1.4, "prune": False}, False)],
     ids=["realtime", "matches and init", "invariant"],
 )
+@pytest.mark.slow
 def test_exported_steps_without_gradients_load(images, tmp_path, preset, matching, with_init):
     model = DeepFlow.from_preset(preset, matcher=DeepMatching.from_preset(preset, **matching))
     named, path = {"init": torch.ones(3, 2, 4, 5)} if with_init else {}, tmp_path / "model.pt2"

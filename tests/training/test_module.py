@@ -151,6 +151,7 @@ def test_global_state_is_left_alone(images):
 
 
 @pytest.mark.parametrize("options", [{}, {"search": "guided", "refine": True}, {"prototypes": 9}], ids=str)
+@pytest.mark.slow
 def test_matcher_compiles_without_a_break(images, options, assert_same):
     torch._dynamo.reset()
     matcher, crops = learned_matcher(**options), [image[..., :32, :48] for image in images]
@@ -161,6 +162,7 @@ def test_matcher_compiles_without_a_break(images, options, assert_same):
 
 
 @pytest.mark.parametrize(("preset", "compiler"), [("default", "inductor"), ("accurate", "eager")])
+@pytest.mark.slow
 def test_flow_compiles_without_a_break(images, preset, compiler):
     torch._dynamo.reset()
     model, crops = DeepFlow.from_preset(preset, min_size=12, **SHORT), [image[:1, :, :24, :28] for image in images]
@@ -168,6 +170,7 @@ def test_flow_compiles_without_a_break(images, preset, compiler):
     torch.testing.assert_close(flow, model(*crops), atol=1e-2, rtol=0)
 
 
+@pytest.mark.slow
 def test_a_compiled_module_takes_a_second_size(images, assert_same):
     torch._dynamo.reset()
     compiled = torch.compile(DeepMatching(), fullgraph=True, backend="eager")
@@ -176,6 +179,7 @@ def test_a_compiled_module_takes_a_second_size(images, assert_same):
         assert_same(compiled(*crops), DeepMatching()(*crops))
 
 
+@pytest.mark.slow
 def test_distributed_data_parallel(tmp_path):
     script = tmp_path / "train.py"
     script.write_text("""

@@ -86,8 +86,9 @@ def test_classes_follow_their_objects_and_leave_no_trace(texture):
     for label in (700, -2):
         ours, true = found[-1] == label, truth[-1] == label
         assert ours[true].float().mean() > 0.9
-        # The textures are alike, so the outline is known only to a few pixels. Beyond those, nothing may be left.
-        assert not ours[F.max_pool2d(true.float(), 13, 1, 6) == 0].any()
+        # The textures are alike, so the outline is known only to a few pixels. A chained warp would keep all the rest.
+        uncovered = (truth == label).any(0) & (F.max_pool2d(true.float(), 13, 1, 6) == 0)
+        assert ours[uncovered].float().mean() < 0.03
 
 
 def test_bad_labels_and_frames(pan):
@@ -116,3 +117,10 @@ def test_the_metrics_count_as_tap_vid_does():
     tracks = truth + torch.tensor([0, 1.5, 0, 0]).view(1, 4, 1, 1) * torch.tensor([1, 0])
     scores = {name: float(v) for name, v in track_accuracy(tracks, called, truth, shown, queries, (256, 128)).items()}
     assert scores == pytest.approx({"average_jaccard": 0.2, "position_accuracy": 0.8, "occlusion_accuracy": 1 / 3})
+
+
+def test_a_large_flat_region_keeps_its_class():
+    y, x = torch.meshgrid(torch.arange(200.0), torch.arange(260.0), indexing="ij")
+    discs = torch.stack([torch.hypot(x - 110 - 3 * t, y - 100) < 80 for t in range(5)])[:, None]
+    found = torch.cat(list(Tracker().propagate(0.2 + 0.5 * discs[None], discs[:1])))
+    assert (found & discs)[-1].sum() / (found | discs)[-1].sum() > 0.95

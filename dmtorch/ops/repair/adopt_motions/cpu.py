@@ -68,7 +68,11 @@ def _weigh(planes: ndarray, y: int, x: int, dy: int, dx: int) -> tuple[int, int,
             weight = max(LIKE - gap, 1)
             cost, residual = cost + weight * _cost(planes, i, j, dy, dx), residual + weight * _at(planes, 2, i, j)
             gaps, total = gaps + gap, total + weight
-    return cost, min(residual - total * CLEARLY // 2, gaps * total // (2 * RADIUS + 1) ** 2 + SMOOTH * total) // CLEARLY, total
+    return (
+        cost,
+        min(residual - total * CLEARLY // 2, gaps * total // (2 * RADIUS + 1) ** 2 + SMOOTH * total) // CLEARLY,
+        total,
+    )
 
 
 @inline

@@ -52,7 +52,11 @@ def _weigh(planes: tl.tensor, y: tl.tensor, x: tl.tensor, move: tl.tuple, shape:
         weight = tl.maximum(_LIKE - gap, 1)
         cost += weight * _cost(planes, row, column, move, shape)
         residual, gaps, total = residual + weight * _at(planes, 2, row, column, shape), gaps + gap, total + weight
-    return cost, tl.minimum(residual - total * _CLEARLY // 2, gaps * total // (_SIDE * _SIDE) + total * _SMOOTH) // _CLEARLY, total
+    return (
+        cost,
+        tl.minimum(residual - total * _CLEARLY // 2, gaps * total // (_SIDE * _SIDE) + total * _SMOOTH) // _CLEARLY,
+        total,
+    )
 
 
 @triton.jit

@@ -62,7 +62,10 @@ def adopt_motions(flow: Tensor, planes: Tensor, seeds: Tensor, suspect: Tensor) 
     total: Any = sum(weights)
     boxed: Any = sum(_window(residual, 1))
     # Half a grey level is rounding.
-    best = torch.minimum(weighted(residual) - total * CLEARLY // 2, sum(gaps) * total // len(gaps) + SMOOTH * total) // CLEARLY
+    best = (
+        torch.minimum(weighted(residual) - total * CLEARLY // 2, sum(gaps) * total // len(gaps) + SMOOTH * total)
+        // CLEARLY
+    )
     repaired, changed = flow, torch.zeros_like(image0, dtype=torch.bool)
     for seed in range(-1, seeds.shape[1]):
         dx = dy = torch.zeros_like(seeds[:, :1, :1, None])
