@@ -78,7 +78,7 @@ def read_truth(path: Path, disparity_scale: float) -> tuple[Tensor, Tensor]:
         _, size, order, data = path.read_bytes().split(b"\n", 3)
         values = np.frombuffer(data, "<f4" if float(order) < 0 else ">f4").reshape(-1, int(size.split()[0]))[::-1]
     else:
-        values = np.atleast_3d(cv2.imread(str(path), cv2.IMREAD_UNCHANGED))[..., 0]  # Pillow would rescale a PGM file.
+        values = np.atleast_3d(cv2.imread(str(path), cv2.IMREAD_UNCHANGED))[..., 0]  # Some have a palette.
     disparity = torch.from_numpy(values.astype(np.float32))[None, None] / disparity_scale
     known = disparity.isfinite() & (disparity > 0)
     return F.pad(-disparity.where(known, 0), (0, 0, 0, 0, 0, 1)), known

@@ -21,6 +21,8 @@ def read_queries(path: FilePath) -> Tensor:
     if {"x", "y"} <= set(table.header):
         columns = [i for i, name in enumerate(table.header) if name in _TIME_NAMES][:1]
         columns += [table.header.index("x"), table.header.index("y")]
+    elif named := {"x", "y", *_TIME_NAMES} & set(table.header):
+        raise ValueError(f"{path}: the header names {' and '.join(sorted(named))}, but it needs both x and y")
     elif table.width > 3 or any(map(is_index_name, table.header)):
         raise table.error(table.rows[0], "cannot tell the columns apart; name them t, x and y in a header")
     else:

@@ -55,6 +55,7 @@ def test_forms_of_a_file_of_points(tmp_path, text):
     ("text", "message"),
     [
         ("", "no points"),
+        ("t,x\n0,3", "both x and y"),
         ("9 3 4", "frames are only 4"),
         ("300 4", "outside"),
         ("1 2\n0 3 4", "line 2"),
