@@ -12,7 +12,7 @@ from dmtorch.flow import DeepFlow
 from dmtorch.flow.reliability import THRESHOLD, confidence
 
 _CELL = 4  # A pixel shares the doubts of the 3x3 cells of this side around it.
-_AGREEING, _POWER = 0.5, 0.7  # Beyond this many pixels, the odds fall with this power of the distance.
+_AGREEING, _POWER = 0.37, 0.7  # Beyond this many pixels, the odds fall with this power of the distance.
 
 
 @torch.no_grad()

@@ -97,7 +97,7 @@ class Guidance(GuidanceOptions):
         if self.cross_check and reverse is not None:
             cell, margin = (max(ours.patch_size, ROUGH_CELL), _CLEAR_LEAD) if ours else (ROUGH_CELL, math.inf)
             steps += [partial(_cross_check, reverse, cell, self.cross_check, margin)]
-        weigh = partial(_weigh, self.verify)
+        weigh = partial(_weigh, self.verify, self.planar or self.interpolation is not None)
         steps += [weigh]
         if self.planar:
             steps += [_fit_planes]
@@ -118,12 +118,14 @@ def _cross_check(reverse: Matches, cell: int, tolerance: float, margin: float, e
     )
 
 
-def _weigh(verify: bool, evidence: Evidence) -> Evidence:
+def _weigh(verify: bool, fitted: bool, evidence: Evidence) -> Evidence:
     backend, pair, matches = evidence.backend, evidence.pair, evidence.matches
     prior, trust, valid = match_weights(backend, pair, *ends_of(matches, pair.dtype))
     if verify:
         assert evidence.statistics is not None
-        prior, trust, valid = verify_matches(backend, pair.detach(), evidence.statistics.levels, prior, trust, valid)
+        prior, trust, valid = verify_matches(
+            backend, pair.detach(), evidence.statistics.levels, prior, trust, valid, fitted
+        )
         matches = replace(matches, valid=valid)
     return evidence._replace(matches=matches, trust=trust, guide=evidence.guide._replace(prior=prior))
 

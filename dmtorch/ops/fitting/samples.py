@@ -121,4 +121,5 @@ def fitting_samples(generator: torch.Generator, height: int, width: int) -> Iter
     models = 0.3 * like(models)
     yield Sample(planar_flow, (models, *size, _STRIDE), 1e-4)
     yield Sample(planar_flow_backward, (like(flow), models, *size, _STRIDE), 1e-4)
-    yield Sample(verify_matches, _islands(generator.clone_state(), height, width), 0)
+    for fitted in (True, False):
+        yield Sample(verify_matches, (*_islands(generator.clone_state(), height, width), fitted), 0)

@@ -38,7 +38,7 @@ _AREA = SIDE * SIDE
 _OFFSETS = np.array([ring_offset(k) for k in range(RING)])
 # The rows of `findings`, and the bits of its marks.
 _COST, _RANK, _MARKS = range(3)
-_EVIDENT, _CLEAR, _CORNER, _SHARP = 1, 2, 4, 8
+_EVIDENT, _CLEAR, _CORNER, _PULLS = 1, 2, 4, 8
 
 
 @inline
@@ -108,7 +108,14 @@ def _roundness(patch: ndarray) -> Vector:
 
 @kernel
 def _examine(
-    smooth: ndarray, levels: ndarray, rows: ndarray, findings: ndarray, room: ndarray, start: int, stop: int
+    smooth: ndarray,
+    levels: ndarray,
+    rows: ndarray,
+    findings: ndarray,
+    room: ndarray,
+    fitted: bool,
+    start: int,
+    stop: int,
 ) -> None:
     channels, noise, own, zero = len(smooth) // 2, SMOOTHED * levels[0], room[0], full(smooth, 0)
     for n in range(start * LANES, stop * LANES, LANES):
@@ -118,12 +125,15 @@ def _examine(
         enough = where(cost * EXACT < contrast, zero + min(FAINT * levels[1], CLEAR * noise), CLEAR * noise)
         clear, corner = contrast > enough, _roundness(own) > ROUND
         evident = where(
-            blown, 0, where(clear | ((contrast > FAINT * levels[1]) & (cost + 1 / STEPS < contrast)), zero + 1, 0)
+            blown & (zero < int(fitted)),
+            0,
+            where(clear | ((contrast > FAINT * levels[1]) & (cost + 1 / STEPS < contrast)), zero + 1, 0),
         )
         marks = evident * _EVIDENT + where(clear, zero + _CLEAR, 0) + where(corner, zero + _CORNER, 0)
         store(findings, (_COST, n), cost)
         store(findings, (_RANK, n), where(corner, evident * (floor(contrast * STEPS / (cost + noise + 1)) + 1), 0))
-        store(findings, (_MARKS, n), marks + where(_contrast(own, 1) > enough, zero + _SHARP, 0))
+        pulls = (clear & (_contrast(own, 1) > enough)) | (zero >= int(fitted))
+        store(findings, (_MARKS, n), marks + where(pulls, zero + _PULLS, 0))
 
 
 @kernel
@@ -201,11 +211,13 @@ def _decide(
             mark = int(ring[0, 0, slot - n]) * usable[slot]
             for field in range(4):
                 outputs[0][slot, field] = rows[slot, field]
-            outputs[0][slot, 4] = rows[slot, 4] * (mark | _CORNER == _EVIDENT | _CLEAR | _CORNER | _SHARP)
+            outputs[0][slot, 4] = rows[slot, 4] * (mark & (_EVIDENT | _PULLS) == _EVIDENT | _PULLS)
             outputs[1][slot], outputs[2][slot] = trust[slot] * (mark & _EVIDENT), mark & _EVIDENT
 
 
-def verify_matches(smooth: Tensor, levels: Tensor, rows: Tensor, trust: Tensor, usable: Tensor) -> tuple[Tensor, ...]:
+def verify_matches(
+    smooth: Tensor, levels: Tensor, rows: Tensor, trust: Tensor, usable: Tensor, fitted: bool
+) -> tuple[Tensor, ...]:
     outputs, (batch, planes, height, width) = empty_verified(smooth, levels, rows, trust, usable), smooth.shape
     pairs, noise, slots = array(smooth), array(levels), padded(usable.shape[1])
     given, verified = (list(zip(*map(array, fields), strict=True)) for fields in ((rows, trust, usable), outputs))
@@ -221,7 +233,7 @@ def verify_matches(smooth: Tensor, levels: Tensor, rows: Tensor, trust: Tensor, 
 
     if slots:
         by_rows(
-            lambda b, *span: _examine(pairs[b], noise[b], given[b][0], findings[b], room(), *span),
+            lambda b, *span: _examine(pairs[b], noise[b], given[b][0], findings[b], room(), fitted, *span),
             batch,
             slots // LANES,
         )

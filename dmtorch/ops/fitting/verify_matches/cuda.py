@@ -19,7 +19,7 @@ _NEAR, _SLOPE, _ISLAND = map(tl.constexpr, (definition.NEAR, definition.SLOPE, d
 _BACKING, _ROUND = map(tl.constexpr, (definition.BACKING, definition.ROUND))
 _BLOWN, _EXPOSED = tl.constexpr(definition.BLOWN), tl.constexpr(definition.EXPOSED)
 _TINY, _STEPS, _EXACT = map(tl.constexpr, (definition.TINY, definition.STEPS, definition.EXACT))
-_IS_EVIDENT, _IS_CLEAR, _IS_CORNER, _IS_SHARP = map(tl.constexpr, (1, 2, 4, 8))
+_IS_EVIDENT, _IS_CLEAR, _IS_CORNER, _PULLS = map(tl.constexpr, (1, 2, 4, 8))
 
 
 @triton.jit
@@ -92,6 +92,7 @@ def _examine(
     usable: tl.tensor,
     findings: tl.tensor,
     speakers: tl.tensor,
+    fitted: int,
     count: int,
     channels: int,
     height: int,
@@ -106,11 +107,15 @@ def _examine(
     enough = tl.where(cost * _EXACT < contrast, tl.minimum(typical * _FAINT, noise * _CLEAR), noise * _CLEAR)
     clear, corner = contrast > enough, roundness > _ROUND
     evident = (
-        tl.load(usable + slot) & ~blown & (clear | ((contrast > typical * _FAINT) & (cost + 1 / _STEPS < contrast)))
+        tl.load(usable + slot)
+        & ~(blown & (fitted > 0))
+        & (clear | ((contrast > typical * _FAINT) & (cost + 1 / _STEPS < contrast)))
     )
     marks = tl.where(evident, _IS_EVIDENT, 0) + tl.where(clear, _IS_CLEAR, 0) + tl.where(corner, _IS_CORNER, 0)
     tl.store(findings + 2 * slot, cost, mask=live)
-    tl.store(findings + 2 * slot + 1, marks + tl.where(inner > enough, _IS_SHARP, 0), mask=live)
+    tl.store(
+        findings + 2 * slot + 1, marks + tl.where((clear & (inner > enough)) | (fitted == 0), _PULLS, 0), mask=live
+    )
     key = ((contrast * _STEPS / (cost + noise + 1)).to(tl.int64) + 1 << 32) + n
     speakers += b * tl.cdiv(height, _CELL) * tl.cdiv(width, _CELL)
     tl.atomic_max(speakers + _cell(x, y, 0, 0, shape), key, mask=live & evident & corner, sem="relaxed")
@@ -173,13 +178,15 @@ def _decide(
         kept &= ~(island & (most >= _BACKING) & as_good)
     for field in tl.static_range(4):
         tl.store(new_rows + 5 * slot + field, own[field], mask=live)
-    pulls = kept & (marks & _IS_CLEAR > 0) & (marks & _IS_SHARP > 0)
+    pulls = kept & (marks & _PULLS > 0)
     tl.store(new_rows + 5 * slot + 4, tl.load(rows + 5 * n + 4, mask=pulls, other=0), mask=live)
     tl.store(new_trust + slot, tl.load(trust + slot, mask=kept, other=0), mask=live)
     tl.store(usable + slot, kept, mask=live)
 
 
-def verify_matches(smooth: Tensor, levels: Tensor, rows: Tensor, trust: Tensor, usable: Tensor) -> tuple[Tensor, ...]:
+def verify_matches(
+    smooth: Tensor, levels: Tensor, rows: Tensor, trust: Tensor, usable: Tensor, fitted: bool
+) -> tuple[Tensor, ...]:
     (batch, count), size = usable.shape, smooth.shape[2:]
     sizes, outputs = (
         (count, smooth.shape[1] // 2, *size),
@@ -187,6 +194,6 @@ def verify_matches(smooth: Tensor, levels: Tensor, rows: Tensor, trust: Tensor, 
     )
     speakers = rows.new_zeros(batch, *grid_size(size[0], size[1], definition.CELL), dtype=torch.int64)
     findings = rows.new_empty(batch, count, 2)
-    launch(_examine, programs(batch, count), smooth, levels, rows, usable, findings, speakers, *sizes)
+    launch(_examine, programs(batch, count), smooth, levels, rows, usable, findings, speakers, int(fitted), *sizes)
     launch(_decide, programs(batch, count), smooth, levels, rows, trust, findings, speakers, *outputs, *sizes)
     return outputs

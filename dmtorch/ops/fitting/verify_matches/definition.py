@@ -82,22 +82,25 @@ def _ring(moves: Tensor, ranks: Tensor, height: int, width: int) -> tuple[Tensor
     return speakers[:, around], best[:, around] > 0
 
 
-def empty_verified(smooth: Tensor, levels: Tensor, rows: Tensor, trust: Tensor, usable: Tensor) -> tuple[Tensor, ...]:
+def empty_verified(
+    smooth: Tensor, levels: Tensor, rows: Tensor, trust: Tensor, usable: Tensor, *_: bool
+) -> tuple[Tensor, ...]:
     return tuple(field.new_empty(field.shape) for field in (rows, trust, usable))
 
 
 @operator(empty_verified)
 def verify_matches(
-    smooth: Tensor, levels: Tensor, rows: Tensor, trust: Tensor, usable: Tensor
+    smooth: Tensor, levels: Tensor, rows: Tensor, trust: Tensor, usable: Tensor, fitted: bool
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Drop the matches that lack contrast, and the islands that the images do not prefer.
-
-    A match whose contrast is not clearly above the noise is too rough to pull at its pixel. It only counts in the fits.
 
     Args:
         smooth: (B, 2 C, H, W), both images, smoothed, on a 0 to 255 scale.
         levels: (B, 2) from `image_statistics`.
         rows, trust, usable: from `match_weights`. They are returned with zeros for what is dropped.
+        fitted: whether motions are fitted to the matches. One that is blown out would bend a fit, and is then dropped.
+            One whose contrast is not clearly above the noise then counts only in the fits, and does not pull at its
+            pixel. Without fits, the solver's robust pull gains more from both kinds than it loses.
     """
     if usable.shape[1] == 0:
         return rows.clone(), trust.clone(), usable.clone()
@@ -110,7 +113,7 @@ def verify_matches(
     enough = torch.where(EXACT * cost < contrast, faint.minimum(CLEAR * noise), CLEAR * noise)
     clear, corner = contrast > enough, _roundness(own) > ROUND
     blown = ((other > BLOWN).int() - (own > BLOWN).int()).sum((1, 3, 4)) != 0
-    blown &= (other - own).mean((1, 3, 4)).abs() > EXPOSED
+    blown &= ((other - own).mean((1, 3, 4)).abs() > EXPOSED) & fitted
     evident = usable & ~blown & (clear | ((contrast > faint) & (cost + 1 / STEPS < contrast)))
     ranks = torch.where(evident & corner, (STEPS * contrast / (cost + noise + 1)).int() + 1, 0)
     ring, present = _ring(moves, ranks, height, width)
@@ -124,7 +127,7 @@ def verify_matches(
     island = ISLAND * support < present.sum(2)
     as_good = ~inside(start + rival, height, width) | (_contrast(_patches(image1, start + rival) - own) <= cost + noise)
     kept = evident & ~(island & (~clear | ~corner | ((most >= BACKING) & as_good)))
-    pulls = kept & clear & (_contrast(own[..., 1:-1, 1:-1]) > enough)
+    pulls = kept & clear & (_contrast(own[..., 1:-1, 1:-1]) > enough) if fitted else kept
     return torch.cat([moves, rows[..., 4:] * pulls[..., None]], dim=2), trust * kept, kept
 
 
@@ -134,7 +137,7 @@ def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None
 
 def _backward(ctx: Any, to_rows: Tensor, to_trust: Tensor, _: Tensor) -> tuple[Tensor | None, ...]:
     rows, kept = ctx.saved_tensors  # A row without weight pulls at nothing, so its place has no gradient either.
-    return None, None, None, to_rows * (rows[..., 4:] > 0), to_trust * kept, None
+    return None, None, None, to_rows * (rows[..., 4:] > 0), to_trust * kept, None, None
 
 
 differentiate(verify_matches, _save, _backward)
