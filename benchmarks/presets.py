@@ -20,7 +20,7 @@ OPENCV = {
     "OpenCV DIS": partial(cv2.DISOpticalFlow_create, cv2.DISOPTICAL_FLOW_PRESET_MEDIUM),
 }
 # A shared machine's speed changes from second to second, so the quick methods take many short turns in each round.
-QUICK, ROUNDS, TURNS = ("realtime", "OpenCV DIS", "fast"), 5, 15
+QUICK, ROUNDS, TURNS = ("realtime", "OpenCV DIS", "fast"), 3, 15
 LABEL_OFFSETS = {"realtime": (-24, -15), "fast": (0, -15), "accurate": (0, -15), "RAFT-small": (0, -15)}  # In points.
 
 
