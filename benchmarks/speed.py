@@ -50,7 +50,7 @@ def compare(title: str, clocks: Mapping[str, Callable[[], float]], rounds: int) 
 
 
 def calls(session: Session) -> None:
-    for method, rounds in (("matching", 5), ("realtime", 20), ("fast", 12), ("accurate", 4), ("default", 3)):
+    for method, rounds in (("matching", 12), ("realtime", 60), ("fast", 40), ("accurate", 12), ("default", 8)):
         compare(method, session.clocks(method, session.pair), rounds)
 
 
@@ -59,7 +59,7 @@ def dis(session: Session) -> None:
         "here": session.clocks("realtime", session.pair)["here"],
         "DIS": session.clocks("DIS", session.pair)["here"],
     }
-    compare("realtime", clocks, 30)
+    compare("realtime", clocks, 150)
 
 
 def small(session: Session) -> None:
@@ -79,7 +79,7 @@ def small(session: Session) -> None:
 
 def training(session: Session) -> None:
     crops = [image[..., :368, :496] for image in session.pair]
-    compare("a training step through fast", session.clocks("training fast", crops), 6)
+    compare("a training step through fast", session.clocks("training fast", crops), 30)
 
 
 def sizes(session: Session) -> None:
