@@ -89,7 +89,10 @@ def sizes(session: Session) -> None:
     for method in ("fast", "accurate"):
         for name, folder in session.folders.items():
             with Checkout(folder) as side:
-                (short, low), (long, high) = (side.measure(method, path, session.options.threads) for path in paths)
+                # The first calls on a shape also plan it, so the best of two measurements counts.
+                (short, low), (long, high) = (
+                    min(side.measure(method, path, session.options.threads) for _ in range(2)) for path in paths
+                )
             row(f"{method}, {name}", f"{long / short:.1f}x the time", f"{low:.2f} GB, then {high:.2f} GB")
 
 
