@@ -6,7 +6,17 @@ from importlib.util import resolve_name
 
 import pytest
 
-LAYERS = [["cli"], ["jobs"], ["evaluation", "training"], ["io"], ["flow"], ["matching"], ["ops"], ["_internal"]]
+LAYERS = [
+    ["cli"],
+    ["jobs"],
+    ["evaluation", "training"],
+    ["video"],
+    ["io"],
+    ["flow"],
+    ["matching"],
+    ["ops"],
+    ["_internal"],
+]
 
 
 def with_parents(module):

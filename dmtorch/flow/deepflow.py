@@ -94,7 +94,7 @@ class DeepFlow(SolverOptions, GuidanceOptions, OpenCVInterface):
         Raises:
             MemoryError: before any work, if one pair cannot fit.
         """
-        return self._flows((image0, image1), (mask0, mask1), matches, init, both=False)[0]
+        return self._check_and_run((image0, image1), (mask0, mask1), matches, init, both=False)[0]
 
     @transformable
     def bidirectional(
@@ -106,10 +106,10 @@ class DeepFlow(SolverOptions, GuidanceOptions, OpenCVInterface):
         mask1: Tensor | None = None,
     ) -> tuple[Tensor, Tensor]:
         """The flows (B, 2, H, W) from `image0` to `image1` and back. The arguments are those of `forward`."""
-        forward, backward = self._flows((image0, image1), (mask0, mask1), None, None, both=True)
+        forward, backward = self._check_and_run((image0, image1), (mask0, mask1), None, None, both=True)
         return forward, backward
 
-    def _flows(
+    def _check_and_run(
         self,
         images: Sequence[Tensor | DescribedFrame],
         masks: Sequence[Tensor | None],
@@ -121,12 +121,14 @@ class DeepFlow(SolverOptions, GuidanceOptions, OpenCVInterface):
         """The door: check and scale the input, and split its batch. With `both`, the flow back comes too."""
         input_range = self._range()
         pair = checked_flow_pair(images, masks, input_range)
-        matcher, two_ways = None if given is not None else self._matcher_for(pair[0]), both or bool(self.cross_check)
+        matcher = self._matcher_for(pair[0]) if given is None else None
+        two_ways = both or bool(self.cross_check)
         cost = self._checked_cost(pair, matcher, given, init, two_ways)
         runs = split_batch(pair[0].pixels, cost)
         ours = _stock(matcher)
-        backend, warn = resolve_backend(self.backend, runs.device), ours is not None and has_stock_descriptor(ours)
-        pair, known = scaled_pair(self, pair, input_range, backend, warn_if_dim=warn), [] if given is None else [given]
+        warn = ours is not None and has_stock_descriptor(ours)
+        pair = scaled_pair(self, pair, input_range, resolve_backend(self.backend, runs.device), warn_if_dim=warn)
+        known = [] if given is None else [given]
         with untracked(_has_whole_pixels(matcher)):
             if ours is not None:
                 pair = with_shared_features(ours, pair, images, input_range)
@@ -135,13 +137,14 @@ class DeepFlow(SolverOptions, GuidanceOptions, OpenCVInterface):
 
         def flows_of(run: slice) -> list[Tensor]:
             inputs = pair[0].pairs(run), pair[1].pairs(run), [matches[run] for matches in known]
-            start, matching = None if init is None else init[run], matcher is not None
-            return replayed(self, replay_size(ours, cost, runs), DeepFlow._method, *inputs, start, matching, both)
+            start = None if init is None else init[run]
+            size = replay_size(ours, cost, runs)
+            return replayed(self, size, DeepFlow._match_and_solve, *inputs, start, matcher is not None, both)
 
         parts = runs.map(flows_of)
         return [join_flows([part[i] for part in parts], pair[0].pixels, pair[1].pixels) for i in range(1 + both)]
 
-    def _method(
+    def _match_and_solve(
         self,
         first: CheckedImage,
         second: CheckedImage,
@@ -161,12 +164,12 @@ class DeepFlow(SolverOptions, GuidanceOptions, OpenCVInterface):
                 if self.cross_check:
                     known = both and not is_rough_quicker(ours, first)
                     checks = found[::-1] if known else [match(ours, *way[::-1], rough=True) for way in ways]
-        flow = self._flow(first, second, found[0] if found else None, checks[0], matcher, init)
-        return (
-            [flow, self._flow(second, first, found[1] if found else None, checks[1], matcher, None)] if both else [flow]
-        )
+        flows = [self._guide_and_solve(first, second, found[0] if found else None, checks[0], matcher, init)]
+        if both:
+            flows.append(self._guide_and_solve(second, first, found[1] if found else None, checks[1], matcher, None))
+        return flows
 
-    def _flow(
+    def _guide_and_solve(
         self,
         first: CheckedImage,
         second: CheckedImage,
