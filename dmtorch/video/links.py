@@ -25,6 +25,8 @@ _LEAST_CHANCE, _LARGEST_MISS = 0.3, 1.5  # Of a pixel that is seen. The miss is 
 _CHANGE = 0.03  # A change of colour, of a range of 1, that costs as much as a miss of one pixel.
 _GAIN = 1.4  # A change of light by up to this factor is free.
 _CUT = 0.03  # Between frames with a smaller share of confirmed pixels, only those lead anywhere.
+# A plain scene confirms nothing either. It is no cut if this share of its pixels changes by less than `_SAME`.
+_PLAIN, _SAME = 0.9, 0.3
 _BLUR = gaussian(0.7)
 
 
@@ -63,7 +65,8 @@ class Link(NamedTuple):
         seen = inside & (chance >= _LEAST_CHANCE) & (miss <= _LARGEST_MISS**2)
         cost = miss.clamp(max=9) + change * change - chance.clamp(min=1e-4).log() + HIDDEN * ~seen
         confirmed = chance > THRESHOLD
-        return cost.where(confirmed | (confirmed.float().mean((2, 3), keepdim=True) >= _CUT), math.inf)
+        sure, same = (mask.float().mean((2, 3), keepdim=True) for mask in (confirmed, change < _SAME))
+        return cost.where(confirmed | (sure >= _CUT) | (same >= _PLAIN), math.inf)
 
 
 def linked(model: DeepFlow, frames: Iterable[Tensor]) -> Iterator[tuple[View, list[Link]]]:
