@@ -21,7 +21,7 @@ from dmtorch.ops.image.sampling import landing
 
 GAPS = 1, 3, 9, 27  # Frames between those that are compared. Near the start, the first frame stands in.
 HIDDEN = 100.0  # The cost of a step to where a pixel is not seen.
-_LEAST_CHANCE, _LARGEST_MISS = 0.3, 1.5  # Of a pixel that is seen. The miss is that of the way there and back.
+_LEAST_CHANCE, LARGEST_MISS = 0.3, 1.5  # Of a pixel that is seen. The miss is that of the way there and back.
 _CHANGE = 0.03  # A change of colour, of a range of 1, that costs as much as a miss of one pixel.
 _GAIN = 1.4  # A change of light by up to this factor is free.
 _CUT = 0.03  # Between frames with a smaller share of confirmed pixels, only those lead anywhere.
@@ -62,7 +62,7 @@ class Link(NamedTuple):
         miss, own, other = _dot(*2 * [self.there + found[:, :2]]), self.start.look, found[:, 2:]
         gain = (_dot(own, other) / (_dot(other, other) + 1e-6)).clamp(1 / _GAIN, _GAIN)
         change = (own - gain * other).abs().mean(1, keepdim=True) / _CHANGE
-        seen = inside & (chance >= _LEAST_CHANCE) & (miss <= _LARGEST_MISS**2)
+        seen = inside & (chance >= _LEAST_CHANCE) & (miss <= LARGEST_MISS**2)
         cost = miss.clamp(max=9) + change * change - chance.clamp(min=1e-4).log() + HIDDEN * ~seen
         confirmed = chance > THRESHOLD
         sure, same = (mask.float().mean((2, 3), keepdim=True) for mask in (confirmed, change < _SAME))

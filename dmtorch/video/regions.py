@@ -9,7 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from dmtorch.ops.image.sampling import landing
-from dmtorch.video.links import GAPS, HIDDEN, Link, View, sampled
+from dmtorch.video.links import GAPS, HIDDEN, LARGEST_MISS, Link, View, sampled
 
 _SPACINGS = 16, 8, 4, 2, 1  # Pixels between the 3x3 samples of the passes that spread the votes.
 # The differences, of a range of 1 and in pixels, that leave a sample a quarter of its say.
@@ -18,6 +18,7 @@ _FILL = 0.2  # What the spread votes count beside one sure vote.
 _SHADES, _TINGE = 16, 0.35  # Bins along each channel of a class's colours, and the power with which they count.
 _AROUND = 8  # Colours are learned within about twice this many pixels of the smaller classes.
 _UNSEEN = 6  # In the fill, they count so many times more.
+_HIDER, _GROUND = 0.1, 1.5  # In the fill, what a class counts where it has just moved away, and what the ground counts.
 _STRICT = 1.5  # A vote falls by this power of its link's chance.
 _UNSURE = 4.0  # The extra cost of a vote whose pixel is not seen for sure.
 _SHARPEN = 2  # The power that keeps the shares from blurring over time.
@@ -41,6 +42,7 @@ def carry(clip: Iterable[tuple[View, list[Link]]], indices: Tensor, count: int) 
                 votes = torch.stack([_votes(link, recent[-link.gap]) for link in backward]).sum(0)
                 motion = backward[0].there / _MOTION
                 spread = _spread(votes, torch.cat([view.pixels / _COLOUR, motion], dim=1))
+                spread = spread * _eligible(backward[0], recent[-1], ground)
                 likely = palette.gather(2, bins.flatten(2).expand(-1, count, -1)).view_as(votes)
                 shares = _normalised(((votes + _FILL * _normalised(spread * likely**_UNSEEN)) * likely) ** _SHARPEN)
                 # What moves together belongs together, which clears the specks that an object leaves behind.
@@ -56,6 +58,18 @@ def _votes(link: Link, shares: Tensor) -> Tensor:
     """A pixel that is not seen for sure still has a faint vote, which decides inside a large flat region."""
     cost, (x, y, _) = link.cost(), landing(link.there, *shares.shape[2:])
     return sampled(shares.float(), x, y) * (-_STRICT * cost.where(cost < HIDDEN, cost - HIDDEN + _UNSURE)).exp()
+
+
+def _eligible(link: Link, shares: Tensor, ground: Tensor) -> Tensor:
+    """(B, K, H, W): how readily each class fills a pixel. `ground` (B, 1, 1, 1) is the largest class.
+
+    If a pixel leads back to one that moves elsewhere, that one has hidden it, and so is of another class.
+    """
+    x, y, _ = landing(link.there, *shares.shape[2:])
+    found = sampled(torch.cat([link.back, shares.float()], dim=1), x, y)
+    uncovered = (link.there + found[:, :2]).square().sum(1, keepdim=True) > LARGEST_MISS**2
+    bias = torch.ones_like(found[:, 2:, :1, :1]).scatter(1, ground, _GROUND)
+    return bias * (1 - (1 - _HIDER) * found[:, 2:] * uncovered)
 
 
 def _spread(votes: Tensor, guide: Tensor) -> Tensor:

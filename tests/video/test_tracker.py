@@ -74,21 +74,38 @@ def test_bad_queries(pan, queries, message):
             Tracker()(frames, torch.tensor(queries))
 
 
-def test_classes_follow_their_objects_and_leave_no_trace(texture):
-    frames, truth = texture(96, 160).repeat(8, 1, 1, 1), torch.full((8, 1, 96, 160), 3, dtype=torch.int16)
+def sliding_squares(texture, seed=0):
+    frames, truth = texture(96, 160, seed).repeat(8, 1, 1, 1), torch.full((8, 1, 96, 160), 3, dtype=torch.int16)
     for t in range(8):
         for label, top, left in ((700, 8, 10 + 7 * t), (-2, 54, 110 - 5 * t)):
-            frames[t, :, top : top + 34, left : left + 36] = texture(34, 36, seed=abs(label))
+            frames[t, :, top : top + 34, left : left + 36] = texture(34, 36, seed=abs(label) + 10 * seed)
             truth[t, :, top : top + 34, left : left + 36] = label
+    return frames, truth
+
+
+def trace_left(found, truth, label):
+    """The textures are alike, so the outline is known only to a few pixels. A chained warp would keep all the rest."""
+    uncovered = (truth == label).any(0) & (F.max_pool2d((truth[-1] == label).float(), 13, 1, 6) == 0)
+    return (found[-1] == label)[uncovered].float().mean()
+
+
+def test_classes_follow_their_objects_and_leave_no_trace(texture):
+    frames, truth = sliding_squares(texture)
     found = torch.cat(list(Tracker().propagate((frame[None] for frame in frames), truth[:1])))
     assert (found.dtype, found.unique().tolist()) == (torch.int16, [-2, 3, 700])
     assert torch.equal(found[0], truth[0])
     for label in (700, -2):
-        ours, true = found[-1] == label, truth[-1] == label
-        assert ours[true].float().mean() > 0.9
-        # The textures are alike, so the outline is known only to a few pixels. A chained warp would keep all the rest.
-        uncovered = (truth == label).any(0) & (F.max_pool2d(true.float(), 13, 1, 6) == 0)
-        assert ours[uncovered].float().mean() < 0.03
+        assert (found[-1] == label)[truth[-1] == label].float().mean() > 0.9
+        assert trace_left(found, truth, label) < 0.03
+
+
+@pytest.mark.slow
+def test_uncovered_ground_keeps_its_class_on_other_textures(texture):
+    traces = []
+    for frames, truth in (sliding_squares(texture, seed) for seed in range(1, 8)):
+        found = torch.cat(list(Tracker().propagate(frames[None], truth[:1])))
+        traces += [trace_left(found, truth, label) for label in (700, -2)]
+    assert torch.stack(traces).mean() < 0.02
 
 
 def test_bad_labels_and_frames(pan):
