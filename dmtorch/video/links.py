@@ -51,15 +51,25 @@ class Link(NamedTuple):
     def reversed(self) -> "Link":
         return self._replace(start=self.end, end=self.start, there=self.back, back=self.there)
 
+    def follow(self, planes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """`planes` (B, C, H, W) of the end, where each pixel of the start lands.
+
+        With them come the squared miss of the way there and back, in pixels, and whether the pixel lands inside.
+        Both are (B, 1, H, W).
+        """
+        x, y, inside = landing(self.there, *self.there.shape[2:])
+        found = sampled(torch.cat([self.back, planes], dim=1), x, y)
+        offset = self.there + found[:, :2]
+        return found[:, 2:], _dot(offset, offset), inside
+
     def cost(self) -> Tensor:
         """(B, 1, H, W): the doubt in each pixel's step, about -log of its chance. It is infinite across a cut.
 
         The confidence alone would pass a small object that both flows miss, so the pixel's own colour counts too.
         """
         chance = confidence(self.start.pixels, self.end.pixels, self.there, self.back, backend=self.backend)
-        x, y, inside = landing(self.there, *self.there.shape[2:])
-        found = sampled(torch.cat([self.back, self.end.look], dim=1), x, y)
-        miss, own, other = _dot(*2 * [self.there + found[:, :2]]), self.start.look, found[:, 2:]
+        own = self.start.look
+        other, miss, inside = self.follow(self.end.look)
         gain = (_dot(own, other) / (_dot(other, other) + 1e-6)).clamp(1 / _GAIN, _GAIN)
         change = (own - gain * other).abs().mean(1, keepdim=True) / _CHANGE
         seen = inside & (chance >= _LEAST_CHANCE) & (miss <= LARGEST_MISS**2)

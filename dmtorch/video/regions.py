@@ -65,11 +65,9 @@ def _eligible(link: Link, shares: Tensor, ground: Tensor) -> Tensor:
 
     If a pixel leads back to one that moves elsewhere, that one has hidden it, and so is of another class.
     """
-    x, y, _ = landing(link.there, *shares.shape[2:])
-    found = sampled(torch.cat([link.back, shares.float()], dim=1), x, y)
-    uncovered = (link.there + found[:, :2]).square().sum(1, keepdim=True) > LARGEST_MISS**2
-    bias = torch.ones_like(found[:, 2:, :1, :1]).scatter(1, ground, _GROUND)
-    return bias * (1 - (1 - _HIDER) * found[:, 2:] * uncovered)
+    earlier, miss, _ = link.follow(shares.float())
+    bias = torch.ones_like(earlier[..., :1, :1]).scatter(1, ground, _GROUND)
+    return bias * (1 - (1 - _HIDER) * earlier * (miss > LARGEST_MISS**2))
 
 
 def _spread(votes: Tensor, guide: Tensor) -> Tensor:
