@@ -1,24 +1,30 @@
 """What each release stored still opens and computes. `scripts/store_examples.py` wrote `releases/`; never edit it."""
 
+import json
 import pickletools
 import shutil
 import tarfile
 from pathlib import Path
 from zipfile import ZipFile
 
+import numpy as np
 import pytest
 import torch
 from torch import nn
 
 from dmtorch import DeepFlow, DeepMatching, io
+from dmtorch._internal import revision
 from dmtorch.cli.main import main
-from dmtorch.training import GuidedDataset
+from dmtorch.flow import VariationalSolver
+from dmtorch.training import FramePairs, GuidedDataset
 
 RELEASES = Path(__file__).with_name("releases")
+VERSIONS = sorted(path.name for path in RELEASES.iterdir())
 MOVE = torch.tensor([3.0, -2.0])
+since_0_3 = pytest.mark.parametrize("images", VERSIONS[2:], indirect=True)
 
 
-@pytest.fixture(params=sorted(path.name for path in RELEASES.iterdir()))
+@pytest.fixture(params=VERSIONS)
 def images(request, tmp_path, monkeypatch):
     """Works in a copy of a release's files."""
     monkeypatch.chdir(shutil.copytree(RELEASES / request.param, tmp_path / "copy"))
@@ -55,21 +61,82 @@ def test_results_are_read(images):
     assert max(match_error(matches) for matches in (torch.load("matches.pt"), io.read_matches("matches.txt"))) < 1.5
 
 
-def test_a_batch_folder_resumes_and_says_that_the_method_has_changed(images, capsys):
-    before = Path("batch/0.flo").read_bytes()
+def test_a_batch_folder_resumes_and_says_if_the_method_has_changed(images, capsys):
+    before, record = Path("batch/0.flo").read_bytes(), json.loads(Path("batch/.dmtorch/0.flo.json").read_bytes())
     assert main(["batch", "frames", "-o", "batch", "--preset", "fast"]) == 0
     messages = capsys.readouterr().err
     assert "1 computed, 1 already done" in messages
-    assert "has changed" in messages
+    assert ("has changed" in messages) == (record.get("revision") != revision.REVISION)
     assert Path("batch/0.flo").read_bytes() == before
 
 
-def test_an_older_matchers_cache_entry_is_kept_but_not_served(images):
+def test_an_older_matchers_cache_entry_is_kept_but_not_served(images, monkeypatch):
+    monkeypatch.setattr(revision, "REVISION", revision.REVISION + 1)
     before = {path: path.read_bytes() for path in Path("cache").rglob("*.npz")}
     GuidedDataset([[image[0] for image in images]], cache="cache")[0]
     after = {path: path.read_bytes() for path in Path("cache").rglob("*.npz")}
     assert before
     assert before.items() < after.items()
+
+
+@since_0_3
+def test_the_key_of_a_cache_entry_changes_only_with_the_revision(images, monkeypatch):
+    (entry,) = Path("cache").rglob("*.npz")
+    monkeypatch.setattr(revision, "REVISION", int(np.load(entry)["revision"]))
+    GuidedDataset([[image[0] for image in images]], cache="cache")[0]
+    assert list(Path("cache").rglob("*.npz")) == [entry]
+
+
+@since_0_3
+def test_a_preset_file_is_recorded_with_the_options_that_it_had(images):
+    assert main(["batch", "frames/0.png", "frames/1.png", "-o", "new", "--preset", "presets/fast.toml"]) == 0
+    old, new = (json.loads(Path(folder, ".dmtorch/0.flo.json").read_bytes()) for folder in ("batch", "new"))
+    assert new["options"] == old["options"]
+
+
+@since_0_3
+def test_every_kind_of_saved_module_computes(images):
+    saved = torch.load("modules.pt", weights_only=False)
+    assert saved["fast"].alpha.item() == pytest.approx(0.9)
+    for name in ("fast", "realtime", "graphed"):
+        assert flow_error(saved[name](*images)) < 0.3, name
+    assert torch.equal(saved["solver"](*images), VariationalSolver(sweeps=20, median_radius=1, boundary=0.5)(*images))
+    assert flow_error([saved["stream"](image) for image in images][1]) < 0.1
+    assert match_error(saved["invariant"](*images)) < 1.5
+    assert len(saved["kornia"]({"image0": images[0] / 255, "image1": images[1] / 255})["confidence"]) > 5
+    tracks, _ = saved["tracker"](images, torch.tensor([[[0.0, 20, 16]]]))
+    assert (tracks[0, 1, 0] - tracks[0, 0, 0] - MOVE).norm() < 0.2
+
+
+@since_0_3
+def test_a_saved_frame_and_a_saved_item_open(images):
+    frame, item = (torch.load(name, weights_only=False) for name in ("described.pt", "item.pt"))
+    model = DeepFlow.from_preset("fast")
+    torch.testing.assert_close(model(frame, images[1]), model(*images))
+    assert flow_error(item["pseudo_flow"][None]) < 0.1
+
+
+@since_0_3
+def test_presets_and_every_format_of_flow_are_read(images):
+    assert [DeepFlow.from_preset(path) for path in Path("presets").iterdir()]
+    assert flow_error(DeepFlow.from_preset("presets/fast.toml")(*images)) < 0.1
+    assert max(flow_error(io.read_flow(name)[0]) for name in ("flow.png", "flow.pfm")) < 0.1
+
+
+@since_0_3
+@pytest.mark.parametrize(
+    "words", [("frames", "-o", "no_preset"), ("tracks/viz.mp4", "-o", "of_video", "--preset", "realtime")]
+)
+def test_half_done_folders_resume(images, words, capsys):
+    assert main(["batch", *words]) == 0
+    assert "1 computed, 1 already done" in capsys.readouterr().err
+
+
+@since_0_3
+def test_stored_labels_are_served(images):
+    item = GuidedDataset(FramePairs("frames"), labels="labels", matches=False)[0]
+    assert flow_error(item["pseudo_flow"][None]) < 0.1
+    assert item["pseudo_valid"].float().mean() > 0.5
 
 
 @pytest.mark.parametrize("archive", sorted(RELEASES.glob("*/*.tar.xz")), ids=lambda path: path.name)
