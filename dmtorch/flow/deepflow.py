@@ -9,11 +9,11 @@ from torch import Tensor, nn
 
 from dmtorch._internal.checks import optional_module, say_once
 from dmtorch._internal.configurable import Configurable, option
-from dmtorch._internal.memory import Cost, split_batch
 from dmtorch._internal.options import is_stock
 from dmtorch._internal.presets import Preset
 from dmtorch._internal.ranges import InputRange, agreed_range, declared_range, range_option
 from dmtorch._internal.replay.calls import replayed
+from dmtorch._internal.runs import Cost, split_batch
 from dmtorch._internal.transforms import is_tracked, transformable, untracked
 from dmtorch.flow.guidance.chain import Guidance
 from dmtorch.flow.guidance.interpolation import EdgeAwareInterpolation

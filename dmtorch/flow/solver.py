@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from dmtorch._internal.checks import check_values
-from dmtorch._internal.memory import Cost, split_batch
+from dmtorch._internal.runs import Cost, split_batch
 from dmtorch._internal.transforms import is_tracked, transformable, untracked
 from dmtorch.flow.guide import Guide
 from dmtorch.flow.initial import at_full_size, better_of, check_init

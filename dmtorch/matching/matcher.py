@@ -10,11 +10,11 @@ import torch
 from torch import Tensor, nn
 
 from dmtorch._internal.checks import image_size
-from dmtorch._internal.memory import Cost, Runs, split_batch
 from dmtorch._internal.options import hook_names, is_stock, options_of
 from dmtorch._internal.plans import planned
 from dmtorch._internal.presets import Preset
 from dmtorch._internal.replay.calls import replayed
+from dmtorch._internal.runs import Cost, Runs, split_batch
 from dmtorch._internal.transforms import is_tracked, transformable
 from dmtorch.matching.features import (
     describe_frame,

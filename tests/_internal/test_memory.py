@@ -4,8 +4,8 @@ import pytest
 import torch
 
 from dmtorch import DeepMatching
-from dmtorch._internal import memory
-from dmtorch._internal.memory import Cost
+from dmtorch._internal import memory, runs
+from dmtorch._internal.runs import Cost
 from dmtorch.flow import VariationalSolver
 
 GB = 10**9
@@ -24,18 +24,18 @@ def gpu(monkeypatch):
         "is_current_stream_capturing": lambda: state.capturing,
     }.items():
         monkeypatch.setattr(torch.cuda, name, function)
-    monkeypatch.setattr(memory, "has_values", lambda _: True)
+    monkeypatch.setattr(runs, "has_values", lambda _: True)
     state.images = SimpleNamespace(shape=(64,), device=torch.device("cuda"), is_cuda=True, is_cpu=False)
     return state
 
 
 def test_runs_follow_the_device_and_the_fraction_of_the_process(gpu):
-    assert next(iter(memory.split_batch(gpu.images, Cost(GB, 0, str)))) == slice(0, 28)
+    assert next(iter(runs.split_batch(gpu.images, Cost(GB, 0, str)))) == slice(0, 28)
     gpu.fraction = 0.125
-    assert next(iter(memory.split_batch(gpu.images, Cost(GB, 0, str)))) == slice(0, 3)
+    assert next(iter(runs.split_batch(gpu.images, Cost(GB, 0, str)))) == slice(0, 3)
     gpu.capturing = True
     with pytest.raises(MemoryError, match=r"needs about 7\.00 GB, but 6\.00 GB is available"):
-        memory.split_batch(gpu.images, Cost(7 * GB, 0, str))
+        runs.split_batch(gpu.images, Cost(7 * GB, 0, str))
 
 
 def test_a_containers_file_cache_is_free_but_its_shared_memory_is_not(tmp_path):
@@ -54,8 +54,8 @@ def test_a_containers_file_cache_is_free_but_its_shared_memory_is_not(tmp_path):
 
 
 def test_runs_are_computed_again_only_if_autograd_cannot_keep_them(gpu):
-    assert memory.split_batch(gpu.images, Cost(GB, GB // 4, str)).recompute_within is None
-    assert memory.split_batch(gpu.images, Cost(GB, GB // 2, str)).recompute_within == 56 * GB
+    assert runs.split_batch(gpu.images, Cost(GB, GB // 4, str)).recompute_within is None
+    assert runs.split_batch(gpu.images, Cost(GB, GB // 2, str)).recompute_within == 56 * GB
 
 
 @pytest.mark.parametrize(
@@ -79,8 +79,8 @@ def test_splitting_bounds_what_autograd_keeps(scene, monkeypatch, module, output
         return torch.autograd.grad(total, images), sum(tensor.nbytes for tensor in kept.values())
 
     expected, plenty = gradients_and_bytes_kept()
-    monkeypatch.setattr(memory, "_CPU_BUDGET", 1)
-    monkeypatch.setattr(memory, "available_memory", lambda device: available)
+    monkeypatch.setattr(runs, "_CPU_BUDGET", 1)
+    monkeypatch.setattr(runs, "available_memory", lambda device: available)
     gradients, scarce = gradients_and_bytes_kept()
     assert scarce < plenty / 10
     for got, true in zip(gradients, expected, strict=True):
@@ -94,5 +94,5 @@ def test_a_pluggable_allocator_has_no_statistics(monkeypatch):
     monkeypatch.setattr(torch.cuda, "memory_allocated", refuse)
     monkeypatch.setattr(torch.cuda, "is_current_stream_capturing", lambda: False)
     monkeypatch.setattr(torch.cuda, "mem_get_info", lambda device: (3000, 8000))
-    monkeypatch.setattr(memory, "_capacity", lambda device: 8000)
+    monkeypatch.setattr(memory, "capacity", lambda device: 8000)
     assert memory.available_memory(torch.device("cuda")) == 3000

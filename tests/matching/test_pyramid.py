@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from torch import nn
 
 from dmtorch import DeepFlow, DeepMatching
-from dmtorch._internal import memory
+from dmtorch._internal import runs
 from dmtorch._internal.options import options_of
 from dmtorch.matching import Correlation, CorrelationPyramid, MaxPooling, PowerRectification, SparseAggregation
 from dmtorch.matching.fused import fused_maps, is_fusable
@@ -214,7 +214,7 @@ def test_mistakes(images, monkeypatch):
         hooked("pyramid.pooling", lambda pooled: (pooled[0], pooled[0]))
     with pytest.raises(TypeError, match="pooling must return two tensors"):
         hooked("pyramid.pooling", lambda pooled: pooled[0])
-    monkeypatch.setattr(memory, "available_memory", lambda device: 4 * 10**9)
+    monkeypatch.setattr(runs, "available_memory", lambda device: 4 * 10**9)
     frame = torch.zeros(1, 1, 436, 1024)
     with pytest.raises(MemoryError, match=r"downscale=2 .*search='guided'"):
         DeepMatching(pyramid=Halved())(frame, frame)

@@ -8,7 +8,7 @@ import torch
 import torch.nn.functional as F
 
 from dmtorch import DeepMatching
-from dmtorch._internal import memory as _memory
+from dmtorch._internal import memory, runs
 from dmtorch.evaluation import match_accuracy, random_scenes
 from dmtorch.evaluation.scenes import Layer, render
 from dmtorch.matching import plan_levels
@@ -178,7 +178,7 @@ def test_refine_halves_the_error():
 
 
 def test_a_job_that_cannot_fit_is_refused(monkeypatch):
-    monkeypatch.setattr(_memory, "available_memory", lambda device: 2 * 10**9)
+    monkeypatch.setattr(runs, "available_memory", lambda device: 2 * 10**9)
     frame = torch.zeros(1, 1, 1080, 1920, dtype=torch.uint8)
     with pytest.raises(
         MemoryError, match=r"needs about \d\.\d+ GB, but 2.00 GB.*downscale=2 .*search='guided'.*radius="
@@ -188,8 +188,8 @@ def test_a_job_that_cannot_fit_is_refused(monkeypatch):
 
 def test_free_memory_changes_nothing(scene, monkeypatch, assert_same):
     expected = DeepMatching()(*scene[:2])
-    monkeypatch.setattr(_memory, "_CPU_BUDGET", 1)
-    assert len(_memory.split_batch(scene.image0, _memory.Cost(1000, 0, str))) == 3
+    monkeypatch.setattr(runs, "_CPU_BUDGET", 1)
+    assert len(runs.split_batch(scene.image0, runs.Cost(1000, 0, str))) == 3
     assert_same(DeepMatching()(*scene[:2]), expected)
 
 
@@ -204,4 +204,4 @@ def test_container_limits_count(tmp_path):
     for name, text in files.items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
-    assert sorted(_memory._container_headroom(tmp_path, tmp_path / "cgroup")) == [70, 500]
+    assert sorted(memory._container_headroom(tmp_path, tmp_path / "cgroup")) == [70, 500]
