@@ -9,7 +9,6 @@ os.environ.pop("TRITON_INTERPRET", None)
 # For the worker processes, whose idle threads would otherwise spin on each other's cores.
 os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
 
-from dmtorch._internal.replay.calls import TAPES
 from dmtorch.evaluation import random_scenes
 from dmtorch.evaluation.textures import fractal_noise
 
@@ -89,9 +88,3 @@ def threads():
     before = torch.get_num_threads()
     yield torch.set_num_threads
     torch.set_num_threads(before)
-
-
-@pytest.fixture(autouse=True)
-def no_tapes():
-    """A tape of an earlier test would replay what this one patches."""
-    TAPES.clear()

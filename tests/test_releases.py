@@ -3,7 +3,6 @@
 import json
 import pickletools
 import shutil
-import tarfile
 from pathlib import Path
 from zipfile import ZipFile
 
@@ -137,13 +136,6 @@ def test_stored_labels_are_served(images):
     item = GuidedDataset(FramePairs("frames"), labels="labels", matches=False)[0]
     assert flow_error(item["pseudo_flow"][None]) < 0.1
     assert item["pseudo_valid"].float().mean() > 0.5
-
-
-@pytest.mark.parametrize("archive", sorted(RELEASES.glob("*/*.tar.xz")), ids=lambda path: path.name)
-def test_exported_programs_run(archive, tmp_path):
-    with tarfile.open(archive) as files:
-        program = torch.export.load(files.extractfile(files.next()))
-    assert flow_error(program.module()(*(io.read_image(archive.parent / f"frames/{i}.png") for i in range(2)))) < 0.1
 
 
 def test_a_saved_module_names_only_public_classes(tmp_path):

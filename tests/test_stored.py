@@ -1,5 +1,6 @@
 """What earlier versions stored still opens. Version 0.1.0 wrote the files in `stored/0.1.0`; never edit them."""
 
+import hashlib
 import json
 import shutil
 from pathlib import Path
@@ -129,3 +130,21 @@ def test_saved_matches_load():
     assert len(saved["fields"]) == 6
     assert all(torch.equal(getattr(saved["matches"], name), field) for name, field in saved["fields"].items())
     assert len(saved["matches"].to_list()[0]) == saved["fields"]["valid"].sum() > 0
+
+
+def test_a_batch_folder_of_format_1_is_resumed(tmp_path, capsys):
+    frames = [tmp_path / "a.pgm", tmp_path / "b.pgm"]
+    for i, frame in enumerate(frames):
+        frame.write_bytes(b"P5 8 8 255\n" + bytes(range(i, i + 64)))
+    record = {
+        "format": 1,
+        "options": {"class": "DeepMatching", "descriptor": {"class": "OrientedGradients"}},
+        "frames": [hashlib.sha256(frame.read_bytes()).hexdigest() for frame in frames],
+        "files": ["main"],
+        "finished": {"main": 12},
+    }
+    (tmp_path / "out" / ".dmtorch").mkdir(parents=True)
+    (tmp_path / "out" / ".dmtorch" / "a.txt.json").write_text(json.dumps(record))
+    (tmp_path / "out" / "a.txt").write_bytes(b"4 4 5 4 1 0\n")
+    assert main(["batch", str(tmp_path), "-o", str(tmp_path / "out"), "--task", "matches"]) == 0
+    assert "0 computed, 1 already done" in capsys.readouterr().err

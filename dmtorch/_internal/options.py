@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from dmtorch._internal.private.of_torch import forward_hooks, has_hooks, holds_tensors
+from dmtorch._internal.private.of_torch import forward_hooks, has_hooks
 
 _PLAIN = bool, int, float, str, tuple, type(None)
 
@@ -52,17 +52,6 @@ def options_of(value: Any) -> Any:
 def plain_attributes(module: nn.Module) -> Hashable:
     """The type of `module`, and its own numbers, flags and names."""
     return type(module), *(item for item in vars(module).items() if isinstance(item[1], _PLAIN))
-
-
-def settings_of(module: nn.Module) -> Hashable | None:
-    """All that decides what `module` does. None if it has weights, hooks or foreign parts, or runs the definitions."""
-    found = []
-    for name, part in module.named_modules():
-        ours = type(part).__module__.startswith("dmtorch.") and is_stock(part, type(part))
-        if not ours or holds_tensors(part) or vars(part).get("backend") == "torch":
-            return None
-        found.append((name, plain_attributes(part)))
-    return tuple(found)
 
 
 def is_stock(module: Any, kind: type[nn.Module]) -> bool:

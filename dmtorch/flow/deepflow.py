@@ -12,7 +12,6 @@ from dmtorch._internal.configurable import Configurable, option
 from dmtorch._internal.options import is_stock
 from dmtorch._internal.presets import Preset
 from dmtorch._internal.ranges import InputRange, agreed_range, declared_range, range_option
-from dmtorch._internal.replay.calls import replayed
 from dmtorch._internal.runs import Cost, split_batch
 from dmtorch._internal.transforms import is_tracked, transformable, untracked
 from dmtorch.flow.guidance.chain import Guidance
@@ -26,7 +25,7 @@ from dmtorch.flow.solver import VariationalSolver, solve, solver_cost, solver_si
 from dmtorch.matching.calling import call_matcher
 from dmtorch.matching.features import Pair, describe_frame, described, has_stock_descriptor, with_shared_features
 from dmtorch.matching.frames import CheckedImage, DescribedFrame, scaled_pair
-from dmtorch.matching.matcher import DeepMatching, is_rough_quicker, match, matching_cost, replay_size
+from dmtorch.matching.matcher import DeepMatching, is_rough_quicker, match, matching_cost
 from dmtorch.matching.matches import Matches
 from dmtorch.matching.options import is_invariant
 from dmtorch.ops.backends.registry import BACKENDS, resolve_backend
@@ -138,8 +137,7 @@ class DeepFlow(SolverOptions, GuidanceOptions, OpenCVInterface):
         def flows_of(run: slice) -> list[Tensor]:
             inputs = pair[0].pairs(run), pair[1].pairs(run), [matches[run] for matches in known]
             start = None if init is None else init[run]
-            size = replay_size(ours, cost, runs)
-            return replayed(self, size, DeepFlow._match_and_solve, *inputs, start, matcher is not None, both)
+            return self._match_and_solve(*inputs, start, matcher is not None, both)
 
         parts = runs.map(flows_of)
         return [join_flows([part[i] for part in parts], pair[0].pixels, pair[1].pixels) for i in range(1 + both)]

@@ -14,7 +14,6 @@ from dmtorch.matching.stages.descriptor import OrientedGradients
 from dmtorch.matching.stages.pooling import MaxPooling
 from dmtorch.matching.stages.reciprocal import ReciprocalCheck
 from dmtorch.matching.stages.rectification import PowerRectification
-from dmtorch.ops import former  # noqa: F401  Exported programs of earlier releases name these operators.
 
 __all__ = [
     "Backtracking",

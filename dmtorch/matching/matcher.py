@@ -3,7 +3,6 @@
 import math
 import os
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import torch
@@ -13,8 +12,7 @@ from dmtorch._internal.checks import image_size
 from dmtorch._internal.options import hook_names, is_stock, options_of
 from dmtorch._internal.plans import planned
 from dmtorch._internal.presets import Preset
-from dmtorch._internal.replay.calls import replayed
-from dmtorch._internal.runs import Cost, Runs, split_batch
+from dmtorch._internal.runs import Cost, split_batch
 from dmtorch._internal.transforms import is_tracked, transformable
 from dmtorch.matching.features import (
     describe_frame,
@@ -95,8 +93,7 @@ class DeepMatching(MatchingOptions):
         # Another descriptor may have a gain of its own, and so may not mind dim images.
         pair = scaled_pair(self, pair, self.input_range, backend, warn_if_dim=has_stock_descriptor(self))
         first, second = with_shared_features(self, pair, (image0, image1), self.input_range)
-        size = replay_size(self, cost, runs)
-        parts = runs.map(lambda run: replayed(self, size, _scored_match, first.pairs(run), second.pairs(run)))
+        parts = runs.map(lambda run: match(self, first.pairs(run), second.pairs(run), scored=True))
         return parts[0] if len(parts) == 1 else concatenate(parts)
 
     def describe(self, image: Tensor, mask: Tensor | None = None) -> DescribedFrame:
@@ -120,11 +117,6 @@ class DeepMatching(MatchingOptions):
     def power(self) -> float | nn.Parameter | None:  # type: ignore[override]
         """The rectification's exponent, or None if a replaced rectification has none."""
         return getattr(self.pyramid.rectification, "power", None)
-
-    @property
-    def stages(self) -> "DeepMatching":
-        """The module that holds `pyramid`, `backtracking` and `reciprocal_check`, which is the matcher itself."""
-        return self
 
     @property
     def patch_size(self) -> int:
@@ -218,9 +210,6 @@ def match(
     return Matches(start, _corner(scores.device).add(positions.flip(2), alpha=scale), scores, valid)
 
 
-_scored_match = partial(match, scored=True)
-
-
 def is_rough_quicker(matcher: DeepMatching, image: CheckedImage) -> bool:
     """Whether a `rough` search of images of this size is not the usual one."""
     return matcher.downscale == 0 and not is_invariant(matcher) and min(image.size) >= 2 * CELL
@@ -244,13 +233,6 @@ def matching_cost(
     tracked = is_tracked(first.pixels, second.pixels, *matcher.parameters())
     work = Workload.of(matcher, resolve_backend(matcher.backend, first.pixels.device), first.size, second.size, tracked)
     return _cost(work.within(within))
-
-
-def replay_size(matcher: nn.Module | None, cost: Cost, runs: Runs) -> float:
-    """The bytes of a run, for `replayed`. They are infinite for invariant matching, whose steps depend on the data."""
-    if torch.compiler.is_compiling() or (isinstance(matcher, DeepMatching) and is_invariant(matcher)):
-        return math.inf
-    return cost.peak * runs.longest
 
 
 def _cost(work: Workload) -> Cost:

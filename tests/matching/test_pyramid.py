@@ -143,7 +143,7 @@ def test_no_stage_is_ignored(images, name, way):
     elif way == "pre-hook":
         stage.register_forward_pre_hook(lambda *_: calls.append(name))
     elif way == "assigned":
-        setattr(matcher.stages.pyramid, name, Counted())
+        setattr(matcher.pyramid, name, Counted())
     elif way == "patched":
         stage.forward = Counted().forward
     matcher(*(image[:1, :, :16, :16] for image in images))
@@ -232,7 +232,7 @@ def test_a_state_dict_with_the_first_releases_keys_loads():
     matcher = DeepMatching(power=nn.Parameter(torch.tensor(1.4)))
     stored = {"stages.pyramid.rectification.power": torch.tensor(1.75)}
     matcher.load_state_dict(stored)
-    assert matcher.power == matcher.stages.pyramid.rectification.power == 1.75
+    assert matcher.power == matcher.pyramid.rectification.power == 1.75
     assert list(stored) == ["stages.pyramid.rectification.power"]
     DeepFlow(matcher=matcher).load_state_dict({"matcher.stages.pyramid.rectification.power": torch.tensor(1.25)})
     assert matcher.power == 1.25

@@ -38,7 +38,7 @@ def test_radius(shifted):
 
 def test_the_maps_follow_the_window_and_not_image1(texture):
     matcher, sizes = DeepMatching(radius=16), []
-    matcher.stages.pyramid.register_forward_hook(lambda module, inputs, maps: sizes.append([m.shape for m in maps[:3]]))
+    matcher.pyramid.register_forward_hook(lambda module, inputs, maps: sizes.append([m.shape for m in maps[:3]]))
     for side in (200, 600):
         matcher(texture(64, 64), texture(side, side))
     assert sizes[0] == sizes[1]

@@ -7,7 +7,6 @@ from torch.utils._pytree import tree_map_only
 
 import dmtorch
 from dmtorch.matching.frames import CheckedImage
-from dmtorch.ops.former import FORMER
 from dmtorch.ops.pyramid.principal_components.definition import principal_components
 
 DIFFERENTIABLE = {
@@ -67,7 +66,6 @@ def test_opcheck(shifted, monkeypatch):
         dmtorch.flow.confidence(image0, image1, flow, -flow)
 
     declared = {name for name in torch._C._dispatch_get_all_op_names() if name.startswith("dmtorch::")}
-    declared -= {f"dmtorch::{name}" for name in FORMER}
     assert {operator.name() for operator in recorder.calls} == declared
     for operator, arguments in recorder.calls.items():
         tracked = operator.name().removeprefix("dmtorch::") in DIFFERENTIABLE

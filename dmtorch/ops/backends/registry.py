@@ -14,7 +14,6 @@ import torch
 from torch import Tensor
 
 from dmtorch._internal.private.of_torch import autograd_restored, is_any_autocast_enabled, is_observed, set_grad_enabled
-from dmtorch._internal.replay.tape import recording
 from dmtorch.ops.backends.availability import can_compile, can_launch
 
 BACKENDS = ("auto", "torch", "numba", "triton")
@@ -72,7 +71,6 @@ def operator(
     def declare(definition: Callable[..., Any]) -> Any:
         name, package = definition.__name__, definition.__module__.rpartition(".")[0]
         kinds = [_CONVERSIONS[parameter.annotation] for parameter in signature(definition).parameters.values()]
-        # An argument that is added later has a default, so that the programs exported before it still run.
         defaults = tuple(parameter.default for parameter in signature(definition).parameters.values())
 
         @cache
@@ -98,18 +96,18 @@ def operator(
                 set_grad_enabled(tracking)
 
         # `torch.library.custom_op` would import torch._dynamo, which takes seconds.
-        schema = schema_of(definition)
+        schema = "(str backend, " + torch.library.infer_schema(definition, mutates_args=())[1:]
         torch.library.define(f"dmtorch::{name}", schema)
         torch.library.impl(f"dmtorch::{name}", "CompositeExplicitAutograd", run)
         torch.library.register_fake(f"dmtorch::{name}", lambda backend, *arguments: fake(*arguments))
         registered = getattr(torch.ops.dmtorch, name).default
 
         def call(backend: str, *arguments: Any) -> Any:
-            if torch.compiler.is_compiling() or (_is_watched(arguments) and recording.tape is None):
+            if torch.compiler.is_compiling() or _is_watched(arguments):
                 return registered(backend, *arguments)
             return run(backend, *arguments)
 
-        vars(call).update(registered=registered, kernels=tuple(kernels), schema=schema)
+        vars(call).update(registered=registered, kernels=tuple(kernels))
         return call
 
     return declare
@@ -122,11 +120,6 @@ def _aligned(argument: Any) -> Any:
         if isinstance(argument, Tensor) and argument.storage_offset() * argument.itemsize % 16
         else argument
     )
-
-
-def schema_of(definition: Callable[..., Any]) -> str:
-    """The arguments and results of the operator that has this `definition`, as `torch.library` writes them."""
-    return "(str backend, " + torch.library.infer_schema(definition, mutates_args=())[1:]
 
 
 def _is_watched(arguments: Sequence[Any]) -> bool:

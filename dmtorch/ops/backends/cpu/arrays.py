@@ -1,8 +1,4 @@
-"""The arrays that kernels read and write.
-
-A forward pass may be replayed without its Python. So it takes zeros from `cleared`, and does any work of NumPy's on the
-data inside a `step`.
-"""
+"""The arrays that kernels read and write."""
 
 import ctypes
 import math
@@ -14,7 +10,6 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from dmtorch._internal.replay.tape import recording, step
 from dmtorch.ops.backends.cpu.vector import LANES
 
 _CACHE_LINE = 64
@@ -31,10 +26,7 @@ def scratch(shape: Sequence[int], dtype: Any) -> ndarray:
 
 def cleared(shape: Sequence[int], dtype: Any) -> ndarray:
     """`scratch`, filled with zeros."""
-    if recording.tape is None:
-        return _aligned(np.zeros, shape, np.dtype(dtype))
-    step(ndarray.fill, zeroed := scratch(shape, dtype), 0)
-    return zeroed
+    return _aligned(np.zeros, shape, np.dtype(dtype))
 
 
 def empty(shape: Sequence[int], dtype: Any) -> Tensor:
@@ -48,13 +40,6 @@ def zeros(shape: Sequence[int], dtype: Any) -> Tensor:
 
 
 def _aligned(allocate: Callable[..., ndarray], shape: Sequence[int], dtype: np.dtype) -> ndarray:
-    if recording.tape is not None:  # It takes over what torch allocates.
-        return (
-            torch.empty(math.prod(shape) * dtype.itemsize, dtype=torch.uint8, device="cpu")
-            .numpy()
-            .view(dtype)
-            .reshape(shape)
-        )
     block: Any = allocate(math.prod(shape) * dtype.itemsize + _CACHE_LINE, np.uint8)
     return ndarray(shape, dtype, block, -ctypes.addressof(ctypes.c_char.from_buffer(block)) % _CACHE_LINE)
 

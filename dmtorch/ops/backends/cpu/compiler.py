@@ -13,7 +13,6 @@ from numba import types
 from numba.extending import lower_builtin
 
 from dmtorch._internal.private.of_numba import AbstractTemplate, compile_entry, compile_linked, infer_global
-from dmtorch._internal.replay.tape import recording
 from dmtorch.ops.backends.cpu.cache import DiskCache
 from dmtorch.ops.backends.cpu.calls import RECORD_WORDS, Call, agenda, check, write_record
 from dmtorch.ops.backends.cpu.vector import intrinsic
@@ -55,8 +54,6 @@ class Kernel:
         if agenda.calls is None:
             call.run()
             check([call])
-            if recording.tape is not None:
-                recording.tape.add(call.runner, call.address, keep=call)
         else:
             agenda.calls.append(call)
 

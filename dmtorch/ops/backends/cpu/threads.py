@@ -13,7 +13,6 @@ import numpy as np
 import torch
 from numpy import ndarray
 
-from dmtorch._internal.replay.tape import recording
 from dmtorch.ops.backends.cpu.atomics import count_up
 from dmtorch.ops.backends.cpu.calls import Call, agenda, check, run_record
 from dmtorch.ops.backends.cpu.compiler import kernel
@@ -61,19 +60,12 @@ def parallel(work: Callable[[int, int], Any], count: int, grain: int = 1) -> lis
     finally:
         agenda.calls = None
     team = _take_parts.prepare(np.array([call.address for call in calls], np.int64), np.array([*bounds, 0], np.int64))
-    _run_team(team, len(spans), threads)
-    check(calls)
-    if recording.tape is not None:
-        recording.tape.add(_run_team, team, len(spans), threads, keep=calls)
-    return results
-
-
-def _run_team(team: Call, parts: int, threads: int) -> None:
-    team.arguments[1][-1] = 0
     if _start_team is None:
-        _on_pool([team.run] * parts)
+        _on_pool([team.run] * len(spans))
     else:
         _start_team(team.code, team.address, threads, 0)
+    check(calls)
+    return results
 
 
 @kernel

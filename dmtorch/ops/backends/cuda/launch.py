@@ -15,8 +15,6 @@ import triton.language as tl
 from torch import Tensor
 from triton.compiler import CompiledKernel
 
-from dmtorch._internal.replay.tape import recording
-
 # For each kernel and all that Triton specialises it on, its binary.
 _binaries: dict[Hashable, Any] = {}
 _CONSTANTS: dict[int, list[int]] = {}  # For each `kernel`, the places of its constexpr arguments.
@@ -48,14 +46,11 @@ def launch(function: Any, programs: int, *arguments: Any, **options: Any) -> Non
             kinds.append(type(argument) if type(argument) is not int or abs(argument) < 2**31 else "wide")
     key = id(function), device, *kinds, *[arguments[i] for i in _CONSTANTS.get(id(function), ())], *options.items()
     if (binary := _binaries.get(key)) is not None:
-        _on(device, run := binary[programs, 1, 1], *values)
+        _on(device, binary[programs, 1, 1], *values)
     else:
-        binary = _on(device, run := partial(function[(programs,)], **options), *arguments)
-        values = list(arguments)
+        binary = _on(device, partial(function[(programs,)], **options), *arguments)
         if isinstance(binary, CompiledKernel) and not torch.version.hip:  # ROCm also specialises on a tensor's size.
             _binaries[key] = binary
-    if recording.tape is not None:
-        recording.tape.add(_on, device, run, *values, keep=arguments)
 
 
 def _on(device: torch.device, run: Callable[..., Any], *arguments: Any) -> Any:

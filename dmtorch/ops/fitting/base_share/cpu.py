@@ -5,7 +5,6 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from dmtorch._internal.replay.tape import as_one_step
 from dmtorch.ops.backends.cpu.arrays import array
 from dmtorch.ops.fitting.base_share.definition import RAMP, SPACING, STEADY, STEPS, USELESS
 from dmtorch.ops.image.resize.definition import zoom
@@ -29,7 +28,6 @@ def _variation(flow: ndarray) -> ndarray:
     return np.sqrt(steps.sum(1)).mean((1, 2))
 
 
-@as_one_step
 def base_share(base: Tensor, start: Tensor) -> Tensor:
     (rows, columns), shares = (side // SPACING for side in base.shape[2:]), base.new_zeros(len(base))
     if min(rows, columns) > 1:

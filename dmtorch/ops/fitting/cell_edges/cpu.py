@@ -4,7 +4,6 @@ import numpy as np
 from numpy import ndarray
 from torch import Tensor
 
-from dmtorch._internal.replay.tape import step
 from dmtorch.ops.backends.cpu.access import load_inside, store
 from dmtorch.ops.backends.cpu.arrays import array, padded
 from dmtorch.ops.backends.cpu.compiler import kernel
@@ -47,5 +46,5 @@ def cell_edges(image: Tensor, stride: int) -> Tensor:
     (batch, _, rows, columns), edges = out.shape, array(out)
     means, width = np.empty((batch, image.shape[1], rows, columns), edges.dtype), padded(image.shape[3])
     parallel(lambda *span: _pool(array(image), means, np.empty(width, edges.dtype), stride, *span), batch * rows, 4)
-    step(_contrasts, means, edges, grey_levels(image))
+    _contrasts(means, edges, grey_levels(image))
     return out

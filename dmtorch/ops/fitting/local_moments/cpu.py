@@ -11,7 +11,6 @@ import numpy as np
 from numpy import ndarray
 from torch import Tensor
 
-from dmtorch._internal.replay.tape import step
 from dmtorch.ops.backends.cpu.access import load, store
 from dmtorch.ops.backends.cpu.arrays import array, padded, scratch
 from dmtorch.ops.backends.cpu.compiler import inline, kernel
@@ -141,7 +140,7 @@ def local_moments(
     own, factors = cell_sums(values, weights, order, starts, regressors), _factors(values.shape[2], regressors)
     (batch, area, length), planes = own.shape, array(edges)
     links = scratch((batch, 2, *planes.shape[1:]), np.float64)
-    step(_fill_links, links, planes, steps, contrasts)
+    _fill_links(links, planes, steps, contrasts)
     mass, means, covariances = (array(tensor).reshape(2 * batch, area, -1) for tensor in outputs)
     inputs = own, links.reshape(2 * batch, *planes.shape[1:]), factors, (mass.reshape(-1, area), means, covariances)
 

@@ -7,8 +7,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from dmtorch._internal.replay.tape import step
-from dmtorch.ops.backends.cpu.arrays import array, scratch
+from dmtorch.ops.backends.cpu.arrays import array
 from dmtorch.ops.backends.cpu.compiler import inline, kernel
 from dmtorch.ops.fitting.bin_matches.cpu import cell_of, inside
 from dmtorch.ops.fitting.bin_matches.definition import grid_size
@@ -62,7 +61,7 @@ def cross_check(
     for pair in zip(
         *map(array, (keypoints0, keypoints1, scores, reverse0, reverse1, reverse_scores, out)), strict=True
     ):
-        step(ndarray.fill, speakers := scratch([area], np.int64), -1)
+        speakers = np.full(area, -1, np.int64)
         _cross_check(*pair, speakers, height, width, stride, tolerance, margin)
     return out
 

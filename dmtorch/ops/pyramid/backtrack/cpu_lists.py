@@ -10,7 +10,6 @@ import numpy as np
 from numba import uint64
 from numpy import ndarray
 
-from dmtorch._internal.replay.tape import step
 from dmtorch.ops.backends.cpu.arrays import cleared, scratch
 from dmtorch.ops.backends.cpu.compiler import inline, kernel
 from dmtorch.ops.backends.cpu.threads import parallel
@@ -167,7 +166,7 @@ def best_keys(
             Lists(scratch((min(run, stop - start) * area,), np.int64), spans),
         )
         for copy, key in zip(own, keys, strict=True):
-            step(np.copyto, copy, key)
+            np.copyto(copy, key)
         select, list_patches = selector(), _lister(tiers[0], tiers[1] if len(tiers) > 1 else None, parents)
         for first in range(start, stop, run):
             list_patches(lists, 0, first, min(first + run, stop))
@@ -177,9 +176,5 @@ def best_keys(
     best, *others = parallel(work, count, _grain(area))
     for other in others:
         for key, copy in zip(best, other, strict=True):
-            step(_raise, key, copy)
+            np.maximum(key, copy, out=key)
     return tuple(best)
-
-
-def _raise(keys: ndarray, others: ndarray) -> None:
-    np.maximum(keys, others, out=keys)

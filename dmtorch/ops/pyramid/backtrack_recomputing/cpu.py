@@ -14,7 +14,6 @@ from numba import uint64
 from numpy import ndarray
 from torch import Tensor
 
-from dmtorch._internal.replay.tape import as_one_step
 from dmtorch.ops.backends.cpu.access import load
 from dmtorch.ops.backends.cpu.arrays import array, padded, scratch
 from dmtorch.ops.backends.cpu.compiler import inline, kernel
@@ -173,7 +172,6 @@ def _in_vectors(patches: ndarray, targets: ndarray) -> tuple[ndarray, ndarray]:
     return own.view(np.int32), theirs.view(np.int32)
 
 
-@as_one_step
 def backtrack_recomputing(
     patches: Tensor,
     targets: Tensor,

@@ -12,7 +12,6 @@ from numba import uint64
 from numpy import ndarray
 from torch import Tensor
 
-from dmtorch._internal.replay.tape import step
 from dmtorch.ops.backends.cpu.access import item, load, load_inside, prefetch, store, store_some
 from dmtorch.ops.backends.cpu.arrays import array, empty, padded, scratch
 from dmtorch.ops.backends.cpu.compiler import inline, kernel
@@ -167,7 +166,7 @@ def tile_correlator(
     """Makes a thread's function (out, start, stop). It writes those tiles' maps to the flat `out`."""
     batch, rank, target_height, target_width = targets.shape
     planes = scratch((batch * target_height + 1, 2, rank // 2 + 1, padded(pooled_size(target_width) + LANES)), np.int32)
-    step(ndarray.fill, planes[-1], 0)
+    planes[-1] = 0
     parallel(partial(_interleave, array(targets), array(usable), planes), len(planes) - 1, 16)
     inputs = (
         array(patches).view(np.int32),

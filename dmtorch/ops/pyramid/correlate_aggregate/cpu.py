@@ -3,14 +3,12 @@
 import torch
 from torch import Tensor
 
-from dmtorch._internal.replay.tape import as_one_step
 from dmtorch.ops.backends.cpu.threads import parallel
 from dmtorch.ops.pyramid.aggregate.cpu import patch_aggregator
 from dmtorch.ops.pyramid.correlate_aggregate.cpu_ring import ring_walker
 from dmtorch.ops.pyramid.packing.definition import pooled_size
 
 
-@as_one_step
 def correlate_aggregate(
     patches: Tensor, targets: Tensor, usable: Tensor, table: Tensor, links: Tensor, stride: int
 ) -> Tensor:

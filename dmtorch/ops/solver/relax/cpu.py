@@ -92,7 +92,7 @@ def relax(
 
     def start(b: int, bands: int) -> partial[None]:
         planes = tuple(array(tensor)[b] for tensor in (terms, local, prior, flow))
-        inputs = planes, tuple(array(weights)), dtype.type(omega)  # Learned weights are never replayed.
+        inputs = planes, tuple(array(weights)), dtype.type(omega)
         system = new_ring(bands, height, schedule.longest_phase, records_shape(width), dtype)
         return partial(_relax, *inputs, array(out)[b], array(starts)[b], new_split(height, width, dtype), system)
 

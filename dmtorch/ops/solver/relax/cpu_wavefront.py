@@ -17,7 +17,6 @@ import numpy as np
 import torch
 from numpy import ndarray
 
-from dmtorch._internal.replay.tape import step
 from dmtorch.ops.backends.cpu.arrays import cleared, padded, scratch
 from dmtorch.ops.backends.cpu.atomics import count_up, give_way, observe, publish
 from dmtorch.ops.backends.cpu.compiler import inline
@@ -168,7 +167,6 @@ def run(start: Callable[[int, int], Callable[..., None]], schedule: Schedule, li
     def solve(b: int, bands: int) -> None:
         kernel, team = start(b, bands), np.zeros(_PROGRESS + 2 * bands * _SPACING, np.int64)
         team[_EXPECTED], team[_PATIENCE] = bands, len(schedule.program) * height * width // _WORK_A_WAIT
-        step(np.copyto, team, team.copy())
         lines = cleared((1 + bands * (_RING + 2), fields, padded(width) + 4 * LANES), like.dtype)
         parallel(lambda *_: kernel(schedule.program, schedule.tiles, team, lines), bands)
 
