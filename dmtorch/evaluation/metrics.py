@@ -101,10 +101,9 @@ def flow_errors(flow: Tensor, truth: Tensor, valid: Tensor | None = None) -> dic
 
 def project(points: Tensor, homography: Tensor) -> Tensor:
     """`points` (M, 2) under a `homography` (3, 3)."""
-    from kornia.geometry import transform_points  # Importing kornia takes seconds.
-
-    # kornia guards its division with a fixed epsilon, while a homography may have any scale.
-    return transform_points((homography / homography[2].abs().max())[None], points[None])[0]
+    homography = (homography / homography[2].abs().max()).to(points)  # It may have any scale.
+    landing = points @ homography[:, :2].T + homography[:, 2]
+    return landing[:, :2] / landing[:, 2:]
 
 
 def _check_truth(truth: Tensor, valid: Tensor | None, batch: int) -> Tensor | None:

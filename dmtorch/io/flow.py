@@ -5,7 +5,6 @@ import re
 import struct
 from pathlib import Path
 
-import kornia_rs
 import numpy as np
 import torch
 from PIL import Image
@@ -118,18 +117,20 @@ def _decode_kitti(data: bytes) -> tuple[np.ndarray, np.ndarray]:
         raise ValueError(f"a KITTI flow is a 16-bit RGB PNG, got {bits}-bit {kind}")
     with Image.open(io.BytesIO(data)) as image:
         image.verify()
-        pixels = decode_png16(image, data)
+    pixels = decode_png16(data)
     return (pixels[..., :2].astype(np.float32) - _KITTI_ZERO) / _KITTI_SCALE, pixels[..., 2] > 0
 
 
 def _encode_kitti(flow: np.ndarray, valid: np.ndarray) -> bytes:
+    import imagecodecs
+
     steps = np.rint(flow.astype(np.float64) * _KITTI_SCALE) + _KITTI_ZERO
     if steps.min() < 0 or steps.max() > 65535:
         raise ValueError(
             f"KITTI's format holds -512 to 511.98 pixels, got {flow.min():g} to {flow.max():g}; write .flo instead"
         )
     pixels = np.ascontiguousarray(np.concatenate([steps, valid], axis=2) * valid, np.uint16)
-    return bytes(kornia_rs.image.Image.frombuffer(pixels).encode("png"))
+    return bytes(imagecodecs.png_encode(pixels))
 
 
 def _decode_pfm(data: bytes) -> tuple[np.ndarray, np.ndarray]:

@@ -9,7 +9,6 @@ from functools import cached_property
 from pathlib import Path
 from typing import IO, Any
 
-import kornia_rs
 import numpy as np
 from PIL import ExifTags, Image, UnidentifiedImageError
 from torch import Tensor
@@ -25,7 +24,6 @@ COMMON = WRITABLE | {".jpe", ".pbm", ".pnm"}
 READABLE = COMMON | {".jfif", ".gif", ".apng", ".avif", ".heic", ".heif", ".hif", ".tga", ".dib", ".btf", ".tf8"}
 _FORMATS = ("PNG", "JPEG", "PPM", "BMP", "TIFF", "WEBP", "GIF", "AVIF", "TGA")
 _HEIF_BRANDS = b"heic", b"heix", b"heim", b"heis", b"hevc", b"hevx", b"mif1", b"msf1"
-_PNG_EXTRAS = b"eXIf", b"tRNS", b"acTL", b"Raw profile type", b"tiff:Orientation"
 _PNM_HEADER = re.compile(rb"(P[2356])" + 3 * rb"(?:\s|#[^\r\n]*[\r\n])+(\d+)" + rb"\s")
 
 
@@ -131,13 +129,11 @@ class ImageFile:
             if deep_png and not image.mode.startswith("I"):
                 raise ValueError("animations in 16-bit colour are not supported; save the frames as a TIFF stack")
         data = b""
-        if page is None and image.format in ("PNG", "PPM"):
+        if page is None and (deep_png or image.format == "PPM"):
             self._file.seek(0)
             data = self._file.read()
-            if (pixels := _plain_png(image, data)) is not None:
-                return raster_of(pixels, 255)
         if data and deep_png:
-            pixels, white = decode_png16(image, data), 65535
+            pixels, white = decode_png16(data), 65535
         else:
             pixels, white = _deep_pnm(image, data) or _pillow_pixels(image)
         # Read last: Pillow turns a TIFF upright as it loads it, and then drops the tag.
@@ -186,23 +182,11 @@ def _deep_pnm(image: Image.Image, data: bytes) -> tuple[np.ndarray, int] | None:
     return samples.reshape(shape), int(header[4])
 
 
-def _plain_png(image: Image.Image, data: bytes) -> np.ndarray | None:
-    """The commonest frames, by a decoder three times as fast as Pillow's. Pillow explains what that one refuses."""
-    if image.format == "PNG" and data[24:26] in (b"\x08\x00", b"\x08\x02") and not any(x in data for x in _PNG_EXTRAS):
-        with suppress(Exception):
-            mode = "rgb" if image.mode == "RGB" else "mono"
-            return np.asarray(kornia_rs.io.decode_image_png_u8(data, (image.height, image.width), mode))
-    return None
+def decode_png16(data: bytes) -> np.ndarray:
+    """(H, W, C) uint16 of a 16-bit PNG file, whose colours Pillow would cut to 8 bits."""
+    import imagecodecs
 
-
-def decode_png16(image: Image.Image, data: bytes) -> np.ndarray:
-    """(H, W, C) uint16 of the 16-bit PNG `data`, which Pillow has opened as `image`."""
-    mode = {0: "mono", 2: "rgb", 6: "rgba"}.get(data[25])
-    if mode is not None:
-        return np.asarray(kornia_rs.io.decode_image_png_u16(data, (image.height, image.width), mode))
-    # Grey with alpha: have Pillow hand over its four bytes as they are.
-    image.tile = [tile._replace(args="RGBA") for tile in image.tile]  # type: ignore[attr-defined]
-    return np.asarray(image).view(">u2")
+    return np.atleast_3d(imagecodecs.png_decode(data))
 
 
 def write_image(path: FilePath, image: Tensor) -> None:
