@@ -4,7 +4,7 @@ import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
-from functools import cache
+from functools import cache, lru_cache
 from pathlib import Path
 
 import psutil
@@ -18,6 +18,7 @@ _CGROUP_FILES = (
 )
 _NO_LIMIT = 1 << 62  # Version 1 says so by a huge number.
 _assumed_available: ContextVar[int | None] = ContextVar("assumed_available", default=None)
+_last_available: dict[torch.device, int] = {}
 
 
 @cache
@@ -54,14 +55,10 @@ def available_memory(device: torch.device) -> int:
     if (assumed := _assumed_available.get()) is not None:
         return assumed
     if device.type == "cuda":
-        allowed, idle = capacity(device), 0
-        with suppress(RuntimeError):  # A pluggable allocator keeps no statistics and no limit.
-            allocated = torch.cuda.memory_allocated(device)
-            idle = torch.cuda.memory_reserved(device) - allocated
-            allowed = int(torch.cuda.get_per_process_memory_fraction(device) * allowed) - allocated
+        # A capture cannot ask the driver, and has to split its batch as the call before it did.
         if not torch.cuda.is_current_stream_capturing():
-            allowed = min(allowed, torch.cuda.mem_get_info(device)[0] + idle)
-        return max(0, allowed)
+            _last_available[device] = _available_on_gpu(device)
+        return _last_available[device] if device in _last_available else capacity(device)
     limits = [psutil.virtual_memory().available, *_container_headroom()]
     if sys.platform == "linux":
         process = psutil.Process()
@@ -69,6 +66,28 @@ def available_memory(device: torch.device) -> int:
         if address_space != psutil.RLIM_INFINITY:
             limits.append(address_space - process.memory_info().vms)
     return max(0, min(limits))
+
+
+def _available_on_gpu(device: torch.device) -> int:
+    allowed, idle = capacity(device), 0
+    with suppress(RuntimeError):  # Other allocators than torch's own keep fewer statistics, or none.
+        allocated = torch.cuda.memory_allocated(device)
+        with torch.cuda.device(device):  # Torch 2.9 makes the device that it is asked about the current one.
+            allowed = int(torch.cuda.get_per_process_memory_fraction(device) * allowed) - allocated
+        statistics = torch.cuda.memory_stats(device)
+        idle = torch.cuda.memory_reserved(device) - allocated
+        held = _held_by_graphs(
+            device.index, *(statistics.get(f"reserved_bytes.all.{k}") for k in ("allocated", "freed"))
+        )
+        allowed, idle = allowed - held, idle - held
+    return max(0, min(allowed, torch.cuda.mem_get_info(device)[0] + idle))
+
+
+@lru_cache(16)
+def _held_by_graphs(index: int, *history: int) -> int:
+    """Idle bytes in private pools, which only their own graphs can use. They change when the `history` does."""
+    segments = (s for s in torch.cuda.memory_snapshot() if s["device"] == index and any(s["segment_pool_id"]))
+    return sum(segment["total_size"] - segment["allocated_size"] for segment in segments)
 
 
 def capacity(device: torch.device) -> int:

@@ -30,8 +30,9 @@ def match_accuracy(
     correct = []
     for rows, flow in zip(matches.detach().to_list(), truth, strict=True):
         rows = rows[rows[:, 4].argsort(stable=True)]
-        winner = torch.zeros(height * width, dtype=torch.long, device=truth.device)
-        corners, ranks = (rows[:, :2] + 1).floor().long(), torch.arange(1, len(rows) + 1, device=truth.device)
+        winner = torch.zeros(height * width, dtype=torch.int32, device=truth.device)  # MPS cannot reduce 64 bits.
+        corners = (rows[:, :2] + 1).floor().long()
+        ranks = torch.arange(1, len(rows) + 1, dtype=torch.int32, device=truth.device)
         for span in spans(len(rows), len(offsets) ** 2):
             x, y = corners[span, 0, None, None] + offsets, corners[span, 1, None, None] + offsets[:, None]
             inside = (x >= 0) & (x < width) & (y >= 0) & (y < height)

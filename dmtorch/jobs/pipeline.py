@@ -1,8 +1,9 @@
 """Feeds pairs to a device in batches. One thread reads and uploads ahead, and results come back behind."""
 
+import logging
 import traceback
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from itertools import groupby, islice
 from operator import itemgetter
@@ -11,9 +12,11 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from dmtorch._internal.errors import USER_ERRORS
-from dmtorch._internal.trees import map_tensors
+from dmtorch._internal.errors import USER_ERRORS, one_line
+from dmtorch._internal.readings import Reading, gathered
+from dmtorch._internal.trees import layout_of, map_tensors
 from dmtorch.jobs.transfers import Transfers
+from dmtorch.training.graphs import Graphed
 
 _Item = TypeVar("_Item")
 _AHEAD = 2  # Batches that may wait to be computed.
@@ -33,35 +36,39 @@ def in_batches(
         items: each with the tensors (1, ...) to compute from, the first of which is an image. An item without
             tensors gets None.
         compute: takes these tensors of several items, joined and on the device. It returns tensors or `Matches`
-            with that batch axis, in any containers.
+            with that batch axis, in any containers. On CUDA it is replayed from a graph while the shapes stay the
+            same, so it may neither read a value on the host nor keep anything from one call to the next.
         device: where to compute.
         batch_size: the most items to join, or None for what suits the device. Only neighbours whose tensors have
             the same shapes and types are joined.
     """
     transfers = Transfers(device)
-
-    def start(count: int, upload: Callable[[], list[Tensor]]) -> Callable[[], list[Any]]:
-        with torch.no_grad():
-            download = transfers.download(compute(*upload()))
-
-        def results() -> list[Any]:
-            whole = download()
-            return [map_tensors(itemgetter(slice(i, i + 1)), whole) for i in range(count)]
-
-        return results
+    compute = _GraphedOnRepeat(compute) if device.type == "cuda" else compute
 
     def attempt(inputs: list[list[Tensor]], upload: Callable[[], list[Tensor]]) -> Callable[[], list[Any]]:
         if not inputs[0]:
             return lambda: [None]
         try:
-            return start(len(inputs), upload)
+            with torch.no_grad(), gathered() as readings:
+                download = transfers.download(compute(*upload()))
         except USER_ERRORS as error:
-            failure = error
             traceback.clear_frames(error.__traceback__)  # They hold the memory that may have run out.
-        if len(inputs) == 1:
-            return lambda: [failure]
-        alone = [attempt([tensors], transfers.upload([tensors]))()[0] for tensors in inputs]
+            failure = error
+        else:
+            return lambda: results(inputs, download(), readings)
+        alone = one_by_one(inputs, failure)
         return lambda: alone
+
+    def results(inputs: list[list[Tensor]], whole: Any, readings: list[Reading]) -> list[Any]:
+        try:
+            for reading in readings:
+                reading.check()
+        except ValueError as error:
+            return one_by_one(inputs, error)
+        return [map_tensors(itemgetter(slice(i, i + 1)), whole) for i in range(len(inputs))]
+
+    def one_by_one(inputs: list[list[Tensor]], failure: Exception) -> list[Any]:
+        return [failure] if len(inputs) == 1 else [attempt([item], transfers.upload([item]))()[0] for item in inputs]
 
     def uploaded() -> Iterator[tuple[list[_Item], list[list[Tensor]], Callable[[], list[Tensor]]]]:
         for group in _groups(items, device, batch_size):
@@ -73,10 +80,29 @@ def in_batches(
         running.append((group, attempt(inputs, upload)))
         # A GPU gets its next batch before anybody waits for the last one.
         while len(running) > transfers.overlap:
-            group, results = running.popleft()
-            yield from zip(group, results(), strict=True)
-    for group, results in running:
-        yield from zip(group, results(), strict=True)
+            group, arrived = running.popleft()
+            yield from zip(group, arrived(), strict=True)
+    for group, arrived in running:
+        yield from zip(group, arrived(), strict=True)
+
+
+class _GraphedOnRepeat:
+    """`compute`, from a CUDA graph once two batches in a row have the same shapes. One batch would not repay it."""
+
+    def __init__(self, compute: Callable[..., Any]) -> None:
+        self._compute = compute
+        self._graphed: Graphed | None = Graphed(compute, most=1)
+        self._last: Hashable = None
+
+    def __call__(self, *batches: Tensor) -> Any:
+        last, self._last = self._last, layout_of(batches)
+        if self._graphed is not None and last == self._last:
+            try:
+                return self._graphed(*batches)
+            except RuntimeError as error:  # Such as too little memory for the graph's own pool.
+                logging.getLogger("dmtorch").info("going on without a CUDA graph: %s", one_line(error))
+                self._graphed = None
+        return self._compute(*batches)
 
 
 def suited_batch_size(device: torch.device, image: Tensor) -> int:

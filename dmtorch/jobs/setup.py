@@ -112,5 +112,7 @@ def _choose_device(name: str | None) -> torch.device:
     if (device.index or 0) >= count:
         raise ValueError(f"device {name!r} is not available: this machine has {count} of type {device.type}")
     if device.index is None and "LOCAL_RANK" in os.environ:
-        return torch.device(device.type, int(os.environ["LOCAL_RANK"]) % count)
+        device = torch.device(device.type, int(os.environ["LOCAL_RANK"]) % count)
+    if device.type == "cuda" and device.index is not None:
+        torch.cuda.set_device(device)  # Or the process would also open a context on GPU 0.
     return device

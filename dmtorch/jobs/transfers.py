@@ -30,6 +30,7 @@ class Transfers:
         if not self.overlap:
             return plainly
         try:
+            torch.cuda.set_device(self.device)  # A new thread begins on GPU 0, and would open a context there.
             with torch.cuda.stream(self._inward):
                 batches = [_pinned(column).to(self.device, non_blocking=True) for column in columns]
                 copied = self._inward.record_event()

@@ -69,6 +69,7 @@ def install_second_gpu(monkeypatch, captures):
     caller = lambda: inspect.currentframe().f_back.f_back.f_code.co_filename  # noqa: E731
     monkeypatch.setattr(torch.Tensor, "is_cuda", property(lambda _: caller().endswith("graphs.py")))
     replaced = {"device": device, "graph": graph, "Stream": new_stream, "current_stream": new_stream}
+    replaced["stream"] = nullcontext
     for name, value in (replaced | {"is_current_stream_capturing": lambda: False}).items():
         monkeypatch.setattr(torch.cuda, name, value)
 
@@ -124,6 +125,7 @@ def install_streams(monkeypatch):
 
     monkeypatch.setattr(torch.cuda, "Stream", Stream)
     monkeypatch.setattr(torch.cuda, "stream", on)
+    monkeypatch.setattr(torch.cuda, "set_device", lambda device: None)
     monkeypatch.setattr(torch.cuda, "current_stream", lambda device: computing)
     monkeypatch.setattr(torch, "empty", allocate)
     monkeypatch.setattr(torch.Tensor, "to", to)
