@@ -4,11 +4,12 @@ import json
 import re
 from itertools import accumulate
 from pathlib import Path
-from typing import Any, NamedTuple
-
-from torch import Tensor
+from typing import TYPE_CHECKING, Any, BinaryIO, NamedTuple
 
 from dmtorch._internal.files import FilePath
+
+if TYPE_CHECKING:  # The commands parse their arguments before they import torch.
+    from torch import Tensor
 
 
 class Limit(NamedTuple):
@@ -26,7 +27,8 @@ class Limit(NamedTuple):
 
 PIXELS = Limit(1 << 27, "pixels")  # Of a picture, a frame or a flow.
 FRAMES = Limit(10_000_000, "frames")
-ROWS = Limit(5_000_000, "lines")
+LINES = Limit(5_000_000, "lines")
+COLUMNS = Limit(4096, "columns")
 TABLE_BYTES = Limit(1 << 29, "bytes")
 PRESET_BYTES = Limit(1 << 18, "bytes")
 RECORD_BYTES = Limit(1 << 20, "bytes")
@@ -37,19 +39,24 @@ LONGEST_FLOW = 1e9
 _STRING_OR_COMMENT = re.compile(r'"(?:[^"\\\n]|\\.)*+"?|\'[^\'\n]*\'?|#.*')
 
 
-def known_pixels(flow: Tensor) -> Tensor:
+def known_pixels(flow: "Tensor") -> "Tensor":
     """(..., 1, H, W) bool for a `flow` (..., 2, H, W). NaN, infinity and values beyond 1e9 mark an unknown pixel."""
     return (flow.float().abs() <= LONGEST_FLOW).all(-3, keepdim=True)
 
 
 def read_limited(path: FilePath, limit: Limit) -> bytes:
-    """The bytes of a file or a pipe, unless they are more than `limit`."""
+    """The bytes of a file, unless they are more than `limit`."""
     limit.check(Path(path).stat().st_size, path)
-    data = bytearray()
     with Path(path).open("rb") as file:
-        while piece := file.read(1 << 20):
-            data += piece
-            limit.check(len(data), path)
+        return read_stream(file, path, limit)
+
+
+def read_stream(file: BinaryIO, name: FilePath, limit: Limit) -> bytes:
+    """`read_limited` for what may have no end, such as a pipe."""
+    data = bytearray()
+    while piece := file.read(1 << 20):
+        data += piece
+        limit.check(len(data), name)
     return bytes(data)
 
 

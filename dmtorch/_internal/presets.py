@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
+from dmtorch._internal import limits
 from dmtorch._internal.text import decode
 
 FORMAT = 1
@@ -43,20 +44,26 @@ class Preset:
     @classmethod
     def load(cls, preset: str | os.PathLike[str]) -> "Preset":
         """Read a built-in preset by its name, or any other by its path."""
-        path = _FOLDER / f"{preset}.toml" if preset in preset_names() else Path(preset)
-        if not path.is_file():
-            if path.suffix or len(path.parts) > 1:
-                raise FileNotFoundError(f"{path}: no such preset file")
+        if preset in preset_names():
+            path = _FOLDER / f"{preset}.toml"
+            text = path.read_text(encoding="utf-8")
+        elif (path := Path(preset)).is_file():
+            text = decode(limits.read_limited(path, limits.PRESET_BYTES), path)
+            limits.check_nesting(text, path)
+        elif path.suffix or len(path.parts) > 1:
+            raise FileNotFoundError(f"{path}: no such preset file")
+        else:
             raise ValueError(f"unknown preset {str(preset)!r}; {nearest(str(preset), preset_names())}")
-        text = decode(path.read_bytes(), path)
         try:
             result = cls(path, text, tomllib.loads(text))
-        except tomllib.TOMLDecodeError as error:
+        except (ValueError, RecursionError) as error:
             raise ValueError(f"{path}: not valid TOML: {error}") from None
         version = result.tables.get("format", FORMAT)
         if version != FORMAT:
             raise result._error("format", f"this version of dmtorch reads format {FORMAT}, got {version!r}")
         result._check_keys(result.tables, ("format", "matching", "flow"), "the top level")
+        for name in ("matching", "flow"):
+            result.table(name)  # Refuses any other value.
         return result
 
     def table(self, name: str) -> dict[str, Any] | None:

@@ -1,31 +1,19 @@
-"""Decodes text files as editors and spreadsheets save them."""
+"""Reads text files as editors and spreadsheets save them."""
 
-import codecs
-from pathlib import Path
+from dmtorch._internal.files import FilePath
 
-WRONG_ENCODING = "not UTF-8 or UTF-16 text; save the file as UTF-8"
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+# A few numbers are too little to tell other code pages apart.
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
 
 
-def decode(data: bytes, name: str | Path, errors: str = "strict") -> str:
-    """UTF-8, UTF-16 or UTF-32 as text with plain line ends. `name` is the file, for messages.
+def decode(data: bytes, name: FilePath) -> str:
+    """The content of the file `name`, with plain line ends."""
+    from charset_normalizer import from_bytes
 
-    With `errors="replace"`, bytes of another encoding become U+FFFD.
-    """
-    encoding = next((encoding for mark, encoding in _MARKS if data.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and len(data) % 2 == 0 and data[:2].count(0) == 1:
-        encoding = "utf-16-le" if data[0] else "utf-16-be"
-    try:
-        text = data.decode(encoding, errors)
-    except UnicodeDecodeError as error:
-        line = data[: error.start].count(b"\n") + 1
-        raise ValueError(f"{name}, line {line}: {WRONG_ENCODING}") from None
+    # The library ranks readings as prose, and a table is none. Its right reading is the one nearest to ASCII.
+    readings = map(str, from_bytes(data, cp_isolation=_ENCODINGS, threshold=100, preemptive_behaviour=False))
+    text = min(readings, key=lambda text: ("\0" in text, len(text) - len(text.encode("ascii", "ignore"))), default="\0")
     if "\0" in text:
-        raise ValueError(f"{name}, line {text[: text.index(chr(0))].count(chr(10)) + 1}: binary data, not text")
+        raise ValueError(f"{name}: holds binary data, not text")
     # Joined files carry byte-order marks in the middle, and DOS tools end a file with Ctrl-Z.
     return text.replace("\ufeff", "").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")

@@ -10,20 +10,27 @@ import warnings
 from collections.abc import Callable
 from typing import NoReturn
 
-from dmtorch._internal.errors import USER_ERRORS, one_line
+from dmtorch._internal.errors import USER_ERRORS, one_line, printable
 
 
 class Parser(argparse.ArgumentParser):
     """Reports a wrong argument in one line."""
 
     def error(self, message: str) -> NoReturn:
-        self.exit(2, f"{self.prog}: error: {message} (see {self.prog} -h)\n")
+        self.exit(2, f"{self.prog}: error: {printable(message)} (see {self.prog} -h)\n")
+
+
+class _Escaping(logging.Formatter):
+    """Messages hold the names of files, which may hold anything."""
+
+    def format(self, record: logging.LogRecord) -> str:
+        return printable(super().format(record))
 
 
 def run(program: str, job: Callable[[], int | None], *, verbose: bool = False) -> int:
     """The exit status of `job`. Messages go to standard error, so that standard output holds only results."""
     log, handler = logging.getLogger("dmtorch"), logging.StreamHandler()
-    handler.setFormatter(logging.Formatter(f"{program}: %(message)s"))
+    handler.setFormatter(_Escaping(f"{program}: %(message)s"))
     log.handlers = [handler]
     log.setLevel(logging.DEBUG if verbose else logging.INFO)
     # The imports make many objects that all stay alive. Searching them for garbage takes a second a command.

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from dmtorch._internal import limits
 from dmtorch.evaluation.metrics import project
 from dmtorch.io.depth import Raster, to_images
 from dmtorch.io.flow import read_flow
@@ -113,7 +114,7 @@ def load_case(case: Case, convert: Callable[[Path, Sequence[Raster]], list[Tenso
 
 def read_homography(path: Path) -> Tensor:
     """A (3, 3) float64 matrix from three rows of three numbers, or one row of nine."""
-    table = Table(path.read_bytes(), path, 3)
+    table = Table(limits.read_limited(path, limits.TABLE_BYTES), path, 3)
     rows = table.rows
     first, count = table.first, 9 if len(rows) == 1 and table.width - table.first >= 9 else 3
     if count == 9 and table.width - first > 9:

@@ -2,10 +2,12 @@
 
 import logging
 import re
+from collections import Counter
 from typing import NamedTuple
 
 from dmtorch.io.tables import Table, is_index_name
 
+_LONGEST_NAME = 100
 _AXES = ("x", "y"), ("col", "row"), ("u", "v")
 _MOTION = re.compile(r"d|δ|v|f|.*(delta|flow|disp(?!la(y|ced))|shift(?!ed)|offset|motion|move(?!d)).*")
 _LATER = re.compile(
@@ -23,7 +25,7 @@ class Columns(NamedTuple):
     holds_motion: bool = False
 
 
-class _Point(NamedTuple):
+class Point(NamedTuple):
     """Two columns whose names differ only in their `axis`. `tag` is the rest of the name."""
 
     x: int
@@ -32,14 +34,16 @@ class _Point(NamedTuple):
     tag: str
 
 
-def names_coordinates(header: list[str]) -> bool:
-    """Whether a header names the x and y of two points."""
-    return len(_points(header)) >= 2
+def match_columns(header: list[str]) -> list[int]:
+    """Those of the coordinates and the score, if a header names the x and y of two points."""
+    columns = [column for point in find_points(header) for column in (point.x, point.y)]
+    score = _named_score(header, columns)
+    return columns + ([] if score is None else [score]) if len(columns) >= 4 else []
 
 
 def find_columns(table: Table) -> Columns:
     """By their names if possible, and otherwise in the order x1 y1 x2 y2 score, behind any index."""
-    header, points = table.header, _points(table.header)
+    header, points = table.header, find_points(table.header)
     if len(points) < 2:
         coordinates, after = list(range(table.first, table.first + 4)), table.first + 4
         score = _named_score(header, coordinates)
@@ -78,15 +82,17 @@ def _position_or_motion(table: Table, names: str) -> ValueError:
     )
 
 
-def _points(header: list[str]) -> list[_Point]:
-    names = [re.sub(r" (in )?(px|pixels?)$", "", name).replace(" ", "") for name in header]
+def find_points(header: list[str]) -> list[Point]:
+    """Every pair of columns whose names are those of a point, unless a name comes twice."""
+    names = [re.sub(r" (in )?(px|pixels?)$", "", name).replace(" ", "")[:_LONGEST_NAME] for name in header]
     names = [re.sub(r"^r(?=\d+$)", "row", re.sub(r"^c(?=\d+$)|column", "col", name)) for name in names]
-    points = []
-    for column, name in enumerate(names):
+    counts = Counter(names)
+    places, points = {name: column for column, name in enumerate(names) if counts[name] == 1}, []
+    for name, column in places.items():
         for x, y in _AXES:
             around = ((name[: found.start()], name[found.end() :]) for found in re.finditer(x, name))
-            points += [_Point(column, names.index(a + y + b), x, a + b) for a, b in around if a + y + b in names][:1]
-    return [point for point in points if names.count(names[point.x]) == 1]
+            points += [Point(column, places[a + y + b], x, a + b) for a, b in around if a + y + b in places][:1]
+    return points
 
 
 def image_order(name: str) -> tuple[bool, int]:

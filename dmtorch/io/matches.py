@@ -3,13 +3,12 @@
 A line is `x1 y1 x2 y2 score index`. The origin is the corner of the top-left pixel, half a pixel before ours.
 """
 
-from pathlib import Path
-
 import numpy as np
 import torch
 
+from dmtorch._internal import limits
 from dmtorch._internal.files import FilePath, write_whole
-from dmtorch.io.match_columns import find_columns, names_coordinates
+from dmtorch.io.match_columns import find_columns, match_columns
 from dmtorch.io.tables import Table
 from dmtorch.matching.matches import Matches, check_matches
 
@@ -24,12 +23,12 @@ def read_matches(path: FilePath) -> Matches:
     Raises:
         ValueError: naming the file and the line, if a line holds no match.
     """
-    return parse_matches(Path(path).read_bytes(), path)
+    return parse_matches(limits.read_limited(path, limits.TABLE_BYTES), path)
 
 
 def parse_matches(data: bytes, name: FilePath) -> Matches:
     """`read_matches` for the content `data` of the file or stream `name`."""
-    table = Table(data, name, 4, names_coordinates)
+    table = Table(data, name, 4, match_columns)
     columns, rows = find_columns(table), []
     needed = max(columns.coordinates) + 1
     for row in table.rows:

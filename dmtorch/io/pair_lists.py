@@ -1,18 +1,17 @@
 """Reads a text file that lists pairs of images."""
 
-import logging
 import os
 import re
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
-from dmtorch._internal.text import WRONG_ENCODING, decode
+from dmtorch._internal import limits
 from dmtorch.io.folders import PICTURES
 from dmtorch.io.lines import Line, split_lines
 from dmtorch.io.match_columns import image_order
 
 LISTS = {".txt", ".csv", ".tsv", ".lst", ".list"}
-_FILE_NAME = re.compile(r"\w\.[A-Za-z]\w{1,3}\b")
+_FILE_NAME = re.compile(r"\w\.[A-Za-z]\w{1,3}$")
 _NO_FRAME = re.compile(r"flow|mask|truth|(?<![a-z])gt(?![a-z])|occ|depth|disp|label|output", re.IGNORECASE)
 
 
@@ -21,35 +20,61 @@ def read_pair_list(path: Path) -> list[tuple[Path, Path]]:
 
     Titles and a header may come before the pairs, and other columns, such as an id, before or between the paths.
     """
-    pairs: list[tuple[Path, Path]] = []
-    header, columns = None, []
-    text = decode(path.read_bytes(), path, "replace")
-    for line in split_lines(text, path, partial(_merit, path.parent), holds_paths=True):
-        if line.is_comment or (header and line.fields == header.fields):
-            continue
-        if not pairs:
-            columns = [i for i, field in enumerate(line.fields) if _is_picture(path.parent, field)]
-            if not columns or (len(columns) == 1 and len(line.text.split()) > 3 and line.separator == " "):
-                if _FILE_NAME.search(line.text):
-                    logging.getLogger("dmtorch").warning(
-                        "warning: %s, line %d: taking %r as a title, since it names no two images",
-                        path,
-                        line.number,
-                        line.text.strip(),
-                    )
-                header = line
-                continue
-            columns = _choose(columns, header.fields if header and len(header.fields) == len(line.fields) else [])
-        pairs.append(_pair(path, line, columns))
-    if not pairs:
+    files, data = _Files(path.parent), limits.read_limited(path, limits.TABLE_BYTES)
+    lines = list(split_lines(data, path, files.merit, holds_paths=True))
+    # A commented-out pair has a picture that exists only without the mark, or a field more than the others.
+    plain = [line for line in lines if not line.comment]
+    model = next((line for line in plain if files.merit(line.fields)), plain[-1] if plain else None)
+    lines = [line for line in lines if not line.comment or files.fits(line, model)]
+    start = next((i for i, line in enumerate(lines) if files.begin_with(line)), None)
+    if start is None:
         raise ValueError(f"{path}: the list holds no pairs of image paths")
-    return pairs
+    first, names = lines[start].fields, lines[start - 1].fields if start and not lines[start - 1].holds_sentence else []
+    columns = _choose(files.pictures(first), names if len(names) == len(first) else [])
+    for line in lines[:start]:
+        if len(line.fields) == len(first) and all(_FILE_NAME.search(line.field(column)) for column in columns):
+            raise ValueError(f"{path}, line {line.number}: expected a header or two images, got {line.text.strip()!r}")
+    return [_pair(path, files, line, columns) for line in lines[start:] if line.fields != names]
 
 
-def _merit(folder: Path, cells: list[str]) -> int:
-    """0 unless two of the cells name pictures, and more for each of those that exists."""
-    pictures = [cell for cell in cells if _is_picture(folder, cell)]
-    return 0 if len(pictures) < 2 else 1 + min(2, sum(map(os.path.exists, map(partial(_locate, folder), pictures))))
+class _Files:
+    """Looks up the fields of a list that lies in `folder`, each once."""
+
+    def __init__(self, folder: Path) -> None:
+        self.find = cache(partial(_find, folder))
+
+    def pictures(self, fields: list[str]) -> list[int]:
+        """The columns that name one."""
+        suffixes = (os.path.splitext(field)[1].lower() for field in fields)  # noqa: PTH122 - A `Path` takes too long.
+        return [
+            column
+            for column, suffix in enumerate(suffixes)
+            if suffix in PICTURES or (suffix not in {*LISTS, ".flo"} and self.find(fields[column])[1])
+        ]
+
+    def merit(self, fields: list[str]) -> int:
+        """0 unless two of the fields name pictures, and more for each of those that exists."""
+        columns = self.pictures(fields)
+        return 0 if len(columns) < 2 else 1 + min(2, sum(self.find(fields[column])[1] for column in columns))
+
+    def begin_with(self, line: Line) -> bool:
+        """Whether a line is a pair, if perhaps half of one. A title of several words may mention a picture."""
+        return len(self.pictures(line.fields)) > (line.separator == " " and len(line.text.split()) > 3)
+
+    def fits(self, line: Line, model: Line | None) -> bool:
+        """Whether a line that begins like a comment is a row, as `model` is or heads."""
+        columns = self.pictures(line.fields)
+        if len(columns) < 2 or columns[0] == 0:
+            return len(columns) > 1 and self.find(line.fields[0])[1]
+        return model is not None and line.shape == model.shape
+
+
+def _find(folder: Path, field: str) -> tuple[Path, bool]:
+    """Where a field leads, and whether a file is there."""
+    names = dict.fromkeys((field, field.replace("\\", "/")))
+    places = (os.path.join(base, name) for name in names for base in (folder, ""))  # noqa: PTH118
+    found = next(filter(os.path.isfile, places), None)  # Unlike a path's method, it takes any length.
+    return (folder / field, False) if found is None else (Path(found), True)
 
 
 def _choose(pictures: list[int], names: list[str]) -> list[int]:
@@ -62,28 +87,11 @@ def _choose(pictures: list[int], names: list[str]) -> list[int]:
     return sorted((frames if len(frames) >= 2 else pictures)[:2], key=lambda i: image_order(names[i].lower()))
 
 
-def _pair(path: Path, line: Line, columns: list[int]) -> tuple[Path, Path]:
+def _pair(path: Path, files: _Files, line: Line, columns: list[int]) -> tuple[Path, Path]:
     fields = [line.field(column) for column in columns]
-    if any("\ufffd" in field for field in fields):  # A title or a comment may be in any code page, but no path.
-        raise ValueError(f"{path}, line {line.number}: {WRONG_ENCODING}")
-    first, second = (_locate(path.parent, field) for field in fields)
-    problem = f"{path}, line {line.number}: expected two image paths, got {line.text.strip()!r}"
-    if not all(fields):
-        raise ValueError(problem)
-    is_split = line.separator == " " and abs(columns[1] - columns[0]) > 1 and not (first.exists() and second.exists())
-    if is_split or not all(file.suffix or file.is_file() for file in (first, second)):
-        raise ValueError(f"{problem}; quote paths that hold spaces, or separate them with a tab")
-    return first, second
-
-
-def _is_picture(folder: Path, field: str) -> bool:
-    suffix = Path(field).suffix.lower()
-    try:
-        return suffix in PICTURES or (suffix not in {*LISTS, ".flo"} and _locate(folder, field).is_file())
-    except OSError:  # A title that is too long to be a name.
-        return False
-
-
-def _locate(folder: Path, field: str) -> Path:
-    candidates = [base / name for name in (field, field.replace("\\", "/")) for base in (folder, Path())]
-    return next(filter(os.path.exists, candidates), candidates[0])  # Unlike a path's method, it takes any length.
+    found = [files.find(field) for field in fields]
+    is_split = line.separator == " " and abs(columns[1] - columns[0]) > 1
+    if not all(fields) or not all(exists or (file.suffix and not is_split) for file, exists in found):
+        advice = "; quote paths that hold spaces, or separate them with a tab" * all(fields)
+        raise ValueError(f"{path}, line {line.number}: expected two image paths, got {line.text.strip()!r}{advice}")
+    return found[0][0], found[1][0]

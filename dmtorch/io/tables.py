@@ -5,10 +5,8 @@ import math
 import re
 from collections.abc import Callable, Sequence
 from itertools import groupby, islice, pairwise
-from pathlib import Path
 
 from dmtorch._internal.files import FilePath
-from dmtorch._internal.text import WRONG_ENCODING, decode
 from dmtorch.io.lines import Line, split_lines
 
 _INDEX_NAME = re.compile(r"|#|n|nr|no|num|rowid|level \d|unnamed \d+|(.* )?(id|idx|index|number|no|nr)")
@@ -23,43 +21,40 @@ class Table:
     Args:
         data, name: the file.
         needed: how many numbers a row must have.
-        is_header: whether these names, in the form of `header`, surely are those of the columns.
+        wanted: the columns to read under these names, in the form of `header`, or none if they are no sure header.
 
     Attributes:
         header: a name for each column, as words in lower case, or an empty list.
         rows: the lines of numbers.
+        width: of the first row, without empty fields at its end.
         first: the first column that is no index or label.
     """
 
     def __init__(
-        self, data: bytes, name: FilePath, needed: int, is_header: Callable[[list[str]], bool] = lambda _: False
+        self, data: bytes, name: FilePath, needed: int, wanted: Callable[[list[str]], list[int]] = lambda _: []
     ) -> None:
-        self.name, self._needed, self._is_header = name, needed, is_header
-        # Numbers are the same in every code page, so a title or a label may be in any.
-        split = split_lines(decode(data, Path(name), "replace"), name, self._has_enough_numbers)
-        lines = [_with_numbers_apart(line) for line in split]
-        start = next((i for i, line in enumerate(lines) if not line.is_comment and self._is_row(line)), len(lines))
-        above, self.rows = lines[:start], [line for line in lines[start:] if not line.is_comment]
-        self.rows = _with_empty_first_cells(self.rows)
-        if len(self.rows) > 1 and self.rows[0].fields == [str(len(self.rows) - 1)]:
-            del self.rows[0]  # The number of rows.
-        if self._starts_with_numbered_columns():
-            above.append(self.rows.pop(0))
+        self.name, self._needed, self._wanted = name, needed, wanted
+        lines = list(
+            split_lines(data, name, lambda cells: self._has_enough_numbers(cells) or bool(wanted(_names(cells))))
+        )
+        rows = self._find_rows(lines)
+        above = lines[: lines.index(rows[0])] if rows else lines
+        if len(rows) > 1 and rows[0].fields == [str(len(rows) - 1)]:
+            del rows[0]  # The number of rows.
+        if rows and not any(self._is_header(line) for line in above if not line.comment) and self._is_numbering(rows):
+            above.append(rows.pop(0))
+        self.rows, self.width = rows, rows[0].width if rows else 0
         header = self._find_header(above)
-        self.rows = [row for row in self.rows if header is None or row is header or row.fields != header.fields]
-        for row in self.rows:
-            if "\ufffd" in row.text and not self._is_row(row):
-                raise self.error(row, WRONG_ENCODING)
+        self.rows = [row for row in rows if header is None or row.fields != header.fields]
         self._decimal_mark = self._find_decimal_mark()
+        self._is_named = header is not None and self._is_header(header)
         self.header = [] if header is None else self._align(header)
+        for row in self.rows if self._is_named else ():
+            if row.separator == "," and row.width > max(len(self.header), min(self.width, len(self.header) + 1)):
+                raise self.error(row, f"{row.width} cells for {len(self.header)} columns; quote cells that hold commas")
         self.first = 0
         while self.width - self.first > needed and self._is_index(self.first):
             self.first += 1
-
-    @property
-    def width(self) -> int:
-        """Of the first row, without empty fields at its end."""
-        return max(i + 1 for i, field in enumerate(self.rows[0].fields) if field) if self.rows else 0
 
     def error(self, line: Line, cause: str) -> ValueError:
         return ValueError(f"{self.name}, line {line.number}: {cause}")
@@ -86,6 +81,10 @@ class Table:
         """None where a row has no number."""
         return [_to_number(row.field(column), self._decimal_mark or ".") for row in self.rows]
 
+    def holds_text(self, column: int) -> bool:
+        """Whether no cell of a column is a number, or stands for a missing one."""
+        return not any(_is_number(cell := row.field(column)) or _MISSING.fullmatch(cell) for row in self.rows)
+
     def _has_enough_numbers(self, cells: list[str]) -> bool:
         return len(list(islice(filter(_is_number, cells), self._needed))) == self._needed
 
@@ -95,30 +94,55 @@ class Table:
         longest = max((len(list(run)) for is_number, run in groupby(numeric) if is_number), default=0)
         return longest >= min(self._needed, len(numeric)) or self._needed - 1 <= sum(numeric) > len(numeric) / 2
 
-    def _starts_with_numbered_columns(self) -> bool:
-        """pandas numbers columns from 0, and others from 1."""
-        if not self.rows or (self._needed == 3 and len(self.rows) in (1, 3)):  # A matrix has no row to spare.
+    def _is_header(self, line: Line) -> bool:
+        return bool(self._wanted(_names(line.fields)))
+
+    def _find_rows(self, lines: list[Line]) -> list[Line]:
+        """A line that begins like a comment is a row if it fits a table whose first column holds ids or labels."""
+        header, start = None, len(lines)
+        for i, line in enumerate(lines):
+            fits = header and line.shape == header.shape and any(map(_is_number, line.fields))
+            if not line.comment and (fits or self._is_row(line)):
+                start = i
+                break
+            header = line.comment or line if self._is_header(line.comment or line) else header
+        plain = [line for line in lines[start:] if not line.comment]
+        if (not header or 0 in self._wanted(_names(header.fields))) and all(_is_number(row.fields[0]) for row in plain):
+            return plain
+        shapes, top = {line.shape for line in plain + ([header] if header else [])}, header.number if header else 0
+        marked = (line for line in lines if line.comment and line.number > top and line.shape in shapes)
+        fitting = [line for line in marked if self._has_enough_numbers(line.fields[1:])]
+        return sorted(plain + fitting, key=lambda line: line.number)
+
+    def _is_numbering(self, rows: list[Line]) -> bool:
+        """Whether the first row numbers the columns, as pandas does from 0, and others from 1."""
+        top, names = rows[0], [field for field in rows[0].fields if field]
+        if self._needed == 3 and len(rows) in (1, 3):  # A matrix has no row to spare.
             return False
-        top, names = self.rows[0], [field for field in self.rows[0].fields if field]
-        if names and not _is_number(names[0]):
+        if self._needed > 2 and not _is_number(names[0]):
             del names[0]
         if len(names) < self._needed or names not in ([str(i + k) for i in range(len(names))] for k in (0, 1)):
             return False
-        if names[0] == "0" or self._needed == 3 or not top.fields[0].isdigit() or top.text.startswith(('"', "\t")):
+        if self._needed == 3 or not top.fields[0].isdigit() or top.text.startswith(('"', "\t")):
             return True
-        return top.separator != " " and len(names) > self._needed and any("." in row.text for row in self.rows[1:])
+        if self._needed == 2 and names[0] == "0" and len(rows) > 1:
+            raise self.error(top, "this may be a point or the numbers of the columns; name the columns in a header")
+        has_decimals = any("." in row.text for row in rows[1:])
+        return self._needed > 2 and (names[0] == "0" or (top.separator != " " and len(names) > 4 and has_decimals))
 
     def _find_header(self, above: list[Line]) -> Line | None:
         """The line above the rows that names their columns. The others are titles."""
         for line in reversed(above):
-            if self._is_header(_names(line)) and (not line.is_comment or len(line.fields) == self.width):
-                return line
-        written = [line for line in above if not line.is_comment]
+            readings = [line] if not line.comment else [line.comment] + [line] * (line.separator != " ")
+            for reading in filter(self._is_header, readings):
+                if not line.comment or len(reading.fields) == self.width:
+                    return reading
+        written = [line for line in above if not line.comment]
         if not self.rows:
             if len(written) > 1 or (written and (len(written[0].fields) < 3 or _is_prose(written[0]))):
                 raise self.error(written[-1], f"expected numbers, got {written[-1].text.strip()[:80]!r}")
             return None
-        if written and written[-1].separator == self.rows[0].separator:
+        if written and written[-1].separator == self.rows[0].separator and not written[-1].holds_sentence:
             names = written[-1].fields
             if self.width - 1 <= len(names) <= len(self.rows[0].fields) and sum(map(bool, names)) >= self._needed:
                 return written[-1]
@@ -126,14 +150,14 @@ class Table:
 
     def _align(self, header: Line) -> list[str]:
         """The header's names, each above its column."""
-        names, known = _names(header), self._is_header(_names(header))
+        names, known = _names(header.fields), self._is_named
         if not self.rows:
             return names
         if header.separator == " " and len(names) > self.width:  # Some name holds a space.
-            apart = _names(header._replace(fields=re.split(r"\s{2,}", header.text.strip())))
+            apart = _names(re.split(r"\s{2,}", header.text.strip()))
             joined = re.sub(r"\t(?=(id|no|nr|number|index|px)(\t|$))", " ", "\t".join(names)).split("\t")
             names = next((n for n in (apart, joined) if len(n) == self.width), names)
-            if len(names) > self.width and known and not self._is_header(names[: self._needed]):
+            if len(names) > self.width and known and not self._wanted(names[: self._needed]):
                 raise self.error(header, f"{len(names)} names for {self.width} columns; quote names that hold spaces")
         if len(names) != self.width - 1:
             return names
@@ -150,27 +174,32 @@ class Table:
         if self.header and column < len(self.header) and is_index_name(self.header[column]):
             return True
         values = self.column(column)
-        cells = [row.field(column) for row in self.rows]
-        if not any(_is_number(cell) or _MISSING.fullmatch(cell) for cell in cells):
+        if self.holds_text(column):
             return True
         if all(re.match(r'\s*"\d+"[^"]*$', row.text) for row in self.rows):  # R's row names.
             return column == 0
-        if self._is_header(self.header):
+        if self._is_named or (self._needed > 3 and column < len(self.header) and self.header[column].isdigit()):
             return False
-        if not _counts(values, least=2 if values[0] == 0 else 3) or not (self.header or values[0] in (0, 1)):
+        if not all(_is_number(self.rows[0].field(column + 1 + i)) for i in range(self._needed)):
             return False
-        if self._needed == 3 or (self.header and self.header[column].isdigit()):
-            return self._needed == 3
+        from_start = values[0] in (0, 1)
+        if not _counts(values, least=(1 if self._needed > 3 else 2) if from_start else 3):
+            return False
+        if self._needed == 3:
+            return from_start or bool(self.header)
         last = self.column(self.width - 1)
-        if self.width - column == self._needed + 1 and all(value is not None and 0 <= value <= 1 for value in last):
+        if self._needed == 4 and self.width - column == 5 and all(v is not None and 0 <= v <= 1 for v in last):
             return False  # The last column is a score, so this one is needed.
         if not self.header and self.rows[0].separator == " " and self.width == 6 and _are_ids(last):
             return False  # As `write_matches` writes them.
+        if self._needed == 2 or len(values) < 3 or not (from_start or self.header):
+            raise self.error(
+                self.rows[0],
+                f"column {column + 1} may be an index or a coordinate, since it counts the rows; "
+                "name the columns in a header",
+            )
         logging.getLogger("dmtorch").warning(
-            "warning: %s: taking column %d as an index, since it counts the rows; if it is none, add the header "
-            "x1 y1 x2 y2",
-            self.name,
-            column + 1,
+            "warning: %s: taking column %d as an index, since it counts the rows", self.name, column + 1
         )
         return True
 
@@ -192,9 +221,9 @@ def is_index_name(name: str) -> bool:
     return bool(_INDEX_NAME.fullmatch(name))
 
 
-def _names(line: Line) -> list[str]:
+def _names(fields: list[str]) -> list[str]:
     """As words in lower case: both matchID and Match_id become `match id`."""
-    spaced = (re.sub(r"(?<=[a-z])(?=[A-Z])", " ", field) for field in line.fields)
+    spaced = (re.sub(r"(?<=[a-z])(?=[A-Z])", " ", field) for field in fields)
     return [" ".join(re.findall(r"[^\W_]+|['′]", field.lower())) for field in spaced]
 
 
@@ -203,30 +232,7 @@ def _indent(line: Line) -> int:
 
 
 def _is_prose(line: Line) -> bool:
-    return '"' not in line.text and (line.separator == " " or any(field.count(" ") > 2 for field in line.fields))
-
-
-def _with_empty_first_cells(rows: list[Line]) -> list[Line]:
-    """Tabs before a row that is shorter than others stand for empty cells. Before any other they only indent it."""
-    margin, width = min(map(_indent, rows), default=0), max((len(row.fields) for row in rows), default=0)
-    return [
-        row._replace(fields=[""] * min(_indent(row) - margin, width - len(row.fields)) + row.fields)
-        if row.separator == "\t"
-        else row
-        for row in rows
-    ]
-
-
-def _with_numbers_apart(line: Line) -> Line:
-    """Splits fields such as "4 12" in "4 12; 6 10", but no name."""
-    if line.separator == " ":
-        return line
-    fields = []
-    for i, field in enumerate(line.fields, 1):
-        words = field.split()
-        apart = len(words) > 1 and all(map(_is_number, words[:1] if i == len(line.fields) else words))
-        fields += words if apart and not _SPACED_THOUSANDS.fullmatch(field) else [field]
-    return line._replace(fields=fields)
+    return line.holds_sentence or (line.separator == " " and '"' not in line.text)
 
 
 def _to_number(field: str, decimal_mark: str) -> float | None:

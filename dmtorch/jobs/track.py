@@ -63,7 +63,7 @@ def track(
             yield picture.to(setup.device)
 
     classes = None if mask is None else _read_mask(mask, size)
-    queries = _grid(grid, *size) if points is None else read_queries(points)
+    queries, names = (_grid(grid, *size), {}) if points is None else read_queries(points)
     (folder / _MASKS if mask else folder).mkdir(parents=True, exist_ok=True)
     rate = frame_rate(source.video.path) if isinstance(source, VideoSource) else USUAL_RATE
     with filming(folder / _FILM, rate) if viz else nullcontext() as film:
@@ -79,7 +79,7 @@ def track(
             return
         tracks, visible = (result[0].cpu() for result in tracker(on_device(), queries.to(setup.device)))
         write_track_arrays(folder / _ARRAYS, tracks, visible, queries[0], size)
-        write_track_table(folder / _TABLE, tracks, visible)
+        write_track_table(folder / _TABLE, tracks, visible, names)
         if film:
             for time, picture in enumerate(read("drawing")):
                 film(draw_trails(picture, tracks[: time + 1], visible[: time + 1]))

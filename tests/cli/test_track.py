@@ -48,7 +48,7 @@ def test_nothing_is_replaced_unasked_and_no_input_ever(frames, run):
 @pytest.mark.parametrize("text", ["3 4\n", "x;y\r\n3,0;4,0\r\n", "\ufeff0,3,4", "# my points\nid,t,x,y\n7,0,3,4\n"])
 def test_forms_of_a_file_of_points(tmp_path, text):
     (tmp_path / "points.txt").write_bytes(text.encode())
-    assert read_queries(tmp_path / "points.txt").tolist() == [[[0, 3, 4]]]
+    assert read_queries(tmp_path / "points.txt")[0].tolist() == [[[0, 3, 4]]]
 
 
 @pytest.mark.parametrize(

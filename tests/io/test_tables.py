@@ -194,10 +194,10 @@ def test_a_list_with_two_possible_delimiters_is_refused_unless_its_files_tell(tm
     assert read_pair_list(tmp_path / "pairs.csv") == [(tmp_path / "b.png", tmp_path / "c.png")]
 
 
-def test_a_mistyped_first_pair_is_not_dropped_in_silence(tmp_path, caplog):
+def test_a_mistyped_first_pair_is_not_taken_for_a_title(tmp_path):
     (tmp_path / "pairs.txt").write_text("a.pgn b.pgn\nb.png c.png\n")
-    assert len(read_pair_list(tmp_path / "pairs.txt")) == 1
-    assert "line 1: taking 'a.pgn b.pgn' as a title" in caplog.text
+    with pytest.raises(ValueError, match=r"line 1: expected a header or two images, got 'a\.pgn b\.pgn'"):
+        read_pair_list(tmp_path / "pairs.txt")
 
 
 def test_windows_paths_are_found_in_the_working_directory(tmp_path, monkeypatch):

@@ -69,7 +69,7 @@ def test_few_rows_and_named_columns(path):
         (read_matches, b"1 2 3 4\nnan 2 3 4\n", "line 2: column 1 must be a finite number"),
         (read_matches, b"1,5 2,5 3,5 4,5\n", "line 1: column 1 .*decimal point"),
         (read_matches, b"1,2,,4,5\n", "line 1: column 3"),
-        (read_matches, b"1 2 3 4\n\xff\xfa\n", "line 2: not UTF-8"),
+        (read_matches, b"1 2 3 4\n\xff\xfa\n", "line 2: expected x1 y1 x2 y2"),
         (read_homography, b"1 0 0\n0 1\n0 0 1\n", "line 2: a homography has 3 numbers a row, got 2"),
         (read_homography, b"1 0 0\n", "line 1: a homography has 3 rows, got 1"),
         (read_pair_list, b"a.png b.png\nc.png\n", "line 2: expected two image paths"),
