@@ -5,7 +5,7 @@ import sys
 import warnings
 from collections.abc import Callable, Sequence
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, TypeVar
 from weakref import WeakKeyDictionary, WeakSet
 
 import torch
@@ -17,6 +17,7 @@ from dmtorch._internal.private.of_torch import is_fake, mark_static
 SLACK = 0.5
 MAX_PIXELS = 10**9  # The limit of an option that is a distance or a count: beyond any image, and safe to square.
 WIDE_INTEGERS = torch.uint16, torch.int16, torch.int32
+_Value = TypeVar("_Value")
 _checked_on_device: WeakSet[nn.Module] = WeakSet()
 _said: WeakKeyDictionary[nn.Module, set[str]] = WeakKeyDictionary()
 
@@ -94,6 +95,13 @@ def say_once(module: nn.Module, message: str) -> None:
     if not torch.compiler.is_compiling() and message not in _said.setdefault(module, set()):
         _said[module].add(message)
         warnings.warn(message, stacklevel=2)
+
+
+def plain(value: _Value) -> _Value:
+    """`value`, without the subclass if it is one of torchvision's tv_tensors, whose type may pass on to results."""
+    tv_tensors = sys.modules.get("torchvision.tv_tensors")
+    is_typed = tv_tensors is not None and isinstance(value, tv_tensors.TVTensor)
+    return value.as_subclass(Tensor) if is_typed else value  # type: ignore[attr-defined]
 
 
 def kind_of(value: Any) -> str:

@@ -26,7 +26,7 @@ from dmtorch.io.frames import Frame
 from dmtorch.io.images import WRITABLE
 from dmtorch.io.pictures import draw_confidence, draw_flow, scale_for
 from dmtorch.io.sources import Source, open_source
-from dmtorch.jobs.cuts import CUT_SHARE, SUSPECT, confirmed_share, resemblance, second_look
+from dmtorch.jobs.cuts import SUSPECT, resemblance, second_look
 from dmtorch.jobs.names import Outputs
 from dmtorch.jobs.pair import picture_of_matches
 from dmtorch.jobs.pipeline import in_batches
@@ -34,6 +34,7 @@ from dmtorch.jobs.recent import RecentFrames
 from dmtorch.jobs.recipe import Recipe
 from dmtorch.jobs.results import Results, Work
 from dmtorch.jobs.setup import Setup
+from dmtorch.video.cuts import is_cut
 
 _log = logging.getLogger("dmtorch")
 _BEHIND = 2  # Pairs that may wait to be written.
@@ -178,18 +179,19 @@ def _compute(
     computed = {"main": both[0]} | {kind: make() for kind, make in extras.items() if kind in outputs.extras}
     if is_flow:
         computed["confidence"] = confidence(image0, image1, *both, backend=model.backend)
+        computed["cut"] = is_cut(image0, image1, both[0], computed["confidence"])
     return computed
 
 
 def _noting_cuts(pairs: Iterator[tuple[_Pair, Any]], model: Any, device: torch.device) -> Iterator[tuple[_Pair, Any]]:
-    """Passes the pairs on, and warns of each that has almost nothing confirmed."""
+    """Passes the pairs on, and warns of each cut."""
     for pair, computed in pairs:
-        chance = computed.get("confidence") if isinstance(computed, dict) else None
+        cut = isinstance(computed, dict) and computed.get("cut", False)
         if isinstance(computed, dict) and computed.get("resemblance", 1) < SUSPECT:
             with suppress(MemoryError, torch.OutOfMemoryError):  # A warning is not worth losing the run for.
-                chance = second_look(model, *(tensor.to(device) for tensor in (*pair.images, computed["main"])))
-        if chance is not None and (share := confirmed_share(chance)) < CUT_SHARE:
-            _log.warning("warning: %s is probably a cut: %.1f%% of its flow is confirmed", pair.name, 100 * share)
+                cut = second_look(model, *(tensor.to(device) for tensor in (*pair.images, computed["main"])))
+        if cut:
+            _log.warning("warning: %s is probably a cut: almost none of its flow is confirmed", pair.name)
         yield pair, computed
 
 

@@ -6,11 +6,11 @@ from torch import Tensor
 
 from dmtorch._internal.checks import as_float
 from dmtorch.flow import DeepFlow
-from dmtorch.flow.reliability import THRESHOLD, confidence
+from dmtorch.flow.reliability import confidence
 from dmtorch.ops.backends.registry import resolve_backend
 from dmtorch.ops.confidence.pixel_evidence.definition import VOTE, pixel_evidence
+from dmtorch.video.cuts import is_cut
 
-CUT_SHARE = 0.02  # A pair with a smaller share of confirmed pixels is probably a cut.
 SUSPECT = 0.45  # Of generated pairs, 97% of the cuts have a `resemblance` below 0.4, and 90% of the rest above 0.5.
 _SHRINK = 4
 
@@ -27,10 +27,6 @@ def resemblance(model: DeepFlow, image0: Tensor, image1: Tensor, forward: Tensor
 
 @torch.no_grad()
 def second_look(model: DeepFlow, image0: Tensor, image1: Tensor, forward: Tensor) -> Tensor:
-    """The confidence (B, 1, H, W) of a suspect flow, for which the backward flow is computed after all."""
-    return confidence(image0, image1, forward, model(image1, image0), backend=model.backend)
-
-
-def confirmed_share(chance: Tensor) -> float:
-    """The share of pixels whose confidence would make them pseudo-labels."""
-    return float((chance > THRESHOLD).float().mean())
+    """`is_cut` of a suspect pair, for which the backward flow is computed after all."""
+    chance = confidence(image0, image1, forward, model(image1, image0), backend=model.backend)
+    return is_cut(image0, image1, forward, chance)

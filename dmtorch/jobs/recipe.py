@@ -45,7 +45,7 @@ def _switched_off(options: Any, names: dict[str, str]) -> Any:
     if not isinstance(options, dict):
         return options
     parts = {name: _switched_off(value, names) for name, value in options.items()}
-    return parts | {names[parts["class"]]: False} if parts.get("class") in names else parts
+    return parts | {names[parts["class"]]: False} if str(parts.get("class")) in names else parts
 
 
 @cache

@@ -168,15 +168,17 @@ class Results:
 
     def _record(self, files: Files) -> dict[str, Any]:
         """The pair's record, or an empty one. Raises if its files may not be replaced."""
-        record = read_record(record_path(self.folder, files.name))
+        record = read_record(own := record_path(self.folder, files.name))
         for key, file in files.paths.items():
             self._inputs.protect(file)
-            if file.exists() and not self._overwrite and (cause := self._objection(record, key, file)):
+            if file.exists() and not self._overwrite and (cause := self._objection(record, key, file, own)):
                 raise FileExistsError(f"{file}: {cause}; {_ADVICE}")
         return record
 
-    def _objection(self, record: dict[str, Any], key: str, file: Path) -> str | None:
+    def _objection(self, record: dict[str, Any], key: str, file: Path, own: Path) -> str | None:
         """Why an existing file is not this job's to keep or replace, if it is not."""
+        if not record and own.exists():
+            return f"exists, and its record {own} is damaged"
         if key not in record.get("files", ()):
             return "exists and was not made by this job"
         if not self._is_ours(record):

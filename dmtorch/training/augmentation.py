@@ -15,12 +15,12 @@ from dmtorch.matching.masks import MaskedImage
 from dmtorch.ops.image.sampling import bilinear, landing
 from dmtorch.training.fields import Field, Flow
 from dmtorch.training.geometry import fit_homography
+from dmtorch.training.probing import is_stock_transform, watched
 
 Transform = Callable[[dict[str, Tensor]], Mapping[str, Any]]
 
 _IMAGES = "image0", "image1"
 _FITTED = 256  # Pixels from which the transform's homography is found.
-_UNKNOWN = 1e9  # A .flo file marks an unknown pixel with more than this.
 
 
 class Origins:
@@ -86,19 +86,25 @@ class Origins:
         return fit_homography(old[kept], new[kept])
 
 
+def check_transform(transform: Transform | None) -> Transform | None:
+    """`transform`, if it is one or None."""
+    if transform is not None and not callable(transform):
+        raise TypeError(f"transform must be callable, got {type(transform).__name__}; v2.Compose joins several")
+    return transform
+
+
 def augment(transform: Transform, item: dict[str, Tensor]) -> tuple[dict[str, Tensor], Origins]:
     """The frames, truth, labels and masks of a `GuidedDataset`'s item after `transform`, and what it did."""
     _check_sizes(item, "transform needs the frames, flow and masks to have one size")
     sample: dict[str, Tensor] = {name: tv_tensors.Image(item[name].clone()) for name in _IMAGES}
     if "flow" in item:
-        known = (item["flow"].abs() < _UNKNOWN).all(0, keepdim=True)
-        sample["flow"] = Flow(item["flow"], known & item.get("valid", True))
+        sample["flow"] = Flow(item["flow"], item.get("valid"))
     if "pseudo_flow" in item:
         sample["pseudo_flow"] = Flow(item["pseudo_flow"], item["pseudo_valid"])
         sample["unconfirmed_flow"] = Flow(item["pseudo_flow"])
     sample["origins"] = Origins.unmoved(*item["image0"].shape[1:])
 
-    result = _checked(transform(dict(sample)), sample)
+    result = _applied(transform, sample) if is_stock_transform(transform) else watched(transform, sample, _applied)
     origins, moved = Origins(result["origins"]), {name: result[name] for name in _IMAGES}
     if "flow" in item:
         moved["valid"] = Flow(result["flow"]).valid & origins.inside[0]
@@ -115,8 +121,9 @@ def augment(transform: Transform, item: dict[str, Tensor]) -> tuple[dict[str, Te
     return moved, origins
 
 
-def _checked(result: Any, sample: dict[str, Tensor]) -> dict[str, Tensor]:
-    """What the transform returned for `sample`, as plain tensors that hold no more memory than they show."""
+def _applied(transform: Transform, sample: dict[str, Tensor]) -> dict[str, Tensor]:
+    """What `transform` returns for `sample`, as plain tensors that hold no more memory than they show."""
+    result = transform(dict(sample))
     if not isinstance(result, Mapping) or not all(isinstance(result.get(name), Tensor) for name in sample):
         raise TypeError(f"transform must return a dictionary of the tensors that it is given: {', '.join(sample)}")
     planes = {name: result[name].as_subclass(Tensor).contiguous() for name in sample}

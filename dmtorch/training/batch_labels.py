@@ -1,6 +1,5 @@
-"""Pseudo-labels that `dmtorch batch` has computed."""
+"""Finds the flows that `dmtorch batch` has stored for the items of a data set."""
 
-import warnings
 from bisect import bisect_right
 from typing import Any
 
@@ -19,20 +18,14 @@ class BatchLabels:
         _check_kind(dataset)
         self._folder, self._dataset = BatchFolder(folder), dataset
 
-    def read(self, index: int, threshold: float) -> tuple[Tensor, Tensor]:
-        """The flow (2, H, W) of an item, and (1, H, W) bool, True where its confidence is above `threshold`."""
+    def read(self, index: int) -> tuple[Tensor, Tensor]:
+        """The flow (1, 2, H, W) of an item, and its confidence (1, 1, H, W)."""
         pairs, index = _located(self._dataset, index)
+        digests = pairs.digests(index)
         try:
-            flow, known, confidence = self._folder.read(pairs.digests(index))
+            return self._folder.read(digests)
         except FileNotFoundError as error:
             raise FileNotFoundError(f"cannot label {pairs.name(index)}: {error}") from None
-        if confidence is None:
-            warnings.warn(
-                f"{self._folder.folder}: has flows without a confidence, so their wrong pixels count as valid too; "
-                "run `dmtorch batch` again with --confidence",
-                stacklevel=2,
-            )
-        return flow[0], (known if confidence is None else known & (confidence > threshold))[0]
 
 
 def _check_kind(dataset: Any) -> None:

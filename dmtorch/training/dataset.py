@@ -18,14 +18,16 @@ from dmtorch.flow.reliability import NETWORK_DIGEST, THRESHOLD
 from dmtorch.matching import DeepMatching, Matches
 from dmtorch.matching.calling import call_matcher
 from dmtorch.matching.masks import MaskedImage
-from dmtorch.training.augmentation import Transform, augment
+from dmtorch.training.augmentation import Transform, augment, check_transform
 from dmtorch.training.batch_labels import BatchLabels
-from dmtorch.training.cache import cached, module_key
+from dmtorch.training.cache import cached
 from dmtorch.training.depth import in_found_range
 from dmtorch.training.inputs import initial_flow, match_channels, usable_pixels
-from dmtorch.training.labels import pseudo_labels
+from dmtorch.training.labels import confirmed, pseudo_labels
+from dmtorch.training.modes import evaluating
 from dmtorch.training.repeats import RepeatWatch
-from dmtorch.training.samples import read_sample
+from dmtorch.training.samples import Item, read_sample
+from dmtorch.video.cuts import CUT_SHARE
 
 _MATCH_FIELDS = "keypoints0", "keypoints1", "scores", "valid"
 _LABEL_FIELDS = "pseudo_flow", "pseudo_valid"
@@ -49,13 +51,13 @@ class GuidedDataset(Dataset[dict[str, Tensor]]):
 
     The images are taken in the `input_range` of the matcher or the labeler. If they have none, the range of 16-bit
     data is found from each pair, with a warning that says what was taken. Everything runs on the CPU, so it works in
-    DataLoader workers.
+    DataLoader workers. The modules run in eval mode, and are left as they were.
 
     An item is a dictionary of plain tensors without a batch axis:
 
     - `image0`, `image1`: (C, H, W), on the scale that they came in.
-    - `flow` (2, H, W), and `valid`, `mask0` and `mask1` (1, H, W), if the data set has them. After a `transform`, a
-      `flow` always has its `valid`.
+    - `flow` (2, H, W), and `valid`, `mask0` and `mask1` (1, H, W), if the data set has them. A `flow` always has its
+      `valid` after a `transform`, or if it has unknown pixels (NaN, infinity or 1e10), which become 0.
     - `match_channels` and `initial_flow`, as the functions of those names give them, unless `matches` is False.
     - `pseudo_flow` (2, H, W) and `pseudo_valid` (1, H, W), if there is a `labeler` or `labels`.
 
@@ -67,10 +69,11 @@ class GuidedDataset(Dataset[dict[str, Tensor]]):
             frames. The data set must then be a `FramePairs`, or a `Subset` or `ConcatDataset` of those.
         threshold: the confidence above which a pseudo-label is valid, as in `pseudo_labels`.
         stride: of `match_channels`.
-        cache: a folder for the matches and labels, keyed by the images, the modules' options and weights, and the
-            revision of the algorithm.
-        transform: one of torchvision's v2 transforms, or any function of a dictionary of `tv_tensors.Image` and `Flow`.
-            It runs after the cache, and everything in the item follows it.
+        cache: a folder for the matches and labels, keyed by the images, the modules' options, weights and code, and
+            the revision of the algorithm.
+        transform: one of torchvision's v2 transforms, or a function of a dictionary of `tv_tensors.Image` and `Flow`.
+            It runs after the cache, and everything in the item follows it. One that moves the frames and not the
+            flow's vectors is refused.
         matches: False skips the matches, for a loop that needs only labels.
     """
 
@@ -99,9 +102,8 @@ class GuidedDataset(Dataset[dict[str, Tensor]]):
             raise ValueError("pass either a labeler, which computes labels, or labels, a folder that holds them")
         if matcher is not None and not callable(matcher):
             raise TypeError(f"matcher must be a module or None, got {matcher!r}; matches=False skips the matches")
-        if transform is not None and not callable(transform):
-            raise TypeError(f"transform must be callable, got {type(transform).__name__}; v2.Compose joins several")
-        self.dataset, self.labeler, self.cache, self.transform = dataset, labeler, cache, transform
+        self.dataset, self.labeler, self.cache = dataset, labeler, cache
+        self.transform = check_transform(transform)
         self.matcher = DeepMatching() if matcher is None else matcher
         self.matches = flag("matches", matches)
         self.threshold = number("threshold", threshold, 0, 1)
@@ -123,7 +125,8 @@ class GuidedDataset(Dataset[dict[str, Tensor]]):
         if self.labeler is not None:
             item |= self._labels(self.labeler, pair)
         elif self._batch_labels is not None:
-            item |= zip(_LABEL_FIELDS, self._batch_labels.read(index, self.threshold), strict=True)
+            flow, valid, _ = confirmed(pair.scaled, pair.masks, *self._batch_labels.read(index), self.threshold)
+            item |= {"pseudo_flow": flow[0], "pseudo_valid": valid[0]}
 
         first = MaskedImage(pair.scaled[0], pair.masks[0])
         if self.transform is not None:
@@ -134,7 +137,7 @@ class GuidedDataset(Dataset[dict[str, Tensor]]):
         if matches is not None:
             item["match_channels"] = match_channels(matches, first.size, stride=self.stride)[0]
             item["initial_flow"] = initial_flow(first.pixels, matches, mask0=first.mask)[0]
-        return item
+        return Item(item)
 
     def _input_range(self) -> InputRange:
         return agreed_range(declared_range(self.matcher), declared_range(self.labeler), "the matcher and the labeler")
@@ -166,7 +169,7 @@ class GuidedDataset(Dataset[dict[str, Tensor]]):
     def _labels(self, labeler: DeepFlow, pair: _Pair) -> dict[str, Tensor]:
         images, (mask0, mask1) = pair.scaled if declared_range(labeler) is None else pair.given, pair.masks
         label = partial(pseudo_labels, labeler, *images, mask0=mask0, mask1=mask1, threshold=self.threshold)
-        labels = self._fetch(labeler, [NETWORK_DIGEST, self.threshold], pair, _LABEL_FIELDS, label)
+        labels = self._fetch(labeler, [NETWORK_DIGEST, self.threshold, CUT_SHARE], pair, _LABEL_FIELDS, label)
         return {name: planes[0] for name, planes in labels.items()}
 
     def _fetch(
@@ -178,13 +181,13 @@ class GuidedDataset(Dataset[dict[str, Tensor]]):
         compute: Callable[[], Sequence[Tensor]],
     ) -> dict[str, Tensor]:
         """What `compute` makes of `pair` with `module` and further `settings`, from the cache if there is one."""
-
-        def named() -> dict[str, Tensor]:
-            return dict(zip(names, compute(), strict=True))
-
-        if self.cache is None:
-            return named()
-        return cached(self.cache, [module_key(module), settings, pair.digests], names, named)
+        with evaluating(module):
+            found = (
+                compute()
+                if self.cache is None
+                else cached(self.cache, module, [settings, pair.digests], names, compute)
+            )
+        return dict(zip(names, found, strict=True))
 
 
 def _mask(image: Tensor, given: Tensor | None) -> Tensor | None:

@@ -4,7 +4,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from dmtorch._internal.checks import SLACK, check_image, check_mask
+from dmtorch._internal.checks import SLACK, check_image, check_mask, plain
 from dmtorch._internal.ranges import InputRange, check_input_range, rescaled, widened
 from dmtorch.flow import EdgeAwareInterpolation
 from dmtorch.flow.guidance.masked import without_masked
@@ -42,10 +42,10 @@ def initial_flow(
             pixels, and across those that are not finite.
         input_range: the matcher's. Without it, an image that lies far outside [0, 1] is stretched as by "auto".
     """
-    image0 = widened(image0, input_range := check_input_range(input_range))
+    image0 = widened(plain(image0), input_range := check_input_range(input_range))
     check_image("image0", image0)
     check_matches_for(matches, image0)
-    mask0 = usable_pixels(image0, check_mask("mask0", mask0, image0))
+    mask0 = usable_pixels(image0, check_mask("mask0", plain(mask0), image0))
     (pixels,) = rescaled([image0], [mask0], input_range)
     if input_range is None and pixels.is_floating_point():
         outside = ((pixels < -SLACK) | (pixels > 1 + SLACK)).flatten(1).any(1)

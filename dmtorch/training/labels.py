@@ -1,25 +1,36 @@
 """Flow to train a network on, where there is no truth."""
 
+from collections.abc import Sequence
 from functools import cache
+from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from dmtorch._internal.checks import check_mask, number
+from dmtorch._internal.checks import check_mask, number, plain
 from dmtorch._internal.ranges import declared_range, rescaled, widened
 from dmtorch.flow import DeepFlow
 from dmtorch.flow.reliability import THRESHOLD, confidence
+from dmtorch.matching import DescribedFrame
+from dmtorch.video.cuts import is_cut
 
 _CELL = 4  # A pixel shares the doubts of the 3x3 cells of this side around it.
 _AGREEING, _POWER = 0.37, 0.7  # Beyond this many pixels, the odds fall with this power of the distance.
 
 
-@torch.no_grad()
+class Labels(NamedTuple):
+    """A `flow` (B, 2, H, W), where it is `valid` (B, 1, H, W), and whether each pair is a `cut` (B, 1, 1, 1)."""
+
+    flow: Tensor
+    valid: Tensor
+    cut: Tensor
+
+
 def pseudo_labels(
     model: DeepFlow,
-    image0: Tensor,
-    image1: Tensor,
+    image0: Tensor | DescribedFrame,
+    image1: Tensor | DescribedFrame,
     *,
     mask0: Tensor | None = None,
     mask1: Tensor | None = None,
@@ -28,11 +39,11 @@ def pseudo_labels(
     """Flow to train a network on, and the pixels at which it can be trusted.
 
     A method's two directions share their mistakes, so the `realtime` preset gives a second opinion. Where it differs,
-    the confidence is lowered.
+    the confidence is lowered. Across a cut, no pixel is confirmed.
 
     Args:
         model: computes the flow in both directions.
-        image0, image1, mask0, mask1: as `model` takes them.
+        image0, image1, mask0, mask1: as `model` takes them, so the images may be what `model.describe` returned.
         threshold: a pixel is confirmed if its `dmtorch.flow.confidence`, so lowered, is above this. The default is
             0.85.
 
@@ -41,15 +52,45 @@ def pseudo_labels(
     """
     if not isinstance(model, DeepFlow):
         raise TypeError(f"pseudo-labels need a DeepFlow, got {type(model).__name__}")
-    threshold = number("threshold", threshold, 0, 1)
-    forward, backward = model.bidirectional(image0, image1, mask0=mask0, mask1=mask1)
-    mask0, mask1 = check_mask("mask0", mask0, image0), check_mask("mask1", mask1, image1)
-    input_range = declared_range(model)
-    image0, image1 = rescaled([widened(image0, input_range), widened(image1, input_range)], (mask0, mask1), input_range)
-    chance = confidence(image0, image1, forward, backward, mask0=mask0, mask1=mask1, backend=model.backend)
-    return forward, _doubted(
-        chance, forward, _second_opinion(model.backend)(image0, image1, mask0=mask0, mask1=mask1)
-    ) > threshold
+    flow, valid, _ = label_pairs(model, (image0, image1), (mask0, mask1), number("threshold", threshold, 0, 1))
+    return flow, valid
+
+
+@torch.no_grad()
+def label_pairs(
+    model: DeepFlow,
+    frames: Sequence[Tensor | DescribedFrame],
+    masks: Sequence[Tensor | None] = (None, None),
+    threshold: float = THRESHOLD,
+) -> Labels:
+    """`pseudo_labels`, which also tells the cuts."""
+    frames, masks, input_range = list(map(plain, frames)), list(map(plain, masks)), declared_range(model)
+    forward, backward = model.bidirectional(frames[0], frames[1], mask0=masks[0], mask1=masks[1])
+    images, usable = [], []
+    for frame, mask in zip(frames, masks, strict=True):
+        image, mask = (frame.image, frame.mask) if isinstance(frame, DescribedFrame) else (frame, mask)
+        images.append(widened(plain(image), input_range))
+        usable.append(check_mask("mask", mask, image))
+    image0, image1 = rescaled(images, usable, input_range)
+    chance = confidence(image0, image1, forward, backward, mask0=usable[0], mask1=usable[1], backend=model.backend)
+    return confirmed((image0, image1), usable, forward, chance, threshold, model.backend)
+
+
+def confirmed(
+    images: Sequence[Tensor],
+    masks: Sequence[Tensor | None],
+    flow: Tensor,
+    chance: Tensor,
+    threshold: float,
+    backend: str = "auto",
+) -> Labels:
+    """The labels that a `flow` and its confidence `chance` give, whether they are fresh or were stored.
+
+    The two `images` are uint8 or in [0, 1], and their `masks` are (B, 1, H, W).
+    """
+    opinion = _second_opinion(backend)(*images, mask0=masks[0], mask1=masks[1])
+    cut = is_cut(images[0], images[1], flow, chance, *masks)
+    return Labels(flow, (_doubted(chance, flow, opinion) > threshold) & ~cut, cut)
 
 
 @cache

@@ -4,7 +4,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from dmtorch._internal.checks import check_flow, check_mask, number, whole
+from dmtorch._internal.checks import check_flow, check_mask, number, plain, whole
 from dmtorch.matching.masks import MaskedImage, shrink_mask
 from dmtorch.ops.backends.registry import no_autocast
 from dmtorch.ops.image.filters import shrink
@@ -41,6 +41,8 @@ def descriptor_loss(
     Returns:
         The mean over the patches that are valid and land inside image1; 0 if there is none.
     """
+    features0, features1, flow = plain(features0), plain(features1), plain(flow)
+    valid, mask0, mask1 = plain(valid), plain(mask0), plain(mask1)
     check_flow("flow", flow)
     if features0.ndim != 4 or features1.ndim != 4 or features0.shape[:2] != features1.shape[:2]:
         raise ValueError(

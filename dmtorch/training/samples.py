@@ -1,6 +1,7 @@
 """Brings the items of a user's data set, in any of their usual forms, to tensors with the channels first."""
 
 import warnings
+from collections import OrderedDict
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -8,12 +9,32 @@ import numpy as np
 import torch
 from PIL import Image
 from torch import Tensor
+from torch.utils.data import default_collate
 
 from dmtorch._internal.checks import channels_come_last
+from dmtorch._internal.limits import known_pixels
+from dmtorch._internal.private.of_torch import collate_functions
 from dmtorch._internal.ranges import InputRange
 from dmtorch.training.fields import Flow
 
 _FIELDS = "image0", "image1", "flow", "valid"
+
+
+class Item(dict[str, Tensor]):
+    """An item of a `GuidedDataset`. Only some flows may need a `valid`, so in a batch the others get one too."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return OrderedDict, (), None, None, iter(self.items())  # Which `torch.load` takes by default.
+
+
+def _collate(items: Sequence[dict[str, Tensor]], **ignored: Any) -> Any:
+    masked = any("valid" in item for item in items)
+    return default_collate(
+        [{"valid": known_pixels(item["flow"]), **item} if masked and "flow" in item else dict(item) for item in items]
+    )
+
+
+collate_functions[Item] = _collate
 
 
 def read_sample(sample: Any, input_range: InputRange) -> dict[str, Tensor]:
@@ -30,8 +51,7 @@ def read_sample(sample: Any, input_range: InputRange) -> dict[str, Tensor]:
     if sample.get("valid") is not None:
         valid = _truth("valid", sample["valid"], 1, sizes["image0"])
         item["valid"] = valid.float() > 0  # Also after Normalize.
-    if isinstance(sample.get("flow"), Flow):
-        known = item["flow"].isfinite().all(0, keepdim=True)
+    if "flow" in item and (not (known := known_pixels(item["flow"])).all() or isinstance(sample["flow"], Flow)):
         item["flow"], item["valid"] = item["flow"].where(known, 0), known & item.get("valid", True)
     for name, image in (("mask0", "image0"), ("mask1", "image1")):
         if sample.get(name) is not None:

@@ -18,15 +18,13 @@ from dmtorch.ops.backends.registry import no_autocast, resolve_backend
 from dmtorch.ops.image.convolve.definition import convolve
 from dmtorch.ops.image.filters import gaussian
 from dmtorch.ops.image.sampling import landing
+from dmtorch.video.cuts import is_cut
 
 GAPS = 1, 3, 9, 27  # Frames between those that are compared. Near the start, the first frame stands in.
 HIDDEN = 100.0  # The cost of a step to where a pixel is not seen.
 _LEAST_CHANCE, LARGEST_MISS = 0.3, 1.5  # Of a pixel that is seen. The miss is that of the way there and back.
 _CHANGE = 0.03  # A change of colour, of a range of 1, that costs as much as a miss of one pixel.
 _GAIN = 1.4  # A change of light by up to this factor is free.
-_CUT = 0.03  # Between frames with a smaller share of confirmed pixels, only those lead anywhere.
-# A plain scene confirms nothing either. It is no cut if this share of its pixels changes by less than `_SAME`.
-_PLAIN, _SAME = 0.9, 0.3
 _BLUR = gaussian(0.7)
 
 
@@ -74,9 +72,8 @@ class Link(NamedTuple):
         change = (own - gain * other).abs().mean(1, keepdim=True) / _CHANGE
         seen = inside & (chance >= _LEAST_CHANCE) & (miss <= LARGEST_MISS**2)
         cost = miss.clamp(max=9) + change * change - chance.clamp(min=1e-4).log() + HIDDEN * ~seen
-        confirmed = chance > THRESHOLD
-        sure, same = (mask.float().mean((2, 3), keepdim=True) for mask in (confirmed, change < _SAME))
-        return cost.where(confirmed | (sure >= _CUT) | (same >= _PLAIN), math.inf)
+        cut = is_cut(self.start.pixels, self.end.pixels, self.there, chance)
+        return cost.where((chance > THRESHOLD) | ~cut, math.inf)
 
 
 def linked(model: DeepFlow, frames: Iterable[Tensor]) -> Iterator[tuple[View, list[Link]]]:

@@ -5,13 +5,13 @@ from functools import partial
 import pytest
 import torch
 import torch.nn.functional as F
-from torch.utils.data import DataLoader
+from torch.utils.data import DataLoader, default_collate
 from torchvision import tv_tensors
 from torchvision.transforms import InterpolationMode, v2
 
 from dmtorch import DeepFlow
 from dmtorch.flow import to_matches, warp
-from dmtorch.training import Flow, GuidedDataset
+from dmtorch.training import Flow, GuidedDataset, descriptor_loss, initial_flow, pseudo_labels
 
 SIZE = 64, 96
 GRID = torch.stack(torch.meshgrid(torch.arange(96.0), torch.arange(64.0), indexing="xy"))
@@ -208,7 +208,7 @@ def test_a_crop_of_nothing_but_padding_has_no_valid_pixel(scene):
     ("transform", "message"),
     [
         (v2.ElasticTransform(), "elastic transform cannot apply to a flow"),
-        (v2.RandAugment(), "single image"),
+        (v2.RandAugment(), "not supported by RandAugment"),
         (v2.FiveCrop(32), "must return a dictionary of the tensors"),
         (lambda sample: sample["image0"], "must return a dictionary of the tensors"),
         (lambda sample: sample | {"image0": sample["image0"][:, 8:]}, "must move every tensor alike"),
@@ -219,6 +219,119 @@ def test_a_crop_of_nothing_but_padding_has_no_valid_pixel(scene):
 def test_a_transform_that_cannot_be_right_raises(scene, transform, message):
     with pytest.raises((TypeError, ValueError), match=message):
         GuidedDataset([[planes[0] for planes in scene]], transform=transform)[0]
+
+
+def to_each(change):
+    return lambda sample: {name: change(planes) for name, planes in sample.items()}
+
+
+def to_frames(change):
+    return lambda sample: sample | {name: change(sample[name]) for name in ("image0", "image1")}
+
+
+RETURN_TYPES = pytest.mark.parametrize("kind", ["Tensor", "TVTensor"])
+
+
+@RETURN_TYPES
+@pytest.mark.parametrize(
+    "transform",
+    [
+        to_each(lambda planes: planes.flip(-1)),
+        to_each(lambda planes: planes.rot90(1, (1, 2))),
+        to_each(lambda planes: planes[:, ::2, ::2]),
+        to_each(lambda planes: F.interpolate(planes[None], scale_factor=1.2, mode="bilinear")[0]),
+        to_each(lambda planes: planes / 255),
+        v2.Compose([v2.Pad(1), v2.Lambda(lambda planes: planes.flip(-2))]),
+        v2.Lambda(v2.functional.hflip, tv_tensors.Image),
+        to_frames(v2.RandomHorizontalFlip()),
+        to_frames(v2.RandAugment(4, 25)),
+    ],
+)
+def test_a_function_that_leaves_the_flow_behind_is_refused(transform, kind):
+    data = GuidedDataset(
+        [scene_of_positions(0)], matcher=DeepFlow(input_range="auto"), matches=False, transform=transform
+    )
+    with tv_tensors.set_return_type(kind), pytest.raises(ValueError, match="use torchvision's v2 transforms"):
+        data[0]
+
+
+@RETURN_TYPES
+@geometric
+def test_a_function_that_moves_the_flow_is_taken_and_keeps_its_random_numbers(scene, transform, kind):
+    pairs, colours = [[planes[0] for planes in scene]], to_frames(v2.Compose(COLOURS))
+    torch.manual_seed(0)
+    expected = GuidedDataset(pairs, matches=False, transform=transform)[0]
+    torch.manual_seed(0)
+    with tv_tensors.set_return_type(kind):
+        item = GuidedDataset(pairs, matches=False, transform=lambda sample: colours(transform(sample)))[0]
+    assert {type(planes) for planes in item.values()} == {torch.Tensor}
+    assert torch.equal(item["flow"], expected["flow"])
+
+
+def test_a_crop_by_slices_is_taken(scene):
+    pairs = [[planes[0] for planes in scene]]
+    item = GuidedDataset(pairs, matches=False, transform=to_each(lambda planes: planes[:, 5:40, 9:50]))[0]
+    assert torch.equal(item["flow"], (scene.flow * scene.visible)[0, :, 5:40, 9:50])
+
+
+def test_a_flow_stays_one_through_batches_and_casts():
+    flow = Flow(GRID)
+    batch = default_collate([flow, flow])
+    kept = [batch, batch[0], batch[1:], batch[[1, 0]], batch[0, :, :], *batch, batch.split(1)[1], flow[None]]
+    kept += [torch.cat([batch, batch]), flow.float(), flow.half(), flow.double(), flow.contiguous(), flow.cpu()]
+    kept += [flow.unsqueeze(0), batch[None].flatten(0, 1), torch.stack([batch, batch], 1), batch.to(torch.bfloat16)]
+    assert {type(part) for part in kept} == {Flow}
+    assert all((v2.RandomHorizontalFlip(1)(part)[..., 0, :, 0] == -95).all() for part in kept)
+    others = [flow[0], batch[:, 0], *batch.unbind(1), torch.stack([flow, flow], 1), flow[:, ::2], batch.nan_to_num()]
+    assert {type(part) for part in others} == {torch.Tensor}
+
+
+@pytest.mark.filterwarnings("ignore:This process .* is multi-threaded")
+def test_a_flow_comes_out_of_a_worker_as_one():
+    (batch,) = DataLoader([Flow(GRID)] * 2, 2, num_workers=1, multiprocessing_context="fork")
+    assert type(batch) is Flow
+
+
+@pytest.mark.parametrize("transform", [v2.RandAugment(), v2.AutoAugment(), v2.TrivialAugmentWide(), v2.AugMix()])
+def test_a_transform_of_images_alone_refuses_a_flow(scene, transform):
+    with pytest.raises(TypeError, match="Flow are not supported"):
+        transform(tv_tensors.Video(scene.image0), Flow(scene.flow[0]))
+
+
+@pytest.mark.parametrize("transform", [None, v2.Pad(0)])
+@pytest.mark.parametrize("unknown", [torch.nan, torch.inf, 1e10, -1e10])
+def test_unknown_truth_is_invalid_in_any_batch(scene, unknown, transform, tmp_path):
+    holed = torch.ones_like(scene.flow[0])
+    holed[1, 3, 4] = unknown
+    assert Flow(holed).valid.logical_not().nonzero().tolist() == [[0, 3, 4]]
+    assert Flow(holed).nan_to_num().max() == 1
+    pairs = [(scene.image0[0], scene.image1[0], flow) for flow in (torch.ones_like(holed), holed)]
+    data = GuidedDataset(pairs, matches=False, transform=transform)
+    for order in [0, 1], [1, 0]:
+        batch = default_collate([data[i] for i in order])
+        assert batch["valid"].logical_not().nonzero().tolist() == [[order[1], 0, 3, 4]]
+        assert torch.equal(batch["flow"], batch["valid"].expand(-1, 2, -1, -1).float())
+    torch.save(data[1], tmp_path / "item.pt")
+    assert torch.equal(torch.load(tmp_path / "item.pt")["valid"], data[1]["valid"])
+
+
+@RETURN_TYPES
+def test_the_training_tools_take_tv_tensors_and_described_frames(scene, kind):
+    model, mask = DeepFlow.from_preset("fast"), torch.ones_like(scene.visible)
+    mask[..., :8] = False
+
+    def results(image0, image1, flow, mask):
+        labels = pseudo_labels(model, image0, image1, mask0=mask)
+        start = initial_flow(image0, to_matches(scene.flow), mask0=mask)
+        return [*labels, start, descriptor_loss(image0, image1, flow, mask)]
+
+    expected = results(*scene[:3], mask)
+    with tv_tensors.set_return_type(kind):
+        found = results(*map(tv_tensors.Image, scene[:2]), Flow(scene.flow), tv_tensors.Mask(mask))
+    assert {type(result) for result in found} == {torch.Tensor}
+    assert all(map(torch.equal, found, expected))
+    described = pseudo_labels(model, model.describe(scene.image0, mask), model.describe(scene.image1))
+    assert all(map(torch.equal, described, expected))
 
 
 def test_a_wrong_flow_is_named(scene):

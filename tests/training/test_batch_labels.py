@@ -1,5 +1,8 @@
 """`GuidedDataset` takes its labels from a folder of `dmtorch batch`."""
 
+import json
+import shutil
+
 import pytest
 import torch
 from torch.utils.data import ConcatDataset, Subset, TensorDataset
@@ -7,8 +10,10 @@ from torchvision.transforms import v2
 
 from dmtorch import DeepFlow
 from dmtorch.cli.main import main
+from dmtorch.evaluation import random_scenes
+from dmtorch.flow import confidence
 from dmtorch.io import write_image
-from dmtorch.training import FramePairs, GuidedDataset
+from dmtorch.training import FramePairs, GuidedDataset, pseudo_labels
 
 PLACES = 0, 2, 7, 15  # Of each frame's left edge, so that every pair has a motion of its own.
 
@@ -46,9 +51,60 @@ def test_they_follow_subsets_concatenations_and_transforms(folder):
     assert [motion(item) for item in data] == [8, 5, 2, 8]
 
 
-def test_a_folder_without_confidence_gets_a_warning(folder):
-    with pytest.warns(UserWarning, match="again with --confidence"):
-        assert motion(GuidedDataset(FramePairs(folder / "clip"), labels=folder / "bare", matches=False)[0]) == -2
+def test_a_folder_without_confidence_is_refused_until_it_has_one(folder, tmp_path):
+    bare, pairs = shutil.copytree(folder / "bare", tmp_path / "bare"), FramePairs(folder / "clip")
+    with pytest.raises(ValueError, match="again with --confidence"):
+        GuidedDataset(pairs, labels=bare, matches=False)
+    assert not main(["batch", str(folder / "clip"), "-o", str(bare), "--preset", "realtime", "--confidence"])
+    assert motion(GuidedDataset(pairs, labels=bare, matches=False)[0]) == -2
+
+
+def test_they_have_had_the_second_opinion_and_a_cut_has_none(tmp_path):
+    scenes, model = random_scenes(2, (96, 128), motion=24, realistic=True, seed=1), DeepFlow.from_preset("fast")
+    for number, image in enumerate([scenes.image0[:1], scenes.image1[:1], scenes.image0[1:]]):
+        write_image(tmp_path / f"{number}.png", image)
+    assert not main(["batch", str(tmp_path), "-o", str(tmp_path / "out"), "--preset", "fast", "--confidence"])
+    stored, cut = GuidedDataset(FramePairs(tmp_path), labels=tmp_path / "out", matches=False)
+    images = stored["image0"][None], stored["image1"][None]
+    fresh, unopposed = pseudo_labels(model, *images)[1], confidence(*images, *model.bidirectional(*images)) > 0.85
+    assert (stored["pseudo_valid"] != fresh).float().mean() < 0.005 < (unopposed != fresh).float().mean() / 4
+    assert not cut["pseudo_valid"].any()
+    assert not pseudo_labels(model, cut["image0"][None], cut["image1"][None], threshold=0.01)[1].any()
+
+
+def test_a_folder_that_was_made_again_from_other_frames_is_noticed(folder, tmp_path):
+    labels = shutil.copytree(folder / "labels", tmp_path / "labels")
+    data = GuidedDataset(FramePairs(folder / "clip"), labels=labels, matches=False)
+    (tmp_path / "other").mkdir()
+    for number in range(2):
+        shutil.copy(folder / "clip" / f"{3 - number}.png", tmp_path / "other" / f"{number}.png")
+    words = "--preset", "realtime", "--confidence", "--overwrite"
+    assert not main(["batch", str(tmp_path / "other"), "-o", str(labels), *words])
+    with pytest.raises(ValueError, match=r"0\.flo: .* made again from other frames"):
+        data[0]
+    assert motion(data[1]) == -5
+
+
+def test_a_damaged_record_is_named_and_can_be_replaced(folder, tmp_path, capsys):
+    labels = shutil.copytree(folder / "labels", tmp_path / "labels")
+    path, words = (
+        labels / ".dmtorch/0.flo.json",
+        ["batch", str(folder / "clip"), "-o", str(labels), "--preset", "realtime"],
+    )
+    record = json.loads(path.read_bytes())
+    damaged = [[], 3, record | {"viz_scale": "wide"}, record | {"files": [[]]}, record | {"finished": {"main": []}}]
+    for key in ("options", "frames", "files", "finished"):
+        damaged += [record | {key: 7}, {name: value for name, value in record.items() if name != key}]
+    for content in damaged:
+        path.write_text(json.dumps(content))
+        assert main(words) == 1
+        assert "0.flo.json is damaged" in capsys.readouterr().err
+        with pytest.raises(FileNotFoundError, match="holds no flow for this pair"):
+            GuidedDataset(FramePairs(folder / "clip"), labels=labels, matches=False)[0]
+    assert main([*words, "--overwrite"]) == 0
+    path.write_text("[" * 5000)
+    assert main(words) == 1
+    assert "0.flo.json: 5,000 levels of nesting is above the limit" in capsys.readouterr().err
 
 
 def test_mistakes_are_named(folder, scene):

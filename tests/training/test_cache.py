@@ -1,7 +1,12 @@
 """The cache of `GuidedDataset` serves only what today's method would compute."""
 
 import shutil
+import subprocess
+import sys
+import threading
 import warnings
+from functools import partial
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -14,7 +19,7 @@ from dmtorch._internal import revision
 from dmtorch._internal.options import options_of
 from dmtorch.io import read_image
 from dmtorch.training import GuidedDataset, pseudo_labels
-from dmtorch.training.cache import module_key
+from dmtorch.training.keys import module_key
 
 
 def same(first, second):
@@ -125,6 +130,96 @@ def test_a_key_covers_all_that_decides_a_result():
     assert len({str(module_key(model)) for model in [*models, DeepFlow(omega=1.7)]}) == 6
     assert f"'omega': {DeepFlow().omega}" in str(module_key(DeepFlow())), "a default counts too"
     assert module_key(DeepFlow(backend="torch").eval()) == module_key(DeepFlow())
+
+
+class Holding(torch.nn.Module):
+    def __init__(self, held):
+        super().__init__()
+        self._held = held
+
+    def forward(self, image):
+        return image
+
+
+def from_source(text):
+    exec(f"import torch\n{text}", space := {"__name__": "script"})
+    return space["Net"]()
+
+
+NET = "class Net(torch.nn.Module):\n    "
+HIDING_PLACES = {
+    "private": Holding,
+    "dictionary": lambda x: Holding({"sigma": [x]}),
+    "set": lambda x: Holding({x, "a"}),
+    "array": lambda x: Holding(np.full(3, x)),
+    "object": lambda x: Holding(SimpleNamespace(sigma=x)),
+    "partial": lambda x: Holding(partial(torch.add, other=x)),
+    "closure": lambda x: Holding(lambda image: image * x),
+    "default": lambda x: Holding(lambda image, gain=x: image * gain),
+    "decorated": lambda x: Holding(torch.no_grad()(lambda image: image * x)),
+    "method": lambda x: Holding(torch.tensor(x).mul),
+    "module in a list": lambda x: Holding([torch.nn.LeakyReLU(x)]),
+    "hook": lambda x: (part := Holding(0), part.register_forward_hook(lambda *call: call[2] * x))[0],
+    "code": lambda x: from_source(f"{NET}def forward(self, image): return image * {x}"),
+    "class": lambda x: from_source(f"{NET}gain = {x}"),
+    "global": lambda x: from_source(
+        f"GAIN = {x}\ndef gain(): return GAIN\n{NET}def forward(self, i): return i * gain()"
+    ),
+}
+
+
+@pytest.mark.parametrize("make", HIDING_PLACES.values(), ids=HIDING_PLACES)
+def test_a_key_covers_a_setting_wherever_a_module_keeps_it(make):
+    first, again, other = (module_key(DeepMatching(descriptor=make(x))) for x in (0.5, 0.5, 4.0))
+    assert first == again != other
+
+
+def test_a_key_is_the_same_in_another_process():
+    script = """if True:
+        import functools, logging, re, torch
+        from torchvision.transforms import v2
+        from dmtorch.training.keys import module_key
+        class Net(torch.nn.Sequential):
+            def forward(self, image):
+                logging.getLogger("net").debug(re.compile("a").pattern in {"a", "b", "c", "d"})
+                return v2.functional.gaussian_blur(image, 3)
+        net = Net(torch.nn.Conv2d(1, 1, 1), v2.Normalize([0.0], [1.0]))
+        torch.nn.init.ones_(net[0].weight), torch.nn.init.ones_(net[0].bias)
+        net.step = functools.partial(v2.functional.resize, size=3), torch.nn.functional.relu, torch.device("cpu")
+        key = module_key(net)
+    """
+    exec(script, space := {"__name__": "__mp_main__"})
+    assert subprocess.check_output([sys.executable, "-c", f"{script}\nprint(key)"], text=True) == f"{space['key']}\n"
+
+
+class Counting(Holding):
+    def forward(self, image):
+        self._held += 1
+        return image * self._held
+
+
+@pytest.mark.parametrize(("descriptor", "cause"), [(Holding(threading.Lock()), "lock"), (Counting(0), "changed")])
+def test_a_module_that_has_no_key_is_not_cached(scene, tmp_path, descriptor, cause):
+    data = GuidedDataset(TensorDataset(*scene[:2]), matcher=DeepMatching(descriptor=descriptor), cache=tmp_path)
+    with pytest.warns(UserWarning, match=f"not cached, because .*{cause}"):
+        assert data[0]["match_channels"].any()
+    assert not list(tmp_path.rglob("*.npz"))
+
+
+def test_a_network_runs_in_eval_mode_and_stays_as_it_was(scene, tmp_path):
+    network = torch.nn.Sequential(torch.nn.Conv2d(3, 8, 3, padding=1), torch.nn.BatchNorm2d(8), torch.nn.Dropout())
+    network[0].eval()
+    matcher, before = DeepMatching(descriptor=network), {k: v.clone() for k, v in network.state_dict().items()}
+    options = {"matcher": matcher, "labeler": DeepFlow.from_preset("realtime", matcher=matcher)}
+    data = GuidedDataset(TensorDataset(*scene[:2]), cache=tmp_path, **options)
+    with torch.autocast("cpu"):
+        item = data[0]
+    assert same(item, data[0])
+    assert same(before, network.state_dict())
+    assert [part.training for part in network] == [False, True, True]
+    assert len(list(tmp_path.rglob("*.npz"))) == 2
+    network.eval()
+    assert same(item, GuidedDataset(TensorDataset(*scene[:2]), **options)[0])
 
 
 class Noisy(TensorDataset):
