@@ -3,7 +3,8 @@
 Cameras store 10, 12 or 14 bits unscaled in 16, and thermal ones use a sliver of those. No header says so.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+import logging
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -19,10 +20,14 @@ _NARROW = 1 / 8  # Values that span less of their range are stretched.
 
 
 class Raster(NamedTuple):
-    """`values` (C, H, W) as stored, and the value that the file's format calls white, if there is one."""
+    """`values` (C, H, W) as stored, and the value that the file's format calls white, if there is one.
+
+    If the values were composited, `bare` holds the colours without their alpha.
+    """
 
     values: np.ndarray
     white: int | None
+    bare: np.ndarray | None = None
 
     @property
     def is_deep(self) -> bool:
@@ -54,53 +59,84 @@ def check_range(name: str, given: Sequence[float] | None) -> tuple[float, float]
     return low, high
 
 
-def find_range(rasters: Sequence[Raster]) -> Range | None:
+class Scaling:
+    """The range that a user has `given`, if any. Without one, it says which was found, once for each bit depth."""
+
+    def __init__(self, given: tuple[float, float] | None) -> None:
+        self.given = given
+        self._said: set[int | None] = set()
+
+    def given_for(self, raster: Raster) -> Range | None:
+        """It holds for deep rasters, and for 8-bit ones if it lies within 0 to 255."""
+        holds = self.given and (raster.is_deep or (self.given[0] >= 0 and self.given[1] <= 255))
+        return Range(*self.given) if self.given and holds else None
+
+    def announce(self, name: object, found: Range | None) -> None:
+        if found and found.bits not in self._said:
+            self._said.add(found.bits)
+            logging.getLogger("dmtorch").info("%s: %s; dmtorch's --input-range sets another range", name, found)
+
+
+class _Extent(NamedTuple):
+    """The values that a raster uses, without its outliers. It `is_even` if only those differ, and then they count."""
+
+    low: float
+    high: float
+    white: int | None
+    is_even: bool
+    is_scaled: bool  # Multiples of 257 are 8-bit data that was scaled properly, however dark it is.
+
+    @classmethod
+    def of(cls, raster: Raster) -> "_Extent":
+        values = raster.values.ravel()
+        ranks = [outliers := int(_OUTLIERS * len(values)), len(values) - 1 - outliers]
+        low, high = map(float, np.partition(values, ranks)[ranks])
+        if is_even := low == high:
+            low, high = float(values.min()), float(values.max())
+        return cls(low, high, raster.white, is_even, raster.white == 65535 and not (values % 257).any())
+
+
+def find_range(rasters: Iterable[Raster]) -> Range | None:
     """The range that deep `rasters` use together, or None if it is the one that their format gives."""
-    whites = {raster.white for raster in rasters}
+    return _covering([_Extent.of(raster) for raster in rasters if raster.values.size])
+
+
+def find_ranges(rasters: Iterable[Raster]) -> dict[int | None, Range | None]:
+    """`find_range` of the deep `rasters`, by their white. Formats of different depths have no values in common."""
+    extents = [_Extent.of(raster) for raster in rasters if raster.is_deep]
+    whites = {extent.white for extent in extents}
+    return {white: _covering([e for e in extents if e.white == white or None in whites]) for white in whites}
+
+
+def spans_its_format(raster: Raster) -> bool:
+    """Whether any clip of this format that holds `raster` keeps the format's range."""
+    extent = _Extent.of(raster)
+    return not extent.is_even and _covering([extent._replace(is_scaled=False)]) is None
+
+
+def _covering(extents: Sequence[_Extent]) -> Range | None:
+    whites = {extent.white for extent in extents}
     white = whites.pop() if len(whites) == 1 else None
-    values = np.concatenate([raster.values.ravel() for raster in rasters])
-    ranks = [outliers := int(_OUTLIERS * len(values)), len(values) - 1 - outliers]
-    low, high = map(float, np.partition(values, ranks)[ranks])
-    if low == high:  # A few spots on an even ground are the picture.
-        low, high = float(values.min()), float(values.max())
+    telling = [extent for extent in extents if not extent.is_even] or extents  # A black frame says nothing.
+    low, high = min(extent.low for extent in telling), max(extent.high for extent in telling)
     bits = next((bits for bits in _DEPTHS if high < 2**bits), None) if white in (None, 65535) else None
     if low < -high / 16:  # More than noise about a black of 0.
         bits = None
     top = 2**bits - 1 if bits else white
+    if all(extent.is_scaled for extent in extents):
+        return None
     if top is not None and (high - low >= _NARROW * top or low == high):
-        found = None if top == white else Range(0, top, bits)
-    else:
-        found = Range(low, high if high > low else low + abs(low) + 1)
-    # Multiples of 257 are 8-bit data that was scaled properly, however dark it is.
-    return None if found and white == 65535 and not (values % 257).any() else found
+        return None if top == white else Range(0, top, bits)
+    return Range(low, high if high > low else low + abs(low) + 1)
 
 
 def to_images(rasters: Sequence[Raster], given: tuple[float, float] | None = None) -> tuple[list[Tensor], Range | None]:
-    """Images (1, C, H, W), uint8 or in [0, 1], of `rasters` that share a range, and that range if it had to be found.
-
-    A `given` range holds for deep rasters, and for 8-bit ones if it lies within 0 to 255.
-    """
-    if given is not None:
-        fits_a_byte = given[0] >= 0 and given[1] <= 255
-        return [to_image(raster, Range(*given) if raster.is_deep or fits_a_byte else None) for raster in rasters], None
-    deep = [raster for raster in rasters if raster.is_deep]
-    whites = {raster.white for raster in deep}
-    if len(whites) > 1 and None not in whites:  # Formats of different depths have no values in common.
-        ranges = [find_range([raster]) if raster.is_deep else None for raster in rasters]
-    else:
-        shared = find_range(deep) if deep else None
-        ranges = [shared if raster.is_deep else None for raster in rasters]
-    return list(map(to_image, rasters, ranges)), next(filter(None, ranges), None)
-
-
-def widening_images(rasters: Iterable[Raster]) -> Iterator[Tensor]:
-    """Images of a stream of `rasters`, in the range that those so far use. So they neither flicker nor clip."""
-    low, high = np.inf, -np.inf
-    for raster in rasters:
-        if raster.is_deep:
-            found = find_range([raster]) or Range(0, raster.white or 1)
-            low, high = min(low, found.low), max(high, found.high)
-        yield to_image(raster, Range(low, high) if raster.is_deep else None)
+    """Images (1, C, H, W), uint8 or in [0, 1], of `rasters` that share a range, and that range unless it is `given`."""
+    found = {} if given else find_ranges(rasters)
+    spans = [
+        found.get(raster.white) if raster.is_deep and found else Scaling(given).given_for(raster) for raster in rasters
+    ]
+    return list(map(to_image, rasters, spans)), next(filter(None, found.values()), None)
 
 
 def to_image(raster: Raster, span: Range | None = None) -> Tensor:
@@ -111,18 +147,3 @@ def to_image(raster: Raster, span: Range | None = None) -> Tensor:
     exact = np.promote_types(raster.values.dtype, np.float32).type
     scaled = (raster.values.astype(exact) - exact(low)) / exact(high - low)
     return torch.from_numpy(scaled.clip(0, 1).astype(np.float32, copy=False))[None]
-
-
-def raster_of(pixels: np.ndarray, white: int | None, orientation: int = 1) -> Raster:
-    """`pixels` (H, W) or (H, W, C) turned upright by an EXIF `orientation`, without alpha, and as one plane if grey."""
-    pixels = np.atleast_3d(pixels)
-    pixels = pixels[..., : 3 if pixels.shape[2] >= 3 else 1]
-    if orientation in (5, 6, 7, 8):
-        pixels = pixels.swapaxes(0, 1)
-    pixels = pixels[:: -1 if orientation in (3, 4, 7, 8) else 1, :: -1 if orientation in (2, 3, 6, 7) else 1]
-    planes = np.array(pixels.transpose(2, 0, 1), pixels.dtype.newbyteorder("="), order="C")
-    if planes.dtype.kind == "f":
-        if not np.isfinite(planes).all():
-            raise ValueError("it holds NaN or infinity; fill those pixels, or pass it to the modules with a mask")
-        white = 1 if -0.1 <= planes.min() <= planes.max() <= 1.1 else None  # Resampling overshoots a little.
-    return Raster(planes[:1].copy() if (planes[1:] == planes[0]).all() else planes, white)

@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from fractions import Fraction
 from importlib.util import find_spec
-from pathlib import Path
 
 import torch.nn.functional as F
 from torch import Tensor
@@ -17,14 +16,6 @@ USUAL_RATE = Fraction(24)
 def check_can_film() -> None:
     if find_spec("av") is None:
         raise ValueError("writing a video needs PyAV; pip install 'dmtorch[video]'")
-
-
-def frame_rate(video: Path) -> Fraction:
-    """Frames a second."""
-    import av
-
-    with av.open(str(video)) as container:
-        return Fraction(container.streams.video[0].guessed_rate or USUAL_RATE).limit_denominator(1001)
 
 
 @contextmanager

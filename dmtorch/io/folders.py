@@ -3,12 +3,12 @@
 import glob
 import logging
 import re
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Sequence
 from decimal import Decimal
 from pathlib import Path
 
-from dmtorch.io.images import COMMON, READABLE, count_images
+from dmtorch.io.images import COMMON, READABLE, read_header
 
 # The unreadable ones keep their place in a sequence, so that they are reported and their neighbours are not paired.
 PICTURES = READABLE | {
@@ -21,8 +21,8 @@ _DECIMAL = re.compile(r"((?<!\d)(?<!\d[.,])\d+(?:[.,]\d+)?(?:e[-+]\d\d?(?!\d))?(
 _log = logging.getLogger("dmtorch")
 
 
-def find_sequences(inputs: Sequence[str]) -> list[list[Path]]:
-    """The frames that folders, globs or files name, in order. Each folder is a sequence of its own."""
+def find_pictures(inputs: Sequence[str]) -> list[list[Path]]:
+    """The pictures that folders, globs or files name, folder by folder and in order."""
     folders: dict[Path, dict[str, Path]] = defaultdict(dict)
     for text in inputs:
         if Path(text).is_dir():
@@ -31,10 +31,10 @@ def find_sequences(inputs: Sequence[str]) -> list[list[Path]]:
             raise FileNotFoundError(f"{text}: no such file or folder")
         resolved = {parent: parent.resolve() for parent in {path.parent for path in found}}
         for path in found:
-            if not path.name.startswith(".") and not path.is_dir():
+            if not path.name.startswith(".") and (path.is_file() or not path.exists()):  # A broken link counts.
                 folders[resolved[path.parent]][path.name] = path
     sequences = [frames for files in folders.values() if (frames := _frames(list(files.values())))]
-    if all(len(frames) == 1 for frames in sequences):  # A folder for each moment.
+    if sequences and all(len(frames) == 1 for frames in sequences):  # A folder for each moment.
         return [_ordered([frames[0] for frames in sequences])]
     return sorted(map(_ordered, sequences), key=lambda frames: _key(_name(frames[0]), _INTEGER))
 
@@ -47,28 +47,22 @@ def frame_name(path: Path) -> str:
 def _frames(files: list[Path]) -> list[Path]:
     """The pictures among the files of one folder, without previews and copies in rarer formats."""
     frames = [path for path in files if path.suffix.lower() in COMMON]
-    names, families = {path.stem for path in frames}, Counter(map(_family, frames))
+    names, families = {path.stem for path in frames}, set(map(family, frames))
     is_numbered = bool(frames) and all("#" in family for family in families)
     # Of a camera's two files of one shot, the one that can be read comes first.
     for path in sorted(set(files) - set(frames), key=lambda path: (path.suffix.lower() not in READABLE, path)):
         if frame_name(path) in names or path.suffix.lower() in (".flo", ".pfm"):
             continue
-        if path.suffix.lower() in PICTURES or count_images(path):
-            if is_numbered and _family(path) not in families:
+        if path.suffix.lower() in PICTURES or read_header(path):
+            if is_numbered and family(path) not in families:
                 _log.warning("warning: leaving out %s, which is named and stored unlike the frames", path)
             else:
                 frames.append(path)
                 names.add(frame_name(path))
-    if len(families) > 1 and min(families.values()) > 1:
-        _log.warning(
-            "warning: taking %s in %s as one sequence; a glob can choose one of them",
-            " and ".join(sorted(families)[:3]),
-            frames[0].parent,
-        )
     return frames
 
 
-def _family(path: Path) -> str:
+def family(path: Path) -> str:
     """The name with # for each number."""
     return re.sub(r"-?\d+([.,]\d+)*(e[-+]\d+)?", "#", frame_name(path).casefold())
 

@@ -7,16 +7,18 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import cached_property
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 from PIL import ExifTags, Image, UnidentifiedImageError
 from torch import Tensor
 
+from dmtorch._internal import limits
 from dmtorch._internal.checks import as_float, check_image
 from dmtorch._internal.files import FilePath, check_output, write_whole
 from dmtorch.io import tiff
-from dmtorch.io.depth import Raster, raster_of, to_image
+from dmtorch.io.depth import Raster, to_image
+from dmtorch.io.rasters import raster_of
 
 MAX_PIXELS = 1 << 27
 WRITABLE = {".png", ".jpg", ".jpeg", ".ppm", ".pgm", ".bmp", ".tif", ".tiff", ".webp"}
@@ -30,7 +32,8 @@ _PNM_HEADER = re.compile(rb"(P[2356])" + 3 * rb"(?:\s|#[^\r\n]*[\r\n])+(\d+)" + 
 def read_image(path: FilePath) -> Tensor:
     """Read a PNG, JPEG, PPM, PGM, BMP, TIFF, WebP, GIF, AVIF, TGA or HEIC file, whatever its extension.
 
-    EXIF rotation is applied and alpha is dropped. A file with several frames gives its first, with a warning.
+    EXIF rotation is applied, and a picture whose alpha varies is put on a plain ground that shows its ink. A file with
+    several frames gives its first, with a warning.
 
     Returns:
         (1, C, H, W), with C = 1 if the picture is grey and 3 if not. 8-bit data is uint8; deeper data is
@@ -51,69 +54,93 @@ def read_image(path: FilePath) -> Tensor:
 
 def read_raster(path: FilePath) -> Raster:
     """`read_image`, in the file's own values."""
-    picture = ImageFile(path, io.BytesIO(Path(path).read_bytes()))
-    if picture.count > 1:
-        warnings.warn(
-            f"{path}: reading only the first of its {picture.count} frames; "
-            "`dmtorch batch` takes them all if it is given this file alone",
-            stacklevel=3,
-        )
-    return picture.read(0)
+    with Path(path).open("rb") as file:
+        picture = ImageFile(path, file if file.seekable() else io.BytesIO(file.read()))
+        if picture.count > 1:
+            warnings.warn(
+                f"{path}: reading only the first of its {picture.count} frames; `dmtorch batch` takes them all",
+                stacklevel=3,
+            )
+        return picture.read(0)
 
 
-def count_images(path: Path) -> int:
-    """The frames in a file, or 0 if it does not begin like an image."""
+class Header(NamedTuple):
+    """What a file tells without being decoded. `size` is its upright height and width, and `mode` Pillow's."""
+
+    frames: int
+    size: tuple[int, int]
+    mode: str
+    has_alpha: bool
+
+    @property
+    def has_colour(self) -> bool:
+        """Whether it can have any."""
+        return not self.mode.startswith(("1", "L", "I", "F")) or self.mode == "LAB"
+
+
+def read_header(path: Path) -> Header | None:
+    """None if the file does not begin like an image that can be read."""
     with suppress(OSError, ValueError), path.open("rb") as file:
-        return 1 if _is_heif(file.read(64)) else ImageFile(path, file).count
-    return 0
+        return ImageFile(path, file).header
+    return None
 
 
 class ImageFile:
-    """The `count` frames of the open `file`. Whatever goes wrong is a ValueError that names `path`."""
+    """The `count` frames of the open `file`. Whatever goes wrong is a ValueError that names `path`.
 
-    def __init__(self, path: FilePath, file: IO[bytes]) -> None:
-        self._path, self._file, self._skipped = path, file, 0
+    A TIFF file has an `index` of its pages, which saves looking for them when it is opened again.
+    """
+
+    def __init__(self, path: FilePath, file: IO[bytes], index: tiff.Index | None = None) -> None:
+        self._path, self._file, self._skipped, self._claimed = path, file, 0, 0
         file.seek(0)
         self._head = file.read(64)
         file.seek(0)
-        with self._explained():
-            self._tiff = tiff.Tiff(file) if self._head.startswith(tiff.MAGICS) else None
+        with self.explained():
+            self._tiff = tiff.Tiff(file, index) if self._head.startswith(tiff.MAGICS) else None
+            self.index = self._tiff.index if self._tiff else None
+            self.count = self.index.frames if self.index else self._count_frames()
+
+    @property
+    def header(self) -> Header:
+        with self.explained():
             if self._tiff:
-                _check_size(self._tiff.first.imagewidth, self._tiff.first.imagelength)
-                self.count = self._tiff.count
+                size, mode, has_alpha, orientation = self._tiff.described()
             else:
-                _check_size(*self._image.size)
-                # An animated PNG may begin with a poster, and a phone's photograph may carry a depth or gain map.
-                self._skipped = int(bool(self._image.info.get("default_image")))
-                still = self._image.format in ("MPO", "HEIF")
-                self.count = 1 if still else getattr(self._image, "n_frames", 1) - self._skipped
+                image = self.pillow
+                size, mode, has_alpha = image.size[::-1], image.mode, image.has_transparency_data
+                orientation = Image.Image.getexif(image).get(ExifTags.Base.Orientation, 1)  # PNG would decode.
+            return Header(self.count, (size[1], size[0]) if orientation in (5, 6, 7, 8) else size, mode, has_alpha)
 
     def check_is_sequence(self) -> None:
         """Refuse frames that do not follow each other in time."""
         if self._tiff:
-            with self._explained():
+            with self.explained():
                 self._tiff.check_is_sequence()
 
     def is_cut_off(self) -> bool:
         """Whether the end of the file is missing."""
-        if self._tiff:
-            return self._tiff.is_cut_off()
+        if self.index:
+            return self.index.is_cut_off
         self._file.seek(max(0, self._file.seek(0, io.SEEK_END) - 4096))
-        tail, kind = self._file.read(), self._image.format
-        return (kind == "GIF" and not tail.rstrip(b"\0\r\n").endswith(b";")) or (kind == "PNG" and b"IEND" not in tail)
+        tail, kind = self._file.read(), self.pillow.format
+        if kind == "PNG":
+            return b"IEND" not in tail or self.count < self._claimed
+        return kind == "GIF" and not tail.rstrip(b"\0\r\n").endswith(b";")
 
     def read(self, number: int) -> Raster:
         """Frame `number`, counted from 0."""
-        with self._explained():
+        with self.explained():
             if not self._tiff:
                 return self._decode(number + self._skipped if self.count > 1 or self._skipped else None)
-            if self._tiff.suits_pillow():
+            if (page := self._tiff.page_for_pillow(number)) is not None:
                 with suppress(UnidentifiedImageError):
-                    return self._decode(self._tiff.pages[number].index)
+                    return self._decode(page)
             return self._tiff.read(number)
 
     @cached_property
-    def _image(self) -> Any:
+    def pillow(self) -> Any:
+        """Pillow's image, not yet decoded."""
         if not _is_heif(self._head):
             return Image.open(self._file, formats=_FORMATS)
         try:
@@ -122,10 +149,21 @@ class ImageFile:
             raise ValueError("HEIC needs another package; install it with `pip install pillow-heif`") from None
         return Image.open(self._file, formats=["HEIF"])
 
+    def _count_frames(self) -> int:
+        image = self.pillow
+        limits.PIXELS.check(image.width * image.height)
+        # An animated PNG may begin with a poster, and a phone's photograph may carry a depth or gain map.
+        self._skipped = int(bool(image.info.get("default_image")))
+        self._claimed = 1 if image.format in ("MPO", "HEIF") else getattr(image, "n_frames", 1) - self._skipped
+        limits.FRAMES.check(self._claimed)
+        is_apng = image.format == "PNG" and self._claimed > 1
+        return min(self._claimed, _apng_frames(self._file)) if is_apng else self._claimed
+
     def _decode(self, page: int | None) -> Raster:
-        image, deep_png = self._image, self._image.format == "PNG" and self._head[24] == 16
+        image, deep_png = self.pillow, self.pillow.format == "PNG" and self._head[24] == 16
         if page is not None:
             image.seek(page)
+            limits.PIXELS.check(image.width * image.height)  # A frame of a GIF file can widen the picture.
             if deep_png and not image.mode.startswith("I"):
                 raise ValueError("animations in 16-bit colour are not supported; save the frames as a TIFF stack")
         data = b""
@@ -140,7 +178,7 @@ class ImageFile:
         return raster_of(pixels, white, image.getexif().get(ExifTags.Base.Orientation, 1))
 
     @contextmanager
-    def _explained(self) -> Iterator[None]:
+    def explained(self) -> Iterator[None]:
         try:
             yield
         except UnidentifiedImageError:
@@ -155,15 +193,20 @@ def _is_heif(head: bytes) -> bool:
     return head[4:8] == b"ftyp" and head[8:12] in _HEIF_BRANDS and b"avif" not in head
 
 
-def _check_size(width: int, height: int) -> None:
-    if width * height > MAX_PIXELS:
-        raise ValueError(f"{width}x{height} pixels is above the limit of {MAX_PIXELS:,}")
+def _apng_frames(file: IO[bytes]) -> int:
+    """Those that begin in the file, whatever its header claims."""
+    position, count = 8, 0
+    while len(head := file.read(8) if file.seek(position) else b"") == 8:
+        position, count = position + 12 + int.from_bytes(head[:4]), count + (head[4:] == b"fcTL")
+    return max(1, count)
 
 
 def _pillow_pixels(image: Image.Image) -> tuple[np.ndarray, int]:
     if image.mode.startswith(("I", "F")):
         return np.asarray(image), 65535
-    return np.asarray(image if image.mode in ("L", "RGB") else image.convert("RGBA")), 255
+    return np.asarray(
+        image if image.mode in ("L", "RGB") and not image.has_transparency_data else image.convert("RGBA")
+    ), 255
 
 
 def _deep_pnm(image: Image.Image, data: bytes) -> tuple[np.ndarray, int] | None:

@@ -1,54 +1,22 @@
 """Lists the packets of a video without decoding them, and tells where some are missing, and how many."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from dmtorch._internal import limits
 from dmtorch.io.breaks import Break, find_breaks
 from dmtorch.io.containers import ends_early
+from dmtorch.io.streams import open_video, pyav
 
 REORDERING = 16  # The most packets by which a frame is stored away from its place.
 _STATES_DURATION = "matroska", "flv", "asf", "mxf"  # For others, FFmpeg may only have estimated it.
 _GIVES_PARTS = "mpegts", "mpeg", "flv", "asf", "nut"  # Of these, FFmpeg hands out half a packet without marking it.
 _STORES_TIMES = "matroska", "mov", "mpegts", "flv", "asf", "nut"  # In others, FFmpeg makes up some times or all.
 _ROW = np.dtype([("time", "f8"), ("stamp", "f8"), ("start", "i8"), ("size", "i8"), ("shown", "?"), ("key", "?")])
-
-
-def pyav(path: Path) -> Any:
-    """The module `av`, which reading or writing `path` needs."""
-    try:
-        import av
-    except ImportError:
-        raise RuntimeError(f"{path}: a video needs PyAV; install it with `pip install av`") from None
-    if int(av.__version__.partition(".")[0]) < 17:
-        raise RuntimeError(f"{path}: PyAV {av.__version__} gets colours wrong; upgrade it with `pip install -U av`")
-    return av
-
-
-def open_video(path: Path) -> Any:
-    """PyAV's container, which has a video stream."""
-    av = pyav(path)
-    with suppress(av.FFmpegError):
-        container = av.open(str(path.resolve()), metadata_errors="replace")
-        if container.streams.video and container.streams.video[0].codec_context is not None:
-            return container
-        container.close()
-    with path.open("rb") as file:
-        if file.read(8)[4:] == b"ftyp" and ends_early(path, "mov"):
-            raise ValueError(f"{path}: the video is cut off before its index, so no frame can be read")
-    raise ValueError(f"{path}: not a video, a stack of images, a list of pairs or a folder")
-
-
-def demux(container: Any) -> Iterator[Any]:
-    """The video's packets from the container's position on, as far as they can be read."""
-    from av import FFmpegError
-
-    # PyAV cannot flush a stream that appeared after the header, which it tries last of all.
-    with suppress(FFmpegError, IndexError):
-        yield from (packet for packet in container.demux(container.streams.video[0]) if packet.size)
 
 
 def row_of(packet: Any) -> tuple[float, float, int, int, bool, bool]:
@@ -67,20 +35,19 @@ class Packets:
         broken: those whose content cannot be trusted.
         holes: those after which others may be missing. -1 stands for the start.
         period: the ticks from one frame to the next, if the file stores times and they are evenly spaced.
-        rate: the frames in a second, on average.
+        rate: the frames in a second, or None.
         is_cut_off: whether the file ends before the video does.
     """
 
     def __init__(self, path: Path) -> None:
-        with _complaints(pyav(path)) as complaints, open_video(path) as container:
-            stream, self._container = container.streams.video[0], container.format.name.partition(",")[0]
-            self.rate = stream.average_rate or stream.guessed_rate or 25
+        with _complaints(pyav(path)) as complaints, (stream := open_video(path)).container as container:
+            self._container, self.rate = container.format.name.partition(",")[0], stream.guessed_rate
             self.is_cut_off = ends_early(path, self._container)
             self._listed = np.array(
                 [entry.pos + 8 for entry in stream.index_entries] if self._container == "avi" else []
             )
             self._stated = stream.frames
-            self._read(container)
+            self._read(stream, path)
         starts = np.unique(self.rows["start"][self.rows["start"] >= 0]).tolist()
         breaks = find_breaks(path, self._container, starts)
         # In a program stream, damage may join two frames into one packet and break nothing.
@@ -116,10 +83,10 @@ class Packets:
         later = np.flatnonzero(times[1:] >= times[0])
         return key + int(np.flatnonzero(np.r_[True, times[1:] < times[0]][: later[0] + 1 if len(later) else None])[-1])
 
-    def _read(self, container: Any) -> None:
+    def _read(self, stream: Any, path: Path) -> None:
         from av import FFmpegError
 
-        stream, end = container.streams.video[0], 0.0
+        container, end = stream.container, 0.0
         rows: list[tuple[Any, ...]] = []
         self.broken: set[int] = set()
         try:
@@ -129,6 +96,7 @@ class Packets:
                 if packet.size and packet.stream.index == stream.index:
                     self.broken |= {len(rows)} if packet.is_corrupt else set()
                     rows.append(row_of(packet))
+                    limits.FRAMES.check(len(rows), path)
         except FFmpegError:
             self.is_cut_off = True
         except IndexError:  # As in `demux`.

@@ -5,52 +5,49 @@ import os
 import threading
 import zlib
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from itertools import chain, islice
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from dmtorch.io.packets import REORDERING, demux, open_video, row_of
-from dmtorch.io.video import Video, decode
+from dmtorch.io.packets import REORDERING, row_of
+from dmtorch.io.streams import demux, open_video
+from dmtorch.io.video import Decoded, Video, decode
 
-_ENTRY = np.dtype([("place", "i8"), ("packet", "i8"), ("key", "i8"), ("checksum", "u4")])
+_ENTRY = np.dtype([("place", "i8"), ("run", "i8"), ("packet", "i8"), ("key", "i8"), ("checksum", "u4")])
 _MOST_OPEN = 4  # Videos that a thread keeps open.
-_RECENT = 8  # Frames that each of them keeps, so that pairs in order decode every frame once.
+RECENT = 8  # Frames that each of them keeps, so that pairs in order decode every frame once.
 _cursors = threading.local()
 
 
 class Seeker:
-    """The frames of a video by their place. It decodes the video once to list them, and holds no pixels.
+    """The frames of a video by their place. It lists the `decoded` ones, each after its run, and holds no pixels.
 
     Attributes:
-        places: those of the sound frames, in order.
+        entries: the `place` and the `run` of each of those frames, and how to find it again.
     """
 
-    def __init__(self, video: Video) -> None:
+    def __init__(self, video: Video, decoded: Iterable[tuple[int, Decoded]]) -> None:
         self.path, self.rows = video.path.resolve(), video.packets.rows
-        self._entries = np.fromiter(_survey(video), _ENTRY)
-        self._token = os.urandom(8)
-        self.places = self._entries["place"].copy()
+        self.entries = np.fromiter(_survey(decoded), _ENTRY)
+        self._places = self.entries["place"].copy()
 
     def frame(self, place: int) -> Any:
         """PyAV's frame."""
-        _, packet, key, checksum = self._entries[np.searchsorted(self.places, place)].tolist()
-        cursors = _open_cursors()
-        cursor = cursors.pop(self._token, None) or _Cursor(self)
+        _, _, packet, key, checksum = self.entries[np.searchsorted(self._places, place)].tolist()
+        cursor = kept_open(self, lambda: _Cursor(self))
         # A stream may mark frames as key frames that still depend on earlier ones.
         for start in (key, self._key_before(key), 0):
             frame = cursor.find(packet, start, afresh=start != key)
             if frame is not None and _checksum(frame) == checksum:
-                cursors[self._token] = cursor
-                if len(cursors) > _MOST_OPEN:
-                    del cursors[next(iter(cursors))]
                 return frame
         raise ValueError(f"{self.path}: cannot find frame {place:06d} again; the file has changed since it was opened")
 
     def _key_before(self, key: int) -> int:
-        return int(self._entries["key"][self._entries["key"] < key].max(initial=0))
+        return int(self.entries["key"][self.entries["key"] < key].max(initial=0))
 
 
 class _Cursor:
@@ -58,9 +55,9 @@ class _Cursor:
 
     def __init__(self, seeker: Seeker) -> None:
         self._path, self._rows = seeker.path, seeker.rows
-        self._container = self._open()
+        self._stream = self._open()
         self._frames: Iterator[Any] = iter(())
-        self._recent: deque[Any] = deque(maxlen=_RECENT)
+        self._recent: deque[Any] = deque(maxlen=RECENT)
         self._fed = range(0)
 
     def find(self, packet: int, key: int, *, afresh: bool) -> Any:
@@ -73,7 +70,7 @@ class _Cursor:
         self._recent.clear()
         self._fed = range(key, key)
         packets = self._packets_from(key)
-        self._frames = _decoded(self._container, enumerate(islice(packets, len(self._rows) - key), key))
+        self._frames = _decoded(self._stream, enumerate(islice(packets, len(self._rows) - key), key))
         return self._decode_to(packet)
 
     def _decode_to(self, packet: int) -> Any:
@@ -90,46 +87,52 @@ class _Cursor:
         """Some containers seek only roughly, and some not at all. In those, the packets before `key` are skipped."""
         from av import FFmpegError
 
-        wanted, stream = self._rows[key], self._container.streams.video[0]
+        wanted, stream = self._rows[key], self._stream
         stamps = [wanted["time"], *(self._rows[max(0, key - back)]["stamp"] for back in (0, REORDERING, 256))]
         for stamp in stamps if wanted["start"] >= 0 and key else ():
             with suppress(FFmpegError):
                 if not math.isnan(stamp):
-                    self._container.seek(int(stamp), stream=stream)
-                    packets = demux(self._container)
+                    stream.container.seek(int(stamp), stream=stream)
+                    packets = demux(self._stream)
                     for packet in packets:
                         _, _, start, size, *_ = row_of(packet)
                         if (start, size) == (wanted["start"], wanted["size"]):
                             return chain([packet], packets)
                         if start > wanted["start"]:
                             break
-        self._container = self._open()
-        return islice(demux(self._container), key, None)
+        self._stream = self._open()
+        return islice(demux(self._stream), key, None)
 
     def _open(self) -> Any:
-        container = open_video(self._path)
-        container.streams.video[0].codec_context.thread_count = 1  # A forked process could not close one with threads.
-        return container
+        stream = open_video(self._path)
+        stream.codec_context.thread_count = 1  # A forked process could not close one with threads.
+        return stream
 
 
-def _decoded(container: Any, packets: Iterator[tuple[int, Any]]) -> Iterator[Any]:
-    decoder = container.streams.video[0].codec_context
+def _decoded(stream: Any, packets: Iterator[tuple[int, Any]]) -> Iterator[Any]:
     for number, packet in chain(packets, [(0, None)]):
-        yield from decode(decoder, packet, number) or ()
+        yield from decode(stream.codec_context, packet, number) or ()
 
 
-def _open_cursors() -> dict[bytes, _Cursor]:
-    """This thread's. A forked process starts with none, since its files share their position with its parent's."""
+def kept_open(owner: object, open_it: Callable[[], Any]) -> Any:
+    """The reader that this thread has opened for `owner`, if that is one of the last few, or else a new one.
+
+    A forked process starts with none, since its files share their position with its parent's.
+    """
     if getattr(_cursors, "process", None) != os.getpid():
-        _cursors.process, _cursors.open = os.getpid(), {}
-    return _cursors.open
+        _cursors.process, _cursors.open = os.getpid(), WeakKeyDictionary()
+    readers = _cursors.open
+    readers[owner] = reader = readers.pop(owner, None) or open_it()
+    if len(readers) > _MOST_OPEN:
+        del readers[next(iter(readers))]
+    return reader
 
 
-def _survey(video: Video) -> Iterator[tuple[int, int, int, int]]:
+def _survey(decoded: Iterable[tuple[int, Decoded]]) -> Iterator[tuple[int, int, int, int, int]]:
     key = 0
-    for frame, place, packet, is_key in video:
+    for run, (frame, place, packet, is_key) in decoded:
         key = packet if is_key else key
-        yield place, packet, key, _checksum(frame)
+        yield place, run, packet, key, _checksum(frame)
 
 
 def _checksum(frame: Any) -> int:

@@ -1,16 +1,21 @@
 """Decodes videos with PyAV, to their full depth, and gives each frame its place in the stream despite damage."""
 
 from collections.abc import Iterable, Iterator
-from itertools import islice, product
+from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from dmtorch.io.depth import Raster
-from dmtorch.io.packets import REORDERING, Packets, demux, open_video
+from dmtorch.io.packets import REORDERING, Packets
+from dmtorch.io.rasters import composited
+from dmtorch.io.streams import demux, open_video
 
 _FRAME_IN_EVERY_PACKET = "h264", "hevc", "mpeg1video", "mpeg2video"  # Others have packets that only update a reference.
+
+_COLOUR_SPACES = {3: "reserved", 8: "YCgCo", 10: "BT.2020 constant luminance", 11: "SMPTE 2085", 14: "ICtCp"}
+_COLOUR_SPACES |= {12: "chroma-derived", 13: "chroma-derived", 15: "IPT-C2", 16: "YCgCo-Re", 17: "YCgCo-Ro"}
 
 
 class Decoded(NamedTuple):
@@ -23,31 +28,35 @@ class Decoded(NamedTuple):
 
 
 class Video:
-    """The sound frames of a file in order. A frame that is damaged, or built on a damaged one, is left out.
-
-    Attributes:
-        packets: the file's.
-        faults: each gap, and an early end. An iteration adds them as it meets them.
-    """
+    """A video file and its `packets`."""
 
     def __init__(self, path: Path) -> None:
         self.path, self.packets = path, Packets(path)
-        self.faults: list[str] = []
 
-    def __iter__(self) -> Iterator[Decoded]:
-        self.faults.clear()
-        with open_video(self.path) as container:
-            decoding = _Decoding(container, self.packets)
+    def decoded(self, faults: list[str]) -> Iterator[Decoded]:
+        """The sound frames in order. A frame that is damaged, or built on a damaged one, is left out.
+
+        Each gap, and an early end, is added to `faults` as it is met.
+        """
+
+        def report(fault: str) -> None:
+            faults.append(f"{self.path}: the video is {fault}")
+
+        stream = open_video(self.path)
+        with stream.container:
+            decoding = _Decoding(stream, self.packets)
             # The last frame, and the last one that was shown after all the packets up to its `newest`.
             place, packet, anchor, is_countable = -1, -1, (-1, -1), True
             for frame, is_key, newest, follows_gap in decoding:
+                if place < 0:
+                    _check_colours(frame, self.path)
                 step = self._step(packet, frame.pts, anchor, place, newest, is_countable) if follows_gap else 1
                 if step is None:
-                    self._report(f"damaged from frame {place + 1:06d} on; it does not tell how many frames were lost")
+                    report(f"damaged from frame {place + 1:06d} on; it does not tell how many frames were lost")
                     return
                 if step > 1:
                     lost = f"frames {place + 1:06d} to {place + step - 1:06d}" if step > 2 else f"frame {place + 1:06d}"
-                    self._report(f"damaged, and has lost {lost}")
+                    report(f"damaged, and has lost {lost}")
                 place, packet = place + step, frame.pts
                 if not _is_b_frame(frame):
                     if not follows_gap and anchor[0] >= 0:  # A frame may take two packets, as interlaced ones do.
@@ -55,11 +64,11 @@ class Video:
                     anchor = place, newest
                 yield Decoded(frame, place, packet, is_key)
         if place < 0 and not self.packets.is_cut_off:
-            self._report("damaged, and has no frame that can be decoded")
+            report("damaged, and has no frame that can be decoded")
         elif self.packets.is_cut_off and not self.packets.holes:
-            self._report(f"cut off after {place + 1} frames; with the whole file, the run resumes")
+            report(f"cut off after {place + 1} frames")
         elif decoding.is_in_gap or self.packets.is_cut_off:
-            self._report(f"damaged from frame {place + 1:06d} to its end")
+            report(f"damaged from frame {place + 1:06d} to its end")
 
     def _step(
         self, before: int, key: int, anchor: tuple[int, int], place: int, newest: int, is_countable: bool
@@ -71,9 +80,6 @@ class Video:
             step = anchor[0] + counted - place
         return step if step is not None and step > 0 else None
 
-    def _report(self, fault: str) -> None:
-        self.faults.append(f"{self.path}: the video is {fault}")
-
 
 class _Decoding:
     """Decodes every packet, and lets through the frames that no damage has reached.
@@ -82,11 +88,10 @@ class _Decoding:
     newest packet that has been shown so far, and whether a gap lies before it.
     """
 
-    def __init__(self, container: Any, packets: Packets) -> None:
-        self._container, self._packets = container, packets
-        self._decoder = container.streams.video[0].codec_context
+    def __init__(self, stream: Any, packets: Packets) -> None:
+        self._stream, self._packets, self._decoder = stream, packets, stream.codec_context
         if self._decoder.name == "mjpeg":  # It does not mark the frames that it has patched.
-            self._decoder.options = {"err_detect": "explode"}
+            self._decoder.options |= {"err_detect": "explode"}
         self._bad = {-1} & packets.holes  # Damaged packets since the last key frame.
         self._waiting: set[int] = set()  # Packets whose frames the decoder still owes.
         self.is_in_gap = False
@@ -138,7 +143,7 @@ class _Decoding:
 
     def _frames(self) -> Iterator[Any]:
         has_begun = False
-        for number, packet in enumerate(islice(demux(self._container), len(self._packets))):
+        for number, packet in enumerate(islice(demux(self._stream), len(self._packets))):
             has_begun |= packet.is_keyframe  # A recording may start in the middle of a group of frames.
             if number in self._packets.broken:
                 self._bad.add(number)
@@ -174,7 +179,7 @@ def _is_b_frame(frame: Any) -> bool:
 
 def video_raster(frame: Any, *, deep: bool = True) -> Raster:
     """A decoded frame as RGB, as a player shows it. It has 8 bits if the video has no more, or if `deep` is False."""
-    pixels, white = _rgb(frame, deep=deep)
+    pixels, white = rgb_pixels(frame, deep=deep)
     matrix = _display_matrix(frame)
     if matrix is None:
         pixels = np.rot90(pixels, round(frame.rotation / 90))
@@ -183,31 +188,37 @@ def video_raster(frame: Any, *, deep: bool = True) -> Raster:
         if abs(xy) + abs(yx) > abs(xx) + abs(yy):
             pixels, xx, yy = pixels.swapaxes(0, 1), yx, xy
         pixels = pixels[:: -1 if yy < 0 else 1, :: -1 if xx < 0 else 1]
-    return Raster(pixels.transpose(2, 0, 1).copy(), white)
+    return composited(pixels.transpose(2, 0, 1).copy(), white)
 
 
-def former_rasters(frame: Any) -> Iterator[Raster]:
-    """What versions before 0.3.0 may have made of a frame: never mirrored, and with old PyAV in BT.601's colours."""
-    untagged = {"src_colorspace": "ITU601", "src_color_range": "MPEG"}
-    for deep, tags in product((False, True), ({}, untagged)):
-        pixels, white = _rgb(frame, deep=deep, **tags)
-        yield Raster(np.rot90(pixels, round(frame.rotation / 90)).transpose(2, 0, 1), white)
-
-
-def _rgb(frame: Any, *, deep: bool, **tags: str) -> tuple[np.ndarray, int]:
-    """(H, W, 3) as stored, and the value of white."""
+def rgb_pixels(frame: Any, *, deep: bool, **tags: str) -> tuple[np.ndarray, int]:
+    """(H, W, 3) as stored, or (H, W, 4) with alpha, and the value of white."""
     from av.video.reformatter import VideoReformatter
 
     def converted(layout: str) -> np.ndarray:
         # PyAV's own converter keeps threads, which a forked worker would wait for in vain.
         return np.asarray(VideoReformatter().reformat(frame, format=layout, threads=1, **tags).to_ndarray())  # type: ignore[arg-type]
 
-    bits = min(16, max(component.bits for component in frame.format.components))
-    if not deep or bits <= 8:
-        return converted("rgb24"), 255
-    is_grey = len(frame.format.components) <= 2
-    pixels = converted("gray16le")[..., None].repeat(3, axis=2) if is_grey else converted("rgb48le")
-    return pixels >> (16 - bits), 2**bits - 1
+    parts = frame.format.components
+    bits = min(16, max(part.bits for part in parts)) if deep else 8
+    if bits <= 8:
+        pixels = converted("rgb24")
+    else:
+        pixels = converted("gray16le")[..., None].repeat(3, axis=2) if len(parts) <= 2 else converted("rgb48le")
+    if any(part.is_alpha for part in parts) or frame.format.has_palette:
+        pixels = np.dstack([pixels, converted("rgba" if bits <= 8 else "rgba64le")[..., 3]])
+    return (pixels, 255) if bits <= 8 else (pixels >> (16 - bits), 2**bits - 1)
+
+
+def _check_colours(frame: Any, path: Path) -> None:
+    try:
+        rgb_pixels(frame, deep=False)
+    except OSError:
+        tag = _COLOUR_SPACES.get(frame.colorspace, f"number {frame.colorspace}")
+        raise ValueError(
+            f"{path}: its colour space is tagged as {tag}, which FFmpeg cannot convert from {frame.format.name} "
+            "to RGB; if the tag is wrong, set it with ffmpeg's `-colorspace bt709`"
+        ) from None
 
 
 def _display_matrix(frame: Any) -> np.ndarray | None:

@@ -63,7 +63,7 @@ def batch(
     Returns the exit status: 1 if any had to be skipped, or if the source is damaged or cut off.
     """
     model = setup.flow() if outputs.task == "flow" else setup.matcher()
-    source = open_source(inputs, whole("step", step, 1))
+    source = open_source(inputs, whole("step", step, 1), setup.input_range, any_size=outputs.task == "matches")
     reading = {"file_range": setup.input_range} if setup.input_range else {}
     recipe = Recipe(outputs.task, setup.preset, setup.matching | reading)
     results = Results(Path(folder), outputs, options_of(model) | reading, recipe, setup.inputs(source.files), overwrite)
@@ -149,7 +149,7 @@ def _read(
         pair, tensors = _Pair(results.files(frames[0].label, frames[1].label).name), []
         try:
             if frames[0].label.pair not in done and (work := results.plan(frames)).missing:
-                images = setup.images(frames[0].path, [frame.raster for frame in frames])
+                images = [frame.image for frame in frames]
                 stored = [read_flow(work.stored)[0]] if work.stored and results.outputs.task == "flow" else []
                 pair, tensors = _Pair(pair.name, work, images), images + stored
         except USER_ERRORS as error:

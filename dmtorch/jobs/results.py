@@ -15,7 +15,8 @@ from typing import Any, NamedTuple
 from dmtorch import __version__
 from dmtorch._internal.files import Inputs, Leftovers, check_output, write_whole
 from dmtorch._internal.revision import REVISION
-from dmtorch.io.frames import Frame, Label, misread_by_0_1_0
+from dmtorch.io.frames import Frame, Label
+from dmtorch.io.misread import has_another_range, ranges_of, was_misread
 from dmtorch.io.results import FORMAT, RECORDS, read_record, record_path
 from dmtorch.jobs.names import Outputs
 from dmtorch.jobs.recipe import Recipe, options_in
@@ -101,16 +102,18 @@ class Results:
         record |= {"recipe": self._recipe.record, "frames": digests, "finished": {}}
         claimed = {"files": sorted({*files.paths, *old.get("files", ())})}
         if not self._is_ours(old) or not self._has_these_frames(old, files, frames):
-            return Work(files, list(files.paths), record | claimed)
+            return Work(files, list(files.paths), record | claimed | {"ranges": ranges_of(frames)})
 
         sizes = {key: path.stat().st_size for key, path in files.paths.items() if path.is_file()}
         sizes |= {"viz": -1} if self._has_another_scale(old) else {}
         missing = [key for key in files.paths if sizes.get(key, -1) != old["finished"].get(key)]
         kept = {"finished": {key: size for key, size in old["finished"].items() if key not in missing}}
-        if (change := self._change_since(old)) is None:
+        change = self._change_since(old) or (has_another_range(old, frames) and "the range of the clip has changed")
+        if not change:
             return Work(files, missing, old | claimed | kept)
-        if "main" in missing:  # A record names one method, so it cannot vouch for the files of an earlier one too.
-            return Work(files, list(files.paths), record | claimed)
+        # A record names one method, so it cannot vouch for the files of an earlier one too.
+        if "main" in missing or self._overwrite:
+            return Work(files, list(files.paths), record | claimed | {"ranges": ranges_of(frames)})
         self._say(f"{change} since {self.folder} was begun; finished files stay, unless you pass --overwrite")
         return Work(files, missing, old | claimed | kept, files.paths["main"])
 
@@ -137,12 +140,11 @@ class Results:
         """Whether a record has finished files of these frames. Raises for those of others, unless they may go."""
         if not record.get("finished"):
             return False
-        pairs = list(zip(record["frames"], frames, strict=True))
-        same = [digest == frame.digest for digest, frame in pairs]
-        if all(same) and ("recipe" in record or not misread_by_0_1_0(frames)):
-            return True
-        if all(same) or ("version" not in record and all(d == f.digest or d in f.former_digests() for d, f in pairs)):
+        same = [digest == frame.digest for digest, frame in zip(record["frames"], frames, strict=True)]
+        if was_misread(record, frames):
             self._say(f"an earlier version misread {frames[0].path}, so its results are made again")
+        elif all(same):
+            return True
         elif not self._overwrite and any(path.exists() for path in files.paths.values()):
             cause = (
                 f"a second frame other than {frames[1]}, as with another --step or after that frame was changed"

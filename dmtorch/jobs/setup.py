@@ -1,6 +1,5 @@
 """Builds the modules that a command asks for, on its device."""
 
-import logging
 import os
 from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, field
@@ -14,7 +13,7 @@ from dmtorch._internal.files import FilePath, Inputs, check_output
 from dmtorch._internal.presets import Preset
 from dmtorch._internal.ranges import check_input_range
 from dmtorch.flow import DeepFlow
-from dmtorch.io.depth import Raster, check_range, to_images
+from dmtorch.io.depth import Raster, Scaling, check_range, to_images
 from dmtorch.io.images import read_raster
 from dmtorch.matching import DeepMatching, Matches
 
@@ -50,7 +49,7 @@ class Setup:
             if isinstance(span := check_input_range(None if declared == "none" else declared), tuple) and span[1] > 1:
                 self.input_range = self.input_range or span
         self.input_range = check_range("--input-range", self.input_range)
-        self._depths_said: set[int | None] = set()
+        self._scaling = Scaling(self.input_range)
         self.device = _choose_device(self.device_name)
 
     def inputs(self, paths: Iterable[FilePath | None]) -> Inputs:
@@ -93,9 +92,7 @@ class Setup:
     def images(self, name: FilePath, rasters: Sequence[Raster]) -> list[Tensor]:
         """The pair `name` in one range, on the CPU. Says what it took, once for each bit depth."""
         images, found = to_images(rasters, self.input_range)
-        if found and found.bits not in self._depths_said:
-            self._depths_said.add(found.bits)
-            logging.getLogger("dmtorch").info("%s: %s; dmtorch's --input-range sets another range", name, found)
+        self._scaling.announce(name, found)
         return images
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import nullcontext
-from itertools import chain
+from fractions import Fraction
 from pathlib import Path
 
 import torch
@@ -10,15 +10,16 @@ from torch import Tensor
 from tqdm import tqdm
 
 from dmtorch._internal.checks import whole
+from dmtorch._internal.errors import one_line
 from dmtorch.io.classes import ClassMap
-from dmtorch.io.filming import USUAL_RATE, check_can_film, filming, frame_rate
+from dmtorch.io.clips import Film
+from dmtorch.io.filming import USUAL_RATE, check_can_film, filming
 from dmtorch.io.pictures import draw_regions, draw_trails
-from dmtorch.io.sources import VideoSource, images_of, open_source
+from dmtorch.io.sources import Source, open_source
 from dmtorch.io.tracks import read_queries, write_track_arrays, write_track_table
 from dmtorch.jobs.setup import Setup
+from dmtorch.jobs.track_folder import ARRAYS, FILM, TABLE, TrackFolder, mask_name
 from dmtorch.video import Tracker
-
-_ARRAYS, _TABLE, _MASKS, _FILM = "tracks.npz", "tracks.csv", "masks", "viz.mp4"
 
 
 def track(
@@ -31,65 +32,65 @@ def track(
     viz: bool,
     overwrite: bool,
 ) -> None:
-    """Follow a `mask`, or the `points` of a file, or else a `grid` of points, and write into the folder `output`."""
-    source, folder = open_source(frames, 1, pairs=False), Path(output)
-    if len(source.folders) > 1:
-        raise ValueError(f"track takes one clip, but these frames lie in {len(source.folders)} folders")
-    if folder.exists() and not folder.is_dir():
-        raise ValueError(f"{folder}: must be a folder")
-    planned = [
-        *((folder / _MASKS).glob("*.png") if mask else (folder / _ARRAYS, folder / _TABLE)),
-        *[folder / _FILM] * viz,
-    ]
-    inputs = setup.inputs([*source.files, points, mask])
-    for path in filter(Path.exists, planned):
-        inputs.protect(path)
-        if not overwrite:
-            raise ValueError(f"{path}: exists already; choose another folder, or add --overwrite")
+    """Follow a `mask`, or the `points` of a file, or else a `grid` of points, and write into the folder `output`.
+
+    At a frame that is damaged, missing or of another size, it writes what it has, and then raises.
+    """
+    source, folder = open_source(frames, 1, setup.input_range, pairs=False), Path(output)
+    clip, *others = source.clips
+    if others:
+        raise ValueError(
+            f"track takes one clip, but these frames are {len(source.clips)} sequences; "
+            f"the second begins with {others[0].path}"
+        )
+    names = [*(map(mask_name, range(clip.count)) if mask else (ARRAYS, TABLE)), *[FILM] * viz]
+    results = TrackFolder(folder, names, setup.inputs([*source.files, points, mask]), overwrite=overwrite)
     if viz:
         check_can_film()
+    _, height, width = next(source.unbroken_frames()).raster.values.shape
+    size = height, width
+    classes = None if mask is None else ClassMap.read(mask, size)
+    queries, point_names = (_grid(grid, *size), {}) if points is None else read_queries(points)
+    if (last := int(queries[..., 0].max())) >= clip.count:
+        raise ValueError(f"{points}: a query is at frame {last}, but the frames are only {clip.count}, counted from 0")
 
-    def read(task: str) -> Iterator[Tensor]:
-        total = len(source.labels()) + 1 if source.labels() else None
-        return iter(tqdm(images_of(source, setup.input_range), task, total, unit="frame", disable=None))
-
-    tracker, pictures = Tracker(setup.flow()), read("tracking")
-    first, shown = next(pictures), list[Tensor]()
-    size = first.shape[2], first.shape[3]
-
-    def on_device() -> Iterator[Tensor]:
-        for picture in chain([first], pictures):
-            shown[:] = [picture]
-            yield picture.to(setup.device)
-
-    classes = None if mask is None else _read_mask(mask, size)
-    queries, names = (_grid(grid, *size), {}) if points is None else read_queries(points)
-    (folder / _MASKS if mask else folder).mkdir(parents=True, exist_ok=True)
-    rate = frame_rate(source.video.path) if isinstance(source, VideoSource) else USUAL_RATE
-    with filming(folder / _FILM, rate) if viz else nullcontext() as film:
+    tracker, reading = Tracker(setup.flow()), _Reading(source, size)
+    on_device = (picture.to(setup.device) for picture in reading.pictures("tracking"))
+    rate = Fraction(clip.video.packets.rate or USUAL_RATE) if isinstance(clip, Film) else USUAL_RATE
+    with results.writing(), filming(folder / FILM, rate.limit_denominator(1001)) if viz else nullcontext() as film:
         if classes is not None:
-            stale = set((folder / _MASKS).glob("[0-9]" * 6 + ".png"))
-            for time, indices in enumerate(tracker.propagate(on_device(), classes.indices.to(setup.device))):
-                classes.write(path := folder / _MASKS / f"{time:06d}.png", indices)
-                stale.discard(path)
+            for time, indices in enumerate(tracker.propagate(on_device, classes.indices.to(setup.device))):
+                classes.write(folder / mask_name(time), indices)
                 if film:
-                    film(draw_regions(shown[0], indices))
-            for path in stale:  # Of a longer clip that --overwrite replaces.
-                path.unlink()
-            return
-        tracks, visible = (result[0].cpu() for result in tracker(on_device(), queries.to(setup.device)))
-        write_track_arrays(folder / _ARRAYS, tracks, visible, queries[0], size)
-        write_track_table(folder / _TABLE, tracks, visible, names)
-        if film:
-            for time, picture in enumerate(read("drawing")):
-                film(draw_trails(picture, tracks[: time + 1], visible[: time + 1]))
+                    film(draw_regions(reading.last, indices))
+        else:
+            tracks, visible = (result[0].cpu() for result in tracker(on_device, queries.to(setup.device)))
+            write_track_arrays(folder / ARRAYS, tracks, visible, queries[0], size)
+            write_track_table(folder / TABLE, tracks, visible, point_names)
+            if film:
+                for time, picture in enumerate(reading.pictures("drawing")):
+                    film(draw_trails(picture, tracks[: time + 1], visible[: time + 1]))
+    if reading.fault:
+        raise ValueError(f"{reading.fault}; {folder} holds the results of the {reading.count} frames before that")
 
 
-def _read_mask(path: str, size: tuple[int, int]) -> ClassMap:
-    classes = ClassMap.read(path)
-    if (found := classes.indices.shape[2:]) != size:
-        raise ValueError(f"{path}: is {found[1]}x{found[0]}, but the frames are {size[1]}x{size[0]}")
-    return classes
+class _Reading:
+    """The pictures of a source up to its first `fault`, their `count`, and the `last` that was given."""
+
+    def __init__(self, source: Source, size: tuple[int, int]) -> None:
+        self._source, self._size = source, size
+        self.fault, self.count, self.last = "", 0, torch.empty(0)
+
+    def pictures(self, task: str) -> Iterator[Tensor]:
+        frames = tqdm(self._source.unbroken_frames(), task, self._source.clips[0].count, unit="frame", disable=None)
+        try:
+            for count, frame in enumerate(frames, 1):
+                if frame.raster.values.shape[1:] != self._size:
+                    raise ValueError(f"{frame}: has another size than the first frame")
+                self.count, self.last = count, frame.image
+                yield self.last
+        except (OSError, ValueError) as error:
+            self.fault = one_line(error)
 
 
 def _grid(count: int, height: int, width: int) -> Tensor:

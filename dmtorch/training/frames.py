@@ -15,23 +15,23 @@ from torch import Tensor
 from torch.utils.data import Dataset
 
 from dmtorch._internal.checks import whole
-from dmtorch.io.depth import check_range, to_images
+from dmtorch.io.depth import check_range
 from dmtorch.io.frames import Frame
-from dmtorch.io.images import READABLE, count_images
+from dmtorch.io.images import READABLE, read_header
 from dmtorch.io.sources import Inputs, open_source
 
 
 class FramePairs(Dataset[tuple[Tensor, Tensor]]):
     """The pairs `(image0, image1)` of videos, stacks, folders or lists of pairs, in the order of `dmtorch batch`.
 
-    No pair spans two sources, or a gap in a damaged video. Each video is decoded once at the start, to find its
-    frames. An item is then decoded from the key frame before it, so shuffling is fastest if key frames are frequent.
+    No pair spans two sequences, a change of size, or a gap in a damaged video. Each video is decoded once at the start,
+    to find its frames. An item is then decoded from the key frame before it, so frequent key frames speed up shuffling.
 
     Args:
         source: whatever `dmtorch batch` reads, or a list of such sources. Image files that follow each other in the
             list are one source.
         step: pair each frame with the one that comes this many frames later.
-        input_range: the values of black and white in deep files. By default, the range that each pair uses.
+        input_range: the values of black and white in deep files. By default, the range that each clip uses.
 
     Each image is (C, H, W), uint8, or float32 in [0, 1] if the data has more than 8 bits.
     """
@@ -40,7 +40,7 @@ class FramePairs(Dataset[tuple[Tensor, Tensor]]):
         self, source: Inputs | Sequence[Inputs], step: int = 1, *, input_range: tuple[float, float] | None = None
     ) -> None:
         self.step, self.input_range = whole("step", step, 1), check_range("input_range", input_range)
-        self._sources = [open_source(inputs, step) for inputs in _separated(source)]
+        self._sources = [open_source(inputs, step, self.input_range) for inputs in _separated(source)]
         with ThreadPoolExecutor(torch.get_num_threads()) as pool:
             starts = list(pool.map(operator.methodcaller("starts"), self._sources))
         self._starts, self._ends = np.concatenate(starts), np.cumsum([len(part) for part in starts])
@@ -52,10 +52,8 @@ class FramePairs(Dataset[tuple[Tensor, Tensor]]):
         return len(self._starts)
 
     def __getitem__(self, index: int) -> tuple[Tensor, Tensor]:
-        images = to_images([frame.raster for frame in self._frames(index)], self.input_range)[0]
-        channels = max(image.shape[1] for image in images)  # A black frame of a colour clip is read as grey.
-        image0, image1 = (image[0].repeat(channels // image.shape[1], 1, 1) for image in images)
-        return image0, image1
+        first, second = self._frames(index)
+        return first.image[0], second.image[0]
 
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_last": None}
@@ -75,7 +73,7 @@ class FramePairs(Dataset[tuple[Tensor, Tensor]]):
         index, last = index % len(self), self._last
         if last is None or last[0] != index:
             source, start = self._sources[np.searchsorted(self._ends, index, "right")], int(self._starts[index])
-            self._last = last = index, (source.frame(start), source.frame(start + self.step))
+            self._last = last = index, source.pair(start)
         return last[1]
 
 
@@ -96,4 +94,6 @@ def _is_still(source: Inputs) -> bool:
     """Whether this is a file with one image."""
     if not isinstance(source, str | os.PathLike) or not Path(source).is_file():
         return False
-    return Path(source).suffix.lower() in READABLE and count_images(Path(source)) <= 1
+    return Path(source).suffix.lower() in READABLE and (
+        (header := read_header(Path(source))) is None or header.frames < 2
+    )

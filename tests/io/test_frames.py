@@ -71,6 +71,7 @@ def write_video(name, codec, pixels, planes=FRAMES, layout="gray", sound=0, **op
         "a B c",
     ],
 )
+@pytest.mark.filterwarnings("ignore:frames are missing")
 def test_order(names):
     paths = [f"in/{name}.png" for name in names.split()]
     put(*paths)
@@ -92,10 +93,9 @@ def test_each_folder_is_a_sequence(caplog):
     assert pairs("a/1.png", "c/5.png") == [("a/1.png", "c/5.png")]
 
 
-def test_two_series_in_one_folder_get_a_warning(caplog):
+def test_two_series_in_one_folder_are_two_sequences():
     put("left1.png", "left2.png", "right1.png", "right2.png")
-    assert len(pairs(".")) == 3
-    assert "left# and right#" in caplog.text
+    assert pairs(".") == [("left1.png", "left2.png"), ("right1.png", "right2.png")]
 
 
 @pytest.mark.parametrize("name", ["s.tif", "s.png", "s.gif", "s.webp"])

@@ -21,6 +21,11 @@ def pixels(path):
     return read_image(path)[0].permute(1, 2, 0).numpy()
 
 
+def on_grey(values):
+    """Samples (H, W, C) in [0, 1], of which a second or a fourth is alpha."""
+    return values if values.shape[2] % 2 else values[..., :-1] * values[..., -1:] + (1 - values[..., -1:]) / 2
+
+
 def png(width, height, bits, colour, rows):
     def chunk(kind, body):
         return struct.pack(">I", len(body)) + kind + body + struct.pack(">I", zlib.crc32(kind + body))
@@ -65,7 +70,9 @@ def test_16_bit_png_is_scaled(tmp_path, colour, channels):
     (tmp_path / "a.png").write_bytes(
         png(10, 6, 16, colour, [row[:, :channels].astype(">u2").tobytes() for row in DEEP])
     )
-    np.testing.assert_allclose(pixels(tmp_path / "a.png") * 65535, DEEP[..., : 3 if channels > 2 else 1], atol=0.01)
+    np.testing.assert_allclose(
+        pixels(tmp_path / "a.png") * 65535, on_grey(DEEP[..., :channels] / 65535) * 65535, atol=0.51
+    )
 
 
 @pytest.mark.parametrize("channels", [1, 3])
@@ -89,12 +96,13 @@ def test_16_bit_tiff_keeps_every_bit(tmp_path, planar, blocks, coding, byteorder
     storage = {"planarconfig": "separate" if planar else "contig", "byteorder": byteorder} | blocks | coding
     for samples, photometric, expected in (
         (deep[..., :3], "rgb", ink[..., :3]),
-        (deep, "rgb", ink[..., :3]),
+        (deep, "rgb", on_grey(ink)),
         (deep, "separated", (1 - ink[..., :3]) * (1 - ink[..., 3:])),
     ):
+        rounding = 0.5 / 65535 * (samples is deep and photometric == "rgb")
         stored = samples.transpose(2, 0, 1) if planar else samples
         tifffile.imwrite(path, stored, photometric=photometric, extratags=[(274, "H", 1, 6)], **storage)
-        np.testing.assert_allclose(pixels(path), np.rot90(expected, -1), atol=3e-7)
+        np.testing.assert_allclose(pixels(path), np.rot90(expected, -1), atol=3e-7 + rounding)
     path.write_bytes(path.read_bytes()[: path.stat().st_size // 2])
     with pytest.raises(ValueError, match=r"a\.tif: cannot read"):
         read_image(path)
@@ -145,7 +153,8 @@ def test_32_bit_integers_are_refused(tmp_path):
 def test_float_tiff(tmp_path, dtype, channels):
     values = (DEEP[..., :channels] / 65535).astype(dtype)
     tifffile.imwrite(tmp_path / "a.tif", values.squeeze(), photometric="rgb" if channels > 1 else "minisblack")
-    assert np.array_equal(pixels(tmp_path / "a.tif"), values[..., :3].astype(np.float32))
+    rounding = 2 * max(np.finfo(dtype).eps, np.finfo(np.float32).eps) * (channels == 4)
+    np.testing.assert_allclose(pixels(tmp_path / "a.tif"), on_grey(values).astype(np.float32), rtol=0, atol=rounding)
 
 
 def test_floats_of_another_scale_are_kept_for_the_commands(tmp_path):
@@ -182,8 +191,26 @@ def test_tiff_of_any_depth(tmp_path, bits, photometric, channels):
 @pytest.mark.parametrize("alpha", ["unassalpha", "assocalpha"])
 @pytest.mark.parametrize("samples", [DEEP[..., :2], RGB[..., :2]], ids=["16", "8"])
 def test_grey_tiff_with_alpha(tmp_path, samples, alpha):
-    tifffile.imwrite(tmp_path / "a.tif", samples, photometric="minisblack", extrasamples=[alpha], compression="lzw")
-    assert np.array_equal(read_raster(tmp_path / "a.tif").values[0], samples[..., 0])
+    white, stored = np.iinfo(samples.dtype).max, samples.copy()
+    if alpha == "assocalpha":
+        stored[..., 0] = (samples[..., 0] * (samples[..., 1] / white)).round()
+    tifffile.imwrite(tmp_path / "a.tif", stored, photometric="minisblack", extrasamples=[alpha], compression="lzw")
+    expected = on_grey(samples / white)[..., 0] * white
+    np.testing.assert_allclose(read_raster(tmp_path / "a.tif").values[0], expected, atol=2)
+
+
+@pytest.mark.parametrize("ink", [(0, 0, 0), (255, 255, 255), (128, 128, 128), (100, 100, 100), (255, 0, 128)], ids=str)
+@pytest.mark.parametrize("kind", ["PNG", "TIFF", "WEBP", "GIF", "TGA", "16-bit"])
+def test_ink_of_any_colour_shows_on_a_clear_sheet(tmp_path, ink, kind):
+    drawn = RGB[..., 0] > 128
+    sheet = np.dstack([np.full(RGB.shape, ink), 255 * drawn]).astype(np.uint8)
+    if kind == "16-bit":
+        (tmp_path / "a").write_bytes(png(10, 6, 16, 6, [row.repeat(2).tobytes() for row in sheet]))
+    else:
+        Image.fromarray(sheet).save(tmp_path / "a", kind, lossless=True)
+    found = pixels(tmp_path / "a") * (255 if kind == "16-bit" else 1)
+    assert (found[drawn].round() == ink).all()
+    assert abs(found[~drawn].mean(1) - np.mean(ink)).min() >= 32
 
 
 @pytest.mark.parametrize("kind", ["AVIF", "HEIF"])

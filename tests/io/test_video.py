@@ -175,7 +175,7 @@ def test_deep_frames_neither_flicker_nor_clip():
 
     ramp = np.linspace(0, 1, 64).reshape(8, 8)
     tifffile.imwrite("s.tif", np.stack([ramp * top for top in (1023, 4095, 1023)]).astype(np.uint16), imagej=True)
-    assert [float(frame.max()) for frame in read_frames("s.tif")] == pytest.approx([1, 1, 0.25], abs=0.001)
+    assert [float(frame.max()) for frame in read_frames("s.tif")] == pytest.approx([0.25, 1, 0.25], abs=0.001)
     assert float(next(read_frames("s.tif", input_range=(0, 2046))).max()) == 0.5
     assert [float(image.max()) for image in FramePairs("s.tif")[1]] == pytest.approx([1, 0.25], abs=0.001)
 
