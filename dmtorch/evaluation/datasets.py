@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from dmtorch._internal import limits
+from dmtorch._internal.text import decode
 from dmtorch.evaluation.metrics import project
 from dmtorch.io.depth import Raster, to_images
 from dmtorch.io.flow import read_flow
@@ -19,6 +20,7 @@ from dmtorch.io.images import READABLE, read_image, read_raster
 from dmtorch.io.tables import Table
 
 _log = logging.getLogger("dmtorch")
+_CHAIRS_SPLIT = "FlyingChairs_train_val.txt"
 
 
 class Case(NamedTuple):
@@ -30,6 +32,12 @@ class Case(NamedTuple):
     image1: Path
     truth: Path
     occlusions: Path | None = None  # Sintel's mask, or KITTI's flow without the occluded pixels.
+    is_validation: bool = False  # By FlyingChairs' official split.
+
+    @property
+    def columns(self) -> list[str]:
+        """Those of a report that the pair counts in."""
+        return [self.dataset] + [self.dataset.replace("chairs", "chairs-val")] * self.is_validation
 
     @property
     def has_homography(self) -> bool:
@@ -177,9 +185,23 @@ def _middlebury(folder: Path) -> Iterator[Case]:
 
 
 def _chairs(folder: Path) -> Iterator[Case]:
-    for truth in _files(folder, "*_flow.flo"):
+    truths = _files(folder, "*_flow.flo")
+    validation = _chairs_validation(folder) if truths else set()
+    for truth in truths:
         number = truth.stem[:-5]
-        yield Case("chairs", f"chairs_{number}", folder / f"{number}_img1.ppm", folder / f"{number}_img2.ppm", truth)
+        image0, image1 = (folder / f"{number}_img{frame}.ppm" for frame in (1, 2))
+        yield Case("chairs", f"chairs_{number}", image0, image1, truth, None, number.lstrip("0") in validation)
+
+
+def _chairs_validation(folder: Path) -> set[str]:
+    """The numbers of the validation pairs. The split is a download of its own, which people keep near the data."""
+    places = (base / _CHAIRS_SPLIT for base in (folder, *folder.absolute().parents[:2]))
+    if (path := next(filter(Path.is_file, places), None)) is None:
+        return set()
+    parts = decode(limits.read_limited(path, limits.TABLE_BYTES), path).split()
+    if wrong := [part for part in parts if part not in ("1", "2")]:
+        raise ValueError(f"{path}: each line must be 1 for training or 2 for validation, got {wrong[0][:20]!r}")
+    return {str(number) for number, part in enumerate(parts, 1) if part == "2"}
 
 
 def _oxford(folder: Path) -> Iterator[Case]:

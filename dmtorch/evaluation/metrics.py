@@ -1,9 +1,13 @@
-"""The paper's metrics (section 5.1). Each gives one value a pair, NaN where a pair has no pixel to count."""
+"""The paper's metrics (section 5.1). Each gives one value a pair, NaN where a pair has no pixel to count.
+
+A true flow is unknown where it is NaN, infinite or beyond 1e9, with or without a mask.
+"""
 
 import torch
 from torch import Tensor
 
 from dmtorch._internal.checks import check_flow, check_mask, image_size, kind_of, whole
+from dmtorch._internal.limits import known_pixels
 from dmtorch.matching.matches import Matches, check_matches
 from dmtorch.ops.backends.registry import spans
 
@@ -80,16 +84,18 @@ def homography_coverage(
 def flow_errors(flow: Tensor, truth: Tensor, valid: Tensor | None = None) -> dict[str, Tensor]:
     """Errors (B,) of `flow` (B, 2, H, W) over the `valid` pixels (B, 1, H, W) of `truth`.
 
+    Pixels whose truth is NaN, infinite or beyond 1e9 are unknown, and never count.
+
     Returns:
         `epe`: the mean end-point error in pixels. `s0-10`, `s10-40`, `s40+`: the same where the true motion is
         in that range. `out3`: the share of errors above 3 px. `fl`: the share also above 5% of the motion.
     """
     check_flow("flow", flow)
-    valid = _check_truth(truth, valid, len(flow))
+    known = _check_truth(truth, valid, len(flow))
     if flow.shape != truth.shape:
         raise ValueError(f"flow must have the truth's shape, {tuple(truth.shape)}, got {tuple(flow.shape)}")
+    truth = truth.where(known, 0)  # An unknown value would reach the gradient.
     error, speed = _length(flow - truth), _length(truth)
-    known = torch.ones_like(error, dtype=torch.bool) if valid is None else valid
     return {
         "epe": _mean(error, known),
         "s0-10": _mean(error, known & (speed < 10)),
@@ -107,21 +113,20 @@ def project(points: Tensor, homography: Tensor) -> Tensor:
     return landing[:, :2] / landing[:, 2:]
 
 
-def _check_truth(truth: Tensor, valid: Tensor | None, batch: int) -> Tensor | None:
-    """Check both, and return `valid` as (B, 1, H, W)."""
+def _check_truth(truth: Tensor, valid: Tensor | None, batch: int) -> Tensor:
+    """Check both, and return where the truth is known, as (B, 1, H, W)."""
     check_flow("truth", truth)
     if len(truth) != batch:
         raise ValueError(f"truth must have shape ({batch}, 2, H, W), got {tuple(truth.shape)}")
-    return check_mask("valid", valid, truth)
+    valid = check_mask("valid", valid, truth)
+    return known_pixels(truth) if valid is None else known_pixels(truth) & valid
 
 
 def _length(flow: Tensor) -> Tensor:
     return torch.hypot(flow[:, :1], flow[:, 1:])
 
 
-def _mean(values: Tensor, mask: Tensor | None) -> Tensor:
-    if mask is None:
-        return values.float().mean((1, 2, 3))
+def _mean(values: Tensor, mask: Tensor) -> Tensor:
     return torch.where(mask, values.float(), 0).sum((1, 2, 3)) / mask.sum((1, 2, 3))
 
 

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from dmtorch._internal.checks import choice, image_size, kind_of
+from dmtorch._internal.limits import known_pixels
 
 _SIDE = 256  # Errors are measured as if the frames were squares of this side.
 _THRESHOLDS = 1, 2, 4, 8, 16
@@ -27,7 +28,7 @@ def track_accuracy(
 
     Args:
         tracks, visible: (B, T, N, 2) in pixels and (B, T, N) bool, as `video.Tracker` gives them.
-        true_tracks, true_visible: the truth, in the same shapes.
+        true_tracks, true_visible: the truth, in the same shapes. A visible point whose place is NaN does not count.
         queries: (B, N, 3) as (t, x, y).
         size: (H, W) of the frames.
         mode: "strided" counts every frame but the query's own, and "first" only those after it.
@@ -41,6 +42,7 @@ def track_accuracy(
     height, width = image_size("size", size)
     after = torch.arange(tracks.shape[1], device=tracks.device)[:, None] - queries[:, None, :, 0].round()
     counted = after > 0 if choice("mode", mode, ("strided", "first")) == "first" else after != 0
+    counted = counted & (known_pixels(true_tracks.movedim(3, 1))[:, 0] | ~true_visible)
     dx, dy = (tracks.float() - true_tracks.float()).unbind(3)
     error = torch.hypot(dx * (_SIDE / width), dy * (_SIDE / height))
 

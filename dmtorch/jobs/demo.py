@@ -2,16 +2,17 @@
 
 import torch
 
+from dmtorch._internal.errors import printable
 from dmtorch.evaluation.balloons import balloons
 from dmtorch.evaluation.metrics import flow_errors, match_accuracy
-from dmtorch.io.images import WRITABLE, write_image
+from dmtorch.io.outputs import PICTURE, write_picture
 from dmtorch.io.pictures import arrange, draw_flow, draw_matches
 from dmtorch.jobs.setup import Setup
 
 
 def demo(setup: Setup, output: str) -> None:
     """Match a generated scene, compute its flow, print their accuracy and draw them."""
-    setup.check_outputs([], (output, WRITABLE))
+    setup.check_outputs([], (output, PICTURE))
     scene, (matcher, flow_of) = balloons(), setup.matches_and_flow()
     images = scene.image0.to(setup.device), scene.image1.to(setup.device)
     matches = matcher(*images)
@@ -28,5 +29,5 @@ def demo(setup: Setup, output: str) -> None:
     dots = draw_matches(*images, matches, matcher.patch_size)
     photos = [(255 * image).round().byte() for image in (scene.image0, scene.image1)]
     captions = ("image0", f"DeepMatching: {count} matches", "DeepFlow", "image1", "where they went", "true flow")
-    write_image(output, arrange([photos[0], dots[0], colours[:1], photos[1], dots[1], colours[1:]], 3, captions))
-    print(f"picture: {output}")
+    write_picture(output, arrange([photos[0], dots[0], colours[:1], photos[1], dots[1], colours[1:]], 3, captions))
+    print(f"picture: {printable(output)}")

@@ -18,6 +18,7 @@ from dmtorch._internal.revision import REVISION
 from dmtorch.evaluation.datasets import Case, Loaded, find_cases, load_case
 from dmtorch.evaluation.report import Scores, average, format_table, score_flow, score_matches
 from dmtorch.io.matches import read_matches
+from dmtorch.io.outputs import REPORT
 from dmtorch.jobs.pipeline import in_batches
 from dmtorch.jobs.setup import Setup
 from dmtorch.matching import Matches
@@ -32,15 +33,16 @@ def evaluate(setup: Setup, root: str, task: str, datasets: list[str], stored: st
     found = find_cases(Path(root))
     inputs = [path for case in found for path in (case.image0, case.image1, case.truth, case.occlusions)]
     inputs += [Path(stored, f"{case.name}.txt") for case in found if stored is not None]
-    setup.check_outputs(inputs, (None if output == "-" else output, None))
+    setup.check_outputs(inputs, (None if output == "-" else output, REPORT))
+
+    def columns(case: Case) -> list[str]:
+        return [name for name in case.columns if name.startswith(tuple(datasets or [""]))]
+
     # The Oxford sequences are far apart, and are no test of flow.
-    cases = [
-        c for c in found if c.dataset.startswith(tuple(datasets or [""])) and not (task == "flow" and c.has_homography)
-    ]
+    cases = [case for case in found if columns(case) and not (task == "flow" and case.has_homography)]
     if not cases:
-        raise ValueError(
-            f"{root}: no pair to score for this task; it holds {', '.join(sorted({c.dataset for c in found}))}"
-        )
+        held = ", ".join(sorted({name for case in found for name in case.columns}))
+        raise ValueError(f"{root}: no pair to score for this task; it holds {held}")
     if stored is not None:
         listed, cases = cases, [case for case in cases if Path(stored, f"{case.name}.txt").is_file()]
         if not cases:
@@ -71,7 +73,9 @@ def evaluate(setup: Setup, root: str, task: str, datasets: list[str], stored: st
                 if isinstance(result, Exception):
                     raise result
                 scores = {} if task == "flow" else score_matches(result["matches"], loaded, matcher.patch_size)
-                pairs[case.dataset][case.name] = scores | (score_flow(result["flow"], loaded) if with_flow else {})
+                scores |= score_flow(result["flow"], loaded) if with_flow else {}
+                for column in columns(case):
+                    pairs[column][case.name] = scores
                 if case.dataset.startswith("kitti"):
                     kitti_pixels[case.dataset].append(int(loaded.valid.sum()))
                 progress.update()

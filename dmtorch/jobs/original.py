@@ -14,6 +14,7 @@ from dmtorch._internal.checks import as_float, whole
 from dmtorch._internal.presets import Preset
 from dmtorch.flow import DeepFlow
 from dmtorch.io.flow import SUFFIXES, save_flow
+from dmtorch.io.outputs import FLOW, MATCHES
 from dmtorch.jobs.pair import emit_matches, load_matches
 from dmtorch.jobs.setup import Setup
 from dmtorch.matching.layout import LARGEST_PATCH, count_levels
@@ -24,7 +25,7 @@ _KITTI = {"alpha": 1.0, "beta": 0.6, "gamma": 1.09, "delta": 0.4, "sigma": 0.6, 
 
 def deepmatching(setup: Setup, paths: Sequence[str], size: Sequence[int] | None, output: str | None) -> None:
     """Match at `size` (W, H) if given, and write in the input's pixels with the original's scale of scores."""
-    setup.check_outputs(paths, (output, None))
+    setup.check_outputs(paths, (output, MATCHES))
     matcher, originals = setup.matcher(), setup.read(paths)
     images = originals
     if size is not None:
@@ -51,7 +52,7 @@ def deepflow2(
 ) -> None:
     """Apply `settings`, each an option and its value or ("preset", name), from left to right."""
     setup = Setup()
-    setup.check_outputs([*paths, matches_source], (output, None))
+    setup.check_outputs([*paths, matches_source], (output, FLOW._replace(suffixes=None)))
     options: dict[str, Any] = {"omega": 1.6, "verify": False}
     for name, value in settings:
         if name != "preset":

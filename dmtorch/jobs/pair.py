@@ -7,10 +7,12 @@ from pathlib import Path
 
 from torch import Tensor
 
+from dmtorch._internal import limits
 from dmtorch.flow import confidence
 from dmtorch.io import flow as flow_files
-from dmtorch.io.images import WRITABLE, write_image
-from dmtorch.io.matches import format_matches, parse_matches, write_matches
+from dmtorch.io.images import WRITABLE
+from dmtorch.io.matches import format_matches, parse_matches, read_matches, write_matches
+from dmtorch.io.outputs import CONFIDENCE, FLOW, MATCHES, PICTURE, write_picture
 from dmtorch.io.pictures import arrange, draw_confidence, draw_flow, draw_matches
 from dmtorch.jobs.setup import Setup
 from dmtorch.matching import Matches
@@ -19,7 +21,7 @@ from dmtorch.ops.fitting.bin_matches.definition import inside
 
 def match(setup: Setup, images: Sequence[str], output: str | None, picture: str | None) -> None:
     """Write the matches to `output`, or to standard output."""
-    setup.check_outputs(images, (output, None), (picture, WRITABLE))
+    setup.check_outputs(images, (output, MATCHES), (picture, PICTURE))
     if output is not None and Path(output).suffix.lower() in {*WRITABLE, *flow_files.SUFFIXES}:
         raise ValueError(f"{output}: matches are text; use --viz for a picture, or `dmtorch flow` for a flow")
     matcher = setup.matcher()
@@ -27,7 +29,7 @@ def match(setup: Setup, images: Sequence[str], output: str | None, picture: str 
     matches = matcher(image0, image1)
     emit_matches(matches, output)
     if picture:
-        write_image(picture, picture_of_matches(image0, image1, matches, matcher.patch_size))
+        write_picture(picture, picture_of_matches(image0, image1, matches, matcher.patch_size))
 
 
 def flow(
@@ -42,22 +44,22 @@ def flow(
     confidence_picture: str | None,
 ) -> None:
     """Write the flow, guided by the matches in `matches_file` if there is one."""
-    pictures = ((path, WRITABLE) for path in (picture, confidence_file, confidence_picture))
-    setup.check_outputs([*images, matches_file], (output, flow_files.SUFFIXES), *pictures)
+    pictures = (picture, PICTURE), (confidence_file, CONFIDENCE), (confidence_picture, PICTURE)
+    setup.check_outputs([*images, matches_file], (output, FLOW), *pictures)
     model = setup.flow(matches=matching and matches_file is None)
     image0, image1 = setup.read(images)
     result = model(image0, image1, None if matches_file is None else load_matches(matches_file, image0))
     flow_files.write_flow(output, result)
     if picture:
-        write_image(picture, draw_flow(result, scale))
+        write_picture(picture, draw_flow(result, scale))
     if confidence_file or confidence_picture:
         # Reversing the given matches would repeat their mistakes, so the flow back finds its own.
         backward = (model if matches_file is None else setup.flow())(image1, image0)
         chance = confidence(image0, image1, result, backward, backend=model.backend)
         if confidence_file:
-            write_image(confidence_file, chance)
+            write_picture(confidence_file, chance, CONFIDENCE)
         if confidence_picture:
-            write_image(confidence_picture, draw_confidence(image0, chance))
+            write_picture(confidence_picture, draw_confidence(image0, chance))
 
 
 def emit_matches(matches: Matches, output: str | None) -> None:
@@ -69,16 +71,21 @@ def emit_matches(matches: Matches, output: str | None) -> None:
 
 
 def load_matches(source: str, image: Tensor) -> Matches:
-    """Read a file, or standard input for "-", for the flow of `image`. Warns if they cannot be its matches."""
-    name, log = "standard input" if source == "-" else source, logging.getLogger("dmtorch")
-    matches = parse_matches(sys.stdin.buffer.read() if source == "-" else Path(source).read_bytes(), name)
-    size = image.shape[2], image.shape[3]
-    usable = matches.valid & inside(matches.keypoints0, *size) & inside(matches.keypoints1, *size)
-    count, outside = usable.numel(), int((~usable).sum())
+    """Read a file, or standard input for "-", for the flow of `image`. Refuses the matches of a larger image."""
+    name = "standard input" if source == "-" else source
+    if source == "-":
+        matches = parse_matches(limits.read_stream(sys.stdin.buffer, name, limits.TABLE_BYTES), name)
+    else:
+        matches = read_matches(source)
+    height, width = image.shape[2:]
+    count, outside = matches.valid.numel(), int((~inside(matches.keypoints0, height, width)).sum())
     if not count:
-        log.warning("warning: %s holds no matches; computing the flow without any", name)
+        logging.getLogger("dmtorch").warning("warning: %s holds no matches; computing the flow without any", name)
     elif outside > count / 10:
-        log.warning("warning: %d of the %d matches in %s lie outside these images", outside, count, name)
+        raise ValueError(
+            f"{outside} of the {count} matches in {name} lie outside the first image, which is {width}x{height}; "
+            "they must be in its pixels, with x before y"
+        )
     return matches.to(image.device)
 
 

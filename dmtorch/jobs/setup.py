@@ -1,7 +1,7 @@
 """Builds the modules that a command asks for, on its device."""
 
 import os
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,6 +15,7 @@ from dmtorch._internal.ranges import check_input_range
 from dmtorch.flow import DeepFlow
 from dmtorch.io.depth import Raster, Scaling, check_range, to_images
 from dmtorch.io.images import read_raster
+from dmtorch.io.outputs import Kind
 from dmtorch.matching import DeepMatching, Matches
 
 
@@ -56,16 +57,15 @@ class Setup:
         """What a command reads: the preset's file and these `paths`, of which "-" is standard input."""
         return Inputs([self._preset_file, *("/dev/stdin" if path == "-" else path for path in paths if path)])
 
-    def check_outputs(
-        self, inputs: Iterable[FilePath | None], *outputs: tuple[FilePath | None, Collection[str] | None]
-    ) -> None:
-        """Refuse outputs, each with its allowed extensions, that cannot be written or would replace a file in use."""
+    def check_outputs(self, inputs: Iterable[FilePath | None], *outputs: tuple[FilePath | None, Kind]) -> None:
+        """Refuse outputs that cannot be written, or would replace a file that is in use or of another kind."""
         read, written = self.inputs(inputs), set()
-        for path, suffixes in outputs:
+        for path, kind in outputs:
             if path is not None:
                 read.protect(path)
-                if (target := check_output(path, suffixes).resolve()) in written:
+                if (target := check_output(path, kind.suffixes).resolve()) in written:
                     raise ValueError(f"{path}: is already an input or another output of this command")
+                kind.check_replaces(path)
                 written.add(target)
 
     def matcher(self) -> DeepMatching:

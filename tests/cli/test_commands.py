@@ -57,9 +57,10 @@ def test_match_and_flow(frames, run):
     assert torch.equal(read_flow("c.flo")[0], DeepFlow.from_preset("sintel", matcher=None)(*map(read_image, frames)))
 
 
-def test_matches_of_larger_images_get_a_warning(frames, run):
+def test_matches_of_larger_images_are_refused(frames, run):
     Path("m.txt").write_text("4 4 8 6\n400 40 404 42\n")
     assert "1 of the 2 matches in m.txt lie outside" in run("flow", *frames, "-o", "a.flo", "--matches", "m.txt")[2]
+    assert not Path("a.flo").exists()
 
 
 def test_demo(frames, run):

@@ -1,5 +1,6 @@
 import struct
 
+import imagecodecs
 import numpy as np
 import pytest
 import torch
@@ -50,8 +51,23 @@ def test_truncated(tmp_path, name, length):
 )
 def test_absurd_size(tmp_path, header):
     (tmp_path / "a").write_bytes(header + bytes(64))
-    with pytest.raises(ValueError, match="impossible size"):
+    with pytest.raises(ValueError, match=r"impossible size, -1x4|pixels is above the limit of 134,217,728"):
         read_flow(tmp_path / "a")
+
+
+@pytest.mark.parametrize("rgb", [(1, 2**15 - 128, 2**15 + 256), (35000, 30000, 65535)], ids=["swapped", "relative"])
+def test_a_png_whose_third_channel_is_no_flag(tmp_path, rgb):
+    (tmp_path / "a.png").write_bytes(imagecodecs.png_encode(np.full((4, 6, 3), rgb, np.uint16)))
+    with pytest.raises(ValueError, match=r"a\.png: the third channel .* is a flag"):
+        read_flow(tmp_path / "a.png")
+
+
+def test_a_pfm_has_the_common_rule_for_unknown_pixels_and_is_no_picture(tmp_path):
+    (tmp_path / "a.pfm").write_bytes(b"PF\n2 1\n-1\n" + struct.pack("<6f", 1e10, 0, 0, 1, 2, 0))
+    assert read_flow(tmp_path / "a.pfm")[1].flatten().tolist() == [False, True]
+    (tmp_path / "a.pfm").write_bytes(b"PF\n1 1\n-1\n" + struct.pack("<3f", 0.2, 0.3, 0.4))
+    with pytest.raises(ValueError, match="like a picture"):
+        read_flow(tmp_path / "a.pfm")
 
 
 def test_other_projects_files(data):
