@@ -24,6 +24,7 @@ from dmtorch.flow import confidence, occlusion_mask
 from dmtorch.io import read_flow, write_flow, write_image, write_matches
 from dmtorch.io.frames import Frame
 from dmtorch.io.images import WRITABLE
+from dmtorch.io.outputs import CONFIDENCE, write_picture
 from dmtorch.io.pictures import draw_confidence, draw_flow, scale_for
 from dmtorch.io.sources import Source, open_source
 from dmtorch.jobs.cuts import SUSPECT, resemblance, second_look
@@ -218,13 +219,15 @@ def _write(pair: _Pair, work: Work, computed: dict[str, Any], model: Any, result
                 if kind in ("main", "backward"):
                     (write_flow if is_flow else write_matches)(path, computed[kind])
                 elif kind == "confidence_viz":
-                    write_image(path, draw_confidence(pair.images[0], computed["confidence"]))
+                    write_picture(path, draw_confidence(pair.images[0], computed["confidence"]))
                 elif kind == "viz" and is_flow:
-                    write_image(path, draw_flow(computed["main"], results.viz_scale))
+                    write_picture(path, draw_flow(computed["main"], results.viz_scale))
                 elif kind == "viz":
-                    write_image(
+                    write_picture(
                         path, picture_of_matches(pair.images[0], pair.images[1], computed["main"], model.patch_size)
                     )
+                elif kind == "confidence":
+                    write_picture(path, computed[kind], CONFIDENCE)
                 else:
                     write_image(path, computed[kind].float())
     except ValueError as error:
