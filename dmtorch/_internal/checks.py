@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from dmtorch._internal.private.of_torch import is_fake, mark_static
+from dmtorch._internal.readings import Rule, listeners, raise_for_earlier_calls, take_reading
 
 # Noise augmentation and gradient steps leave [0, 1] a little; normalised and 0 to 255 images leave it far.
 SLACK = 0.5
@@ -211,28 +212,30 @@ def check_values(
 ) -> bool:
     """Raise if a floating-point image is not finite, or leaves the `limits` of its `input_range`.
 
-    Reading a value makes an accelerator wait, so there only a module's first call is checked. Returns whether this
-    call was.
+    Reading a value makes an accelerator wait. So there only a module's first call raises at once, and the others raise
+    in a later call. A graph that is traced, or that the user captures, asserts. Returns whether this call has waited.
     """
-    if not (has_values(image0) and has_values(image1) and len(image0)):
+    rule = Rule(limits, "[0, 1]" if input_range is None else f"input_range={input_range!r}")
+    images = {name: i.detach() for name, i in (("image0", image0), ("image1", image1)) if i.is_floating_point()}
+    if image0.shape[0] == 0:
         return False
-    capturing = image0.is_cuda and torch.cuda.is_current_stream_capturing()
-    if capturing or (not image0.is_cpu and module in _checked_on_device):
+    traced = torch.compiler.is_compiling() or is_fake(image0) or is_fake(image1)
+    if not traced and listeners.modules is not None:
+        listeners.modules[module] = None
+    if traced or (image0.is_cuda and torch.cuda.is_current_stream_capturing() and not listeners.in_graph):
+        for name, image in images.items():
+            rule.require(name, image)
         return False
-    for name, image in (("image0", image0), ("image1", image1)):
-        if image.is_floating_point():
-            low, high = (float(bound) for bound in image.detach().aminmax())
-            if not math.isfinite(low + high):
-                raise ValueError(f"{name} must be finite, but it holds NaN or infinity; mask such pixels out")
-            if low < limits[0] or high > limits[1]:
-                expected = "[0, 1]" if input_range is None else f"input_range={input_range!r}"
-                raise ValueError(
-                    f"{name} must lie in {expected}, got values from {low:g} to {high:g}; set the input_range of "
-                    "DeepMatching or DeepFlow to the images' own (low, high), to 'imagenet' or to 'auto'"
-                )
+    if not image0.is_cpu:
+        raise_for_earlier_calls()
+    waits = image0.is_cpu or not (image0.is_meta or listeners.in_graph or module in _checked_on_device)
+    for name, image in images.items() if waits else ():
+        rule.check(name, *(float(bound) for bound in image.aminmax()))
     if not image0.is_cpu:
         _checked_on_device.add(module)
-    return True
+        if images:  # Also in a first call, which compiles the kernel for those that a graph captures.
+            take_reading(getattr(module, "backend", "auto"), images, rule)
+    return waits
 
 
 def as_float(image: Tensor, dtype: torch.dtype = torch.float32) -> Tensor:

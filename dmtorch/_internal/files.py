@@ -8,7 +8,6 @@ import stat
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from tempfile import TemporaryFile
 from typing import BinaryIO
 
 FilePath = str | os.PathLike[str]
@@ -24,14 +23,20 @@ def check_output(path: FilePath, suffixes: Collection[str] | None = None) -> Pat
         raise ValueError(f"{target}: the extension must be one of {', '.join(sorted(suffixes))}, got {target.suffix!r}")
     if _is_stream(target):
         return target
-    folder = target.resolve().parent
-    if not folder.is_dir():
+    if not target.resolve().parent.is_dir():
         raise FileNotFoundError(f"{target}: the folder {target.parent} does not exist")
     try:
-        TemporaryFile(dir=folder).close()
+        try_writing(target.resolve())
     except OSError as error:
         raise PermissionError(f"{target}: cannot write in {target.parent} ({error.strerror})") from None
     return target
+
+
+def try_writing(target: Path) -> None:
+    """Raise unless a file can be made beside `target`. On Windows, `tempfile` would retry almost without end."""
+    partial = _new_partial(target)
+    partial.touch(exist_ok=False)
+    partial.unlink(missing_ok=True)
 
 
 def write_whole(path: FilePath, data: bytes) -> None:
@@ -49,7 +54,7 @@ def writing_whole(path: FilePath) -> Iterator[BinaryIO]:
             yield file
         return
     target = target.resolve()
-    partial = target.with_name(f"{_partial_prefix(target)}{secrets.token_hex(6)}{_PARTIAL}")
+    partial = _new_partial(target)
     try:
         with partial.open("xb") as file:
             yield file
@@ -103,6 +108,10 @@ class Leftovers:
         for partial in self._found[target.parent]:
             if partial.name.startswith(_partial_prefix(target)):
                 partial.unlink(missing_ok=True)
+
+
+def _new_partial(target: Path) -> Path:
+    return target.with_name(f"{_partial_prefix(target)}{secrets.token_hex(6)}{_PARTIAL}")
 
 
 def _partial_prefix(target: Path) -> str:

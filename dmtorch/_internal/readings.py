@@ -4,14 +4,16 @@ import atexit
 import math
 import threading
 import warnings
-from collections.abc import Iterator, MutableMapping
+from collections.abc import Callable, Iterator, MutableMapping
 from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-ADVICE = "set the input_range of DeepMatching or DeepFlow to the images' own (low, high), to 'imagenet' or to 'auto'"
+from dmtorch._internal.private.of_torch import assert_in_graph
+
+_ADVICE = "set the input_range of DeepMatching or DeepFlow to the images' own (low, high), to 'imagenet' or to 'auto'"
 
 
 class Rule(NamedTuple):
@@ -25,7 +27,13 @@ class Rule(NamedTuple):
         if not math.isfinite(low + high):
             raise ValueError(f"{name} must be finite, but it holds NaN or infinity; mask such pixels out")
         if low < self.limits[0] or high > self.limits[1]:
-            raise ValueError(f"{name} must lie in {self.expected}, got values from {low:g} to {high:g}; {ADVICE}")
+            raise ValueError(f"{name} must lie in {self.expected}, got values from {low:g} to {high:g}; {_ADVICE}")
+
+    def require(self, name: str, image: Tensor) -> None:
+        """`check`, as a step of a graph. On CUDA, its failure ends the process's use of the device."""
+        largest = torch.finfo(image.dtype).max
+        kept = (image.amin() >= max(self.limits[0], -largest)) & (image.amax() <= min(self.limits[1], largest))
+        assert_in_graph(kept, f"{name} is out of range: it must be finite and lie in {self.expected}; {_ADVICE}")
 
 
 class Reading(NamedTuple):
@@ -37,10 +45,13 @@ class Reading(NamedTuple):
     device: torch.device
     arrival: Any = None
 
-    def check(self) -> None:
-        """Wait for the values, and raise if they break the rule."""
+    def wait(self) -> None:
         if self.arrival is not None:
             self.arrival.synchronize()
+
+    def check(self) -> None:
+        """Wait for the values, and raise if they break the rule."""
+        self.wait()
         values = self.extremes.cpu().numpy()
         for i, name in enumerate(self.names):
             self.rule.check(name, float(values[:, i, 0].min()), float(values[:, i, 1].max()))
@@ -57,6 +68,9 @@ class _Listeners(threading.local):
 listeners = _Listeners()
 _unread: list[Reading] = []
 _lock = threading.Lock()
+# Computes a reading's extremes, from the option `backend`, two images, and whether the host should get them. The
+# operators lie above this package, so the one that does it enters itself here.
+MEASURE: list[Callable[[str, Tensor, Tensor, bool], Tensor]] = []
 
 
 @contextmanager
@@ -66,6 +80,10 @@ def gathered(*, in_graph: bool = False) -> Iterator[list[Reading]]:
     listeners.readings, listeners.in_graph = [], in_graph
     try:
         yield listeners.readings
+    except BaseException:
+        for reading in listeners.readings:  # Its memory may not be freed while the device still writes to it.
+            reading.wait()
+        raise
     finally:
         listeners.readings, listeners.in_graph = before
 
@@ -78,6 +96,15 @@ def watched(modules: MutableMapping[nn.Module, None]) -> Iterator[None]:
         yield
     finally:
         listeners.modules = before
+
+
+def take_reading(backend: str, images: dict[str, Tensor], rule: Rule) -> None:
+    """Start to measure one or two floating-point `images`, in one launch."""
+    names = next(iter(images)), next(reversed(images))
+    first, second = (images[name].permute(images[name].dim_order()) for name in names)  # Spares channels_last a copy.
+    extremes = MEASURE[0](backend, first, second, not listeners.in_graph)
+    if not extremes.is_meta:
+        look_later(Reading(extremes, names, rule, first.device))
 
 
 def look_later(reading: Reading) -> None:

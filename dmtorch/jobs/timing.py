@@ -1,4 +1,4 @@
-"""Times calls on a device, eagerly and as a CUDA graph."""
+"""Times calls on a device."""
 
 import time
 from collections.abc import Callable
@@ -21,16 +21,3 @@ def seconds(function: Callable[[], object], device: torch.device, repeats: int =
         function()
         times.append(now() - start)
     return median(times)
-
-
-def captured(function: Callable[[], torch.Tensor]) -> Callable[[], torch.Tensor]:
-    """`function`, which has run before, as a CUDA graph on the current device. Each call overwrites the result."""
-    graph = torch.cuda.CUDAGraph()
-    with torch.cuda.graph(graph):
-        result = function()
-
-    def replay() -> torch.Tensor:
-        graph.replay()
-        return result
-
-    return replay

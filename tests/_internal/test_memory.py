@@ -1,3 +1,4 @@
+from contextlib import contextmanager, nullcontext
 from types import SimpleNamespace
 
 import pytest
@@ -20,6 +21,9 @@ def gpu(monkeypatch):
         "mem_get_info": lambda _: (50 * GB, 80 * GB),
         "memory_reserved": lambda _: 10 * GB,
         "memory_allocated": lambda _: 4 * GB,
+        "memory_stats": lambda _: {},
+        "memory_snapshot": list,
+        "device": nullcontext,
         "get_per_process_memory_fraction": lambda _: state.fraction,
         "is_current_stream_capturing": lambda: state.capturing,
     }.items():
@@ -96,3 +100,38 @@ def test_a_pluggable_allocator_has_no_statistics(monkeypatch):
     monkeypatch.setattr(torch.cuda, "mem_get_info", lambda device: (3000, 8000))
     monkeypatch.setattr(memory, "capacity", lambda device: 8000)
     assert memory.available_memory(torch.device("cuda")) == 3000
+
+
+def test_free_memory_on_a_gpu_leaves_out_other_processes_and_graphs(monkeypatch):
+    state = SimpleNamespace(current=0, capturing=False)
+
+    @contextmanager
+    def on(device):
+        before, state.current = state.current, device.index
+        yield
+        state.current = before
+
+    def fraction(device):
+        state.current = device.index  # As torch 2.9 does.
+        return 1.0
+
+    segments = [(1, (0, 0), 1000, 400), (1, (0, 1), 2000, 100), (0, (0, 2), 700, 0)]
+    fields = "device", "segment_pool_id", "total_size", "allocated_size"
+    stand_ins = {
+        "device": on,
+        "get_per_process_memory_fraction": fraction,
+        "is_current_stream_capturing": lambda: state.capturing,
+        "memory_allocated": lambda device: 500,
+        "memory_reserved": lambda device: 3000,
+        "memory_stats": lambda device: {},
+        "memory_snapshot": lambda: [dict(zip(fields, segment, strict=True)) for segment in segments],
+        "mem_get_info": lambda device: None if state.capturing else (1000, 8000),
+    }
+    for name, stand_in in stand_ins.items():
+        monkeypatch.setattr(torch.cuda, name, stand_in)
+    monkeypatch.setattr(memory, "capacity", lambda device: 8000)
+    monkeypatch.setattr(memory, "_last_available", {})
+    monkeypatch.setattr(memory, "_held_by_graphs", memory._held_by_graphs.__wrapped__)
+    for state.capturing in (False, True):
+        assert memory.available_memory(torch.device("cuda", 1)) == 1000 + 600
+    assert state.current == 0

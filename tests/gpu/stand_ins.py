@@ -5,8 +5,11 @@ import threading
 from contextlib import contextmanager, nullcontext
 
 import torch
+from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
+
+from dmtorch._internal import readings
 
 _WAITING_TAGS = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape}
 
@@ -42,7 +45,15 @@ def install_graphs(monkeypatch):
     monkeypatch.setattr(torch.cuda, "CUDAGraph", Graph)
     monkeypatch.setattr(torch.cuda, "graph", lambda graph, **_: graph)
     monkeypatch.setattr(torch.cuda, "device", nullcontext)
-    monkeypatch.setattr(torch.cuda, "reset_peak_memory_stats", lambda: None)
+    monkeypatch.setattr(readings, "_unread", [])
+
+
+def captured(function):
+    """`function`, which has run before, as a graph that a user captures. Each call overwrites the result."""
+    graph = torch.cuda.CUDAGraph()
+    with torch.cuda.graph(graph):
+        result = function()
+    return lambda: graph.replay() or result
 
 
 def install_second_gpu(monkeypatch, captures):
@@ -70,6 +81,8 @@ def install_second_gpu(monkeypatch, captures):
     monkeypatch.setattr(torch.Tensor, "is_cuda", property(lambda _: caller().endswith("graphs.py")))
     replaced = {"device": device, "graph": graph, "Stream": new_stream, "current_stream": new_stream}
     replaced["stream"] = nullcontext
+    for real in (torch.is_autocast_enabled, torch.get_autocast_dtype):
+        monkeypatch.setattr(torch, real.__name__, lambda kind="cpu", real=real: real("cpu"))
     for name, value in (replaced | {"is_current_stream_capturing": lambda: False}).items():
         monkeypatch.setattr(torch.cuda, name, value)
 
@@ -86,8 +99,11 @@ class Stream:
         return event
 
     def synchronize(self):
-        for target, source in self.copies:
-            target.copy_(source)
+        while self.copies:
+            Tensor.copy_(*self.copies.pop(0))
+
+    def query(self):
+        return not self.copies
 
     def wait_event(self, event):
         event.synchronize()

@@ -51,3 +51,17 @@ def test_one_launch_shows_that_triton_works(monkeypatch):
         assert traced(torch.zeros(())) == len("triton")
         assert registry.resolve_backend("auto", CUDA) == "triton"
     assert len(runs) == 1
+
+
+@pytest.mark.filterwarnings("error:dmtorch")
+def test_the_launch_may_come_during_an_export(monkeypatch):
+    from emulator import emulated
+
+    class Asks(torch.nn.Module):
+        def forward(self, x):
+            return x + len(registry.resolve_backend("auto", CUDA))
+
+    monkeypatch.setattr(probe, "probe", lambda device, real=probe.probe: real(CPU))
+    with emulated() as runs:
+        assert torch.export.export(Asks(), (torch.zeros(()),)).module()(torch.zeros(())) == len("triton")
+    assert len(runs) == 1

@@ -10,12 +10,12 @@ from dmtorch.ops.samples import samples
 # The call, whether it is the backward pass, its launches for one pair and for eight, and its gigabytes a pair.
 # Each is within 3% of what is counted, so that whatever adds to a call has to be weighed.
 BUDGETS = [
-    ("matching", False, (40, 40), 2.2),
-    ("guided", False, (66, 66), 0.36),
-    ("realtime", False, (147, 147), 0.277),
-    ("fast", False, (203, 203), 1.04),
-    ("accurate", False, (659, 659), 3.75),
-    ("default", False, (1348, 1508), 10),
+    ("matching", False, (41, 41), 2.2),
+    ("guided", False, (67, 67), 0.371),
+    ("realtime", False, (148, 148), 0.288),
+    ("fast", False, (204, 204), 1.051),
+    ("accurate", False, (660, 660), 3.75),
+    ("default", False, (1349, 1509), 10),
     ("fast", True, (597, 597), 4.5),
     ("default", True, (4714, 5194), 51),
 ]

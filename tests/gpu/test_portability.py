@@ -13,6 +13,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import dmtorch
+from dmtorch.evaluation import match_accuracy
 from dmtorch.flow import EdgeAwareInterpolation
 
 # From the documentation of `torch.use_deterministic_algorithms`. `interpolate` itself avoids the bilinear one.
@@ -65,6 +66,7 @@ def of_definitions(shifted):
     images = shifted(44, 48, 2, 1)
     with patch.object(torch.Tensor, "is_cpu", False), Operations() as operations:
         every_step("torch", *images)
+        match_accuracy(dmtorch.DeepMatching(backend="torch")(*images), images[0][:, :2])
     return operations.seen
 
 

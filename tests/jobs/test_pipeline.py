@@ -1,8 +1,11 @@
+import threading
+
 import pytest
 import torch
 from stand_ins import install_streams
 
 from dmtorch.jobs.pipeline import in_batches, suited_batch_size
+from dmtorch.jobs.setup import Setup
 
 CPU, CUDA = torch.device("cpu"), torch.device("cuda", 0)
 
@@ -56,3 +59,17 @@ def test_the_default_batch_suits_the_device():
     images = [torch.empty(1, 3, *size, device="meta") for size in ((436, 1024), (2160, 3840), (8, 8))]
     assert [suited_batch_size(CUDA, image) for image in images] == [8, 1, 32]
     assert suited_batch_size(CPU, images[2]) == 1
+
+
+@pytest.mark.parametrize(("name", "rank", "chosen"), [("cuda:1", None, 1), ("cuda", "3", 1), (None, "0", 0)])
+def test_both_threads_of_a_command_make_its_gpu_the_current_one(monkeypatch, name, rank, chosen):
+    install_streams(monkeypatch)
+    current = {}
+    monkeypatch.setattr(torch.cuda, "set_device", lambda device: current.update({threading.get_ident(): device}))
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.accelerator, "current_accelerator", lambda **_: CUDA)
+    monkeypatch.setattr(torch.accelerator, "device_count", lambda: 2)
+    if rank:
+        monkeypatch.setenv("LOCAL_RANK", rank)
+    list(in_batches(items([1]), lambda images: images, Setup(device_name=name).device, 1))
+    assert list(current.values()) == [torch.device("cuda", chosen)] * 2

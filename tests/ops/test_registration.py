@@ -7,6 +7,7 @@ from torch.utils._pytree import tree_map_only
 
 import dmtorch
 from dmtorch.matching.frames import CheckedImage
+from dmtorch.ops.image.extremes.definition import extremes
 from dmtorch.ops.pyramid.principal_components.definition import principal_components
 
 DIFFERENTIABLE = {
@@ -54,6 +55,7 @@ def test_opcheck(shifted, monkeypatch):
     with Recorder() as recorder:
         matches = dmtorch.DeepMatching(search="guided", refine=True)(image0, image1, image0[:, 0] > 0.2)
         principal_components("torch", image0[:0].detach(), [1.0, 1.0, 1.0, 0.2, 0.3], 4)  # Only plans call it.
+        extremes("torch", image0.detach(), image1.detach(), False)  # Only a GPU needs it.
         filters = {"median_radius": 1, "sharpen": 1, "boundary": 0.3, "adaptive": True, "repair": True}
         flow = dmtorch.DeepFlow(min_size=16, ratio=0.6, reweightings=1, sweeps=2, **filters)(
             image0, image1, matches, init=image0[:, :2]

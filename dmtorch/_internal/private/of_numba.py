@@ -14,6 +14,8 @@ from numba.core.registry import cpu_target
 from numba.core.serialize import dumps
 from numba.core.typing.templates import AbstractTemplate, infer_global
 
+from dmtorch._internal.files import try_writing
+
 __all__ = [
     "AbstractTemplate",
     "KernelCache",
@@ -33,7 +35,7 @@ _NEEDED = (
     (JITCodeLibrary, "_optimize_final_module _finalize_final_module"),
     (FunctionCache, "_impl_class _index_key load_overload save_overload"),
     (CompileResultCacheImpl, "check_cachable reduce rebuild filename_base"),
-    (_CacheLocator, "get_suitable_cache_subpath"),
+    (_CacheLocator, "get_suitable_cache_subpath ensure_cache_path"),
 )
 for _owner, _names in _NEEDED:
     for _name in _names.split():
@@ -88,8 +90,19 @@ class _ReadOnlyLocator(_CacheLocator):
         return str(self._function.__code__.co_firstlineno)
 
 
+def _giving_up(locator: Any) -> Any:
+    """One of Numba's locators, which gives up a read-only folder at once. On Windows, its own test would not."""
+
+    def ensure_cache_path(self: Any) -> None:
+        (folder := Path(self.get_cache_path())).mkdir(parents=True, exist_ok=True)
+        try_writing(folder / "kernel")
+        locator.ensure_cache_path(self)
+
+    return type(locator.__name__, (locator,), {"ensure_cache_path": ensure_cache_path})
+
+
 class _Storage(CompileResultCacheImpl):
-    _locator_classes = [*CompileResultCacheImpl._locator_classes, _ReadOnlyLocator]  # noqa: RUF012  # type: ignore[list-item]
+    _locator_classes = [*map(_giving_up, CompileResultCacheImpl._locator_classes), _ReadOnlyLocator]  # noqa: RUF012
 
 
 class KernelCache(FunctionCache):

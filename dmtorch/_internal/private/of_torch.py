@@ -25,6 +25,7 @@ set_grad_enabled = _find("torch:_C._set_grad_enabled", torch.set_grad_enabled)
 is_any_autocast_enabled = _find("torch:_C._is_any_autocast_enabled", lambda: True)
 is_transforming = _find("torch:_C._are_functorch_transforms_active", lambda: False)  # Inside one of `torch.func`.
 is_fake = _find("torch._subclasses.fake_tensor:is_fake", lambda tensor: tensor.untyped_storage().device.type == "meta")
+assert_in_graph = _find("torch:_assert_async", lambda passed, message: None)
 collate_functions = _find("torch.utils.data._utils.collate:default_collate_fn_map", {})
 
 _count_modes = _find("torch:_C._len_torch_dispatch_stack", lambda: 1)

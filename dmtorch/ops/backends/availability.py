@@ -1,7 +1,6 @@
 """Finds out whether the compilers work on this machine. If one does not, a single warning names the cause."""
 
-import os
-import tempfile
+import shutil
 import warnings
 from collections.abc import Callable
 from importlib import import_module
@@ -10,6 +9,7 @@ from pathlib import Path
 import torch
 
 from dmtorch._internal.errors import one_line
+from dmtorch._internal.files import try_writing
 from dmtorch._internal.private import of_torch
 from dmtorch._internal.threads import in_new_thread
 
@@ -20,6 +20,10 @@ ON_FIRST_MISS: list[Callable[[], None]] = []  # Called when a process first has 
 @of_torch.constant_result
 def can_compile(backend: str) -> bool:
     """Whether the compiler of "numba" or "triton" can be imported, and torch and it have every name that we use."""
+    if backend == "numba" and backend not in _verdicts and torch.compiler.is_exporting():
+        # An export replaces `min` and `max` for the whole process, and Numba would learn the wrong ones. It runs no
+        # kernel, and each operator asks again when it does.
+        return True
     return _passes("torch", _torch_trouble) and _passes(
         backend, _numba_trouble if backend == "numba" else _triton_trouble
     )
@@ -83,7 +87,7 @@ def _launch_trouble(device: torch.device) -> str | None:
 def _is_writable(folder: str) -> bool:
     try:
         Path(folder).mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryFile(dir=folder) as file:
-            return os.write(file.fileno(), b"0") == 1
+        try_writing(Path(folder, "launcher"))
     except OSError:
         return False
+    return shutil.disk_usage(folder).free > 0

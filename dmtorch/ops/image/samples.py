@@ -7,6 +7,7 @@ from torch import Tensor
 
 from dmtorch.ops.backends.sample import BATCH, Sample
 from dmtorch.ops.image.convolve.definition import convolve, convolve_backward
+from dmtorch.ops.image.extremes.definition import extremes
 from dmtorch.ops.image.filters import DERIVATIVE, gaussian
 from dmtorch.ops.image.grey.definition import grey as to_grey
 from dmtorch.ops.image.halve.definition import halve
@@ -48,3 +49,4 @@ def image_samples(generator: torch.Generator, height: int, width: int) -> Iterat
     yield Sample(image_statistics, ((images[0, :, :1] * 255 * (torch.arange(width) > 12)).byte(),), 0)
     yield Sample(sample_at, (images[0], points), 1e-5)  # Some of the points lie off the image.
     yield Sample(sample_at_backward, (noise(3, 150) * (noise(1, 150) > -1), images[0] - 0.5, points), 1e-4)
+    yield Sample(extremes, (noise(3, height, 9 * width), noise(1, height, width), False), 0)

@@ -1,7 +1,9 @@
 """Compiled kernels on disk."""
 
 import io
+import os
 import runpy
+import tempfile
 from types import SimpleNamespace
 
 import numba
@@ -9,6 +11,7 @@ import numpy as np
 import pytest
 from numba.core import caching
 
+from dmtorch._internal.files import check_output
 from dmtorch.ops.backends.cpu import cache
 from dmtorch.ops.backends.cpu.compiler import kernel
 
@@ -74,3 +77,23 @@ def test_an_entry_that_cannot_be_written_stops_nothing(files):
     files[0].unlink()
     files[0].mkdir()
     assert loaded(np.float32, np.float64) == 1
+
+
+def test_a_read_only_folder_is_given_up_at_once(tmp_path, monkeypatch):
+    """Windows says that such a folder can be written, so `tempfile` tries one name after another."""
+    folder, tries = tmp_path / "read-only", []
+
+    def refuse(path, *arguments, real=os.open, **named):
+        if not str(path).startswith(str(folder)):
+            return real(path, *arguments, **named)
+        tries.append(path)
+        raise PermissionError(13, "Permission denied")
+
+    monkeypatch.setattr(os, "open", refuse)
+    monkeypatch.setattr(tempfile, "_os", SimpleNamespace(**vars(os) | {"name": "nt"}))
+    monkeypatch.setattr(tempfile, "TMP_MAX", 100)
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(folder))
+    kernel(double)
+    with pytest.raises(PermissionError, match="cannot write in"):
+        check_output(folder / "out.flo")
+    assert len(tries) == 2

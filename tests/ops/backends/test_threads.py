@@ -1,10 +1,13 @@
 """How `parallel` shares out kernels."""
 
+import ctypes
+import sys
+
 import numpy as np
 import pytest
 
 from dmtorch.ops.backends.cpu.compiler import kernel
-from dmtorch.ops.backends.cpu.threads import parallel
+from dmtorch.ops.backends.cpu.threads import _find_team, parallel
 
 
 @kernel
@@ -35,3 +38,11 @@ def test_kernels_still_run_after_work_has_failed(threads):
         parallel(lambda start, stop: 1 // start, 4)
     _append_digit(numbers, 7, 0, 4)
     assert numbers.tolist() == [7] * 4
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux uses torch's team")
+def test_the_team_is_found_whatever_its_library_is_called(monkeypatch):
+    """The wheel of torch 2.9 for aarch64 has libgomp-a49a47f9.so.1.0.0."""
+    real = ctypes.CDLL
+    monkeypatch.setattr(ctypes, "CDLL", lambda name, **options: real(name.replace("gomp", "other"), **options))
+    assert _find_team() is not None

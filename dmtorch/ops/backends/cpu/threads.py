@@ -17,13 +17,19 @@ from dmtorch.ops.backends.cpu.atomics import count_up
 from dmtorch.ops.backends.cpu.calls import Call, agenda, check, run_record
 from dmtorch.ops.backends.cpu.compiler import kernel
 
-_start_team: Any = None
-if sys.platform == "linux":
-    # After each operation, torch's OpenMP threads spin for a while on the cores that a pool would need.
-    with suppress(OSError, AttributeError):
-        _start_team = ctypes.CDLL("libgomp.so.1", mode=os.RTLD_NOLOAD).GOMP_parallel
-        _start_team.argtypes = ctypes.c_void_p, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint
-        _start_team.restype = None
+
+def _find_team() -> Any:
+    """What starts torch's OpenMP threads. After each operation they spin on the cores that a pool would need."""
+    if sys.platform == "linux":
+        with suppress(OSError, AttributeError):
+            # The search covers whichever OpenMP library torch is linked to. Some wheels rename theirs.
+            start = ctypes.CDLL("libtorch_cpu.so", mode=os.RTLD_NOLOAD).GOMP_parallel
+            start.argtypes, start.restype = (ctypes.c_void_p, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint), None
+            return start
+    return None
+
+
+_start_team = _find_team()
 
 
 @cache

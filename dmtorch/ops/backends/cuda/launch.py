@@ -15,6 +15,11 @@ import triton.language as tl
 from torch import Tensor
 from triton.compiler import CompiledKernel
 
+from dmtorch._internal.private.of_triton import mend_interpreter
+
+if triton.knobs.runtime.interpret:
+    mend_interpreter()
+
 # For each kernel and all that Triton specialises it on, its binary.
 _binaries: dict[Hashable, Any] = {}
 _CONSTANTS: dict[int, list[int]] = {}  # For each `kernel`, the places of its constexpr arguments.
