@@ -5,7 +5,6 @@ a few programs of each launch in the emulator of the tests.
 """
 
 import argparse
-import re
 import sys
 from collections import defaultdict
 from pathlib import Path
@@ -16,9 +15,7 @@ from common import row
 from torch.utils._pytree import tree_leaves
 
 sys.path.append(str(Path(__file__).parents[1] / "tests" / "gpu"))
-from emulator import run_on_zeros
-from emulator.ptx import parse
-from launches import count_call
+from launches import count_call, instructions_of
 
 CALLS = {
     "`DeepMatching()`": ("matching", False),
@@ -51,19 +48,9 @@ def costs(name: str, backward: bool, batch: int) -> tuple[list[Cost], int]:
             continue
         key = launch.variant, launch.programs, *map(_size_or_value, tree_leaves(list(launch.arguments.values())))
         if key not in known:
-            known[key] = _program_of(launch)
+            known[key] = launch.compile().threads, instructions_of(launch)
         found.append(Cost(record.kernel, record.moved, launch.programs, *known[key]))
     return found, counter.peak
-
-
-def _program_of(launch: Any) -> tuple[int, float]:
-    """The threads of a program, and the instructions that they execute together."""
-    if re.search(r"^\s+while ", launch.kernel.src, re.MULTILINE):  # Such a loop runs over equal keys, as zeros are.
-        binary = launch.compile()
-        return binary.threads, binary.threads * len(parse(binary.ptx)[1])
-    step = -(-launch.programs // 3)
-    run = run_on_zeros(launch, range(step // 2, launch.programs, step))
-    return run.binary.threads, run.instructions / run.programs
 
 
 def _size_or_value(argument: Any) -> Any:

@@ -20,8 +20,7 @@ _SIZE = 436, 1024
 def check(setup: Setup) -> int:
     """Compare the kernels with their definitions on this device, and time them. Returns the exit status."""
     device, backend = setup.device, resolve_backend(setup.matcher().backend, setup.device)
-    libraries = ", ".join(map(_version, ("torch", "numba", "triton")))
-    print(f"dmtorch {dmtorch.__version__}, Python {platform.python_version()}, {libraries}")
+    print(versions())
     print(f"device: {describe_device(device)}\nback end: {backend}")
 
     passed = backend == "torch" or _check_kernels(backend, device)
@@ -72,6 +71,12 @@ def describe_device(device: torch.device) -> str:
             f"cpu ({platform.machine()}, {torch.backends.cpu.get_cpu_capability()}, {torch.get_num_threads()} threads)"
         )
     return str(device)
+
+
+def versions() -> str:
+    """Those of dmtorch, Python and the compilers, for reports."""
+    libraries = ", ".join(map(_version, ("torch", "numba", "triton")))
+    return f"dmtorch {dmtorch.__version__}, Python {platform.python_version()}, {libraries}"
 
 
 def _version(package: str) -> str:

@@ -5,6 +5,7 @@ python tests/gpu/launches.py fast --backward --by line
 
 import argparse
 import inspect
+import re
 import weakref
 from collections import Counter
 from pathlib import Path
@@ -12,7 +13,9 @@ from typing import NamedTuple
 from unittest.mock import patch
 
 import torch
+from emulator import run_on_zeros
 from emulator.compiler import intercepted
+from emulator.ptx import parse
 from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes, _get_current_dispatch_mode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
@@ -159,6 +162,16 @@ def count_call(name, batch=1, backward=False, size=(436, 1024)):
     output = model(*images).scores if name in _MATCHERS else model(*images)
     gradient = torch.empty_like(output)
     return count(lambda: torch.autograd.grad(output, images, gradient))
+
+
+def instructions_of(launch):
+    """What the threads of one program execute together, from three programs that the emulator runs on zeros."""
+    if re.search(r"^\s+while ", launch.kernel.src, re.MULTILINE):  # Such a loop runs over equal keys, as zeros are.
+        binary = launch.compile()
+        return binary.threads * len(parse(binary.ptx)[1])
+    step = -(-launch.programs // 3)
+    run = run_on_zeros(launch, range(step // 2, launch.programs, step))
+    return run.instructions / run.programs
 
 
 def main():
