@@ -16,7 +16,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+sys.path.insert(0, str(ROOT := Path(__file__).resolve().parents[1]))
 
 import psutil
 import torch
@@ -82,7 +82,8 @@ def run_apart(name: str, folder: Path, deadline: float, threads: int | None = No
     """How a section ended in a process of its own, and the rows that it gave until then."""
     start, rows, log = time.monotonic(), folder / f"{name}.jsonl", folder / f"{name}.log"
     rows.write_text("")
-    environment = os.environ | {"PYTHONPATH": sys.path[0]} | ({"OMP_NUM_THREADS": str(threads)} if threads else {})
+    paths = os.pathsep.join(filter(None, (str(ROOT), os.environ.get("PYTHONPATH"))))
+    environment = os.environ | {"PYTHONPATH": paths} | ({"OMP_NUM_THREADS": str(threads)} if threads else {})
     with log.open("w") as file:
         command = [sys.executable, "-X", "faulthandler", __file__, *sys.argv[1:], "--section", name]
         process = subprocess.Popen(command, stdout=file, stderr=file, env=environment)

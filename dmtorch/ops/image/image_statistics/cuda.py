@@ -63,7 +63,7 @@ def _measure(
                 column = [clamped(plane, top + i + k, left + j, height, width).to(tl.float32) for k in (0, 1, 2)]
                 here, bend = here + weight * column[1], bend + weight * (column[0] - 2 * column[1] + column[2])
             origin = tl.where((i == 0) & (j <= 1), here, origin)  # Near the block's mean, so that little cancels.
-            second, value = before - 2 * last + bend, tl.where((j >= 1) & (j <= _BLOCK), here - origin, 0.0)
+            second, value = before - 2 * last + bend, tl.where((j <= _BLOCK) & (j >= 1), here - origin, 0.0)
             rough += tl.where(j >= 2, second * second, 0.0)
             before, last, total, squares = last, bend, total + value, squares + value * value
     levels = tl.floor(tl.sqrt(rough) * (_STEPS / 6 / _BLOCK) + 0.5)
