@@ -152,7 +152,8 @@ def _place(tile: int, grid: ndarray) -> tuple[int, int, int]:
 @inline
 def _between_pixels(margins: ndarray, y: int, x: int) -> int:
     up, row, down = margins[uint64(y - 1)], margins[uint64(y)], margins[uint64(y + 1)]
-    return row[uint64(x)] + (abs(up[uint64(x)] - down[uint64(x)]) + abs(row[uint64(x - 1)] - row[uint64(x + 1)]) >> 2)
+    lean = abs(up[uint64(x)] - down[uint64(x)]) + abs(row[uint64(x - 1)] - row[uint64(x + 1)])
+    return row[uint64(x)] + (lean >> 2) * (row[uint64(x)] != 0)
 
 
 @inline

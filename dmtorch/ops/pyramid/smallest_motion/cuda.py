@@ -102,7 +102,7 @@ def _beside(square: tl.tensor, offset: tl.tensor) -> tl.tensor:
 @triton.jit
 def _between_pixels(margins: tl.tensor) -> tl.tensor:
     lean = tl.abs(_beside(margins, -_ROW) - _beside(margins, _ROW)) + tl.abs(_beside(margins, -1) - _beside(margins, 1))
-    return margins + (lean >> 2)
+    return tl.where(margins != 0, margins + (lean >> 2), 0)
 
 
 @triton.jit

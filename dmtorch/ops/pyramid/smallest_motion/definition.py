@@ -120,9 +120,12 @@ def _with_neighbours(values: Tensor) -> Tensor:
 
 
 def _between_pixels(margins: Tensor) -> Tensor:
-    """The inner margins, raised by what a peak gains if it lies between whole pixels, which its lean shows."""
+    """The inner margins, raised by what a peak gains if it lies between whole pixels, which its lean shows.
+
+    A shift that no patch could try has a margin of 0, and gains nothing, so that it never fits.
+    """
     _, above, _, left, middle, right, _, below, _ = _around(margins, 3)
-    return middle + ((above - below).abs() + (left - right).abs() >> 2)
+    return middle + ((above - below).abs() + (left - right).abs() >> 2) * (middle != 0)
 
 
 def _smallest_fit(margins: Tensor, contrast: Tensor, reach: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
