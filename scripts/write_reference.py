@@ -11,8 +11,6 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from dmtorch._internal.configurable import Configurable
-
 PAGE = Path(__file__).parents[1] / "docs" / "reference.md"
 PACKAGES = "dmtorch", *(f"dmtorch.{name}" for name in ("matching", "flow", "training", "video", "io", "evaluation"))
 INTRODUCTION = """\
@@ -50,21 +48,7 @@ def constructor(name: str, kind: type) -> str:
     body = ast.parse(inspect.getsource(kind)).body[0].body
     if any(isinstance(node, ast.FunctionDef) and node.name == "__init__" for node in body):
         return signature(name, kind.__init__)
-    if issubclass(kind, Configurable):
-        return _call(name, _options(kind), "")
     return _call(name, [ast.unparse(node) for node in body if isinstance(node, ast.AnnAssign)], "")
-
-
-def _options(kind: type) -> list[str]:
-    """The keywords of a module, with the types that it and its bases declare them with."""
-    bases = [base for base in kind.__mro__ if issubclass(base, Configurable)]
-    nodes = [node for base in bases for node in ast.parse(inspect.getsource(base)).body[0].body]
-    types = {node.target.id: ast.unparse(node.annotation) for node in nodes if isinstance(node, ast.AnnAssign)}
-    parts = []
-    for name, parameter in inspect.signature(kind).parameters.items():
-        optional = parameter.default is None and not types[name].endswith(("None", "InputRange"))
-        parts.append(f"{name}: {types[name]}{' | None' * optional} = {parameter.default!r}")
-    return ["*", *parts] if parts else []
 
 
 def _call(name: str, parts: list[str], result: str) -> str:

@@ -9,7 +9,7 @@ import pytest
 import torch
 
 from dmtorch import DeepFlow, Matches
-from dmtorch._internal import configurable, presets
+from dmtorch._internal import presets
 from dmtorch.cli.main import main
 from dmtorch.jobs.recipe import Recipe
 
@@ -105,8 +105,7 @@ def test_other_options_are_still_refused(retune, batch, folder, options, begun_b
 def test_a_folder_of_a_users_preset_resumes_after_a_default_changes(batch, monkeypatch):
     """The file says `omega = 1.8`, which its record left out for being the default."""
     for omega, counts in ((1.7, "1 computed, 1 already done"), (1.8, "0 computed, 2 already done")):
-        changed = DeepFlow._OPTIONS | {"omega": DeepFlow._OPTIONS["omega"]._replace(default=omega)}
-        monkeypatch.setattr(DeepFlow, "__init__", configurable._constructor(changed))
+        monkeypatch.setitem(DeepFlow.__init__.__kwdefaults__, "omega", omega)
         status, messages = batch("mine", COMMANDS["mine"])
         assert status == 0
         assert counts in messages

@@ -54,6 +54,11 @@ def plain_attributes(module: nn.Module) -> Hashable:
     return type(module), *(item for item in vars(module).items() if isinstance(item[1], _PLAIN))
 
 
+def has_own_forward(module: Any, kind: type[nn.Module]) -> bool:
+    """Whether calling `module` enters `kind.forward`, so that it takes all that this does."""
+    return isinstance(module, kind) and type(module).forward is kind.forward and "forward" not in module.__dict__
+
+
 def is_stock(module: Any, kind: type[nn.Module]) -> bool:
     """Whether calling `module` runs `kind.forward` and nothing else, so that a kernel may stand in for it."""
     return type(module) is kind and "forward" not in module.__dict__ and not has_hooks(module)

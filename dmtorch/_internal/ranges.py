@@ -20,7 +20,7 @@ _GLANCE = 48  # Rows and columns of samples that tell whether an image is dim.
 
 
 def range_option(name: str, value: Any) -> InputRange:
-    """`check_input_range`, as `option` calls it."""
+    """`check_input_range`, as a `Check`."""
     return check_input_range(value)
 
 

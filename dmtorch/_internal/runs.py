@@ -1,7 +1,7 @@
 """Splits a batch into runs of pairs that fit in memory."""
 
-from collections.abc import Callable, Iterator
-from typing import NamedTuple, TypeVar
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -9,6 +9,7 @@ from torch.utils.checkpoint import checkpoint
 
 from dmtorch._internal.checks import has_values
 from dmtorch._internal.memory import assuming, available_memory, capacity
+from dmtorch._internal.trees import tensors_in, with_tensors
 
 # On a CPU, pairs beyond this size gain nothing from being processed together, and lose the cache.
 _CPU_BUDGET = 1 << 27
@@ -35,52 +36,55 @@ class Cost(NamedTuple):
         return Cost(max(self.peak, self.kept + other.peak), self.kept + other.kept, larger.advice)
 
 
-class Runs:
-    """Slices that cut a batch into runs.
+class Runs(NamedTuple):
+    """Calls a function on the runs of a batch, and joins their results.
 
-    `recompute_within` is set if autograd cannot keep what all of them compute. It is the bytes that were available.
+    Attributes:
+        slices: cut the batch into runs. With none, or one, the function gets the whole batch.
+        recompute_within: the bytes that were available, if autograd cannot keep what all runs compute. The backward
+            pass then computes them again, one at a time.
     """
 
-    def __init__(self, images: Tensor, slices: list[slice], recompute_within: int | None = None) -> None:
-        self.device, self.slices, self.recompute_within = images.device, slices, recompute_within
-        self._batch = images.shape[0]
+    slices: Sequence[slice] = ()
+    recompute_within: int | None = None
 
-    @property
-    def longest(self) -> int:
-        """The pairs in a run."""
-        return len(range(self._batch)[self.slices[0]]) if self.slices else 0
-
-    def __len__(self) -> int:
-        return len(self.slices)
-
-    def __iter__(self) -> Iterator[slice]:
-        return iter(self.slices)
-
-    def map(self, function: Callable[[slice], _Result]) -> list[_Result]:
-        """`function` of each run. If memory is short, the backward pass computes the runs again, one at a time."""
-        if self.recompute_within is None:
-            return [function(run) for run in self.slices]
+    def __call__(self, function: Callable[..., _Result], *batches: Any) -> _Result:
+        """Each of the `batches` is None, a tuple of batches, or whatever has a batch axis to slice."""
+        if len(self.slices) <= 1:
+            return function(*batches)
 
         def repeatably(run: slice, _: Tensor) -> _Result:
-            # The second time has to save the same tensors, so a nested split may not look at memory again.
+            # The second time has to save the same tensors, so a user's module may not split by other amounts.
             with assuming(self.recompute_within):
-                return function(run)
+                return function(*_part(batches, run))
 
-        marker = torch.empty(0, device=self.device)  # Tells whose autocast and random state to restore.
-        return [checkpoint(repeatably, run, marker, use_reentrant=False) for run in self.slices]
+        if self.recompute_within is None:
+            results = [function(*_part(batches, run)) for run in self.slices]
+        else:
+            marker = tensors_in(batches)[0].new_empty(0).detach()  # Tells whose autocast and random state to restore.
+            results = [checkpoint(repeatably, run, marker, use_reentrant=False) for run in self.slices]
+        columns = zip(*[tensors_in(result) for result in results], strict=True)
+        return cast(_Result, with_tensors(results[0], [torch.cat(column) for column in columns]))
+
+
+def _part(batch: Any, run: slice) -> Any:
+    if isinstance(batch, tuple):
+        parts = [_part(item, run) for item in batch]
+        return type(batch)(*parts) if hasattr(batch, "_fields") else parts
+    return None if batch is None else batch[run]
 
 
 def split_batch(images: Tensor, cost: Cost) -> Runs:
-    """Runs of the batch `images` (B, ...) that fit in half of the available memory. An empty batch has none.
+    """Runs of the batch `images` (B, ...) that fit in half of the available memory.
 
     Raises:
         MemoryError: if one pair does not fit.
     """
     batch, (per_pair, kept, advice) = images.shape[0], cost
     if not has_values(images):
-        return Runs(images, _split_traced(images, per_pair))
+        return Runs(_split_traced(images, per_pair))
     if max(per_pair, kept) * batch <= _CPU_BUDGET // 2:
-        return Runs(images, _slices(batch, batch))
+        return Runs(_slices(batch, batch))
     available = available_memory(images.device)
     if per_pair > available:
         raise MemoryError(
@@ -89,7 +93,7 @@ def split_batch(images: Tensor, cost: Cost) -> Runs:
         )
     limit = available if images.is_cuda else _CPU_BUDGET if images.is_cpu else _OTHER_BUDGET
     slices = _slices(batch, min(available // 2, limit) // per_pair)
-    return Runs(images, slices, available if len(slices) > 1 and kept * batch > available // 2 else None)
+    return Runs(slices, available if len(slices) > 1 and kept * batch > available // 2 else None)
 
 
 def _split_traced(images: Tensor, per_pair: int) -> list[slice]:

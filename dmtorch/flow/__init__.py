@@ -1,9 +1,9 @@
 """DeepFlow, its parts, and tools for the flow that it gives."""
 
+from dmtorch.flow.additions.interpolation import EdgeAwareInterpolation
 from dmtorch.flow.consistency import occlusion_mask
 from dmtorch.flow.correspondences import to_matches
 from dmtorch.flow.deepflow import DeepFlow
-from dmtorch.flow.guidance.interpolation import EdgeAwareInterpolation
 from dmtorch.flow.inversion import invert
 from dmtorch.flow.reliability import confidence
 from dmtorch.flow.resizing import resize

@@ -2,40 +2,44 @@
 
 import os
 from collections.abc import Sequence
+from functools import partial
 from inspect import signature
 from typing import Any, ClassVar, Literal
 
+import numpy as np
+import torch
+from numpy.typing import NDArray
 from torch import Tensor, nn
 
-from dmtorch._internal.checks import optional_module, say_once
-from dmtorch._internal.configurable import Configurable, option
-from dmtorch._internal.options import is_stock
+from dmtorch._internal.checks import choice, optional_module, say_once
+from dmtorch._internal.configurable import Configurable, rule
+from dmtorch._internal.options import has_own_forward
 from dmtorch._internal.presets import Preset
 from dmtorch._internal.ranges import InputRange, agreed_range, declared_range, range_option
-from dmtorch._internal.runs import Cost, split_batch
+from dmtorch._internal.runs import Cost, Runs
 from dmtorch._internal.transforms import is_tracked, transformable, untracked
-from dmtorch.flow.guidance.chain import Guidance
-from dmtorch.flow.guidance.interpolation import EdgeAwareInterpolation
-from dmtorch.flow.guidance.weights import check_matches_for
-from dmtorch.flow.initial import check_init
-from dmtorch.flow.opencv import OpenCVInterface
-from dmtorch.flow.options import GuidanceOptions, SolverOptions
-from dmtorch.flow.pair import Statistics, checked_flow_pair, join_flows
-from dmtorch.flow.solver import VariationalSolver, solve, solver_cost, solver_sizes
-from dmtorch.matching.calling import call_matcher
-from dmtorch.matching.features import Pair, describe_frame, described, has_stock_descriptor, with_shared_features
-from dmtorch.matching.frames import CheckedImage, DescribedFrame, scaled_pair
-from dmtorch.matching.matcher import DeepMatching, is_rough_quicker, match, matching_cost
-from dmtorch.matching.matches import Matches
-from dmtorch.matching.options import is_invariant
+from dmtorch.flow.additions.initial import better_of, check_init
+from dmtorch.flow.additions.interpolation import EdgeAwareInterpolation
+from dmtorch.flow.guidance import Guidance
+from dmtorch.flow.opencv import from_opencv, to_opencv
+from dmtorch.flow.pair import check_same_size, measured
+from dmtorch.flow.schedule import solver_cost, solver_sizes
+from dmtorch.flow.solver import VariationalSolver, call_solver
+from dmtorch.matching.calling import call_matcher, described_for
+from dmtorch.matching.features import describe_frame, minds_dim
+from dmtorch.matching.frames import DescribedFrame, Image, prepare
+from dmtorch.matching.matcher import DeepMatching, matching_cost
+from dmtorch.matching.matches import Matches, check_matches_for
 from dmtorch.ops.backends.registry import BACKENDS, resolve_backend
+
+_STALE = -0.01  # The head start of the flow that `calc` finds in its array, which may be the last pair's.
 
 
 def _check_matcher(name: str, value: Any) -> nn.Module | None:
     return DeepMatching() if isinstance(value, str) and value == "default" else optional_module(name, value)
 
 
-class DeepFlow(SolverOptions, GuidanceOptions, OpenCVInterface):
+class DeepFlow(Configurable):
     """Variational optical flow, guided by matches (section 4.3 of Revaud et al., 2016).
 
     It chains three modules: `matcher`, `guidance` and `solver`. Each option lives in the one that uses it, and can
@@ -58,10 +62,88 @@ class DeepFlow(SolverOptions, GuidanceOptions, OpenCVInterface):
         backend: "numba" (CPU), "triton" (CUDA), "torch" (the definitions) or "auto".
     """
 
-    matcher: nn.Module | Literal["default"] | None = option("default", _check_matcher)
-    input_range: InputRange = option(None, range_option)
+    _CHECKS: ClassVar = {"matcher": _check_matcher, "input_range": range_option, "backend": rule(choice, BACKENDS)}
+    _HOMES: ClassVar = {
+        name: part
+        for part, kind in (("guidance", Guidance), ("solver", VariationalSolver))
+        for name in kind._CHECKS
+        if name != "backend"
+    }
 
-    _PARTS: ClassVar[dict[str, type[Configurable]]] = {"guidance": Guidance, "solver": VariationalSolver}
+    def __init__(
+        self,
+        *,
+        matcher: nn.Module | Literal["default"] | None = "default",
+        interpolation: nn.Module | None = None,
+        verify: bool = True,
+        cross_check: float | None = None,
+        planar: bool = False,
+        rematch: float | None = None,
+        alpha: float | nn.Parameter = 1.0,
+        beta: float | nn.Parameter = 20.0,
+        gamma: float | nn.Parameter = 0.7,
+        delta: float | nn.Parameter = 0.1,
+        sigma: float = 0.6,
+        grey: bool = False,
+        kappa: float = 5.0,
+        boundary: float | None = None,
+        alpha_growth: float = 0.0,
+        beta_decay: float = 0.5,
+        resolution: float = 1.0,
+        ratio: float = 0.95,
+        min_size: int = 25,
+        reweightings: int = 5,
+        sweeps: int = 25,
+        omega: float = 1.8,
+        levels: int | None = None,
+        median_radius: int = 0,
+        sharpen: int = 0,
+        adaptive: bool = False,
+        repair: bool = False,
+        final_warps: int = 1,
+        grad_levels: int | None = None,
+        input_range: InputRange = None,
+        backend: str = "auto",
+    ) -> None:
+        super().__init__()
+        is_default = isinstance(matcher, str) and matcher == "default"
+        self.matcher: Any = DeepMatching(input_range=input_range, backend=backend) if is_default else matcher
+        self.guidance = Guidance(
+            interpolation=interpolation,
+            verify=verify,
+            cross_check=cross_check,
+            planar=planar,
+            rematch=rematch,
+            backend=backend,
+        )
+        self.solver = VariationalSolver(
+            alpha=alpha,
+            beta=beta,
+            gamma=gamma,
+            delta=delta,
+            sigma=sigma,
+            grey=grey,
+            kappa=kappa,
+            boundary=boundary,
+            alpha_growth=alpha_growth,
+            beta_decay=beta_decay,
+            resolution=resolution,
+            ratio=ratio,
+            min_size=min_size,
+            reweightings=reweightings,
+            sweeps=sweeps,
+            omega=omega,
+            levels=levels,
+            median_radius=median_radius,
+            sharpen=sharpen,
+            adaptive=adaptive,
+            repair=repair,
+            final_warps=final_warps,
+            grad_levels=grad_levels,
+            backend=backend,
+        )
+        self.input_range, self.backend = input_range, backend
+        self._keep("input_range", self._range())
 
     @transformable
     def forward(
@@ -93,7 +175,8 @@ class DeepFlow(SolverOptions, GuidanceOptions, OpenCVInterface):
         Raises:
             MemoryError: before any work, if one pair cannot fit.
         """
-        return self._check_and_run((image0, image1), (mask0, mask1), matches, init, both=False)[0]
+        first, second, in_runs = self._prepare((image0, image1), (mask0, mask1), matches, init)
+        return in_runs(self._flow, first, second, matches, init)
 
     @transformable
     def bidirectional(
@@ -105,94 +188,85 @@ class DeepFlow(SolverOptions, GuidanceOptions, OpenCVInterface):
         mask1: Tensor | None = None,
     ) -> tuple[Tensor, Tensor]:
         """The flows (B, 2, H, W) from `image0` to `image1` and back. The arguments are those of `forward`."""
-        forward, backward = self._check_and_run((image0, image1), (mask0, mask1), None, None, both=True)
-        return forward, backward
+        first, second, in_runs = self._prepare((image0, image1), (mask0, mask1), both=True)
+        return in_runs(self._both_flows, first, second)
 
-    def _check_and_run(
-        self,
-        images: Sequence[Tensor | DescribedFrame],
-        masks: Sequence[Tensor | None],
-        given: Matches | None,
-        init: Tensor | None,
-        *,
-        both: bool,
-    ) -> list[Tensor]:
-        """The door: check and scale the input, and split its batch. With `both`, the flow back comes too."""
-        input_range = self._range()
-        pair = checked_flow_pair(images, masks, input_range)
-        matcher = self._matcher_for(pair[0]) if given is None else None
-        two_ways = both or bool(self.cross_check)
-        cost = self._checked_cost(pair, matcher, given, init, two_ways)
-        runs = split_batch(pair[0].pixels, cost)
-        ours = _stock(matcher)
-        warn = ours is not None and has_stock_descriptor(ours)
-        pair = scaled_pair(self, pair, input_range, resolve_backend(self.backend, runs.device), warn_if_dim=warn)
-        known = [] if given is None else [given]
-        with untracked(_has_whole_pixels(matcher)):
-            if ours is not None:
-                pair = with_shared_features(ours, pair, images, input_range)
-            elif matcher is not None:
-                known = _foreign_matches(matcher, pair, two_ways)
-
-        def flows_of(run: slice) -> list[Tensor]:
-            inputs = pair[0].pairs(run), pair[1].pairs(run), [matches[run] for matches in known]
-            start = None if init is None else init[run]
-            return self._match_and_solve(*inputs, start, matcher is not None, both)
-
-        parts = runs.map(flows_of)
-        return [join_flows([part[i] for part in parts], pair[0].pixels, pair[1].pixels) for i in range(1 + both)]
-
-    def _match_and_solve(
-        self,
-        first: CheckedImage,
-        second: CheckedImage,
-        found: list[Matches],
-        init: Tensor | None,
-        matching: bool,
-        both: bool,
-    ) -> list[Tensor]:
-        """The whole method: describe, match, guide and solve. `found` holds any matches but a stock matcher's."""
-        matcher: Any = self.matcher if matching else None
-        checks: Sequence[Matches | None] = found[::-1] if len(found) > 1 else [None, None]
-        if (ours := _stock(matcher)) is not None:
-            with untracked(_has_whole_pixels(ours)):
-                first, second = (first, second) if is_invariant(ours) else described(ours, first, second)
-                ways = ((first, second), (second, first))[: 1 + both]
-                found = [match(ours, *way) for way in ways]
-                if self.cross_check:
-                    known = both and not is_rough_quicker(ours, first)
-                    checks = found[::-1] if known else [match(ours, *way[::-1], rough=True) for way in ways]
-        flows = [self._guide_and_solve(first, second, found[0] if found else None, checks[0], matcher, init)]
-        if both:
-            flows.append(self._guide_and_solve(second, first, found[1] if found else None, checks[1], matcher, None))
-        return flows
-
-    def _guide_and_solve(
-        self,
-        first: CheckedImage,
-        second: CheckedImage,
-        matches: Matches | None,
-        reverse: Matches | None,
-        matcher: nn.Module | None,
-        init: Tensor | None,
+    def _flow(
+        self, first: DescribedFrame, second: DescribedFrame, matches: Matches | None, init: Tensor | None
     ) -> Tensor:
-        """One direction's flow. The `reverse` matches serve the cross-check."""
-        solver, guide, statistics = self.solver, None, None
-        if solver.adaptive:
-            statistics = Statistics.of(resolve_backend(self.backend, first.pixels.device), first.pixels, second.pixels)
-        if matches is not None:
-            coarsest = solver_sizes(solver, first.size, True)[-1]
-            guide = self.guidance(first, second, matches, reverse, matcher, coarsest, solver.grey, statistics)
-        if is_stock(solver, VariationalSolver):
-            return solve(solver, first, second, guide, init, statistics)
-        return solver(first.pixels, second.pixels, guide, init=init, mask0=first.mask, mask1=second.mask)
+        matcher = self._matcher_for(first) if matches is None else None
+        if matcher is not None:
+            first, second = described_for(matcher, first, second)
+            matches = call_matcher(matcher, first, second)
+        return self._guided_flow(first, second, matches, matcher, init=init)
+
+    def _both_flows(self, first: DescribedFrame, second: DescribedFrame) -> tuple[Tensor, Tensor]:
+        matcher, there, back = self._matcher_for(first), None, None
+        if matcher is not None:
+            first, second = described_for(matcher, first, second)
+            there, back = call_matcher(matcher, first, second), call_matcher(matcher, second, first)
+        return self._guided_flow(first, second, there, matcher, back), self._guided_flow(
+            second, first, back, matcher, there
+        )
+
+    def _guided_flow(
+        self,
+        first: DescribedFrame,
+        second: DescribedFrame,
+        matches: Matches | None,
+        matcher: nn.Module | None,
+        reverse: Matches | None = None,
+        init: Tensor | None = None,
+    ) -> Tensor:
+        if self.adaptive:
+            first = measured(resolve_backend(self.backend, first.image.device), first, second)
+        guide = None
+        if matches is not None and not first.is_empty:
+            coarsest = solver_sizes(self.solver, first.size, True)[-1]
+            guide = self.guidance(
+                first, second, matches, matcher=matcher, reverse=reverse, start_size=coarsest, grey=self.grey
+            )
+        return call_solver(self.solver, first, second, guide, init)
 
     def describe(self, image: Tensor, mask: Tensor | None = None) -> DescribedFrame:
         """Compute the descriptors of `image` once, for all the pairs that hold it. The arguments are as in `forward`.
 
         The flow is that of the image itself. Describe it again after the weights of a learned descriptor change.
         """
-        return describe_frame(_stock(self.matcher), image, mask, self._range())
+        matcher = self.matcher if has_own_forward(self.matcher, DeepMatching) else None
+        return describe_frame(matcher, image, mask, self._range())
+
+    @torch.no_grad()
+    def calc(
+        self,
+        I0: NDArray[Any],
+        I1: NDArray[Any],
+        flow: NDArray[Any] | None = None,
+        *,
+        device: torch.device | str | None = None,
+    ) -> NDArray[np.float32]:
+        """The flow from `I0` to `I1`, with the arguments and the result of OpenCV's `DenseOpticalFlow.calc`.
+
+        Args:
+            I0, I1: arrays, (H, W) grey or (H, W, C) grey, BGR or BGRA. They are uint8, uint16, or floating point from
+                0 to 255 or from 0 to 1. If the module has an `input_range`, they are in that.
+            flow: None, or an array (H, W, 2). If it is float32, it receives the result, as in OpenCV. A flow in it is
+                improved, and kept only where it then explains the images clearly better than the module's own.
+            device: where to compute. The default is the device of the module's weights, or else torch's default.
+
+        Returns:
+            (H, W, 2) float32 of (dx, dy) in pixels.
+        """
+        if device is None:
+            device = next((weight.device for weight in self.parameters()), torch.get_default_device())
+        images, held = from_opencv(I0, I1, flow, self._range() is not None)
+        images = [image.to(device) for image in images]
+        if held is None:
+            return to_opencv(self(*images), flow)
+        first, second, _ = self._prepare(images, (None, None), init=(held := held.to(device)))
+        flows = self(first, second), call_solver(self.solver, first, second, None, held)
+        backend = resolve_backend(self.backend, held.device)
+        return to_opencv(better_of(backend, first, second, self.sigma, *flows, head_start=_STALE), flow)
 
     @classmethod
     def from_preset(cls, preset: str | os.PathLike[str], **options: Any) -> "DeepFlow":
@@ -220,46 +294,52 @@ class DeepFlow(SolverOptions, GuidanceOptions, OpenCVInterface):
             model.input_range = model.input_range  # Hands it on to the matcher.
         return model
 
-    def _assemble(self, options: dict[str, Any]) -> None:
-        if isinstance(options["matcher"], str) and options["matcher"] == "default":
-            options["matcher"] = DeepMatching(input_range=options["input_range"], backend=options["backend"])
-        super()._assemble(options)
-        self._keep("input_range", self._range())
+    def _prepare(
+        self,
+        images: Sequence[Image],
+        masks: Sequence[Tensor | None],
+        matches: Matches | None = None,
+        init: Tensor | None = None,
+        *,
+        both: bool = False,
+    ) -> tuple[DescribedFrame, DescribedFrame, Runs]:
+        cost = partial(self._checked_cost, given=matches, init=init, both=both)
+        warn = matches is None and minds_dim(self.matcher)
+        first, second, runs = prepare(self, images, masks, self._range(), cost, warn_if_dim=warn)
+        matcher = self._matcher_for(first) if matches is None else None
+        return *described_for(matcher, first, second, ahead=True), runs
 
     def _check_together(self) -> None:
-        super()._check_together()
         if self.levels is not None and self.interpolation is None and self.matcher is not None:
             raise ValueError("levels needs an interpolation to start from; without one, raise min_size instead")
         self._range()
 
     def _range(self) -> InputRange:
-        matcher: Any = self.matcher
-        return agreed_range(self.input_range, declared_range(matcher), "a DeepFlow and its matcher")
+        return agreed_range(self.input_range, declared_range(self.matcher), "a DeepFlow and its matcher")
 
-    def _matcher_for(self, image: CheckedImage) -> nn.Module | None:
+    def _matcher_for(self, frame: DescribedFrame) -> nn.Module | None:
         """The matcher, unless there is nothing that it could match."""
-        matcher: Any = self.matcher
-        too_small = isinstance(matcher, DeepMatching) and min(image.size) < matcher.patch_size
-        return None if too_small or image.pixels.shape[0] == 0 else matcher
+        too_small = isinstance(self.matcher, DeepMatching) and min(frame.size) < self.matcher.patch_size
+        return None if too_small or frame.is_empty else self.matcher
 
     def _checked_cost(
-        self, pair: Pair, matcher: nn.Module | None, given: Matches | None, init: Tensor | None, two_ways: bool
+        self, first: DescribedFrame, second: DescribedFrame, *, given: Matches | None, init: Tensor | None, both: bool
     ) -> Cost:
         """The memory of one pair. Raises or warns if the other arguments do not suit the images or the options."""
-        inputs = [pair[0].pixels, pair[1].pixels, *self.parameters(), *([] if init is None else [init])]
+        check_same_size(first, second)
+        inputs = [first.image, second.image, *self.parameters(), *([] if init is None else [init])]
         if given is not None:
-            check_matches_for(given, pair[0].pixels)
+            check_matches_for(given, first.image)
             inputs += [given.keypoints0, given.keypoints1]
-        check_init(init, pair[0].pixels)
+        check_init(init, first.image)
         started = (init if given is None and self.matcher is None else self.interpolation) is not None
         self._report_idle_options(given is not None, started)
-        cost = solver_cost(self.solver, *pair, started, is_tracked(*inputs))
-        if isinstance(matcher, DeepMatching):
-            radii = [None] * (_stock(matcher) is not None) + [self.rematch] * (self.rematch is not None)
+        cost = solver_cost(self.solver, first, second, started, is_tracked(*inputs))
+        if given is None and isinstance(matcher := self._matcher_for(first), DeepMatching):
             with untracked(not matcher.refine):
-                for within in radii:
-                    step = matching_cost(matcher, *pair, within)
-                    cost = step._replace(kept=step.kept * (1 + two_ways)).then(cost)
+                for within in (None, self.rematch) if self.rematch else (None,):
+                    step = matching_cost(matcher, first, second, within)
+                    cost = step._replace(kept=step.kept * (2 if both or self.cross_check else 1)).then(cost)
         return cost
 
     def _report_idle_options(self, matches_given: bool, started: bool) -> None:
@@ -276,20 +356,18 @@ class DeepFlow(SolverOptions, GuidanceOptions, OpenCVInterface):
         elif self.levels is not None and not started:
             say_once(self, "levels cannot apply without interpolated matches or init, so every level runs")
 
+    def __getstate__(self) -> dict[str, Any]:
+        """The guidance is saved as its state, because its class is not public."""
+        state, guidance = super().__getstate__(), self.guidance
+        return (
+            state | {"_modules": self._modules | {"guidance": guidance.__getstate__()}}
+            if type(guidance) is Guidance
+            else state
+        )
 
-def _has_whole_pixels(matcher: Any) -> bool:
-    """Only positions reach the flow, and whole-pixel ones have no gradient."""
-    return isinstance(matcher, DeepMatching) and not matcher.refine
-
-
-def _stock(matcher: Any) -> DeepMatching | None:
-    """`matcher`, if its steps may be run one by one. Any other is called as it is, on the whole batch."""
-    return matcher if is_stock(matcher, DeepMatching) else None
-
-
-def _foreign_matches(matcher: nn.Module, pair: Pair, both: bool) -> list[Matches]:
-    given: Any = [image.given for image in pair]
-    found = call_matcher(matcher, *pair, given, both=both)
-    for matches in found:
-        check_matches_for(matches, pair[0].pixels)
-    return found
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        parts = {"guidance": Guidance(), "solver": VariationalSolver()} | state["_modules"]
+        if isinstance(stored := parts["guidance"], dict):
+            parts["guidance"] = Guidance()
+            parts["guidance"].__setstate__(stored)
+        super().__setstate__(state | {"_modules": dict.fromkeys(state["_modules"]) | parts})

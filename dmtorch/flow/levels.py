@@ -7,7 +7,9 @@ import torch
 from torch import Tensor
 
 from dmtorch._internal.transforms import untracked
+from dmtorch.flow.pair import alike, blanked
 from dmtorch.flow.schedule import Size
+from dmtorch.matching.frames import DescribedFrame, Statistics
 from dmtorch.ops.image.convolve.definition import convolve
 from dmtorch.ops.image.resize.definition import resize, smooth
 from dmtorch.ops.image.sampling import sample_along
@@ -25,11 +27,13 @@ class LevelImages(NamedTuple):
         pair: (B, 2 C, H, W), both smoothed images on a 0 to 255 scale.
         colour: (B, C, H, W), image0 alone and never grey, if a filter of the flow needs it.
         masked: (B, 2, H, W), 1 where each image is masked and 0 elsewhere. It is None without masks.
+        statistics: those of image0 at its full size, if the solver adapts to them.
     """
 
     pair: Tensor
     colour: Tensor | None
     masked: Tensor | None
+    statistics: Statistics | None
 
     def seen(self, backend: str, flow: Tensor) -> Tensor:
         """(B, 1, H, W) bool: the pixels whose data term at `flow` reads no masked pixel of either image."""
@@ -46,55 +50,53 @@ class LevelImages(NamedTuple):
 
 def image_pyramid(
     backend: str,
-    image0: Tensor,
-    image1: Tensor,
-    masks: list[Tensor | None],
+    first: DescribedFrame,
+    second: DescribedFrame,
     sizes: list[Size],
     sigma: float,
     tracked: int,
     *,
     grey: bool,
     colour: bool,
-    tint: Tensor | None = None,
 ) -> list[LevelImages]:
     """The levels, finest first.
 
     Args:
         backend: the one that runs.
-        image0, image1: (B, C, H, W) as `smooth` takes them, and zero where they are masked.
-        masks: (B, 1, H, W) bool or None for each image, True where it is usable.
+        first, second: the prepared frames. If the first has statistics, the levels adapt to them.
         sizes: of the levels.
         sigma: smoothing, in the images' pixels. A finest level that is smaller than they are adds its own.
         tracked: how many levels need gradients.
         grey: the pairs hold the mean of each image's channels.
         colour: also keep image0 with all its channels.
-        tint: what `smooth` adds to a grey image.
     """
+    (image0, image1), masks = alike(blanked(first), blanked(second)), (first.mask, second.mask)
+    statistics = first.statistics
     shrinkage = image0.shape[2] * image0.shape[3] / (sizes[0][0] * sizes[0][1])
     sigma = math.sqrt(sigma**2 + _NATIVE_BLUR**2 * (shrinkage - 1)) if shrinkage > 1 else sigma
-    pair = smooth(backend, image0, image1, *sizes[0], sigma, grey, tint)
-    first = smooth(backend, image0, None, *sizes[0], sigma, False) if colour else None
+    pair = smooth(backend, image0, image1, *sizes[0], sigma, grey, statistics and statistics.tint)
+    colours = smooth(backend, image0, None, *sizes[0], sigma, False) if colour else None
     shares = None
     if masks[0] is not None or masks[1] is not None:
         usable = [torch.ones_like(image0[:, :1], dtype=torch.uint8) if mask is None else mask.byte() for mask in masks]
         shares = smooth(backend, *usable, *sizes[0], sigma, False).to(pair.dtype)
-    levels = [_level(pair, first, shares)]
+    levels = [_level(pair, colours, shares, statistics)]
     for level, size in enumerate(sizes[1:], 1):
         with untracked(level >= tracked):
             pair = resize(backend, pair, *size, [1.0, 1.0])
-            first, shares = (None if t is None else resize(backend, t, *size, [1.0, 1.0]) for t in (first, shares))
-            levels.append(_level(pair, first, shares))
+            colours, shares = (None if t is None else resize(backend, t, *size, [1.0, 1.0]) for t in (colours, shares))
+            levels.append(_level(pair, colours, shares, statistics))
     return levels
 
 
-def _level(pair: Tensor, colour: Tensor | None, shares: Tensor | None) -> LevelImages:
+def _level(pair: Tensor, colour: Tensor | None, shares: Tensor | None, statistics: Statistics | None) -> LevelImages:
     """`shares` (B, 2, H, W) are the masks, smoothed as the images were. Dividing averages usable pixels alone."""
     if shares is None:
-        return LevelImages(pair, colour, None)
+        return LevelImages(pair, colour, None, statistics)
     divisor = shares.clamp(min=_EMPTY_SHARE)
     pair = (pair.unflatten(1, (2, -1)) / divisor[:, :, None]).flatten(1, 2)
     colour = None if colour is None else colour / divisor[:, :1]
-    return LevelImages(pair, colour, (shares < _USABLE_SHARE).to(pair.dtype))
+    return LevelImages(pair, colour, (shares < _USABLE_SHARE).to(pair.dtype), statistics)
 
 
 def _spread(backend: str, marks: Tensor, reach: int) -> Tensor:

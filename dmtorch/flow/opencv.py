@@ -1,4 +1,4 @@
-"""The interface of OpenCV's dense optical flow, for scripts that work on NumPy arrays."""
+"""Converts the arrays of OpenCV's dense optical flow, for `DeepFlow.calc`."""
 
 import warnings
 from typing import Any
@@ -6,49 +6,32 @@ from typing import Any
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from torch import Tensor, nn
+from torch import Tensor
 
 from dmtorch._internal.checks import SLACK
-from dmtorch._internal.ranges import declared_range
 
 
-class OpenCVInterface(nn.Module):
-    """Gives `calc` to a module that is called as `module(image0, image1, init=...)`."""
+def from_opencv(
+    I0: NDArray[Any], I1: NDArray[Any], flow: NDArray[Any] | None, has_range: bool
+) -> tuple[list[Tensor], Tensor | None]:
+    """The arguments of `calc` as two images (1, C, H, W), and the flow (1, 2, H, W) that its array holds, if any."""
+    images = [_image("I0", I0), _image("I1", I1)]
+    start = _start(flow, (*images[0].shape[2:], 2))
+    held = None if start is None or not start.any() else torch.from_numpy(start).permute(2, 0, 1)[None]
+    return images if has_range else _in_default_range(images), held
 
-    @torch.no_grad()
-    def calc(
-        self,
-        I0: NDArray[Any],
-        I1: NDArray[Any],
-        flow: NDArray[Any] | None = None,
-        *,
-        device: torch.device | str | None = None,
-    ) -> NDArray[np.float32]:
-        """The flow from `I0` to `I1`, with the arguments and the result of OpenCV's `DenseOpticalFlow.calc`.
 
-        Args:
-            I0, I1: arrays, (H, W) grey or (H, W, C) grey, BGR or BGRA. They are uint8, uint16, or floating point from
-                0 to 255 or from 0 to 1. If the module has an `input_range`, they are in that.
-            flow: None, or an array (H, W, 2) to start from, as `init` is. If it is float32, it also receives the
-                result, as in OpenCV. Zeros mean that there is nothing to start from.
-            device: where to compute. The default is the device of the module's weights, or else torch's default.
-
-        Returns:
-            (H, W, 2) float32 of (dx, dy) in pixels.
-        """
-        if device is None:
-            device = next((weight.device for weight in self.parameters()), torch.get_default_device())
-        images = [_image("I0", I0), _image("I1", I1)]
-        if declared_range(self) is None:
-            images = _in_default_range(images)
-        start = _start(flow, (*images[0].shape[2:], 2))
-        init = None if start is None or not start.any() else torch.from_numpy(start).permute(2, 0, 1)[None].to(device)
-        found = self(*(image.to(device) for image in images), init=init)
-        result: NDArray[np.float32] = found[0].permute(1, 2, 0).float().contiguous().cpu().numpy()
-        if start is not None and isinstance(flow, np.ndarray) and flow.dtype == np.float32 and flow.flags.writeable:
-            flow[...] = result
-            return flow
-        return result
+def to_opencv(found: Tensor, flow: NDArray[Any] | None) -> NDArray[np.float32]:
+    """The flow `found` (1, 2, H, W) as an array (H, W, 2). That is `flow` itself, if it can hold it."""
+    result: NDArray[np.float32] = found[0].permute(1, 2, 0).float().contiguous().cpu().numpy()
+    if isinstance(flow, np.ndarray) and (flow.shape, flow.dtype, flow.flags.writeable) == (
+        result.shape,
+        np.float32,
+        True,
+    ):
+        flow[...] = result
+        return flow
+    return result
 
 
 def _array(name: str, value: Any) -> NDArray[Any]:
@@ -83,7 +66,7 @@ def _start(flow: Any, shape: tuple[int, ...]) -> NDArray[np.float32] | None:
     if flow is None or (array := _array("flow", flow)).size == 0:
         return None
     if array.shape != shape:
-        warnings.warn(f"calc ignores an initial flow of shape {array.shape}; it must be {shape}", stacklevel=4)
+        warnings.warn(f"calc ignores an initial flow of shape {array.shape}; it must be {shape}", stacklevel=5)
         return None
     # An array that was only meant to receive the result may hold anything.
     return np.where(np.abs(array) <= max(shape), array, 0).astype(np.float32)

@@ -1,9 +1,17 @@
-"""The levels of the flow's pyramid: their sizes, their weights, and the flow's way from one to the next."""
+"""The levels of the flow's pyramid: their sizes, memory and weights, and the flow's way from one to the next."""
+
+import math
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from dmtorch._internal.plans import planned
+from dmtorch._internal.runs import Cost
+from dmtorch._internal.transforms import is_tracked
+from dmtorch.flow.pair import flow_dtype
+from dmtorch.matching.frames import DescribedFrame
+from dmtorch.ops.backends.registry import resolve_backend
 from dmtorch.ops.image.resize.definition import resize, zoom
 
 Size = tuple[int, int]
@@ -20,6 +28,30 @@ def level_sizes(size: Size, ratio: float, min_size: int, limit: int | None = Non
             break
         sizes.append((height, width))
     return sizes
+
+
+def solver_sizes(solver: Any, size: Size, started: bool) -> list[Size]:
+    """The `level_sizes` that a solver's options ask for. A flow that is `started` may need fewer."""
+    return level_sizes(size, solver.ratio, solver.min_size, solver.levels if started else None, solver.resolution)
+
+
+def solver_cost(solver: Any, first: DescribedFrame, second: DescribedFrame, started: bool, tracked: bool) -> Cost:
+    """The memory that a solver takes for one pair. It is `tracked` if one of its inputs needs a gradient."""
+    backend = resolve_backend(solver.backend, first.image.device)
+    areas = [math.prod(size) for size in solver_sizes(solver, first.size, started)]
+    channels = 2 * max(first.image.shape[1], second.image.shape[1])
+    # In planes: the pyramid, or the finest level's working set; and for gradients, what each level keeps.
+    planes = max(channels * sum(areas), (100 if backend == "torch" else 60) * areas[0]) + 2 * channels * areas[0]
+    planes += 2 * math.prod(first.size)
+    kept, itemsize = 0, flow_dtype(first.image, second.image).itemsize
+    if tracked or is_tracked(*solver.parameters()):
+        kept = (26 + 2 * solver.reweightings) * (sum(areas[: solver.grad_levels]) + (solver.final_warps - 1) * areas[0])
+        planes += kept + 100 * areas[0]
+    return Cost(itemsize * planes, itemsize * kept, _advice)
+
+
+def _advice(available: int) -> str:
+    return "use smaller images, a lower ratio, or, with gradients, grad_levels"
 
 
 @planned

@@ -1,36 +1,40 @@
 """Coarse-to-fine minimisation of DeepFlow's energy (section 4.3)."""
 
-import math
+from dataclasses import replace
+from functools import partial
+from typing import ClassVar
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from dmtorch._internal.checks import check_values
-from dmtorch._internal.runs import Cost, split_batch
+from dmtorch._internal.checks import MAX_PIXELS, choice, flag, learnable, number, whole
+from dmtorch._internal.configurable import Configurable, rule
+from dmtorch._internal.options import has_own_forward
+from dmtorch._internal.runs import Cost
 from dmtorch._internal.transforms import is_tracked, transformable, untracked
+from dmtorch.flow.additions.boundary import yielding
+from dmtorch.flow.additions.initial import at_full_size, better_of, check_init
+from dmtorch.flow.additions.median import median_filtered
+from dmtorch.flow.additions.repair import repaired
 from dmtorch.flow.guide import Guide
-from dmtorch.flow.initial import at_full_size, better_of, check_init
 from dmtorch.flow.levels import LevelImages, image_pyramid
-from dmtorch.flow.options import SolverOptions
-from dmtorch.flow.pair import Statistics, alike, blanked, checked_flow_pair, flow_dtype, join_flows
-from dmtorch.flow.repair import repaired
-from dmtorch.flow.schedule import Size, level_sizes, level_weights, resize_flow
-from dmtorch.matching.masks import MaskedImage
-from dmtorch.ops.backends.registry import no_autocast, resolve_backend
+from dmtorch.flow.pair import check_same_size, flow_dtype, measured
+from dmtorch.flow.schedule import Size, level_weights, resize_flow, solver_cost, solver_sizes
+from dmtorch.matching.frames import DescribedFrame, prepare
+from dmtorch.ops.backends.registry import BACKENDS, no_autocast, resolve_backend
 from dmtorch.ops.image.resize.definition import zoom
 from dmtorch.ops.solver.linearize.definition import linearize
-from dmtorch.ops.solver.median.definition import median
 from dmtorch.ops.solver.relax.definition import relax
 from dmtorch.ops.solver.sharpen.definition import SPACINGS, sharpen
 from dmtorch.ops.solver.solver_traits.definition import solver_traits
 from dmtorch.ops.solver.splat.definition import splat
 from dmtorch.ops.solver.subtract_base.definition import subtract_base
-from dmtorch.ops.solver.visibility import FLOOR, visibility
 
+_MAX_WEIGHT = 1e6  # Like the other upper limits, it only refuses absurd values.
 _FINE = 0.55  # From `init`, levels run down to this share of the finest one's side. Coarser ones would blur it.
 
 
-class VariationalSolver(SolverOptions):
+class VariationalSolver(Configurable):
     """Minimises DeepFlow's energy from coarse to fine. Alone, it finds motions that are small beside what moves.
 
     `alpha`, `beta`, `gamma` and `delta` may be nn.Parameters, to learn them.
@@ -62,11 +66,76 @@ class VariationalSolver(SolverOptions):
         backend: "numba" (CPU), "triton" (CUDA), "torch" (the definitions) or "auto".
     """
 
+    _CHECKS: ClassVar = {
+        "alpha": rule(learnable, 0, _MAX_WEIGHT),
+        "beta": rule(learnable, 0, _MAX_WEIGHT),
+        "gamma": rule(learnable, 0, _MAX_WEIGHT),
+        "delta": rule(learnable, 0, _MAX_WEIGHT),
+        "sigma": rule(number, 0, 32),
+        "grey": flag,
+        "kappa": rule(number, 0, 50),
+        "boundary": rule(number, 1e-6, MAX_PIXELS, optional=True),
+        "alpha_growth": rule(number, 0, 1000),
+        "beta_decay": rule(number, 0, 1000),
+        "resolution": rule(number, 0.05, 1),
+        "ratio": rule(number, 0.1, 0.995),
+        "min_size": rule(whole, 2, MAX_PIXELS),
+        "reweightings": rule(whole, 1, 1000),
+        "sweeps": rule(whole, 1, 10_000),
+        "omega": rule(number, 0, 2, strict=True),
+        "levels": rule(whole, 1, 10**6, optional=True),
+        "median_radius": rule(whole, 0, 8),
+        "sharpen": rule(whole, 0, len(SPACINGS)),
+        "adaptive": flag,
+        "repair": flag,
+        "final_warps": rule(whole, 1, 100),
+        "grad_levels": rule(whole, 1, 10**6, optional=True),
+        "backend": rule(choice, BACKENDS),
+    }
+    _LEARNABLE = "alpha", "beta", "gamma", "delta"
+
+    def __init__(
+        self,
+        *,
+        alpha: float | nn.Parameter = 1.0,
+        beta: float | nn.Parameter = 20.0,
+        gamma: float | nn.Parameter = 0.7,
+        delta: float | nn.Parameter = 0.1,
+        sigma: float = 0.6,
+        grey: bool = False,
+        kappa: float = 5.0,
+        boundary: float | None = None,
+        alpha_growth: float = 0.0,
+        beta_decay: float = 0.5,
+        resolution: float = 1.0,
+        ratio: float = 0.95,
+        min_size: int = 25,
+        reweightings: int = 5,
+        sweeps: int = 25,
+        omega: float = 1.8,
+        levels: int | None = None,
+        median_radius: int = 0,
+        sharpen: int = 0,
+        adaptive: bool = False,
+        repair: bool = False,
+        final_warps: int = 1,
+        grad_levels: int | None = None,
+        backend: str = "auto",
+    ) -> None:
+        super().__init__()
+        self.alpha, self.beta, self.gamma, self.delta = alpha, beta, gamma, delta
+        self.sigma, self.grey, self.kappa, self.boundary = sigma, grey, kappa, boundary
+        self.alpha_growth, self.beta_decay = alpha_growth, beta_decay
+        self.resolution, self.ratio, self.min_size, self.levels = resolution, ratio, min_size, levels
+        self.reweightings, self.sweeps, self.omega, self.final_warps = reweightings, sweeps, omega, final_warps
+        self.median_radius, self.sharpen, self.adaptive, self.repair = median_radius, sharpen, adaptive, repair
+        self.grad_levels, self.backend = grad_levels, backend
+
     @transformable
     def forward(
         self,
-        image0: Tensor,
-        image1: Tensor,
+        image0: Tensor | DescribedFrame,
+        image1: Tensor | DescribedFrame,
         guide: Guide | None = None,
         *,
         init: Tensor | None = None,
@@ -88,181 +157,130 @@ class VariationalSolver(SolverOptions):
         Raises:
             MemoryError: before any work, if one pair cannot fit.
         """
-        first, second = checked_flow_pair((image0, image1), (mask0, mask1), None)
-        check_init(init, image0)
-        started = (init if guide is None else guide.start) is not None
-        tracked = is_tracked(*(part for part in (image0, image1, init, *(guide or ())) if part is not None))
-        runs = split_batch(image0, solver_cost(self, first, second, started, tracked))
-        check_values(self, blanked(image0, first.mask), blanked(image1, second.mask))
+        cost = partial(self._checked_cost, guide=guide, init=init)
+        first, second, in_runs = prepare(self, (image0, image1), (mask0, mask1), None, cost)
+        with no_autocast(first.image.device):
+            return in_runs(self._solve, first, second, guide, init)
 
-        def flow_of(run: slice) -> Tensor:
-            own = guide and Guide(*(None if part is None else part[run] for part in guide))
-            return solve(self, first.pairs(run), second.pairs(run), own, None if init is None else init[run])
-
-        return join_flows(runs.map(flow_of), image0, image1)
-
-
-def solve(
-    solver: SolverOptions,
-    first: MaskedImage,
-    second: MaskedImage,
-    guide: Guide | None,
-    init: Tensor | None,
-    statistics: Statistics | None = None,
-) -> Tensor:
-    """The flow of checked images: from the `guide`, or from `init`, or with both the better one in each region."""
-    with no_autocast(first.pixels.device):
-        images = alike(blanked(first.pixels, first.mask), blanked(second.pixels, second.mask))
-        masks, start = [first.mask, second.mask], None if guide is None else guide.start
-        backend = resolve_backend(solver.backend, first.pixels.device)
-        statistics = (statistics or Statistics.of(backend, *images)) if solver.adaptive else None
+    def _solve(self, first: DescribedFrame, second: DescribedFrame, guide: Guide | None, init: Tensor | None) -> Tensor:
+        """The flow from the `guide`, or from `init`, or with both the better one in each region."""
+        backend, dtype = resolve_backend(self.backend, first.image.device), flow_dtype(first.pixels, second.pixels)
+        if first.is_empty:
+            return first.image.new_zeros(0, 2, *first.size, dtype=dtype)
+        first = measured(backend, first, second) if self.adaptive else replace(first, statistics=None)
         if init is None or guide is not None:
-            sizes = solver_sizes(solver, first.size, start is not None)
-            flow = _coarse_to_fine(solver, *images, masks, guide or Guide(), sizes, statistics)
+            sizes = solver_sizes(self, first.size, guide is not None and guide.start is not None)
+            flow = self._coarse_to_fine(backend, first, second, guide or Guide(), sizes)
             if init is None:
                 return flow
 
-        sizes = solver_sizes(solver, first.size, True)
-        if guide is not None or solver.levels is None:
+        sizes = solver_sizes(self, first.size, True)
+        if guide is not None or self.levels is None:
             sizes = [level for level in sizes if level[0] >= _FINE * sizes[0][0]]
-        start = at_full_size(init, first.size, flow_dtype(*images))
-        polished = _coarse_to_fine(solver, *images, masks, Guide(start=start), sizes, statistics)
-        if guide is None:
-            return polished
-        with untracked():
-            tint = statistics and statistics.tint
-            (finest,) = image_pyramid(
-                backend, *images, masks, [first.size], solver.sigma, 0, grey=True, colour=False, tint=tint
-            )
-        return better_of(backend, finest, flow, polished)
+        polished = self._coarse_to_fine(
+            backend, first, second, Guide(start=at_full_size(init, first.size, dtype)), sizes
+        )
+        return polished if guide is None else better_of(backend, first, second, self.sigma, flow, polished)
+
+    def _coarse_to_fine(
+        self, backend: str, first: DescribedFrame, second: DescribedFrame, guide: Guide, sizes: list[Size]
+    ) -> Tensor:
+        """The flow (B, 2, H, W), through levels of `sizes`."""
+        tracked = (self.grad_levels or len(sizes)) if torch.is_grad_enabled() else 0
+        colour = self.sharpen > 0 or self.median_radius > 0
+        pyramid = image_pyramid(backend, first, second, sizes, self.sigma, tracked, grey=self.grey, colour=colour)
+        like, batch = pyramid[-1].pair, first.image.shape[0]
+        matches = like.new_empty(batch, 0, 5) if guide.prior is None else guide.prior
+        flow = like.new_zeros(batch, 2, *sizes[-1]) if guide.start is None else guide.start
+        weights = self._weights(like, len(sizes))
+        for level, size in reversed(list(enumerate(sizes))):
+            with untracked(level >= tracked):
+                images, flow = pyramid.pop(), resize_flow(backend, flow, size)
+                prior = splat(backend, matches, *zoom(first.size, size), *size)  # The matching term.
+                base = None if guide.base is None else resize_flow(backend, guide.base, size)
+                for left in reversed(range(1 if level else self.final_warps)):
+                    if self.repair and level == left == 0:
+                        flow = repaired(backend, images, flow)
+                    flow = self._warp_and_solve(backend, images, prior, flow, base, weights[level], level)
+                flow = flow if level < tracked else flow.detach()
+        return resize_flow(backend, flow, first.size)
+
+    def _warp_and_solve(
+        self,
+        backend: str,
+        images: LevelImages,
+        prior: Tensor,
+        flow: Tensor,
+        base: Tensor | None,
+        weights: Tensor,
+        level: int,
+    ) -> Tensor:
+        traits = None
+        if images.statistics is not None:
+            with untracked():
+                traits = solver_traits(backend, images.pair, flow, base, images.statistics.levels)
+        relative = self._minimise(backend, images, traits, prior, flow, base, weights)
+        # Matches that weigh the same at every level are let go in one more pass.
+        if level == 0 and self.beta_decay == 0:
+            flow, prior = _plus(relative, base), torch.zeros_like(prior)
+            relative = self._minimise(backend, images, traits, prior, flow, base, weights)
+        if self.median_radius and level % 2 == 0:
+            relative = median_filtered(backend, images, _plus(relative, base), relative, self.median_radius)
+        for spacing in SPACINGS[: self.sharpen]:
+            relative = sharpen(backend, relative, images.colour, spacing, traits)
+        return _plus(relative, base)
+
+    def _minimise(
+        self,
+        backend: str,
+        images: LevelImages,
+        traits: Tensor | None,
+        prior: Tensor,
+        flow: Tensor,
+        base: Tensor | None,
+        weights: Tensor,
+    ) -> Tensor:
+        """Warp once, and minimise the linearised energy. Gives the flow less the `base`."""
+        colour = isinstance(self.delta, Tensor) or self.delta > 0
+        terms, local = linearize(backend, images.pair, flow, self.kappa, colour, traits)
+        if images.masked is not None:
+            terms, local = terms * images.seen(backend, flow), local.where(images.has_edges(backend), 1)
+        if base is not None:
+            prior, flow = subtract_base(backend, prior, flow, base)
+        if self.boundary is not None:
+            local = yielding(local, flow, self.boundary)
+        inputs = terms, local, prior, flow, weights
+        return relax(backend, *inputs, self.reweightings, self.sweeps, self.omega, is_tracked(*inputs))[0]
+
+    def _weights(self, like: Tensor, levels: int) -> tuple[Tensor, ...]:
+        """Each level's four weights for `relax`. A learned weight that has crossed zero counts as zero."""
+        options = self.gamma, self.delta, self.beta, self.alpha
+        fixed = tuple(1.0 if isinstance(value, Tensor) else value for value in options)
+        weights = level_weights(fixed, self.beta_decay, self.alpha_growth, levels, like.dtype, like.device)
+        if any(isinstance(value, Tensor) for value in options):
+            learned = [v.to(like).reshape(1) if isinstance(v, Tensor) else like.new_ones(1) for v in options]
+            weights = weights * torch.cat(learned).clamp(min=0)
+        return weights.unbind()
+
+    def _checked_cost(
+        self, first: DescribedFrame, second: DescribedFrame, *, guide: Guide | None, init: Tensor | None
+    ) -> Cost:
+        check_same_size(first, second)
+        check_init(init, first.image)
+        inputs = [part for part in (first.image, second.image, init, *(guide or ())) if part is not None]
+        return solver_cost(
+            self, first, second, (init if guide is None else guide.start) is not None, is_tracked(*inputs)
+        )
 
 
-def solver_sizes(solver: SolverOptions, size: Size, started: bool) -> list[Size]:
-    """(H, W) of the levels for images of `size`, finest first. A flow that is `started` may need fewer."""
-    return level_sizes(size, solver.ratio, solver.min_size, solver.levels if started else None, solver.resolution)
-
-
-def solver_cost(solver: SolverOptions, first: MaskedImage, second: MaskedImage, started: bool, tracked: bool) -> Cost:
-    """The memory that `solve` takes for one pair. It is `tracked` if one of its inputs needs a gradient."""
-    backend = resolve_backend(solver.backend, first.pixels.device)
-    areas = [math.prod(size) for size in solver_sizes(solver, first.size, started)]
-    channels = 2 * max(first.pixels.shape[1], second.pixels.shape[1])
-    # In planes: the pyramid, or the finest level's working set; and for gradients, what each level keeps.
-    planes = max(channels * sum(areas), (100 if backend == "torch" else 60) * areas[0]) + 2 * channels * areas[0]
-    planes += 2 * math.prod(first.size)
-    kept, itemsize = 0, flow_dtype(first.pixels, second.pixels).itemsize
-    if tracked or is_tracked(*solver.parameters()):
-        kept = (26 + 2 * solver.reweightings) * (sum(areas[: solver.grad_levels]) + (solver.final_warps - 1) * areas[0])
-        planes += kept + 100 * areas[0]
-    return Cost(itemsize * planes, itemsize * kept, _advice)
-
-
-def _coarse_to_fine(
-    solver: SolverOptions,
-    image0: Tensor,
-    image1: Tensor,
-    masks: list[Tensor | None],
-    guide: Guide,
-    sizes: list[Size],
-    statistics: Statistics | None,
+def call_solver(
+    solver: nn.Module, first: DescribedFrame, second: DescribedFrame, guide: Guide | None, init: Tensor | None
 ) -> Tensor:
-    """The flow (B, 2, H, W) of images that are `alike`, through levels of `sizes`."""
-    backend = resolve_backend(solver.backend, image0.device)
-    tracked = (solver.grad_levels or len(sizes)) if torch.is_grad_enabled() else 0
-    colour, tint = solver.sharpen > 0 or solver.median_radius > 0, statistics and statistics.tint
-    pyramid = image_pyramid(
-        backend, image0, image1, masks, sizes, solver.sigma, tracked, grey=solver.grey, colour=colour, tint=tint
-    )
-    like, batch, whole_size = pyramid[-1].pair, image0.shape[0], (image0.shape[2], image0.shape[3])
-    matches = like.new_empty(batch, 0, 5) if guide.prior is None else guide.prior
-    flow = like.new_zeros(batch, 2, *sizes[-1]) if guide.start is None else guide.start
-    weights = _weights(solver, like, len(sizes))
-    for level, size in reversed(list(enumerate(sizes))):
-        with untracked(level >= tracked):
-            images, flow = pyramid.pop(), resize_flow(backend, flow, size)
-            prior = splat(backend, matches, *zoom(whole_size, size), *size)
-            base = None if guide.base is None else resize_flow(backend, guide.base, size)
-            for left in reversed(range(1 if level else solver.final_warps)):
-                if solver.repair and level == left == 0:
-                    flow = repaired(backend, images, flow)
-                flow = _warp_and_solve(solver, backend, images, statistics, prior, flow, base, weights[level], level)
-            flow = flow if level < tracked else flow.detach()
-    return resize_flow(backend, flow, whole_size)
-
-
-def _warp_and_solve(
-    solver: SolverOptions,
-    backend: str,
-    images: LevelImages,
-    statistics: Statistics | None,
-    prior: Tensor,
-    flow: Tensor,
-    base: Tensor | None,
-    weights: Tensor,
-    level: int,
-) -> Tensor:
-    traits = None
-    if statistics is not None:
-        with untracked():
-            traits = solver_traits(backend, images.pair, flow, base, statistics.levels)
-    relative = _improve(solver, backend, images, traits, prior, flow, base, weights)
-    # Matches that weigh the same at every level are let go in one more pass.
-    if level == 0 and solver.beta_decay == 0:
-        flow, prior = _plus(relative, base), torch.zeros_like(prior)
-        relative = _improve(solver, backend, images, traits, prior, flow, base, weights)
-    if solver.median_radius and level % 2 == 0:
-        relative = _median(solver, backend, images, relative, base)
-    for spacing in SPACINGS[: solver.sharpen]:
-        relative = sharpen(backend, relative, images.colour, spacing, traits)
-    return _plus(relative, base)
-
-
-def _weights(solver: SolverOptions, like: Tensor, levels: int) -> tuple[Tensor, ...]:
-    """Each level's four weights for `relax`. A learned weight that has crossed zero counts as zero."""
-    options = solver.gamma, solver.delta, solver.beta, solver.alpha
-    fixed = tuple(1.0 if isinstance(value, Tensor) else value for value in options)
-    weights = level_weights(fixed, solver.beta_decay, solver.alpha_growth, levels, like.dtype, like.device)
-    if any(isinstance(value, Tensor) for value in options):
-        learned = [value.to(like).reshape(1) if isinstance(value, Tensor) else like.new_ones(1) for value in options]
-        weights = weights * torch.cat(learned).clamp(min=0)
-    return weights.unbind()
-
-
-def _improve(
-    solver: SolverOptions,
-    backend: str,
-    images: LevelImages,
-    traits: Tensor | None,
-    prior: Tensor,
-    flow: Tensor,
-    base: Tensor | None,
-    weights: Tensor,
-) -> Tensor:
-    """Warp once, and minimise the linearised energy. Gives the flow less the `base`."""
-    colour = isinstance(solver.delta, Tensor) or solver.delta > 0
-    terms, local = linearize(backend, images.pair, flow, solver.kappa, colour, traits)
-    if images.masked is not None:
-        terms, local = terms * images.seen(backend, flow), local.where(images.has_edges(backend), 1)
-    if base is not None or solver.boundary is not None:
-        offset = torch.zeros_like(flow) if base is None else base
-        local, prior, flow = subtract_base(backend, local, prior, flow, offset, 1 / (solver.boundary or math.inf))
-    inputs = terms, local, prior, flow, weights
-    return relax(backend, *inputs, solver.reweightings, solver.sweeps, solver.omega, is_tracked(*inputs))[0]
-
-
-def _median(solver: SolverOptions, backend: str, images: LevelImages, relative: Tensor, base: Tensor | None) -> Tensor:
-    """Give each pixel the median relative flow of the pixels around it that look like it, and stay visible."""
-    assert images.colour is not None
-    flow = _plus(relative, base)
-    trust = visibility(images.pair, flow, relative)
-    if images.masked is not None:
-        trust = trust.where(images.seen(backend, flow), FLOOR)
-    return median(backend, torch.cat([relative, trust, images.colour], dim=1), solver.median_radius)
+    """The flow of anyone's `solver`. Ours takes the frames, and a user's gets plain tensors."""
+    if has_own_forward(solver, VariationalSolver):
+        return solver(first, second, guide, init=init)
+    return solver(first.pixels, second.pixels, guide, init=init, mask0=first.mask, mask1=second.mask)
 
 
 def _plus(relative: Tensor, base: Tensor | None) -> Tensor:
     return relative if base is None else relative + base
-
-
-def _advice(available: int) -> str:
-    return "use smaller images, a lower ratio, or, with gradients, grad_levels"

@@ -1,6 +1,6 @@
 """DeepMatching: the matcher, its result, and one module for each stage of the paper."""
 
-from dmtorch._internal.moved import keep_former_names
+from dmtorch._internal.migrations import keep_former_names
 from dmtorch.matching.frames import DescribedFrame
 from dmtorch.matching.kornia_matcher import KorniaMatcher
 from dmtorch.matching.layout import Level, plan_levels

@@ -7,10 +7,9 @@ from torch import Tensor
 
 from dmtorch._internal.options import is_stock
 from dmtorch.matching.layout import Level
-from dmtorch.matching.options import MatchingOptions
+from dmtorch.matching.options import Stages
 from dmtorch.matching.stages.backtracking import Backtracking, backtrack_keys
 from dmtorch.matching.stages.reciprocal import ReciprocalCheck
-from dmtorch.ops.backends.registry import resolve_backend
 from dmtorch.ops.pyramid.packing.definition import STORED_ONE
 from dmtorch.ops.pyramid.reciprocal_matches.definition import best_copies, reciprocal_matches
 
@@ -33,13 +32,14 @@ class PatchMatches(NamedTuple):
     settled: Tensor | None = None
 
 
-def has_stock_backtracking(matcher: MatchingOptions) -> bool:
+def has_stock_backtracking(stages: Stages) -> bool:
     """Whether operators may stand in for the two stages that follow the pyramid."""
-    return is_stock(matcher.backtracking, Backtracking) and is_stock(matcher.reciprocal_check, ReciprocalCheck)
+    return is_stock(stages.backtracking, Backtracking) and is_stock(stages.reciprocal_check, ReciprocalCheck)
 
 
 def best_matches(
-    matcher: MatchingOptions,
+    backend: str,
+    stages: Stages,
     maps: list[Tensor],
     levels: list[Level],
     grid: tuple[int, int],
@@ -51,11 +51,11 @@ def best_matches(
     Returns:
         The matches of a `grid` of patches, the bottom patch (B, N) that gave each, and if `tracked`, `Paths.reached`.
     """
-    if has_stock_backtracking(matcher):
-        keys = backtrack_keys(matcher.backtracking, maps, levels, radius, tracked)
-        return *matches_from_keys(resolve_backend(matcher.backend, keys[0].device), keys, len(levels), grid), keys[2:]
-    paths = matcher.backtracking(maps, levels, radius=radius)
-    reciprocal = matcher.reciprocal_check(paths)
+    if has_stock_backtracking(stages):
+        keys = backtrack_keys(stages.backtracking, maps, levels, radius, tracked)
+        return *matches_from_keys(backend, keys, len(levels), grid), keys[2:]
+    paths = stages.backtracking(maps, levels, radius=radius)
+    reciprocal = stages.reciprocal_check(paths)
     positions, scores, valid, winners = best_copies(paths.scores, paths.positions, reciprocal, *grid)
     return PatchMatches(positions, scores, valid, paths.cell_scores), winners, paths.reached
 

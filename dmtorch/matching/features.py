@@ -1,87 +1,91 @@
 """Runs anyone's descriptor, at the working resolution, and no more often than needed."""
 
-from collections.abc import Sequence
 from dataclasses import replace
-from inspect import signature
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from dmtorch._internal.transforms import takes_tv_tensors
 from dmtorch._internal.checks import as_float, check_image, check_mask, has_values
+from dmtorch._internal.options import has_own_forward
 from dmtorch._internal.ranges import InputRange, rescaled, widened
-from dmtorch.matching.frames import CheckedImage, DescribedFrame
+from dmtorch.matching.frames import DescribedFrame, Pair
 from dmtorch.matching.masks import MaskedImage, fill_masked, shrink_mask
-from dmtorch.matching.options import MatchingOptions, is_invariant
-from dmtorch.matching.stages.descriptor import OrientedGradients
+from dmtorch.matching.options import is_invariant
+from dmtorch.matching.stages.descriptor import OrientedGradients, stock_ending
 from dmtorch.ops.backends.registry import resolve_backend
 from dmtorch.ops.image.filters import shrink
 from dmtorch.ops.pyramid.packing.definition import CELL
 
-Pair = tuple[CheckedImage, CheckedImage]
-_DESCRIPTOR_OPTIONS = tuple(signature(OrientedGradients).parameters)
 _SHARED_BYTES = 1 << 28  # Of the descriptors of consecutive frames, up to which all are kept at once.
 
 
-def describe(matcher: MatchingOptions, pixels: Tensor, channels: int, downscale: int) -> Tensor:
+def describe(descriptor: nn.Module, pixels: Tensor, channels: int, downscale: int) -> Tensor:
     """The float32 features (B, D, H >> downscale, W >> downscale) of `pixels` (B, C, H, W), uint8 or in [0, 1].
 
     For a descriptor other than `OrientedGradients`, a grey image is expanded to `channels`.
     """
-    if has_stock_descriptor(matcher):
-        return matcher.descriptor(pixels, downscale=downscale)
-    return shrink(_foreign_features(matcher.descriptor, pixels, channels), downscale)
+    if has_own_forward(descriptor, OrientedGradients):
+        return descriptor(pixels, downscale=downscale)
+    stock = stock_ending(descriptor)
+    early = 0 if stock is None else min(stock.shrink_first, downscale)
+    dtype = next((p.dtype for p in descriptor.parameters() if p.is_floating_point()), torch.float32)
+    images = shrink(as_float(pixels, dtype), early).expand(-1, channels, -1, -1)
+    return shrink(_checked(descriptor(images), images), downscale - early)
 
 
-def described(matcher: MatchingOptions, first: CheckedImage, second: CheckedImage) -> Pair:
-    """Both images with their features."""
-    channels = max(first.pixels.shape[1], second.pixels.shape[1])
-    if first.features is None:
-        first = replace(first, features=describe(matcher, first.pixels, channels, matcher.downscale))
-    if second.features is None:
-        second = replace(second, features=describe(matcher, second.pixels, channels, matcher.downscale))
-    return first, second
+def described(matcher: Any, first: DescribedFrame, second: DescribedFrame, *, even_if_invariant: bool = False) -> Pair:
+    """Both prepared frames with the features that a DeepMatching compares.
 
-
-def with_shared_features(
-    matcher: MatchingOptions, pair: Pair, inputs: Sequence[Tensor | DescribedFrame], input_range: InputRange
-) -> Pair:
-    """The `pair` with those features that are better known before its batch is split. `inputs` are what was passed."""
-    if is_invariant(matcher):
-        return pair
-    origin = _origin(matcher, max(image.pixels.shape[1] for image in pair), input_range)
+    Invariant matching describes its own zoomed and turned copies, and so needs none.
+    """
+    if is_invariant(matcher) and not even_if_invariant:
+        return first, second
+    channels = max(first.image.shape[1], second.image.shape[1])
+    origin = _origin(matcher, channels, matcher.input_range)
     first, second = (
-        replace(image, features=frame.features)
-        if isinstance(frame, DescribedFrame) and frame.origin == origin
-        else image
-        for image, frame in zip(pair, inputs, strict=True)
+        frame
+        if _has_features(frame, origin)
+        else replace(
+            frame, features=describe(matcher.descriptor, frame.pixels, channels, matcher.downscale), origin=origin
+        )
+        for frame in (first, second)
     )
-    if not has_stock_descriptor(matcher):  # It sees the whole batch at once, as its batch statistics would expect.
-        return described(matcher, first, second)
-    if first.features is None and input_range != "auto" and _are_consecutive(first, second, matcher.downscale):
-        frames = torch.cat([first.pixels, second.pixels[-1:]])
-        features = describe(matcher, frames, frames.shape[1], matcher.downscale)
-        return replace(first, features=features[:-1]), replace(second, features=features[1:])
     return first, second
 
 
-def describe_frame(
-    matcher: MatchingOptions | None, image: Tensor, mask: Tensor | None, input_range: InputRange
-) -> DescribedFrame:
-    """Check one `image`, and describe it as `matcher` would in any pair. Its values are checked with the pair's."""
+def described_ahead(matcher: Any, first: DescribedFrame, second: DescribedFrame) -> Pair:
+    """Both prepared frames with those features that are better known before their batch is split into runs."""
+    if first.is_empty or is_invariant(matcher):
+        return first, second
+    if not has_own_forward(matcher.descriptor, OrientedGradients):  # Its batch statistics expect the whole batch.
+        return described(matcher, first, second)
+    if first.features is None and _are_consecutive(first, second, matcher.downscale):
+        frames = torch.cat([first.pixels, second.pixels[-1:]])
+        features = describe(matcher.descriptor, frames, frames.shape[1], matcher.downscale)
+        origin = _origin(matcher, frames.shape[1], matcher.input_range)
+        return replace(first, features=features[:-1], origin=origin), replace(
+            second, features=features[1:], origin=origin
+        )
+    return first, second
+
+
+@takes_tv_tensors
+def describe_frame(matcher: Any, image: Tensor, mask: Tensor | None, input_range: InputRange) -> DescribedFrame:
+    """Check one `image`, but not its values. If `matcher` is not None, describe it as it would in any pair."""
     image = widened(image, input_range)
     check_image("image", image)
     mask = check_mask("mask", mask, image)
-    image, mask = image.clone(), None if mask is None else mask.clone()  # The caller may reuse their memory.
+    frame = DescribedFrame(image.clone(), None if mask is None else mask.clone())  # The caller may reuse their memory.
     if matcher is None or is_invariant(matcher) or input_range == "auto":
-        return DescribedFrame(image, mask, None, None)
-    if image.shape[0] == 0 or min(image.shape[2:]) < CELL << matcher.downscale:
-        return DescribedFrame(image, mask, None, None)
-    pixels = fill_masked(
-        rescaled([image], [mask], input_range)[0], mask, resolve_backend(matcher.backend, image.device)
-    )
-    features = describe(matcher, pixels, image.shape[1], matcher.downscale)
-    return DescribedFrame(image, mask, features, _origin(matcher, image.shape[1], input_range))
+        return frame
+    if frame.is_empty or min(frame.size) < CELL << matcher.downscale:
+        return frame
+    backend = resolve_backend(matcher.backend, image.device)
+    pixels = fill_masked(rescaled([frame.image], [mask], input_range)[0], mask, backend)
+    features = describe(matcher.descriptor, pixels, image.shape[1], matcher.downscale)
+    return replace(frame, features=features, origin=_origin(matcher, image.shape[1], input_range))
 
 
 def working_image(features: Tensor | None, mask: Tensor | None, downscale: int) -> MaskedImage:
@@ -90,33 +94,37 @@ def working_image(features: Tensor | None, mask: Tensor | None, downscale: int) 
     return MaskedImage(features, shrink_mask(mask, downscale))
 
 
-def has_stock_descriptor(matcher: MatchingOptions) -> bool:
-    """Whether the descriptor is the paper's."""
-    return type(matcher.descriptor) is OrientedGradients
+def minds_dim(matcher: Any) -> bool:
+    """Whether `matcher` has the paper's descriptor. Another may have a gain of its own, and so not mind dim images."""
+    return isinstance(getattr(matcher, "descriptor", None), OrientedGradients)
 
 
-def _origin(matcher: MatchingOptions, channels: int, input_range: InputRange) -> tuple[Any, ...]:
+def _origin(matcher: Any, channels: int, input_range: InputRange) -> tuple[Any, ...]:
     """All that decides an image's features, except for the weights of a learned descriptor."""
     descriptor = matcher.descriptor
-    options = [getattr(descriptor, name) for name in _DESCRIPTOR_OPTIONS] if has_stock_descriptor(matcher) else channels
+    stock = has_own_forward(descriptor, OrientedGradients)
+    options = [getattr(descriptor, name) for name in OrientedGradients._CHECKS] if stock else channels
     return descriptor, options, matcher.downscale, input_range
 
 
-def _are_consecutive(first: CheckedImage, second: CheckedImage, downscale: int) -> bool:
+def _has_features(frame: DescribedFrame, origin: tuple[Any, ...]) -> bool:
+    """`prepare` has already dropped those of another range."""
+    return frame.features is not None and frame.origin[0] is origin[0] and frame.origin[1:3] == origin[1:3]
+
+
+def _are_consecutive(first: DescribedFrame, second: DescribedFrame, downscale: int) -> bool:
     """Whether the images were given as `frames[:-1]` and `frames[1:]`, and are worth describing together."""
-    image0, image1 = first.given, second.given
-    assert image0 is not None and image1 is not None
+    image0, image1 = first.image, second.image
     if not image0.is_cpu or not has_values(image0) or first.mask is not None or second.mask is not None:
         return False
     if len(image0) < 2 or image0.requires_grad or image1.requires_grad or image0.stride() != image1.stride():
         return False
-    return image0[1].is_set_to(image1[0]) and 4 * 9 * image0[:, 0].numel() >> 2 * downscale <= _SHARED_BYTES
+    if not image0[1].is_set_to(image1[0]) or 4 * 9 * image0[:, 0].numel() >> 2 * downscale > _SHARED_BYTES:
+        return False
+    return first.pixels is image0 or torch.equal(first.pixels[1:], second.pixels[:-1])  # A pair may have its own scale.
 
 
-def _foreign_features(descriptor: nn.Module, images: Tensor, channels: int) -> Tensor:
-    dtype = next((p.dtype for p in descriptor.parameters() if p.is_floating_point()), torch.float32)
-    images = as_float(images, dtype).expand(-1, channels, -1, -1)
-    features = descriptor(images)
+def _checked(features: Any, images: Tensor) -> Tensor:
     if not isinstance(features, Tensor) or features.shape[:1] + features.shape[2:] != images[:, 0].shape:
         got = tuple(features.shape) if isinstance(features, Tensor) else type(features).__name__
         expected = f"({len(images)}, D, {images.shape[2]}, {images.shape[3]})"

@@ -1,58 +1,112 @@
-"""The door of the modules: a pair of images is checked and scaled here, and nothing behind it does either again."""
+"""The frames that modules hand to each other. The outermost call checks and scales them, and nothing does so again."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
 
 from dmtorch._internal.checks import check_mask, check_pair
 from dmtorch._internal.ranges import InputRange, to_unit_range, widened
-from dmtorch.matching.masks import MaskedImage, fill_masked
+from dmtorch._internal.runs import Cost, Runs, split_batch
+from dmtorch.matching.masks import fill_masked
+from dmtorch.ops.backends.registry import resolve_backend
+
+
+class Statistics(NamedTuple):
+    """The results of `image_statistics`: an image's noise and contrast, and the mix of channels that shows it best."""
+
+    levels: Tensor
+    tint: Tensor
 
 
 @dataclass(frozen=True, eq=False)
 class DescribedFrame:
-    """A batch of images with their descriptors. `describe` makes one, and the modules take it in place of images.
+    """A batch of images with what is known about them. `describe` makes one, and the modules take it for images.
 
-    `len(frame)` and `frame[start:stop]` work on the batch axis.
+    `len(frame)` and `frame[start:stop]` work on the batch axis. A hook on a module inside `DeepFlow` sees these.
 
     Attributes:
-        image: (B, C, H, W), a copy of the images.
+        image: (B, C, H, W), the images as they were given. `describe` copies them.
         mask: (B, 1, H, W) bool, True where a pixel may be used, or None.
         features: the descriptors at the working resolution, or None if they depend on the pair.
         origin: what computed them. A module for which they would be wrong describes the images again.
+        scaled: inside a call, the images as uint8 or in [0, 1], with the masked pixels filled in. None before.
+        statistics: inside a call, the images' noise and contrast, once they are measured.
     """
 
     image: Tensor
-    mask: Tensor | None
-    features: Tensor | None
-    origin: Any
+    mask: Tensor | None = None
+    features: Tensor | None = None
+    origin: Any = None
+    scaled: Tensor | None = None
+    statistics: Statistics | None = None
 
     def __len__(self) -> int:
         return self.image.shape[0]
 
     def __getitem__(self, span: slice) -> Self:
-        return replace(self, image=self.image[span], mask=_cut(self.mask, span), features=_cut(self.features, span))
+        mask, features, scaled = (None if t is None else t[span] for t in (self.mask, self.features, self.scaled))
+        statistics = self.statistics and Statistics(*(part[span] for part in self.statistics))
+        return type(self)(self.image[span], mask, features, self.origin, scaled, statistics)
+
+    @property
+    def pixels(self) -> Tensor:
+        """`scaled` inside a call, and `image` before."""
+        return self.image if self.scaled is None else self.scaled
+
+    @property
+    def size(self) -> tuple[int, int]:
+        """(H, W)."""
+        return self.image.shape[2], self.image.shape[3]
+
+    @property
+    def is_empty(self) -> bool:
+        """Whether the batch holds no image."""
+        return self.image.shape[0] == 0
 
 
-@dataclass(frozen=True)
-class CheckedImage(MaskedImage):
-    """One side of a pair that has passed the door.
+Image = Tensor | DescribedFrame
+Pair = tuple[DescribedFrame, DescribedFrame]
 
-    Attributes:
-        pixels, mask: after `scaled_pair`, the pixels are uint8 or in [0, 1], and the masked ones are filled in.
-        features: the matcher's descriptors (B, D, h, w), once they are known.
-        given: the pixels before they were scaled.
+
+def prepare(
+    module: nn.Module,
+    images: Sequence[Image],
+    masks: Sequence[Tensor | None],
+    input_range: InputRange,
+    cost: Callable[[DescribedFrame, DescribedFrame], Cost],
+    *,
+    warn_if_dim: bool = False,
+) -> tuple[DescribedFrame, DescribedFrame, Runs]:
+    """Check and scale the two `images` of a call, and plan the runs of their batch. Prepared frames pass through.
+
+    Args:
+        module: the one that was called.
+        images, masks: as it got them.
+        input_range: the scale of the images.
+        cost: the memory of one pair. It runs before any pixel is read, and may refuse the pair.
+        warn_if_dim: whether the module is known to do badly on a pair that spans very little of the range.
     """
+    first, second = (_frame(f"mask{i}", images[i], masks[i], input_range) for i in range(2))
+    if first.scaled is not None and second.scaled is not None:
+        return first, second, Runs()
+    check_pair(first.image, second.image)
+    masks = check_mask("mask0", first.mask, first.image), check_mask("mask1", second.mask, second.image)
+    runs = split_batch(first.image, cost(first, second))
+    backend = resolve_backend(str(module.backend), first.image.device)
+    pixels = to_unit_range(module, input_range, [first.image, second.image], masks, warn_if_dim=warn_if_dim)
+    first, second = (
+        replace(frame, mask=mask, scaled=fill_masked(scaled, mask, backend), statistics=None)
+        for frame, mask, scaled in zip((first, second), masks, pixels, strict=True)
+    )
+    return first, second, runs
 
-    features: Tensor | None = None
-    given: Tensor | None = None
 
-    def pairs(self, span: slice) -> "CheckedImage":
-        """Without `given`, which only the door needs."""
-        return CheckedImage(self.pixels[span], _cut(self.mask, span), _cut(self.features, span))
+def prepared(pixels: Tensor, mask: Tensor | None = None) -> DescribedFrame:
+    """A frame of `pixels` that a step has made, and that need no check: uint8 or in [0, 1]."""
+    return DescribedFrame(pixels, mask, scaled=pixels)
 
 
 def join_frames(frames: Sequence[DescribedFrame]) -> DescribedFrame:
@@ -68,31 +122,11 @@ def join_frames(frames: Sequence[DescribedFrame]) -> DescribedFrame:
     return DescribedFrame(image, mask, features, frames[0].origin)
 
 
-def checked_pair(
-    images: Sequence[Tensor | DescribedFrame], masks: Sequence[Tensor | None], input_range: InputRange
-) -> tuple[CheckedImage, CheckedImage]:
-    """Check the types and shapes of two `images` and their `masks`. It reads no pixel."""
-    pixels, masks = [], list(masks)
-    for i, image in enumerate(images):
-        if isinstance(image, DescribedFrame):
-            if masks[i] is not None:
-                raise ValueError(f"mask{i} cannot go with a described frame; pass the mask to describe")
-            masks[i], image = image.mask, image.image
-        pixels.append(widened(image, input_range))
-    check_pair(*pixels)
-    first, second = (CheckedImage(p, check_mask(f"mask{i}", masks[i], p), given=p) for i, p in enumerate(pixels))
-    return first, second
-
-
-def scaled_pair(
-    module: nn.Module, pair: Sequence[CheckedImage], input_range: InputRange, backend: str, *, warn_if_dim: bool = False
-) -> tuple[CheckedImage, CheckedImage]:
-    """Check the values of a `checked_pair`, bring them to uint8 or [0, 1], and fill in the masked pixels."""
-    masks = [image.mask for image in pair]
-    pixels = to_unit_range(module, input_range, [image.pixels for image in pair], masks, warn_if_dim=warn_if_dim)
-    first, second = (replace(image, pixels=fill_masked(pixels[i], masks[i], backend)) for i, image in enumerate(pair))
-    return first, second
-
-
-def _cut(part: Tensor | None, span: slice) -> Tensor | None:
-    return None if part is None else part[span]
+def _frame(mask_name: str, image: Image, mask: Tensor | None, input_range: InputRange) -> DescribedFrame:
+    if not isinstance(image, DescribedFrame):
+        return DescribedFrame(widened(image, input_range), mask)
+    if mask is not None:
+        raise ValueError(f"{mask_name} cannot go with a described frame; pass the mask to describe")
+    if image.scaled is None and image.origin is not None and image.origin[-1] != input_range:
+        return DescribedFrame(image.image, image.mask)  # Its features are those of another scale.
+    return image

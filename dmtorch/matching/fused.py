@@ -12,14 +12,13 @@ from dmtorch._internal.plans import planned
 from dmtorch._internal.transforms import is_tracked
 from dmtorch.matching.correspondences import PatchMatches, best_matches, has_stock_backtracking, matches_from_keys
 from dmtorch.matching.layout import Layout, Level
-from dmtorch.matching.options import MatchingOptions
+from dmtorch.matching.options import Stages
 from dmtorch.matching.patches import Patches, unit_patches, unit_targets
 from dmtorch.matching.pyramid import CorrelationPyramid
 from dmtorch.matching.stages.aggregation import SparseAggregation
 from dmtorch.matching.stages.correlation import Correlation
 from dmtorch.matching.stages.pooling import MaxPooling
 from dmtorch.matching.stages.rectification import PowerRectification, rectify
-from dmtorch.ops.backends.registry import resolve_backend
 from dmtorch.ops.pyramid.aggregate.definition import aggregate
 from dmtorch.ops.pyramid.backtrack_recomputing.definition import backtrack_recomputing
 from dmtorch.ops.pyramid.correlate.definition import correlate
@@ -30,19 +29,19 @@ from dmtorch.ops.pyramid.score_gradients.definition import attach_gradients
 _STORED_ENTRIES = 2**23  # Of a bottom level. Up to here, storing it is quicker than computing some entries twice.
 
 
-def match_fused(matcher: MatchingOptions, patches: Patches, layout: Layout, radius: float | None) -> PatchMatches:
+def match_fused(backend: str, stages: Stages, patches: Patches, layout: Layout, radius: float | None) -> PatchMatches:
     """Build the stock pyramid, and follow it down to each patch's match. `match_unfused` does so for any other."""
     source, target, atomic, dense = patches
-    backend, levels = resolve_backend(matcher.backend, atomic.device), layout.levels
-    rectification: Any = matcher.pyramid.rectification
+    levels = layout.levels
+    rectification: Any = stages.pyramid.rectification
     tracked = is_tracked(source.pixels, target.pixels, *rectification.parameters())
-    plain = layout.tile_origins is None and layout.prototypes is None and has_stock_backtracking(matcher)
+    plain = layout.tile_origins is None and layout.prototypes is None and has_stock_backtracking(stages)
     if plain and not tracked and is_worth_streaming(backend, atomic.shape[1] * math.prod(levels[1].extent)):
         keys = streamed_keys(backend, rectification, atomic, dense, layout)
         return matches_from_keys(backend, keys, len(levels), source.grid)[0]
 
     maps = fused_maps(backend, rectification, atomic, dense, layout)
-    found, winners, reached = best_matches(matcher, maps, levels, source.grid, radius, tracked)
+    found, winners, reached = best_matches(backend, stages, maps, levels, source.grid, radius, tracked)
     if not tracked:
         return found
 

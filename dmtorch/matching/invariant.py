@@ -11,6 +11,7 @@ from dmtorch._internal.checks import as_float, has_values
 from dmtorch._internal.transforms import untracked
 from dmtorch.matching.correspondences import PatchMatches
 from dmtorch.matching.features import describe, working_image
+from dmtorch.matching.frames import DescribedFrame
 from dmtorch.matching.layout import count_levels
 from dmtorch.matching.masks import MaskedImage
 from dmtorch.matching.matches import Matches, concatenate
@@ -65,15 +66,17 @@ def list_hypotheses(max_scale: float, rotation: tuple[float, float] | None) -> l
     return sorted(hypotheses, key=lambda h: (round(abs(math.log2(h.scale)), 3), abs((h.angle + 180) % 360 - 180)))
 
 
-def match_invariant(work: Workload, image0: MaskedImage, image1: MaskedImage) -> Matches:
+def match_invariant(
+    work: Workload, first: DescribedFrame, second: DescribedFrame, hypotheses: list[Hypothesis], prune: bool
+) -> Matches:
     """Match under every hypothesis, with one reciprocal check over them all.
 
     With `prune`, which hypotheses run at full resolution depends on the pair, so the host waits for the device
     and pairs are taken in turn. Tracing cannot follow that, and gets every hypothesis.
     """
-    image0, image1 = (MaskedImage(as_float(image.pixels), image.mask) for image in (image0, image1))
-    hypotheses, downscale = list_hypotheses(work.matcher.max_scale, work.matcher.rotation), work.downscale
-    if not work.matcher.prune or not has_values(image0.pixels):
+    image0, image1 = (MaskedImage(as_float(frame.pixels), frame.mask) for frame in (first, second))
+    downscale = work.downscale
+    if not prune or not has_values(image0.pixels):
         return _Contest(work, image0, image1, downscale, hypotheses).result()[0]
     pairs = (slice(i, i + 1) for i in range(len(image0.pixels)))
     return concatenate([_match_pruned(work, image0.pairs(i), image1.pairs(i), hypotheses, downscale) for i in pairs])
@@ -189,7 +192,9 @@ class _Contest:
         work = replace(self.work, size0=image0.size, size1=image1.size, downscale=self.downscale)
         channels = max(image0.pixels.shape[1], image1.pixels.shape[1])
         source, target = (
-            working_image(describe(work.matcher, image.pixels, channels, self.downscale), image.mask, self.downscale)
+            working_image(
+                describe(work.stages.descriptor, image.pixels, channels, self.downscale), image.mask, self.downscale
+            )
             for image in (image0, image1)
         )
         return search(work, source, target, self.depth, warped=warped)

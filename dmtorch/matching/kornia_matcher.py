@@ -1,4 +1,4 @@
-"""A matcher in the form that kornia's trackers and stitchers call."""
+"""A matcher in the form that kornia's trackers call."""
 
 from collections.abc import Mapping
 from typing import Any

@@ -3,41 +3,39 @@
 import math
 import os
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
 
 from dmtorch._internal.checks import image_size
+from dmtorch._internal.configurable import Configurable
 from dmtorch._internal.options import hook_names, is_stock, options_of
 from dmtorch._internal.plans import planned
 from dmtorch._internal.presets import Preset
-from dmtorch._internal.runs import Cost, split_batch
-from dmtorch._internal.transforms import is_tracked, transformable
-from dmtorch.matching.features import (
-    describe_frame,
-    described,
-    has_stock_descriptor,
-    with_shared_features,
-    working_image,
-)
-from dmtorch.matching.frames import CheckedImage, DescribedFrame, checked_pair, scaled_pair
+from dmtorch._internal.ranges import InputRange
+from dmtorch._internal.runs import Cost
+from dmtorch._internal.transforms import is_tracked, transformable, untracked
+from dmtorch.matching.features import describe_frame, described, described_ahead, minds_dim, working_image
+from dmtorch.matching.frames import DescribedFrame, prepare
 from dmtorch.matching.fused import is_fusable
-from dmtorch.matching.invariant import match_invariant
-from dmtorch.matching.matches import Matches, concatenate
-from dmtorch.matching.options import MatchingOptions, is_invariant
+from dmtorch.matching.invariant import list_hypotheses, match_invariant
+from dmtorch.matching.matches import Matches
+from dmtorch.matching.options import CHECKS, Stages, is_invariant
+from dmtorch.matching.pyramid import CorrelationPyramid
 from dmtorch.matching.search import search
 from dmtorch.matching.stages.backtracking import Backtracking
 from dmtorch.matching.stages.descriptor import OrientedGradients
 from dmtorch.matching.stages.reciprocal import ReciprocalCheck
-from dmtorch.matching.stages.rectification import POWER
+from dmtorch.matching.stages.rectification import POWER, PowerRectification
 from dmtorch.matching.workload import MAX_SIDE, Workload
 from dmtorch.ops.backends.registry import BACKENDS, resolve_backend
 from dmtorch.ops.pyramid.packing.definition import CELL
 from dmtorch.ops.pyramid.reciprocal_matches.definition import patch_centres
 
 
-class DeepMatching(MatchingOptions):
+class DeepMatching(Configurable):
     """Quasi-dense matching through a pyramid of correlations (Revaud et al., 2016).
 
     Args:
@@ -63,6 +61,48 @@ class DeepMatching(MatchingOptions):
         backend: "numba" (CPU), "triton" (CUDA), "torch" (the operators' definitions) or "auto".
     """
 
+    _CHECKS: ClassVar = CHECKS
+    _HOMES: ClassVar = {"power": "pyramid.rectification"}
+
+    def __init__(
+        self,
+        *,
+        downscale: int = 1,
+        rank: int | None = 32,
+        power: float | nn.Parameter = POWER,
+        descriptor: nn.Module | None = None,
+        pyramid: CorrelationPyramid | None = None,
+        prototypes: int | None = None,
+        radius: float | None = None,
+        max_scale: float = 1,
+        rotation: tuple[float, float] | None = None,
+        prune: bool = True,
+        search: str = "auto",
+        candidates: int = 2,
+        refine: bool = False,
+        prefer_small: bool = True,
+        input_range: InputRange = None,
+        backend: str = "auto",
+    ) -> None:
+        super().__init__()
+        if pyramid is None:
+            pyramid = CorrelationPyramid(rectification=PowerRectification(power=power))
+        elif isinstance(power, Tensor) or power != POWER:
+            raise ValueError(
+                "power cannot be combined with pyramid; give it rectification=PowerRectification(power=...)"
+            )
+        self.descriptor = OrientedGradients(backend=backend) if descriptor is None else descriptor
+        self.pyramid, self.backtracking, self.reciprocal_check = (
+            pyramid,
+            Backtracking(backend=backend),
+            ReciprocalCheck(),
+        )
+
+        self.downscale, self.rank, self.prototypes, self.radius = downscale, rank, prototypes, radius
+        self.max_scale, self.rotation, self.prune = max_scale, rotation, prune
+        self.search, self.candidates, self.refine, self.prefer_small = search, candidates, refine, prefer_small
+        self.input_range, self.backend = input_range, backend
+
     @transformable
     def forward(
         self,
@@ -70,6 +110,10 @@ class DeepMatching(MatchingOptions):
         image1: Tensor | DescribedFrame,
         mask0: Tensor | None = None,
         mask1: Tensor | None = None,
+        *,
+        within: float | None = None,
+        rough: bool = False,
+        scored: bool = True,
     ) -> Matches:
         """Match each atomic patch of `image0` in `image1`.
 
@@ -77,6 +121,9 @@ class DeepMatching(MatchingOptions):
             image0, image1: (B, C, H, W), uint8 or floating point in `input_range`, or what `describe` returned. Their
                 sizes may differ. They have equally many channels, or one of them is grey.
             mask0, mask1: (B, H, W) or (B, 1, H, W) bool, True where a pixel may be used.
+            within: search only so many pixels around each patch, without turns or zooms, whatever the options say.
+            rough: with `downscale=0`, stop at half of the resolution, as suffices for checking other matches.
+            scored: whether the scores need a gradient. A flow needs none, which saves time and memory.
 
         Returns:
             One slot for each atomic patch of image0, in raster order.
@@ -84,17 +131,33 @@ class DeepMatching(MatchingOptions):
         Raises:
             MemoryError: before any work, if one pair cannot fit.
         """
-        pair = checked_pair((image0, image1), (mask0, mask1), self.input_range)
-        cost = matching_cost(self, *pair)
-        runs = split_batch(pair[0].pixels, cost)
-        if not runs:
-            return self._no_matches(pair[0])
-        backend = resolve_backend(self.backend, runs.device)
-        # Another descriptor may have a gain of its own, and so may not mind dim images.
-        pair = scaled_pair(self, pair, self.input_range, backend, warn_if_dim=has_stock_descriptor(self))
-        first, second = with_shared_features(self, pair, (image0, image1), self.input_range)
-        parts = runs.map(lambda run: match(self, first.pairs(run), second.pairs(run), scored=True))
-        return parts[0] if len(parts) == 1 else concatenate(parts)
+        cost = partial(matching_cost, self, within=within)
+        images, masks = (image0, image1), (mask0, mask1)
+        first, second, in_runs = prepare(self, images, masks, self.input_range, cost, warn_if_dim=minds_dim(self))
+        with untracked(not (scored or self.refine)):  # Whole pixels have no gradient.
+            first, second = described_ahead(self, first, second)
+            return in_runs(partial(self._match, within=within, rough=rough, scored=scored), first, second)
+
+    def _match(
+        self, first: DescribedFrame, second: DescribedFrame, *, within: float | None, rough: bool, scored: bool
+    ) -> Matches:
+        if first.is_empty:
+            return self._no_matches(first)
+        backend = resolve_backend(self.backend, first.image.device)
+        work = self._workload(backend, first.size, second.size).within(within)
+        if is_invariant(self) and within is None:  # Section 4.2.
+            return match_invariant(work, first, second, list_hypotheses(self.max_scale, self.rotation), self.prune)
+
+        frames = described(self, first, second, even_if_invariant=True)  # Section 3.2.
+        source, target = (working_image(frame.features, frame.mask, work.downscale) for frame in frames)
+        if rough and is_rough_quicker(self, first):
+            work, source, target = replace(work, downscale=1), source.halved(backend), target.halved(backend)
+        found = search(work, source, target, scored=scored)  # The pyramid, backtracking and the reciprocal check.
+
+        # From (y, x) in working pixels to (x, y) in the input's.
+        scale, device = 1 << work.downscale, found.scores.device
+        keypoints0 = _slots(*source.grid, scale, device).repeat(found.scores.shape[0], 1, 1)
+        return Matches(keypoints0, _corner(device).add(found.positions.flip(2), alpha=scale), found.scores, found.valid)
 
     def describe(self, image: Tensor, mask: Tensor | None = None) -> DescribedFrame:
         """Compute the descriptors of `image` once, to match it many times. The arguments are as in `forward`.
@@ -113,8 +176,8 @@ class DeepMatching(MatchingOptions):
             parts["descriptor"] = loaded.build("matching.descriptor", OrientedGradients, shared)
         return loaded.build("matching", cls, options, **parts)
 
-    @property  # type: ignore[misc]
-    def power(self) -> float | nn.Parameter | None:  # type: ignore[override]
+    @property
+    def power(self) -> float | nn.Parameter | None:
         """The rectification's exponent, or None if a replaced rectification has none."""
         return getattr(self.pyramid.rectification, "power", None)
 
@@ -132,34 +195,33 @@ class DeepMatching(MatchingOptions):
         backend = self.backend
         if backend == "auto" and not torch.cuda.is_available():  # With a GPU, the device is not known yet.
             backend = resolve_backend(backend, torch.device("cpu"))
-        return _cost(Workload.of(self, backend, size0, size1, is_tracked(*self.parameters()))).peak
+        return (
+            self._workload(backend, size0, size1, is_tracked(*self.parameters())).cost(self.rotation is not None).peak
+        )
 
-    def _no_matches(self, image0: CheckedImage) -> Matches:
-        slots = math.prod(side // self.patch_size for side in image0.size)
-        points, values = (image0.pixels.new_zeros(0, slots, *tail, dtype=torch.float32) for tail in ((2,), ()))
+    def _no_matches(self, first: DescribedFrame) -> Matches:
+        slots = math.prod(side // self.patch_size for side in first.size)
+        points, values = (first.image.new_zeros(0, slots, *tail, dtype=torch.float32) for tail in ((2,), ()))
         return Matches(points, points, values, values.bool(), *([values, values] if is_invariant(self) else []))
 
-    def _assemble(self, options: dict[str, Any]) -> None:
-        power, backend = options.pop("power"), options["backend"]
-        has_power = isinstance(power, Tensor) or power != POWER
-        if has_power and options["pyramid"] is not None:
-            raise ValueError(
-                "power cannot be combined with pyramid; give it rectification=PowerRectification(power=...)"
-            )
-        if options["descriptor"] is None:
-            options["descriptor"] = OrientedGradients(backend=backend)
-        super()._assemble(options)
-        self.backtracking, self.reciprocal_check = Backtracking(backend=backend), ReciprocalCheck()
-        if has_power:
-            self.power = power  # type: ignore[misc]
+    def _workload(
+        self, backend: str, size0: tuple[int, int], size1: tuple[int, int], tracked: bool = False
+    ) -> Workload:
+        stages = Stages(self.descriptor, self.pyramid, self.backtracking, self.reciprocal_check)
+        options = self.downscale, self.rank, self.prototypes, self.radius, self.search, self.candidates
+        return Workload(stages, backend, size0, size1, tracked, *options, self.refine, self.prefer_small)
 
-    def _keep(self, name: str, value: Any) -> None:
-        if name != "power":
-            super()._keep(name, value)
-        elif self.power is None:
+    def _check_together(self) -> None:
+        if self.prototypes is not None and (self.radius is not None or self.search == "guided"):
+            other = "radius" if self.radius is not None else "search='guided'"
+            raise ValueError(f"prototypes cannot be combined with {other}: a shared map has no window of its own")
+        if self.radius is not None and is_invariant(self):
+            raise ValueError("radius cannot be combined with max_scale or rotation, which move pixels any distance")
+
+    def _set(self, name: str, value: Any) -> None:
+        if name == "power" and self.power is None:
             raise ValueError("power cannot be set, because the pyramid's rectification has none")
-        else:
-            self.pyramid.rectification.power = value
+        super()._set(name, value)
 
     def _amend_options(self, options: dict[str, Any]) -> None:
         """For `options_of`: `power` says all about the stock stages, so only replaced ones are listed."""
@@ -171,54 +233,16 @@ class DeepMatching(MatchingOptions):
             if not is_stock(stage := getattr(self, name), kind):
                 options[name] = [options_of(stage), hook_names(stage)]
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if "stages" in state["_modules"]:  # Where version 0.1 kept the pyramid and the stages after it.
-            state["_modules"].update(state["_modules"].pop("stages").named_children())
-        super().__setstate__(state)
 
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *others: Any, **named: Any) -> None:
-        for key in [key for key in state_dict if key.startswith(f"{prefix}stages.")]:
-            state_dict[prefix + key.removeprefix(f"{prefix}stages.")] = state_dict.pop(key)
-        super()._load_from_state_dict(state_dict, prefix, *others, **named)
-
-
-def match(
-    matcher: DeepMatching,
-    first: CheckedImage,
-    second: CheckedImage,
-    *,
-    within: float | None = None,
-    rough: bool = False,
-    scored: bool = False,
-) -> Matches:
-    """The matches from `first` to `second`.
-
-    If `within` is given, they move at most so many pixels, without turns or zooms, whatever the matcher's options. If
-    they may be `rough`, as for a check of other matches, the search stops at half of the resolution. Their scores have
-    a gradient only if they are `scored`; a flow needs none.
-    """
-    backend = resolve_backend(matcher.backend, first.pixels.device)
-    work = Workload.of(matcher, backend, first.size, second.size).within(within)
-    if is_invariant(matcher) and within is None:
-        return match_invariant(work, first, second)
-    source, target = (working_image(i.features, i.mask, work.downscale) for i in described(matcher, first, second))
-    if rough and is_rough_quicker(matcher, first):
-        work, source, target = replace(work, downscale=1), source.halved(backend), target.halved(backend)
-    (positions, scores, valid), scale = search(work, source, target, scored=scored)[:3], 1 << work.downscale
-    # From (y, x) in working pixels to (x, y) in the input's.
-    start = _slots(*source.grid, scale, scores.device).repeat(scores.shape[0], 1, 1)
-    return Matches(start, _corner(scores.device).add(positions.flip(2), alpha=scale), scores, valid)
-
-
-def is_rough_quicker(matcher: DeepMatching, image: CheckedImage) -> bool:
+def is_rough_quicker(matcher: DeepMatching, image: DescribedFrame) -> bool:
     """Whether a `rough` search of images of this size is not the usual one."""
     return matcher.downscale == 0 and not is_invariant(matcher) and min(image.size) >= 2 * CELL
 
 
 def matching_cost(
-    matcher: DeepMatching, first: CheckedImage, second: CheckedImage, within: float | None = None
+    matcher: DeepMatching, first: DescribedFrame, second: DescribedFrame, within: float | None = None
 ) -> Cost:
-    """The memory that `match` takes for one pair in one direction. Raises if an image is too small or too large."""
+    """The memory that `matcher` takes for one pair in one direction. Raises if an image is too small or too large."""
     for name, (height, width) in (("image0", first.size), ("image1", second.size)):
         if min(height, width) < matcher.patch_size:
             raise ValueError(
@@ -230,18 +254,9 @@ def matching_cost(
                 f"{name} must be at most {MAX_SIDE << matcher.downscale} pixels a side at "
                 f"downscale={matcher.downscale}, got {width}x{height}; raise downscale"
             )
-    tracked = is_tracked(first.pixels, second.pixels, *matcher.parameters())
-    work = Workload.of(matcher, resolve_backend(matcher.backend, first.pixels.device), first.size, second.size, tracked)
-    return _cost(work.within(within))
-
-
-def _cost(work: Workload) -> Cost:
-    peak = work.memory()
-    if work.matcher.rotation is not None and work.radius is None:  # At 45°, image1 lies on its largest canvas.
-        side = math.ceil(sum(work.size1) / math.sqrt(2))
-        turned = replace(work, size1=(side, side))
-        work, peak = (turned, turned.memory()) if turned.memory() > peak else (work, peak)
-    return Cost(peak, peak if work.tracked else 0, work.advice)  # The backward pass reads the maps of every level.
+    tracked = is_tracked(first.image, second.image, *matcher.parameters())
+    work = matcher._workload(resolve_backend(matcher.backend, first.image.device), first.size, second.size, tracked)
+    return work.within(within).cost(matcher.rotation is not None)
 
 
 @planned

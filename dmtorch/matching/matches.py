@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from dmtorch._internal.checks import image_size, whole
+from dmtorch._internal.checks import has_values, image_size, whole
 from dmtorch._internal.private.of_torch import collate_functions
 
 _FIELDS = ("keypoints0", "keypoints1", "scores", "valid", "scales", "angles")
@@ -121,6 +121,30 @@ def check_matches(matches: Matches) -> None:
             raise ValueError(f"matches.{name} must have shape {shape}, got {tuple(field.shape)}")
         if field.device != valid.device:
             raise ValueError(f"matches.{name} is on {field.device}, but matches.valid is on {valid.device}")
+
+
+def check_matches_for(matches: Matches, image: Tensor) -> None:
+    """Raise unless `matches` can belong to the batch `image`."""
+    check_matches(matches)
+    if matches.valid.shape[0] != image.shape[0]:
+        raise ValueError(f"matches must have the images' batch size, {len(image)}, got {len(matches)}")
+    if matches.valid.device != image.device:
+        raise ValueError(f"matches must be on the images' device, {image.device}, got {matches.valid.device}")
+    if image.is_cpu and has_values(image):
+        finite = matches.keypoints0.isfinite().all(2) & matches.keypoints1.isfinite().all(2)
+        if not (finite | ~matches.valid).all():
+            raise ValueError("valid matches must be finite, but these hold NaN or infinity")
+
+
+def without_masked(matches: Matches, mask0: Tensor | None, mask1: Tensor | None) -> Matches:
+    """`matches` without those whose nearest pixel in either image is False in its mask (B, 1, H, W)."""
+    for points, mask in ((matches.keypoints0, mask0), (matches.keypoints1, mask1)):
+        if mask is not None:
+            height, width = mask.shape[2:]
+            x, y = (points.detach().nan_to_num(0, 0, 0) + 0.5).long().unbind(2)
+            usable = mask.flatten(1).gather(1, y.clamp(0, height - 1) * width + x.clamp(0, width - 1))
+            matches = replace(matches, valid=matches.valid & usable)
+    return matches
 
 
 def rasterize(matches: Matches, values: Tensor, size: Sequence[int], stride: int) -> tuple[Tensor, Tensor]:

@@ -7,7 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from dmtorch._internal.plans import planned
-from dmtorch.matching.stages.descriptor import OrientedGradients
+from dmtorch.matching.stages.descriptor import stock_ending
 from dmtorch.ops.pyramid.packing.definition import CELL
 from dmtorch.ops.pyramid.principal_components.definition import principal_components
 
@@ -17,7 +17,8 @@ def patch_basis(descriptor: nn.Module, features: Tensor, rank: int | None) -> Te
 
     It never depends on the images: a pair's result must not depend on its batch, nor wait for the device.
     """
-    settings = tuple(descriptor.settings) if type(descriptor) is OrientedGradients else None
+    stock = stock_ending(descriptor) if features.shape[1] == 9 else None
+    settings = None if stock is None else tuple(stock.settings)
     return _basis(settings, features.shape[1], rank, features.device)
 
 

@@ -1,12 +1,14 @@
 """The correlation pyramid (algorithm 1), in floating point. The fused kernels are tested against it."""
 
 from itertools import pairwise
+from typing import Any, ClassVar
 
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from dmtorch._internal.transforms import takes_tv_tensors
 from dmtorch._internal.checks import check_features, submodule
-from dmtorch._internal.configurable import Configurable, option
+from dmtorch._internal.configurable import Configurable, rule
 from dmtorch.matching.layout import LARGEST_PATCH, Layout, count_levels, plan_layout
 from dmtorch.matching.masks import MaskedImage
 from dmtorch.matching.patches import unit_patches, unit_targets
@@ -32,11 +34,28 @@ class CorrelationPyramid(Configurable):
         aggregation: builds a patch's map from its children's. The default is `SparseAggregation()`.
     """
 
-    correlation: nn.Module = option(None, submodule, Correlation)
-    pooling: nn.Module = option(None, submodule, MaxPooling)
-    rectification: nn.Module = option(None, submodule, PowerRectification)
-    aggregation: nn.Module = option(None, submodule, SparseAggregation)
+    _CHECKS: ClassVar = {
+        "correlation": rule(submodule, Correlation),
+        "pooling": rule(submodule, MaxPooling),
+        "rectification": rule(submodule, PowerRectification),
+        "aggregation": rule(submodule, SparseAggregation),
+    }
 
+    def __init__(
+        self,
+        *,
+        correlation: nn.Module | None = None,
+        pooling: nn.Module | None = None,
+        rectification: nn.Module | None = None,
+        aggregation: nn.Module | None = None,
+    ) -> None:
+        super().__init__()
+        self.correlation: Any = correlation
+        self.pooling: Any = pooling
+        self.rectification: Any = rectification
+        self.aggregation: Any = aggregation
+
+    @takes_tv_tensors
     def forward(self, features0: Tensor, features1: Tensor, layout: Layout | None = None) -> list[Tensor]:
         """The rectified maps of every level, bottom first.
 

@@ -35,13 +35,13 @@ def search(
     """Match features. A guided search starts at a low resolution, whose matches place the windows of the next.
 
     Args:
-        work: the matcher, and how it searches.
+        work: the stages, and how they search.
         source, target: the features (B, D, H, W) of both images.
         depth: the number of levels of the last search, if that is fixed.
         warped: whether the images were zoomed or turned, so that a small displacement is no small motion.
         scored: whether the scores need a gradient. Without one, the pyramid keeps nothing for a backward pass.
     """
-    matcher, backend, sides, windows = work.matcher, work.backend, [(source, target)], None
+    backend, sides, windows = work.backend, [(source, target)], None
     for _ in range(work.halvings):
         sides.append((sides[-1][0].halved(backend), sides[-1][1].halved(backend)))
 
@@ -49,13 +49,13 @@ def search(
         source, target = sides[halvings]
         levels = depth if depth and not halvings else work.levels(halvings, windows is not None)
         with untracked(halvings > 0 or not scored), no_autocast(source.pixels.device):
-            found = _search_once(work, source, target, levels, work.reach(halvings), windows, warped)
+            found = _search_once(work, source, target, levels, work.reach(halvings), windows, warped, bool(depth))
         if halvings:
             grids, matches = (source.grid, tile_grid(sides[halvings - 1][0].grid)), found[:3]
             shifts = search_windows(backend, *matches, *grids, work.candidates, WINDOW_RADIUS)
             windows = Windows(shifts, WINDOW_RADIUS)
 
-    if not matcher.refine:
+    if not work.refine:
         return found
     positions = subpixel_peak(backend, source.pixels, target.pixels, found.positions, found.scores.detach())
     return found._replace(positions=positions)
@@ -69,14 +69,15 @@ def _search_once(
     radius: float | None,
     windows: Windows | None,
     warped: bool,
+    fixed_depth: bool,
 ) -> PatchMatches:
     """One resolution: patches, pyramid, backtracking, reciprocal check and smallest motion, within `radius` pixels."""
-    matcher, backend, fused = work.matcher, work.backend, is_fusable(work.matcher.pyramid)
+    stages, backend, fused = work.stages, work.backend, is_fusable(work.stages.pyramid)
     if windows is None and radius is not None:
         still = source.pixels.new_zeros(source.pixels.shape[0], 1, *tile_grid(source.grid), 2, dtype=torch.int32)
         windows = Windows(still, math.ceil(min(radius, max(*source.size, *target.size))))
 
-    basis = patch_basis(matcher.descriptor, source.pixels, work.components)
+    basis = patch_basis(stages.descriptor, source.pixels, work.components)
     own, dense = embed_patches(source.pixels, basis, backend), embed_targets(target.pixels, basis, backend)
     atomic, rows, prototypes = own, None, None
     if work.prototypes is not None and work.prototypes < own.shape[1]:
@@ -86,8 +87,9 @@ def _search_once(
     # Only the fused operators let patches with one prototype share a map.
     layout = plan_layout(source, target, depth, windows, rows if fused else None, backend)
     layout = layout._replace(basis=basis, prototypes=prototypes)
-    found = (match_fused if fused else match_unfused)(matcher, Patches(source, target, atomic, dense), layout, radius)
-    if warped or not matcher.prefer_small:
+    inputs = backend, stages, Patches(source, target, atomic, dense), layout, radius
+    found = match_fused(*inputs) if fused else match_unfused(*inputs, fixed_depth)
+    if warped or not work.prefer_small:
         return found
 
     matches, limits = (found.positions, found.scores.detach(), found.valid), (source.grid[1], squared_reach(radius))

@@ -11,7 +11,7 @@ from dmtorch._internal.checks import has_values
 from dmtorch.matching.correspondences import PatchMatches, best_matches
 from dmtorch.matching.layout import MAX_LEVELS, Layout, Level, plan_layout
 from dmtorch.matching.masks import MaskedImage
-from dmtorch.matching.options import MatchingOptions, is_invariant
+from dmtorch.matching.options import Stages
 from dmtorch.matching.patches import Patches
 from dmtorch.matching.stages.backtracking import Backtracking
 from dmtorch.matching.stages.pooling import pool
@@ -19,13 +19,17 @@ from dmtorch.ops.pyramid.packing.definition import positions_of
 from dmtorch.ops.pyramid.score_gradients.definition import best_paths
 
 
-def match_unfused(matcher: MatchingOptions, patches: Patches, layout: Layout, radius: float | None) -> PatchMatches:
-    """Call the matcher's pyramid as it is, and follow it down to each patch's match."""
-    # Invariant matching compares scores between searches, which therefore need equally many levels.
-    maps, layout = _run_pyramid(matcher.pyramid, patches.source, patches.target, layout, is_invariant(matcher))
-    packed, ceiling = _pack_maps(matcher.pyramid.pooling, maps)
+def match_unfused(
+    backend: str, stages: Stages, patches: Patches, layout: Layout, radius: float | None, fixed_depth: bool
+) -> PatchMatches:
+    """Call the pyramid as it is, and follow it down to each patch's match.
+
+    Invariant matching compares scores between searches, which therefore need a `fixed_depth`.
+    """
+    maps, layout = _run_pyramid(stages.pyramid, patches.source, patches.target, layout, fixed_depth)
+    packed, ceiling = _pack_maps(stages.pyramid.pooling, maps)
     tracked = any(level.requires_grad for level in maps)
-    found, winners, reached = best_matches(matcher, packed, layout.levels, patches.source.grid, radius, tracked)
+    found, winners, reached = best_matches(backend, stages, packed, layout.levels, patches.source.grid, radius, tracked)
     scores = found.scores * ceiling[:, None]
     if tracked:
         similarity = _path_similarity(maps, packed, reached, layout.levels, winners, found.positions)

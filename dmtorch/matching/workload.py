@@ -6,10 +6,11 @@ from dataclasses import dataclass, replace
 
 import torch
 
+from dmtorch._internal.runs import Cost
 from dmtorch.matching.correspondences import has_stock_backtracking
 from dmtorch.matching.fused import is_fusable, is_worth_streaming
 from dmtorch.matching.layout import LARGEST_PATCH, MAX_LEVELS, count_levels
-from dmtorch.matching.options import MatchingOptions
+from dmtorch.matching.options import Stages
 from dmtorch.ops.pyramid.correlate_aggregate.definition import RUN
 from dmtorch.ops.pyramid.layout.geometry import map_size, tile_grid
 from dmtorch.ops.pyramid.packing.definition import CELL, TILE, pooled_size
@@ -31,45 +32,31 @@ _UNTRACKED_BYTES, _TRACKED_BYTES = (17, 6), (32, 72)
 class Workload:
     """One pair's search. Sizes are (H, W), and they and the radius are in input pixels.
 
-    The last five fields start as the matcher's options. `advice` and the variants of the matcher try other values.
+    The fields from `downscale` on start as the matcher's options. `advice` and invariant matching try other values.
     """
 
-    matcher: MatchingOptions
+    stages: Stages
     backend: str
     size0: tuple[int, int]
     size1: tuple[int, int]
     tracked: bool  # Whether autograd keeps what the pyramid computes.
     downscale: int
-    search: str
-    radius: float | None
-    candidates: int
     components: int | None  # The option `rank`.
-
-    @classmethod
-    def of(
-        cls,
-        matcher: MatchingOptions,
-        backend: str,
-        size0: tuple[int, int],
-        size1: tuple[int, int],
-        tracked: bool = False,
-    ) -> "Workload":
-        """The search that the options of `matcher` ask for."""
-        options = matcher.downscale, matcher.search, matcher.radius, matcher.candidates, matcher.rank
-        return cls(matcher, backend, size0, size1, tracked, *options)
+    prototypes: int | None
+    radius: float | None
+    search: str
+    candidates: int
+    refine: bool
+    prefer_small: bool
 
     def within(self, radius: float | None) -> "Workload":
-        """For motions that are known to within `radius`, if one is given. One window and short vectors then suffice."""
-        return (
-            self
-            if radius is None
-            else replace(self, radius=radius, candidates=1, components=min(self.rank, _NEARBY_RANK))
-        )
+        """For motions that are known to within `radius`, if one is given. One window and short vectors then suffice.
 
-    @property
-    def prototypes(self) -> int | None:
-        """The size of the dictionary. A shared map has no window of its own, so there is none within a radius."""
-        return None if self.radius else self.matcher.prototypes
+        A prototype's map is shared, and so has no window of its own.
+        """
+        if radius is None:
+            return self
+        return replace(self, radius=radius, candidates=1, components=min(self.rank, _NEARBY_RANK), prototypes=None)
 
     @property
     def rank(self) -> int:
@@ -113,8 +100,16 @@ class Workload:
         pixels = math.prod(self.size0) + math.prod(self.size1)
         # The images and their descriptors, then two copies of the target's vectors.
         features = 16 * pixels + (120 * pixels + 4 * self.rank * math.prod(self.size1) >> 2 * self.downscale)
-        in_torch = self.backend == "torch" or not is_fusable(self.matcher.pyramid)
+        in_torch = self.backend == "torch" or not is_fusable(self.stages.pyramid)
         return pyramid + features + (min(_TEMPORARIES, 30 * pyramid) if in_torch else 0)
+
+    def cost(self, turned: bool) -> Cost:
+        """The memory of one pair. If image1 may be `turned`, it lies on its largest canvas at 45°."""
+        side = math.ceil(sum(self.size1) / math.sqrt(2))
+        work = replace(self, size1=(side, side)) if turned and self.radius is None else self
+        work = work if work is self or work.memory() > self.memory() else self
+        peak = work.memory()
+        return Cost(peak, peak if self.tracked else 0, work.advice)  # The backward pass reads the maps of every level.
 
     def advice(self, available: int) -> str:
         """The options with which the pair would fit in `available` bytes."""
@@ -147,7 +142,7 @@ class Workload:
     def _pyramid(self, halvings: int, depth: int, radius: int | None, layers: int) -> int:
         (height, width), target = self._working(halvings)
         grid = height // CELL, width // CELL
-        count = self._fused_bytes if is_fusable(self.matcher.pyramid) else self._unfused_bytes
+        count = self._fused_bytes if is_fusable(self.stages.pyramid) else self._unfused_bytes
         return layers * count(grid, target, depth, radius)
 
     def _unfused_bytes(self, grid: tuple[int, int], target: tuple[int, int], depth: int, radius: int | None) -> int:
@@ -172,5 +167,5 @@ class Workload:
         return total * (2 if self.backend == "torch" else 1)
 
     def _streams(self, grid: tuple[int, int], entries: int, radius: int | None) -> bool:
-        plain = radius is None and self.prototypes is None and not self.tracked and has_stock_backtracking(self.matcher)
+        plain = radius is None and self.prototypes is None and not self.tracked and has_stock_backtracking(self.stages)
         return plain and is_worth_streaming(self.backend, grid[0] * grid[1] * entries)

@@ -13,12 +13,13 @@ from dmtorch._internal.files import FilePath
 from dmtorch._internal.options import digest
 from dmtorch._internal.ranges import InputRange, agreed_range, declared_range, to_unit_range, widened
 from dmtorch.flow import DeepFlow
-from dmtorch.flow.guidance.masked import without_masked
 from dmtorch.flow.reliability import NETWORK_DIGEST, THRESHOLD
 from dmtorch.matching import DeepMatching, Matches
 from dmtorch.matching.calling import call_matcher
 from dmtorch.matching.masks import MaskedImage
 from dmtorch.training.augmentation import Transform, augment, check_transform
+from dmtorch.matching.matches import without_masked
+from dmtorch.training.augmentation import Transform, augment
 from dmtorch.training.batch_labels import BatchLabels
 from dmtorch.training.cache import cached
 from dmtorch.training.depth import in_found_range

@@ -7,10 +7,8 @@ from torch import Tensor
 from dmtorch._internal.checks import SLACK, check_image, check_mask, plain
 from dmtorch._internal.ranges import InputRange, check_input_range, rescaled, widened
 from dmtorch.flow import EdgeAwareInterpolation
-from dmtorch.flow.guidance.masked import without_masked
-from dmtorch.flow.guidance.weights import check_matches_for
 from dmtorch.matching.masks import fill_masked
-from dmtorch.matching.matches import Matches, check_matches, rasterize
+from dmtorch.matching.matches import Matches, check_matches, check_matches_for, rasterize, without_masked
 from dmtorch.ops.backends.registry import resolve_backend
 
 

@@ -10,13 +10,13 @@ from emulator import emulated
 
 from dmtorch import DeepFlow, Matches
 from dmtorch.flow import EdgeAwareInterpolation
-from dmtorch.flow.guidance.chain import Guidance
-from dmtorch.flow.guidance.cross_check import cross_checked
-from dmtorch.flow.guidance.geodesic import Cells, Neighbourhood
-from dmtorch.flow.guidance.interpolation import fit_motions
-from dmtorch.flow.guidance.planes import planar_motion, tempered
-from dmtorch.flow.guidance.weights import ends_of, smoothed_pair
-from dmtorch.matching.frames import CheckedImage
+from dmtorch.flow.additions.cross_check import confirmed_by
+from dmtorch.flow.additions.geodesic import Cells, Neighbourhood
+from dmtorch.flow.additions.interpolation import fit_motions
+from dmtorch.flow.additions.planes import planar_motion, tempered
+from dmtorch.flow.guidance import Guidance
+from dmtorch.flow.match_weights import ends_of, smoothed_pair
+from dmtorch.matching.frames import prepared
 from dmtorch.ops.fitting.match_filters.definition import merge_matches
 from dmtorch.ops.fitting.match_weights.definition import match_weights
 
@@ -98,16 +98,16 @@ def test_agreement_singles_out_a_wrong_match():
 def test_the_start_is_the_interpolated_flow_at_the_size_that_is_asked_for(shifted):
     images, start = shifted(49, 65, 2, 1), lattice(56, 40, 8)
     matches, guidance = matches_of(start, 1 + 0.04 * start), Guidance(interpolation=EdgeAwareInterpolation())
-    full, small = (guidance(*map(CheckedImage, images), matches, start_size=size).start for size in (None, (13, 33)))
+    full, small = (guidance(*map(prepared, images), matches, start_size=size).start for size in (None, (13, 33)))
     torch.testing.assert_close(small, full[..., ::4, ::2] * torch.tensor([0.5, 0.25])[:, None, None])
 
 
 def test_an_interpolation_that_was_changed_runs_as_given(shifted):
     images, matches = shifted(32, 40, 2, 1), matches_of(lattice(32, 24, 8), [2, 1])
     guidance = Guidance(interpolation=EdgeAwareInterpolation())
-    stock = guidance(*map(CheckedImage, images), matches).start
+    stock = guidance(*map(prepared, images), matches).start
     guidance.interpolation.register_forward_hook(lambda module, inputs, flow: flow + 1)
-    torch.testing.assert_close(guidance(*map(CheckedImage, images), matches).start, stock + 1)
+    torch.testing.assert_close(guidance(*map(prepared, images), matches).start, stock + 1)
 
 
 @pytest.mark.parametrize("channels", [2, 5])
@@ -133,9 +133,9 @@ def test_cross_check_asks_the_best_reverse_match_of_the_targets_cell(backend):
         # A tie goes to the first, a better score wins, and a match without a score has no say.
         [0.5, 0.5, 0.2, 0.9, 0.0, 0.1],
     )
-    assert cross_checked(backend, forward, reverse, (16, 24), 8, 1.5).valid.tolist() == [[True, False, True, False]]
+    assert confirmed_by(backend, forward, reverse, (16, 24), 8, 1.5).valid.tolist() == [[True, False, True, False]]
     # The last match scores 1, far above the 0.1 that contradicts it. The second is only 0.1 ahead.
-    assert cross_checked(backend, forward, reverse, (16, 24), 8, 1.5, 0.2).valid.tolist() == [[True, False, True, True]]
+    assert confirmed_by(backend, forward, reverse, (16, 24), 8, 1.5, 0.2).valid.tolist() == [[True, False, True, True]]
 
 
 def test_a_worse_match_does_not_fill_the_slot_of_one_that_failed_a_check(backend):
@@ -158,7 +158,7 @@ def test_a_lookalike_of_a_point_that_left_the_view_loses_its_weight(shifted):
     images, start = shifted(48, 96, 20, 0), lattice(96, 48, 8)
     leaves = start[:, 0] > 76
     matches = matches_of(start, torch.where(leaves[:, None], torch.tensor([-1.0, 0]), torch.tensor([20.0, 0])))
-    guide = Guidance(planar=True, interpolation=EdgeAwareInterpolation())(*map(CheckedImage, images), matches)
+    guide = Guidance(planar=True, interpolation=EdgeAwareInterpolation())(*map(prepared, images), matches)
     assert guide.prior[0, start[:, 0] < 70, 4].min() > 0 == guide.prior[0, leaves, 4].max()
     assert (guide.start[:, 0] - 20).abs().max() < 0.01
 
@@ -182,7 +182,7 @@ def test_gradients_of_the_guide_are_exact(shifted):
 
     def guide(image0, image1, start, end):
         matches = Matches(start, end, torch.ones(1, 30), torch.ones(1, 30, dtype=torch.bool))
-        return tuple(guidance(CheckedImage(image0), CheckedImage(image1), matches, None, None, (9, 14)))
+        return tuple(guidance(prepared(image0), prepared(image1), matches, start_size=(9, 14)))
 
     assert guide(image0, image1, start, end)[2].abs().max() > 1
     assert torch.autograd.gradcheck(guide, (image0, image1, start, end), eps=1e-7, fast_mode=True)

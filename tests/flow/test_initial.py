@@ -7,7 +7,7 @@ import torch.nn.functional as F
 from dmtorch import DeepFlow
 from dmtorch.evaluation import flow_errors
 from dmtorch.evaluation.scenes import Layer, render
-from dmtorch.flow.initial import at_full_size
+from dmtorch.flow.additions.initial import at_full_size
 
 
 def constant(dx, dy, height, width):

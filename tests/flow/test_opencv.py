@@ -70,3 +70,9 @@ def test_mistakes_are_named(model, frames):
         model.calc(frames[0], None)
     with pytest.raises(ValueError, match="1, 3 or 4 channels"):
         model.calc(frames[0].T, frames[1].T)
+
+
+@pytest.mark.parametrize("options", [{"matcher": None}, {}])
+def test_the_last_pairs_flow_in_the_array_does_not_mislead(frames, options):
+    model, stale = DeepFlow(ratio=0.7, min_size=8, **options), np.full((64, 96, 2), np.negative(MOVE), np.float32)
+    assert error(model.calc(*frames, stale)) < 0.1

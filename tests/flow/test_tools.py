@@ -7,8 +7,8 @@ from dmtorch import DeepFlow, DeepMatching, Matches
 from dmtorch.evaluation import flow_errors, homography_coverage, match_accuracy, match_coverage
 from dmtorch.evaluation.metrics import project
 from dmtorch.flow import EdgeAwareInterpolation, occlusion_mask, warp
-from dmtorch.flow.guidance.geodesic import Cells
-from dmtorch.flow.guidance.planes import PLANE_STRIDE, planar_motion
+from dmtorch.flow.additions.geodesic import Cells
+from dmtorch.flow.additions.planes import PLANE_STRIDE, planar_motion
 from dmtorch.training import initial_flow, pseudo_labels
 
 

@@ -82,3 +82,12 @@ def test_moved_matches_keep_the_rules():
 def test_only_the_papers_presets_stay_faithful(root):
     for path in (root / "configs").glob("*.toml"):
         assert DeepMatching.from_preset(path).prefer_small != path.stem.startswith("paper"), path.stem
+
+
+@pytest.mark.parametrize("rows", [24, 32, 39])
+@pytest.mark.parametrize("tall", [False, True])
+def test_a_shift_across_a_thin_strip_has_no_evidence_and_never_fits(shifted, rows, tall):
+    images = [image.mT if tall else image for image in shifted(rows, 400, 40, 0)]
+    matches = DeepMatching.from_preset("fast")(*images)
+    moves = (matches.keypoints1 - matches.keypoints0)[matches.valid]
+    assert ((moves - torch.tensor([0, 40] if tall else [40, 0])).norm(dim=1) < 1).float().mean() > 0.8

@@ -6,8 +6,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_map_only
 
 import dmtorch
-from dmtorch.matching.frames import CheckedImage
 from dmtorch.ops.image.extremes.definition import extremes
+from dmtorch.matching.frames import prepared
 from dmtorch.ops.pyramid.principal_components.definition import principal_components
 
 DIFFERENTIABLE = {
@@ -62,7 +62,7 @@ def test_opcheck(shifted, monkeypatch):
         )
         (flow.sum() + matches.scores.sum()).backward()
         guide = dmtorch.DeepFlow.from_preset("accurate").guidance(
-            CheckedImage(image0), CheckedImage(image1), *2 * [matches.detach()], dmtorch.DeepMatching()
+            prepared(image0), prepared(image1), matches.detach(), matcher=dmtorch.DeepMatching()
         )
         (guide.start.sum() + guide.base.sum()).backward()
         dmtorch.flow.confidence(image0, image1, flow, -flow)

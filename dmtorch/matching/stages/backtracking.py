@@ -1,13 +1,13 @@
 """The top-down pass (section 3.3)."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
 from dmtorch._internal.checks import choice
-from dmtorch._internal.configurable import Configurable, option
+from dmtorch._internal.configurable import Configurable, rule
 from dmtorch.matching.layout import Level
 from dmtorch.ops.backends.registry import BACKENDS, resolve_backend
 from dmtorch.ops.pyramid.backtrack.definition import ANY_DISPLACEMENT, backtrack
@@ -47,7 +47,11 @@ class Backtracking(Configurable):
         backend: as in `DeepMatching`.
     """
 
-    backend: str = option("auto", choice, BACKENDS)
+    _CHECKS: ClassVar = {"backend": rule(choice, BACKENDS)}
+
+    def __init__(self, *, backend: str = "auto") -> None:
+        super().__init__()
+        self.backend = backend
 
     @staticmethod
     def pack(maps: Tensor, moves: Tensor | None = None) -> Tensor:

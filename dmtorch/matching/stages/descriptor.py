@@ -1,10 +1,13 @@
 """The pixel descriptor (section 3.2)."""
 
-import torch
-from torch import Tensor
+from typing import ClassVar
 
+import torch
+from torch import Tensor, nn
+
+from dmtorch._internal.transforms import takes_tv_tensors
 from dmtorch._internal.checks import check_image, choice, flag, number, whole
-from dmtorch._internal.configurable import Configurable, option
+from dmtorch._internal.configurable import Configurable, rule
 from dmtorch.ops.backends.registry import BACKENDS, resolve_backend
 from dmtorch.ops.image.filters import gaussian
 from dmtorch.ops.image.grey.definition import grey
@@ -32,20 +35,40 @@ class OrientedGradients(Configurable):
         backend: as in `DeepMatching`.
     """
 
-    image_sigma: float = option(1.0, number, 0, 32)
-    gradient_sigma: float = option(1.0, number, 0, 32)
-    output_sigma: float = option(1.0, number, 0, 32)
-    slope: float = option(0.2, number, 0, 1e6, strict=True)
-    bias: float = option(0.3, number, 0, 1e6)
-    shrink_first: int = option(0, whole, 0, 8)
-    colour: bool = option(False, flag)
-    backend: str = option("auto", choice, BACKENDS)
+    _CHECKS: ClassVar = {
+        "image_sigma": rule(number, 0, 32),
+        "gradient_sigma": rule(number, 0, 32),
+        "output_sigma": rule(number, 0, 32),
+        "slope": rule(number, 0, 1e6, strict=True),
+        "bias": rule(number, 0, 1e6),
+        "shrink_first": rule(whole, 0, 8),
+        "colour": flag,
+        "backend": rule(choice, BACKENDS),
+    }
+
+    def __init__(
+        self,
+        *,
+        image_sigma: float = 1.0,
+        gradient_sigma: float = 1.0,
+        output_sigma: float = 1.0,
+        slope: float = 0.2,
+        bias: float = 0.3,
+        shrink_first: int = 0,
+        colour: bool = False,
+        backend: str = "auto",
+    ) -> None:
+        super().__init__()
+        self.image_sigma, self.gradient_sigma, self.output_sigma = image_sigma, gradient_sigma, output_sigma
+        self.slope, self.bias, self.shrink_first, self.colour = slope, bias, shrink_first, colour
+        self.backend = backend
 
     @property
     def settings(self) -> list[float]:
         """ν1, ν2, ν3, ς and μ."""
         return [self.image_sigma, self.gradient_sigma, self.output_sigma, self.slope, self.bias]
 
+    @takes_tv_tensors
     def forward(self, images: Tensor, *, downscale: int = 0) -> Tensor:
         """(B, 9, H >> downscale, W >> downscale) descriptors of images (B, C, H, W), averaged over blocks.
 
@@ -61,3 +84,9 @@ class OrientedGradients(Configurable):
         for _ in range(early):
             levels = halve(backend, levels)
         return describe(backend, levels, *taps, self.slope, self.bias, downscale - early)
+
+
+def stock_ending(descriptor: nn.Module) -> OrientedGradients | None:
+    """`descriptor` if it is the paper's, or else its last layer if that is, as in `nn.Sequential(front_end, stock)`."""
+    layers = [part for part in descriptor.modules() if not isinstance(part, nn.Identity)]
+    return layers[-1] if layers and isinstance(layers[-1], OrientedGradients) else None

@@ -1,10 +1,12 @@
 """The power rectification (equation 11)."""
 
+from typing import ClassVar
+
 import torch
 from torch import Tensor, nn
 
 from dmtorch._internal.checks import learnable
-from dmtorch._internal.configurable import Configurable, option
+from dmtorch._internal.configurable import Configurable, rule
 
 POWER = 1.4  # The paper's.
 POWER_LIMITS = 0.1, 8
@@ -17,7 +19,12 @@ class PowerRectification(Configurable):
         power: the exponent λ. Pass an nn.Parameter to learn it.
     """
 
-    power: float | nn.Parameter = option(POWER, learnable, *POWER_LIMITS)
+    _CHECKS: ClassVar = {"power": rule(learnable, *POWER_LIMITS)}
+    _LEARNABLE = ("power",)
+
+    def __init__(self, *, power: float | nn.Parameter = POWER) -> None:
+        super().__init__()
+        self.power = power
 
     def exponent(self, device: torch.device) -> Tensor:
         """λ as a float32 scalar on `device`. A learned one is held inside the option's range."""

@@ -9,12 +9,11 @@ from dmtorch.ops.backends.sample import BATCH, Sample
 from dmtorch.ops.image.filters import blur, gaussian
 from dmtorch.ops.solver.cost_saving.definition import cost_saving
 from dmtorch.ops.solver.linearize.definition import linearize, linearize_backward
-from dmtorch.ops.solver.median.definition import median, median_backward
 from dmtorch.ops.solver.relax.definition import relax, relax_backward
 from dmtorch.ops.solver.sharpen.definition import sharpen, sharpen_backward
 from dmtorch.ops.solver.solver_traits.definition import solver_traits
 from dmtorch.ops.solver.splat.definition import splat, splat_backward
-from dmtorch.ops.solver.subtract_base.definition import subtract_base, subtract_base_backward
+from dmtorch.ops.solver.subtract_base.definition import subtract_base
 
 
 def solver_samples(generator: torch.Generator, height: int, width: int) -> Iterator[Sample]:
@@ -38,9 +37,6 @@ def solver_samples(generator: torch.Generator, height: int, width: int) -> Itera
         filtered = (0.2 * flow, pair[:, :channels] / 4, 4 if colour else 1, traits)
         yield Sample(sharpen, filtered, 1e-5)
         yield Sample(sharpen_backward, (noise(2, height, width), *filtered), 1e-4, 1e-3)
-        planes = torch.cat([flow, noise(1, height, width).exp(), pair[:, :channels]], dim=1)
-        yield Sample(median, (planes, 1), 1e-4)
-        yield Sample(median_backward, (noise(2, height, width), planes, 1), 1e-3)
         yield Sample(linearize, (pair.clamp(max=255), flow, 7.0, colour, traits), 1e-3)
         terms, local = linearize("torch", pair, flow, 7.0, colour)
         given = noise(*terms.shape[1:]), noise(1, height, width)
@@ -54,8 +50,7 @@ def solver_samples(generator: torch.Generator, height: int, width: int) -> Itera
         equal = pair.clone()
         equal[:, channels:, : height // 2] = pair[:, :channels, : height // 2]
         yield Sample(linearize_backward, (*given, equal, 0.05 * noise(2, height, width), 7.0), 1e-3, floor)
-        yield Sample(subtract_base, (local, prior, flow, base, 3.0), 1e-5)
-        yield Sample(subtract_base_backward, (noise(1, height, width), local, flow, 3.0), 1e-4)
+        yield Sample(subtract_base, (prior, flow, base), 1e-5)
         # On a few pixels the flow explains all of the data, and the residual that is left is float32's rounding.
         terms = terms.clone()
         terms[:, 5::6] += 0.01

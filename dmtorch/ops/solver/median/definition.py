@@ -66,7 +66,7 @@ def filtered_backward(gradient: Tensor, planes: Tensor, window: Window) -> Tenso
     return pull_back(partial(_bordered, window=window), [planes], total)[0]
 
 
-@operator(lambda planes, radius: planes.new_empty(planes.shape[0], 2, *planes.shape[2:]))
+@operator(lambda planes, radius: planes.new_empty(planes.shape[0], 2, *planes.shape[2:]), kernels=())
 def median(planes: Tensor, radius: int) -> Tensor:
     """The filtered flow (B, 2, H, W), over (2 radius + 1)² samples.
 
@@ -75,7 +75,7 @@ def median(planes: Tensor, radius: int) -> Tensor:
     return filtered(planes, Window(radius))
 
 
-@operator(lambda gradient, planes, radius: planes.new_empty(planes.shape), kernels=["triton"])
+@operator(lambda gradient, planes, radius: planes.new_empty(planes.shape), kernels=())
 def median_backward(gradient: Tensor, planes: Tensor, radius: int) -> Tensor:
     """The gradient of `planes`."""
     return filtered_backward(gradient, planes, Window(radius))

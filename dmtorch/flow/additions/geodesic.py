@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from dmtorch.flow.guidance.weights import ends_of
+from dmtorch.flow.match_weights import ends_of
 from dmtorch.flow.schedule import Size
 from dmtorch.matching.matches import Matches
 from dmtorch.ops.fitting.bin_matches.definition import bin_matches

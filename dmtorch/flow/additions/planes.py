@@ -6,7 +6,7 @@ instead, it prefers the flow of a plane, also where the data term is silent.
 
 from torch import Tensor
 
-from dmtorch.flow.guidance.geodesic import Cells, Neighbourhood
+from dmtorch.flow.additions.geodesic import Cells, Neighbourhood
 from dmtorch.ops.fitting.base_share.definition import base_share
 from dmtorch.ops.fitting.planes.definition import REGRESSORS, agree_planes, planar_flow, plane_variables, solve_planes
 

@@ -1,19 +1,19 @@
 """Dense flow from matches alone, after the idea of EpicFlow (Revaud et al., 2015)."""
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from dmtorch._internal.checks import MAX_PIXELS, check_image, number, whole
-from dmtorch._internal.configurable import Configurable, option
+from dmtorch._internal.checks import MAX_PIXELS, as_float, check_image, choice, image_size, number, whole
+from dmtorch._internal.configurable import Configurable, rule
+from dmtorch._internal.options import has_own_forward
 from dmtorch._internal.plans import planned
 from dmtorch._internal.transforms import transformable
-from dmtorch.flow.guidance.geodesic import Cells, Neighbourhood
-from dmtorch.flow.guidance.weights import check_matches_for
+from dmtorch.flow.additions.geodesic import Cells, Neighbourhood
 from dmtorch.flow.schedule import Size
-from dmtorch.matching.matches import Matches
-from dmtorch.ops.backends.registry import no_autocast, resolve_backend
+from dmtorch.matching.matches import Matches, check_matches_for
+from dmtorch.ops.backends.registry import BACKENDS, no_autocast, resolve_backend
 from dmtorch.ops.fitting.affine.definition import agree_affine, solve_affine
 from dmtorch.ops.image.resize.definition import zoom
 from dmtorch.ops.image.sample_at.definition import sample_at
@@ -75,27 +75,51 @@ class EdgeAwareInterpolation(Configurable):
         rounds: how often the matches are re-weighted by their agreement with the fit.
     """
 
-    stride: int = option(8, whole, 1, 4096)
-    reach: float = option(8.0, number, 1e-3, MAX_PIXELS)
-    contrast: float = option(10.0, number, 1e-3, 1e9)
-    rounds: int = option(3, whole, 0, 32)
+    _CHECKS: ClassVar = {
+        "stride": rule(whole, 1, 4096),
+        "reach": rule(number, 1e-3, MAX_PIXELS),
+        "contrast": rule(number, 1e-3, 1e9),
+        "rounds": rule(whole, 0, 32),
+    }
+
+    def __init__(self, *, stride: int = 8, reach: float = 8.0, contrast: float = 10.0, rounds: int = 3) -> None:
+        super().__init__()
+        self.stride, self.reach, self.contrast, self.rounds = stride, reach, contrast, rounds
 
     @transformable
-    def forward(self, image0: Tensor, matches: Matches, weights: Tensor | None = None) -> Tensor:
+    def forward(
+        self,
+        image0: Tensor,
+        matches: Matches,
+        weights: Tensor | None = None,
+        *,
+        size: tuple[int, int] | None = None,
+        backend: str = "auto",
+    ) -> Tensor:
         """The flow (B, 2, H, W) of `image0` (B, C, H, W); zero for a pair without matches.
 
-        `weights` (B, N), if given, says how much each match counts.
+        `weights` (B, N), if given, says how much each match counts. With a `size`, the flow has that size and is
+        measured in its pixels. `backend` is as in `DeepFlow`.
         """
         check_image("image0", image0)
         check_matches_for(matches, image0)
         if weights is not None and weights.shape != matches.valid.shape:
             raise ValueError(f"weights must have shape {tuple(matches.valid.shape)}, got {tuple(weights.shape)}")
-        dtype = torch.promote_types(image0.dtype, torch.float32)
+        dtype, backend = torch.promote_types(image0.dtype, torch.float32), choice("backend", backend, BACKENDS)
         with no_autocast(image0.device):
             image = image0 if image0.dtype == torch.uint8 else image0.to(dtype)
-            cells = Cells.over(resolve_backend("auto", image.device), image, matches, self.stride)
-            weights = (matches.valid if weights is None else weights).to(dtype)
-            return fit_motions(self, cells, weights).flow(cells.image_size)
+            cells = Cells.over(resolve_backend(backend, image.device), image, matches, self.stride)
+            motions = fit_motions(self, cells, (matches.valid if weights is None else weights).to(dtype))
+            return motions.flow(cells.image_size if size is None else image_size("size", size))
+
+
+def interpolated(
+    backend: str, interpolation: nn.Module, image0: Tensor, matches: Matches, weights: Tensor, size: Size | None
+) -> Tensor:
+    """The flow of anyone's `interpolation`. Only ours is asked for a `size`, and given uint8 pixels."""
+    if has_own_forward(interpolation, EdgeAwareInterpolation):
+        return interpolation(image0, matches, weights, size=size, backend=backend)
+    return interpolation(as_float(image0, weights.dtype), matches, weights)
 
 
 def fit_motions(options: EdgeAwareInterpolation, cells: Cells, weights: Tensor) -> AffineMotions:

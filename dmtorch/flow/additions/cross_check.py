@@ -4,16 +4,41 @@ import math
 from dataclasses import replace
 
 import torch
+from torch import nn
 
-from dmtorch.flow.guidance.weights import ends_of
+from dmtorch.flow.match_weights import ends_of
 from dmtorch.flow.schedule import Size
+from dmtorch.matching.calling import call_matcher
+from dmtorch.matching.frames import DescribedFrame
+from dmtorch.matching.matcher import DeepMatching, is_rough_quicker
 from dmtorch.matching.matches import Matches
 from dmtorch.ops.fitting.match_filters.definition import cross_check
 
 ROUGH_CELL = 8  # Pixels between the matches of a rough search, or of a matcher that does not say.
+_CLEAR_LEAD = 0.06  # By which DeepMatching's score must beat the backward match's, to pass anyway.
 
 
 def cross_checked(
+    backend: str,
+    matcher: nn.Module,
+    first: DescribedFrame,
+    second: DescribedFrame,
+    matches: Matches,
+    tolerance: float,
+    reverse: Matches | None,
+) -> Matches:
+    """The `matches` that `matcher` does not contradict on its way back. Its `reverse` matches may be known."""
+    cell, margin = ROUGH_CELL, math.inf
+    if isinstance(matcher, DeepMatching):
+        cell, margin = max(matcher.patch_size, ROUGH_CELL), _CLEAR_LEAD
+        if is_rough_quicker(matcher, first):  # Even if better ones are known, so that `bidirectional` gives the same.
+            reverse = call_matcher(matcher, second, first, rough=True)
+    if reverse is None:
+        reverse = call_matcher(matcher, second, first)
+    return confirmed_by(backend, matches, reverse, first.size, cell, tolerance, margin)
+
+
+def confirmed_by(
     backend: str, forward: Matches, backward: Matches, size: Size, cell: int, tolerance: float, margin: float = math.inf
 ) -> Matches:
     """Drop the matches whose target, in cells of `cell` pixels, is matched back more than `tolerance` away.

@@ -6,7 +6,8 @@ from torch import Tensor
 
 from dmtorch._internal.checks import check_flow, has_values
 from dmtorch._internal.transforms import untracked
-from dmtorch.flow.levels import LevelImages
+from dmtorch.flow.levels import LevelImages, image_pyramid
+from dmtorch.matching.frames import DescribedFrame
 from dmtorch.ops.image.convolve.definition import convolve
 from dmtorch.ops.solver.cost_saving.definition import CELL, cost_saving
 from dmtorch.ops.solver.linearize.definition import linearize
@@ -53,12 +54,24 @@ def _filled(init: Tensor) -> Tensor:
     return init.where(known, total[:, :2] / total[:, 2:].clamp(min=1e-20))
 
 
-def better_of(backend: str, images: LevelImages, flow: Tensor, rival: Tensor) -> Tensor:
-    """In each region, whichever of two flows (B, 2, H, W) has the lower data term. The choice has no gradient."""
+def better_of(
+    backend: str,
+    first: DescribedFrame,
+    second: DescribedFrame,
+    sigma: float,
+    flow: Tensor,
+    rival: Tensor,
+    head_start: float = _HEAD_START,
+) -> Tensor:
+    """In each region, whichever of two flows (B, 2, H, W) has the lower data term. The choice has no gradient.
+
+    The frames are smoothed by `sigma`. The `rival` may cost a `head_start` more for each pixel, and still win.
+    """
     with untracked():
+        (images,) = image_pyramid(backend, first, second, [first.size], sigma, 0, grey=True, colour=False)
         saving = cost_saving(backend, *(_terms(backend, images, candidate) for candidate in (flow, rival)))
         near, wide = (convolve(backend, saving, *2 * [[1 / (2 * r + 1)] * (2 * r + 1)]) for r in (_NEAR, _WIDE))
-        wins = near + wide > -2 * _HEAD_START * CELL**2
+        wins = near + wide > -2 * head_start * CELL**2
     return flow.lerp(rival, _enlarged(wins.to(flow.dtype), CELL, (flow.shape[2], flow.shape[3])))
 
 

@@ -1,0 +1,1 @@
+"""What dmtorch adds to the paper's flow, a step in each file. `Guidance` and `VariationalSolver` call them."""

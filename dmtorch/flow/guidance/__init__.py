@@ -1,1 +1,0 @@
-"""From matches to what the solver needs. `chain.py` puts the steps in order, and each has a file of its own."""
