@@ -7,6 +7,7 @@ from typing import Any, TypeVar, cast
 import torch
 from torch import Tensor, nn
 
+from dmtorch._internal.checks import plain
 from dmtorch._internal.private.of_torch import is_transforming
 from dmtorch._internal.trees import tensors_in, with_tensors
 
@@ -27,8 +28,22 @@ def untracked(when: bool = True) -> torch.set_grad_enabled:
     return torch.set_grad_enabled(torch.is_grad_enabled() and (not when or torch.compiler.is_exporting()))
 
 
+def takes_tv_tensors(function: _Method) -> _Method:
+    """Give `function` plain tensors for torchvision's, whose types would clash, or pass on to its results."""
+
+    @wraps(function)
+    def call(*arguments: Any, **named: Any) -> Any:
+        return function(*[plain(value) for value in arguments], **{name: plain(named[name]) for name in named})
+
+    return cast(_Method, call)
+
+
 def transformable(method: _Method) -> _Method:
-    """Make a module's method one step for the transforms of `torch.func`. Outside them, it is called as it is."""
+    """Make a module's method one step for the transforms of `torch.func`. Outside them, it is called as it is.
+
+    The method also `takes_tv_tensors`.
+    """
+    method = takes_tv_tensors(method)
 
     @wraps(method)
     def call(module: nn.Module, *arguments: Any, **named: Any) -> Any:

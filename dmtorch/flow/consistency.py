@@ -3,9 +3,11 @@
 from torch import Tensor
 
 from dmtorch._internal.checks import check_both_flows, number
+from dmtorch._internal.transforms import takes_tv_tensors
 from dmtorch.ops.image.sampling import sample_along
 
 
+@takes_tv_tensors
 def occlusion_mask(forward: Tensor, backward: Tensor, *, relative: float = 0.01, absolute: float = 0.5) -> Tensor:
     """(B, 1, H, W) bool, True for the pixels of image0 that image1 does not show.
 

@@ -4,12 +4,14 @@ import torch
 from torch import Tensor
 
 from dmtorch._internal.checks import check_flow, kind_of, whole
+from dmtorch._internal.transforms import takes_tv_tensors
 from dmtorch.flow.splatting import one_plane
 from dmtorch.flow.warping import working_type
 from dmtorch.matching.matches import Matches
 from dmtorch.ops.image.sampling import bilinear
 
 
+@takes_tv_tensors
 def to_matches(
     flow: Tensor, confidence: Tensor | None = None, points: Tensor | None = None, *, stride: int = 8
 ) -> Matches:

@@ -5,6 +5,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from dmtorch._internal.checks import check_flow
+from dmtorch._internal.transforms import takes_tv_tensors
 from dmtorch.flow.splatting import splat
 from dmtorch.flow.warping import warp, working_type
 from dmtorch.ops.image.sampling import landing, take
@@ -15,6 +16,7 @@ _PRIORITY = 100.0  # The splatting weight of one pixel of speed.
 _TEAR = 0.5  # Pixels by which the flow's slope changes at a motion boundary.
 
 
+@takes_tv_tensors
 def invert(flow: Tensor) -> tuple[Tensor, Tensor]:
     """The flow from image1 back to image0, given `flow` (B, 2, H, W) from image0 to image1.
 

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from dmtorch._internal.checks import SLACK, as_float, check_both_flows, check_mask, choice, has_values, kind_of
 from dmtorch._internal.plans import planned
+from dmtorch._internal.transforms import takes_tv_tensors
 from dmtorch.ops.backends.registry import BACKENDS, resolve_backend
 from dmtorch.ops.confidence.confidence_layer.definition import confidence_layer
 from dmtorch.ops.confidence.pixel_evidence.definition import pixel_evidence
@@ -22,6 +23,7 @@ _NETWORK = json.loads(files(__package__).joinpath("reliability.json").read_bytes
 NETWORK_DIGEST = hashlib.sha256(json.dumps(_NETWORK).encode()).hexdigest()
 
 
+@takes_tv_tensors
 def confidence(
     image0: Tensor,
     image1: Tensor,

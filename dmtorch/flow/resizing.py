@@ -7,10 +7,12 @@ import torch
 from torch import Tensor
 
 from dmtorch._internal.checks import check_flow, image_size
+from dmtorch._internal.transforms import takes_tv_tensors
 from dmtorch.flow.warping import working_type
 from dmtorch.ops.image.sampling import take
 
 
+@takes_tv_tensors
 def resize(flow: Tensor, size: Sequence[int]) -> Tensor:
     """The flow (B, 2, *size) between two images after both are resized to `size`, which is (H, W).
 

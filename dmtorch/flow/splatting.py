@@ -7,6 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from dmtorch._internal.checks import check_flow, kind_of
+from dmtorch._internal.transforms import takes_tv_tensors
 from dmtorch.flow.warping import check_planes, typed_like, working_type
 from dmtorch.ops.image.sampling import landing
 
@@ -14,6 +15,7 @@ _SLIVER = 1e-3  # A smaller share of a pixel may be a rounding error, so it neit
 _SLIVER_LEAD = 4.0  # The most by which its weight counts as higher than the others'.
 
 
+@takes_tv_tensors
 def splat(image: Tensor, flow: Tensor, weight: Tensor | None = None) -> tuple[Tensor, Tensor]:
     """Push each pixel of `image` along `flow`, so that `splat(image0, flow)` looks like image1.
 

@@ -6,12 +6,14 @@ import torch
 from torch import Tensor
 
 from dmtorch._internal.checks import channels_come_last, check_flow, choice, kind_of
+from dmtorch._internal.transforms import takes_tv_tensors
 from dmtorch.ops.image.sampling import landing, sample_along, take
 
 # torch cannot gather these types, but it can gather their bits.
 _UNSIGNED = {torch.uint16: torch.int16, torch.uint32: torch.int32, torch.uint64: torch.int64}
 
 
+@takes_tv_tensors
 def warp(image: Tensor, flow: Tensor, *, mode: Literal["bilinear", "nearest"] = "bilinear") -> Tensor:
     """Sample `image` (B, C, H', W') at x + `flow` (B, 2, H, W).
 
@@ -30,6 +32,7 @@ def warp(image: Tensor, flow: Tensor, *, mode: Literal["bilinear", "nearest"] = 
     return typed_like(image, sample_along(image.to(dtype), flow.to(dtype))[0])
 
 
+@takes_tv_tensors
 def compose(first: Tensor, second: Tensor) -> Tensor:
     """Chain `first` (B, 2, H, W), from frame A to B, and `second` (B, 2, H', W'), from B to C, into A to C.
 

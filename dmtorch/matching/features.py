@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from dmtorch._internal.transforms import takes_tv_tensors
 from dmtorch._internal.checks import as_float, check_image, check_mask, has_values
 from dmtorch._internal.options import has_own_forward
 from dmtorch._internal.ranges import InputRange, rescaled, widened
+from dmtorch._internal.transforms import takes_tv_tensors
 from dmtorch.matching.frames import DescribedFrame, Pair
 from dmtorch.matching.masks import MaskedImage, fill_masked, shrink_mask
 from dmtorch.matching.options import is_invariant

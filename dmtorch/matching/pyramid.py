@@ -6,9 +6,9 @@ from typing import Any, ClassVar
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from dmtorch._internal.transforms import takes_tv_tensors
 from dmtorch._internal.checks import check_features, submodule
 from dmtorch._internal.configurable import Configurable, rule
+from dmtorch._internal.transforms import takes_tv_tensors
 from dmtorch.matching.layout import LARGEST_PATCH, Layout, count_levels, plan_layout
 from dmtorch.matching.masks import MaskedImage
 from dmtorch.matching.patches import unit_patches, unit_targets

@@ -16,10 +16,10 @@ from dmtorch.flow import DeepFlow
 from dmtorch.flow.reliability import NETWORK_DIGEST, THRESHOLD
 from dmtorch.matching import DeepMatching, Matches
 from dmtorch.matching.calling import call_matcher
+from dmtorch.matching.frames import DescribedFrame
 from dmtorch.matching.masks import MaskedImage
-from dmtorch.training.augmentation import Transform, augment, check_transform
 from dmtorch.matching.matches import without_masked
-from dmtorch.training.augmentation import Transform, augment
+from dmtorch.training.augmentation import Transform, augment, check_transform
 from dmtorch.training.batch_labels import BatchLabels
 from dmtorch.training.cache import cached
 from dmtorch.training.depth import in_found_range
@@ -159,10 +159,8 @@ class GuidedDataset(Dataset[dict[str, Tensor]]):
 
     def _matches(self, pair: _Pair) -> Matches:
         def match() -> list[Tensor]:
-            first, second = map(MaskedImage, pair.scaled, pair.masks)
-            (found,) = call_matcher(self.matcher, first, second, pair.given)
-            if not isinstance(found, Matches):
-                raise TypeError(f"matcher must return Matches, got {type(found).__name__}; a DeepFlow goes in labeler=")
+            images = pair.scaled if declared_range(self.matcher) is None else pair.given
+            found = call_matcher(self.matcher, *map(DescribedFrame, images, pair.masks))
             return [getattr(without_masked(found, *pair.masks), name) for name in _MATCH_FIELDS]
 
         return Matches(**self._fetch(self.matcher, [], pair, _MATCH_FIELDS, match))

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from dmtorch._internal.checks import kind_of
+from dmtorch._internal.transforms import takes_tv_tensors
 from dmtorch.flow import DeepFlow
 from dmtorch.video.links import linked
 from dmtorch.video.points import follow
@@ -29,6 +30,7 @@ class Tracker(nn.Module):
         self.model = flow_model(model)
 
     @torch.no_grad()
+    @takes_tv_tensors
     def forward(self, frames: Tensor | Iterable[Tensor], queries: Tensor) -> tuple[Tensor, Tensor]:
         """Follow each query forward and backward from its frame.
 
@@ -49,6 +51,7 @@ class Tracker(nn.Module):
             queries = queries.to(frames.device)
         return follow(linked(self.model, _each(frames, "queries", queries)), queries.float())
 
+    @takes_tv_tensors
     def propagate(self, frames: Tensor | Iterable[Tensor], labels: Tensor) -> Iterator[Tensor]:
         """Carry the first frame's map of classes through the clip. Its memory does not grow with the clip's length.
 

@@ -2,14 +2,18 @@
 
 import pytest
 import torch
+from torchvision import tv_tensors
 
 from dmtorch import DeepFlow, DeepMatching, Matches
+from dmtorch import flow as tools
+from dmtorch._internal.trees import tensors_in
 from dmtorch.evaluation import flow_errors, homography_coverage, match_accuracy, match_coverage
 from dmtorch.evaluation.metrics import project
 from dmtorch.flow import EdgeAwareInterpolation, occlusion_mask, warp
 from dmtorch.flow.additions.geodesic import Cells
 from dmtorch.flow.additions.planes import PLANE_STRIDE, planar_motion
-from dmtorch.training import initial_flow, pseudo_labels
+from dmtorch.training import Flow, initial_flow, pseudo_labels
+from dmtorch.video import Tracker
 
 
 def pixel_grid(height, width):
@@ -103,3 +107,22 @@ def test_match_metrics():
     assert match_coverage(matches, (16, 32)) == 5 / 8
     assert homography_coverage(matches, torch.eye(3)[None], (16, 32), (16, 32)) == 3 / 8
     assert match_accuracy(matches[:, :0], torch.zeros(1, 2, 16, 32)) == match_coverage(matches[:, :0], (16, 32)) == 0
+
+
+@pytest.mark.parametrize("return_type", ["Tensor", "TVTensor"])
+def test_modules_and_tools_take_tv_tensors_and_give_plain_ones(shifted, return_type):
+    model = DeepFlow.from_preset("realtime")
+
+    def results(a, b, mask, field):
+        found = model(a, b, mask0=mask, init=field), model(model.describe(a, mask), b), model.matcher(a, b, mask)
+        found += tools.warp(a, field), tools.splat(a, field), tools.invert(field), tools.resize(field, (8, 8))
+        found += tools.compose(field, field), tools.occlusion_mask(field, field), tools.to_matches(field, mask)
+        found += tools.confidence(a, b, field, field, mask0=mask), *Tracker(model).propagate([a, b], mask)
+        return tensors_in([found, Tracker(model)([a, b], torch.tensor([[[0.0, 5, 5]]]))])
+
+    a, b = shifted(32, 48, 2, 1)
+    mask, field = a[:, :1] > 0.3, 4 * a[:, :2]
+    with tv_tensors.set_return_type(return_type):
+        typed = results(tv_tensors.Image(a), tv_tensors.Image(b), tv_tensors.Mask(mask), Flow(field))
+    assert {type(tensor) for tensor in typed} == {torch.Tensor}
+    assert all(map(torch.equal, typed, results(a, b, mask, field)))

@@ -6,8 +6,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_map_only
 
 import dmtorch
-from dmtorch.ops.image.extremes.definition import extremes
 from dmtorch.matching.frames import prepared
+from dmtorch.ops.image.extremes.definition import extremes
 from dmtorch.ops.pyramid.principal_components.definition import principal_components
 
 DIFFERENTIABLE = {

@@ -5,9 +5,9 @@ from typing import ClassVar
 import torch
 from torch import Tensor, nn
 
-from dmtorch._internal.transforms import takes_tv_tensors
 from dmtorch._internal.checks import check_image, choice, flag, number, whole
 from dmtorch._internal.configurable import Configurable, rule
+from dmtorch._internal.transforms import takes_tv_tensors
 from dmtorch.ops.backends.registry import BACKENDS, resolve_backend
 from dmtorch.ops.image.filters import gaussian
 from dmtorch.ops.image.grey.definition import grey
