@@ -35,7 +35,7 @@ WHOLE_SHAPE = r"must be a pair \(H, W\).*image.shape\[-2:\]"
         (lambda: pseudo_labels(DeepMatching(), IMAGE, IMAGE), "need a DeepFlow"),
         (lambda: GuidedDataset([], labeler=DeepMatching()), "labeler must be a DeepFlow"),
         (lambda: GuidedDataset([IMAGE.unbind()], matcher=DeepFlow())[0], "matcher must return Matches"),
-        (lambda: DeepFlow(matcher=DeepFlow())(IMAGE, IMAGE), "must be a dmtorch.Matches"),
+        (lambda: DeepFlow(matcher=DeepFlow())(IMAGE, IMAGE), "matcher must return Matches"),
         (lambda: DeepFlow.from_preset("fast", radius=64), "radius is an option of the matcher"),
     ],
 )

@@ -31,6 +31,9 @@ class Configurable(nn.Module):
     _LEARNABLE: ClassVar[tuple[str, ...]] = ()  # The options that may be an nn.Parameter.
     _HOMES: ClassVar[dict[str, str]] = {}  # The options that live in a sub-module, with its path.
 
+    def __init__(self) -> None:
+        super().__init__()
+
     def _check_together(self) -> None:
         """Raise if options that are each valid do not go together."""
 
@@ -43,7 +46,7 @@ class Configurable(nn.Module):
         if name not in self._CHECKS and name not in self._HOMES:
             super().__setattr__(name, value)
             return
-        before = getattr(self, name, None)
+        is_new, before = not hasattr(self, name), getattr(self, name, None)
         # Torch's own tools swap a learned weight for a copy or a loaded one, which may have left the option's range.
         if name in self._LEARNABLE and isinstance(value, Tensor) and isinstance(before, Tensor) and value.numel() == 1:
             self._keep(name, value)
@@ -53,7 +56,8 @@ class Configurable(nn.Module):
             try:
                 self._check_together()
             except (TypeError, ValueError):
-                self._set(name, before)
+                if not is_new:
+                    self._set(name, before)
                 raise
 
     def _set(self, name: str, value: Any) -> None:

@@ -12,6 +12,8 @@ from torch import nn
 # --- Saved modules and state dicts
 
 _MOVED = {
+    "dmtorch.flow.guidance.chain": {"Guidance": "dmtorch.flow.guidance:Guidance"},
+    "dmtorch.flow.guidance.interpolation": {"EdgeAwareInterpolation": "dmtorch.flow:EdgeAwareInterpolation"},
     "dmtorch.flow.interpolation": {"EdgeAwareInterpolation": "dmtorch.flow:EdgeAwareInterpolation"},
     "dmtorch.matching.pyramid": {"Pyramid": "dmtorch.matching:CorrelationPyramid"},
     "dmtorch.matching.search": {"Search": "torch.nn:Module"},  # `upgrade_module` takes the stages out of it.
@@ -19,7 +21,7 @@ _MOVED = {
 
 
 def keep_former_names() -> None:
-    """Let pickle find the classes that 0.1.0 named by their files. The files that still exist must be imported."""
+    """Let pickle find what 0.1.0 and 0.2.0 named by its file. The files that still exist must have been imported."""
     for module in _MOVED:
         vars(sys.modules.setdefault(module, ModuleType(module)))["__getattr__"] = partial(_find, module)
 

@@ -83,6 +83,8 @@ class Preset:
         """Call `factory` with the options of table `name`, the `parts` built for it, and the user's `keywords`."""
         table, keywords = self.table(name) or {}, keywords or {}
         self._check_keys(table, inspect.signature(factory).parameters, f"[{name}]")
+        for word in keywords.keys() - (known := inspect.signature(factory).parameters.keys()):
+            raise TypeError(f"{factory.__name__} got an unexpected keyword argument {word!r}; {nearest(word, known)}")
         # TOML has no null.
         own = {key: None if value == "none" else value for key, value in table.items() if key not in parts | keywords}
         try:

@@ -34,9 +34,9 @@ def gpu(monkeypatch):
 
 
 def test_runs_follow_the_device_and_the_fraction_of_the_process(gpu):
-    assert next(iter(runs.split_batch(gpu.images, Cost(GB, 0, str)))) == slice(0, 28)
+    assert runs.split_batch(gpu.images, Cost(GB, 0, str)).slices[0] == slice(0, 28)
     gpu.fraction = 0.125
-    assert next(iter(runs.split_batch(gpu.images, Cost(GB, 0, str)))) == slice(0, 3)
+    assert runs.split_batch(gpu.images, Cost(GB, 0, str)).slices[0] == slice(0, 3)
     gpu.capturing = True
     with pytest.raises(MemoryError, match=r"needs about 7\.00 GB, but 6\.00 GB is available"):
         runs.split_batch(gpu.images, Cost(7 * GB, 0, str))

@@ -73,6 +73,7 @@ def test_mistakes_are_named(model, frames):
 
 
 @pytest.mark.parametrize("options", [{"matcher": None}, {}])
-def test_the_last_pairs_flow_in_the_array_does_not_mislead(frames, options):
-    model, stale = DeepFlow(ratio=0.7, min_size=8, **options), np.full((64, 96, 2), np.negative(MOVE), np.float32)
-    assert error(model.calc(*frames, stale)) < 0.1
+def test_the_last_pairs_flow_in_the_array_does_not_mislead(shifted, options):
+    frames = [(255 * image[0, 0]).byte().numpy() for image in shifted(96, 128, 3, -1)]
+    model, stale = DeepFlow(ratio=0.7, **options), np.full((96, 128, 2), (-9, 4), np.float32)
+    assert np.linalg.norm(model.calc(*frames, stale) - (3, -1), axis=2).mean() < 0.1

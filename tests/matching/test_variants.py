@@ -189,7 +189,7 @@ def test_a_job_that_cannot_fit_is_refused(monkeypatch):
 def test_free_memory_changes_nothing(scene, monkeypatch, assert_same):
     expected = DeepMatching()(*scene[:2])
     monkeypatch.setattr(runs, "_CPU_BUDGET", 1)
-    assert len(runs.split_batch(scene.image0, runs.Cost(1000, 0, str))) == 3
+    assert len(runs.split_batch(scene.image0, runs.Cost(1000, 0, str)).slices) == 3
     assert_same(DeepMatching()(*scene[:2]), expected)
 
 
