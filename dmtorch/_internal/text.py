@@ -1,5 +1,7 @@
 """Reads text files as editors and spreadsheets save them."""
 
+import re
+
 from dmtorch._internal.files import FilePath
 
 # A few numbers are too little to tell other code pages apart.
@@ -12,7 +14,7 @@ def decode(data: bytes, name: FilePath) -> str:
 
     # The library ranks readings as prose, and a table is none. Its right reading is the one nearest to ASCII.
     readings = map(str, from_bytes(data, cp_isolation=_ENCODINGS, threshold=100, preemptive_behaviour=False))
-    text = min(readings, key=lambda text: ("\0" in text, len(text) - len(text.encode("ascii", "ignore"))), default="\0")
+    text = min(readings, key=lambda text: len(re.sub(r"[ -~\t\r\n]+", "", text)), default="\0")
     if "\0" in text:
         raise ValueError(f"{name}: holds binary data, not text")
     # Joined files carry byte-order marks in the middle, and DOS tools end a file with Ctrl-Z.
