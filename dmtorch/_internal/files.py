@@ -75,11 +75,12 @@ class Inputs:
     """The files that a command reads, under whatever names or links they are reached."""
 
     def __init__(self, paths: Iterable[FilePath]) -> None:
-        self._known = {mark for path in paths for mark in _marks(path)}
+        self._known = {mark for path in set(paths) for mark in _marks(path)}
+        self._lacks_some = any(isinstance(mark, str) for mark in self._known)  # Only then can a new file be an input.
 
     def protect(self, output: FilePath) -> None:
         """Refuse an `output` that would replace one of them."""
-        if not self._known.isdisjoint(_marks(output)):
+        if (self._lacks_some or Path(output).exists()) and not self._known.isdisjoint(_marks(output)):
             raise ValueError(f"{os.fspath(output)}: is already an input of this command; choose another name")
 
 

@@ -60,7 +60,7 @@ class Preset:
             raise ValueError(f"{path}: not valid TOML: {error}") from None
         version = result.tables.get("format", FORMAT)
         if version != FORMAT:
-            raise result._error("format", f"this version of dmtorch reads format {FORMAT}, got {version!r}")
+            raise result.error("format", f"this version of dmtorch reads format {FORMAT}, got {version!r}")
         result._check_keys(result.tables, ("format", "matching", "flow"), "the top level")
         for name in ("matching", "flow"):
             result.table(name)  # Refuses any other value.
@@ -74,7 +74,7 @@ class Preset:
             if table is None:
                 return None
             if not isinstance(table, dict):
-                raise self._error(key, f"{name} must be a table, [{name}], got {table!r}")
+                raise self.error(key, f"{name} must be a table, [{name}], got {table!r}")
         return dict(table)
 
     def build(
@@ -95,14 +95,15 @@ class Preset:
                 raise
             if culprits := [f"{word}={keywords[word]!r}" for word in keywords if word in others]:
                 raise ValueError(f"{culprits[0]} does not go with the preset {self.path.stem!r}: {error}") from None
-            raise self._error(key, str(error).replace("True or False", "true or false, without quotes")) from None
+            raise self.error(key, str(error).replace("True or False", "true or false, without quotes")) from None
 
     def _check_keys(self, table: dict[str, Any], known: Iterable[str], where: str) -> None:
         for key in table:
             if key not in known:
-                raise self._error(key, f"unknown key {key!r} in {where}; {nearest(key, known)}")
+                raise self.error(key, f"unknown key {key!r} in {where}; {nearest(key, known)}")
 
-    def _error(self, key: str, message: str) -> ValueError:
+    def error(self, key: str, message: str) -> ValueError:
+        """One that names the file, and the line of `key`."""
         found = re.search(rf"^[^#\n]*(?<!\w){re.escape(key)}[\"']?\s*[=\].]", self.text, re.MULTILINE)
         line = self.text.count("\n", 0, found.start()) + 1 if found else 1
         return ValueError(f"{self.path}, line {line}: {message}")

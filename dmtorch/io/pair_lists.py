@@ -3,6 +3,7 @@
 import os
 import re
 from functools import cache, partial
+from itertools import chain
 from pathlib import Path
 
 from dmtorch._internal import limits
@@ -21,20 +22,25 @@ def read_pair_list(path: Path) -> list[tuple[Path, Path]]:
     Titles and a header may come before the pairs, and other columns, such as an id, before or between the paths.
     """
     files, data = _Files(path.parent), limits.read_limited(path, limits.TABLE_BYTES)
-    lines = list(split_lines(data, path, files.merit, holds_paths=True))
-    # A commented-out pair has a picture that exists only without the mark, or a field more than the others.
-    plain = [line for line in lines if not line.comment]
-    model = next((line for line in plain if files.merit(line.fields)), plain[-1] if plain else None)
-    lines = [line for line in lines if not line.comment or files.fits(line, model)]
-    start = next((i for i, line in enumerate(lines) if files.begin_with(line)), None)
-    if start is None:
+    lines, top = split_lines(data, path, files.merit, holds_paths=True), []
+    for line in lines:
+        top.append(line)
+        if not line.comment and files.merit(line.fields):
+            break
+    model = next((line for line in reversed(top) if not line.comment), None)
+    kept, above = (line for line in chain(top, lines) if not line.comment or files.fits(line, model)), []
+    for first in kept:
+        if files.begin_with(first):
+            break
+        above.append(first)
+    else:
         raise ValueError(f"{path}: the list holds no pairs of image paths")
-    first, names = lines[start].fields, lines[start - 1].fields if start and not lines[start - 1].holds_sentence else []
-    columns = _choose(files.pictures(first), names if len(names) == len(first) else [])
-    for line in lines[:start]:
-        if len(line.fields) == len(first) and all(_FILE_NAME.search(line.field(column)) for column in columns):
+    names = above[-1].fields if above and not above[-1].holds_sentence else []
+    columns = _choose(files.pictures(first.fields), names if len(names) == len(first.fields) else [])
+    for line in above:
+        if line.shape == first.shape and all(_FILE_NAME.search(line.field(column)) for column in columns):
             raise ValueError(f"{path}, line {line.number}: expected a header or two images, got {line.text.strip()!r}")
-    return [_pair(path, files, line, columns) for line in lines[start:] if line.fields != names]
+    return [_pair(path, files, line, columns) for line in chain([first], kept) if line.fields != names]
 
 
 class _Files:
@@ -62,7 +68,10 @@ class _Files:
         return len(self.pictures(line.fields)) > (line.separator == " " and len(line.text.split()) > 3)
 
     def fits(self, line: Line, model: Line | None) -> bool:
-        """Whether a line that begins like a comment is a row, as `model` is or heads."""
+        """Whether a line that begins like a comment is a row, like `model` or below it.
+
+        A commented-out pair has a field more, or a picture that exists only without the mark.
+        """
         columns = self.pictures(line.fields)
         if len(columns) < 2 or columns[0] == 0:
             return len(columns) > 1 and self.find(line.fields[0])[1]

@@ -186,7 +186,7 @@ class Table:
         if not _counts(values, least=(1 if self._needed > 3 else 2) if from_start else 3):
             return False
         if self._needed == 3:
-            return from_start or bool(self.header)
+            return True
         last = self.column(self.width - 1)
         if self._needed == 4 and self.width - column == 5 and all(v is not None and 0 <= v <= 1 for v in last):
             return False  # The last column is a score, so this one is needed.

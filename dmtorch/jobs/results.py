@@ -78,14 +78,15 @@ class Results:
 
         If the names of several sequences collide, each gets a folder of its own.
         """
-        self._by_folder = len({self.files(*pair).name for pair in labels}) < len(labels)
-        seen: set[Path] = set()
+        if any(first.folder for first, _ in labels):
+            self._by_folder = len({self.files(*pair).name for pair in labels}) < len(labels)
+        seen: set[str] = set()
         for pair in labels:
             files = self.files(*pair)
             for path in files.paths.values():
-                if path in seen:
+                if str(path) in seen:
                     raise ValueError(f"{path}: two pairs would have this name; add {{next}} or {{index}} to --pattern")
-                seen.add(path)
+                seen.add(str(path))
             record = self._record(files)
             self.begun |= {pair[0].pair} if record.get("finished") else set()
             self.viz_scale = self.viz_scale or record.get("viz_scale")

@@ -47,7 +47,11 @@ class Setup:
         for declared in (tables.get(name, {}).get("input_range") for name in ("flow", "matching")):
             if isinstance(declared, list) or declared == "imagenet":
                 self._shared["input_range"] = None
-            if isinstance(span := check_input_range(None if declared == "none" else declared), tuple) and span[1] > 1:
+            try:
+                span = check_input_range(None if declared == "none" else declared)
+            except (TypeError, ValueError) as error:
+                raise preset.error("input_range", str(error)) from None
+            if isinstance(span, tuple) and span[1] > 1:
                 self.input_range = self.input_range or span
         self.input_range = check_range("--input-range", self.input_range)
         self._scaling = Scaling(self.input_range)

@@ -134,6 +134,7 @@ def test_what_is_ambiguous_is_refused(text, message):
         "H = [1.5 0 5;\n0.25 2 -6;\n0.001 0 1];\n",
         table("V3,V2,V1", ",", rows=[row[::-1] for row in MATRIX]),
         table("", ",", "012", MATRIX),
+        table("", ",", "567", MATRIX),
         table('"V1" "V2" "V3"', " ", ['"1"', '"2"', '"3"'], MATRIX),
         table("row,first column,second column,third column", ",", "xyw", MATRIX),
         table("Homography from 1 to 2\n", ";", rows=MATRIX).replace(".", ","),

@@ -8,6 +8,7 @@ from dmtorch._internal.presets import preset_names
 from dmtorch.evaluation.datasets import read_homography
 from dmtorch.io import read_matches, write_matches
 from dmtorch.io.pair_lists import read_pair_list
+from dmtorch.io.tracks import read_queries
 
 ENCODINGS = {
     "plain": str.encode,
@@ -82,6 +83,14 @@ def test_errors_name_the_file_and_line(path, reader, content, message):
         reader(path)
 
 
+@pytest.mark.parametrize("reader", [read_matches, read_homography, read_pair_list, read_queries])
+def test_limits_of_tables(path, reader):
+    for text, cause in (("\n" * 5_000_001, "5,000,001 lines"), ("1 " * 5000, "5,000 columns")):
+        path.write_text(text)
+        with pytest.raises(ValueError, match=rf"file\.txt: {cause} is above the limit"):
+            reader(path)
+
+
 def test_match_files_round_trip(scene, path):
     matches = DeepMatching(refine=True)(scene.image0[:1], scene.image1[:1])
     write_matches(path, matches)
@@ -122,6 +131,10 @@ def test_preset_files(path, form):
         ("[matching]\nrefine = 'True'", "line 2: refine must be true or false, without quotes"),
         ("[flow]\nalpha = ", "not valid TOML"),
         ("format = 2", "line 1: .*reads format 1, got 2"),
+        ('flow = "fast"', "line 1: flow must be a table"),
+        pytest.param("a" + ".a" * 30000 + " = 1", "30,000 levels of nesting is above the limit of 16", id="dots"),
+        pytest.param("a = " + "[" * 5000, "5,000 levels of nesting", id="brackets"),
+        pytest.param("#" * 300_000, "300,000 bytes is above the limit of 262,144", id="size"),
     ],
 )
 def test_bad_presets(path, text, message):
