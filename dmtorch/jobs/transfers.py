@@ -17,7 +17,8 @@ class Transfers:
         self.overlap = device.type == "cuda"
         if self.overlap:  # Each thread has its own current GPU.
             device = torch.device("cuda", torch.cuda.current_device() if device.index is None else device.index)
-            self._inward, self._outward = torch.cuda.Stream(device), torch.cuda.Stream(device)
+            # Torch hands out each priority's 32 streams in turn. A capture on one of ours would take in the copies.
+            self._inward, self._outward = (torch.cuda.Stream(device, priority=-1) for _ in range(2))
         self.device = device
 
     def upload(self, items: list[list[Tensor]]) -> Callable[[], list[Tensor]]:

@@ -90,7 +90,7 @@ def install_second_gpu(monkeypatch, captures):
 class Stream:
     """Puts off its copies for as long as a real one might: until somebody waits for them. It is its own event."""
 
-    def __init__(self, device=None):
+    def __init__(self, device=None, priority=0):
         self.copies, self.awaited = [], []
 
     def record_event(self):

@@ -11,8 +11,11 @@ from torch import nn
 
 import dmtorch
 from dmtorch._internal import memory
-from dmtorch.jobs import pipeline
+from dmtorch.cli.main import main
+from dmtorch.jobs import batch, pipeline
 from dmtorch.training import graphed, pseudo_labels
+
+CUDA = torch.device("cuda")
 
 
 @pytest.fixture(params=["cpu", "cuda"])
@@ -148,7 +151,7 @@ def test_commands_replay_like_batches_and_blame_the_right_pair(images, on_gpu, m
         calls.append(len(batches[0]))
         return model(*batches)
 
-    results = [result for _, result in pipeline.in_batches(enumerate(pairs), compute, torch.device("cuda"), 2)]
+    results = [result for _, result in pipeline.in_batches(enumerate(pairs), compute, CUDA, 2)]
     assert str(results.pop(9)).startswith("image0 must lie in [0, 1]")
     assert all(map(torch.equal, results, expected[:9] + expected[10:]))
     assert calls.count(2) == 3  # Of five batches: the first, and the second before and in its capture.
@@ -160,3 +163,22 @@ def test_commands_go_on_if_a_capture_fails(monkeypatch):
     install_second_gpu(monkeypatch, [])
     compute = pipeline._GraphedOnRepeat(lambda x: x + x.item())
     assert [compute(torch.tensor([i])).item() for i in range(3)] == [0, 2, 4]
+
+
+def test_batch_writes_the_same_files_from_a_graph(images, on_gpu, tmp_path, monkeypatch):
+    def files(folder, *options):
+        words = ["batch", tmp_path / "clip", "-o", folder, "--preset", "realtime", "--confidence", "--device", device]
+        assert main([*map(str, words), *options]) == 0
+        return {path.name: path.read_bytes() for path in folder.iterdir() if path.is_file()}
+
+    device, captures = on_gpu
+    (tmp_path / "clip").mkdir()
+    for i in range(5):
+        dmtorch.io.write_image(tmp_path / "clip" / f"{i}.png", images[0].roll(i * i, 3).cpu())
+    expected = files(tmp_path / "eager", "--batch-size", "4")
+    if device.type == "cpu":
+        monkeypatch.setattr(pipeline, "Transfers", lambda _, real=pipeline.Transfers: real(device))
+        monkeypatch.setattr(batch, "in_batches", lambda *given: pipeline.in_batches(*given[:2], CUDA, *given[3:]))
+    assert files(tmp_path / "replayed", "--batch-size", "1") == expected
+    assert len(expected) >= 8
+    assert len(captures) == 1

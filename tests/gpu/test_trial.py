@@ -10,6 +10,7 @@ from importlib import import_module
 import pytest
 import torch
 from emulator import emulated
+from stand_ins import install_graphs, install_second_gpu
 
 from dmtorch.ops.image.halve.definition import halve
 
@@ -78,3 +79,33 @@ def test_each_launch_of_triton_gets_its_limits(trial, settings):
     kernel = rows["image.halve.cuda._halve"]
     assert kernel["bandwidth_ms"] == pytest.approx(planes.nbytes * 5 / 4)
     assert kernel["limit_ms"] == kernel["arithmetic_ms"] > kernel["bandwidth_ms"]
+
+
+def test_the_steps_for_a_gpu_run_over_the_stand_ins(trial, settings, monkeypatch):
+    class Event:
+        def __init__(self, enable_timing):
+            self.synchronize = lambda: None
+
+        def record(self):
+            self.time = time.perf_counter()
+
+        def elapsed_time(self, later):
+            return 1e3 * (later.time - self.time)
+
+    install_graphs(monkeypatch)
+    install_second_gpu(monkeypatch, captures := [])
+    stand_ins = {"Event": Event, "_sleep": abs, "reset_peak_memory_stats": list, "max_memory_allocated": lambda: 1e9}
+    for name, stand_in in stand_ins.items():
+        monkeypatch.setattr(torch.cuda, name, stand_in)
+    monkeypatch.setattr(trial.Settings, "on_gpu", True)
+    monkeypatch.setattr(trial.Settings, "sizes", [(40, 48)])
+    monkeypatch.setattr(trial.throughput, "METHODS", ["realtime"])
+    sections = {}
+    for name in ("speed", "slowest", "late-errors", "agreement-realtime"):
+        sections[name] = {"rows": list(trial.SECTIONS[name](settings)), "trouble": None}
+    said = trial.summary({"sections": sections, "versions": "", "device": "cuda:0", "on_gpu": True})
+    for line in ("| realtime | graph |", "graph at batch 2", "| speed | 1 of 1 | ok", "| late-errors | 4 of 4 | ok"):
+        assert line in said
+    assert "FAILED" not in said
+    assert sum("limit_ms" in row for row in sections["slowest"]["rows"]) == 20
+    assert len(captures) == 4
