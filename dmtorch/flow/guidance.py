@@ -10,7 +10,7 @@ from dmtorch._internal.configurable import Configurable, rule
 from dmtorch.flow.additions.cross_check import cross_checked
 from dmtorch.flow.additions.geodesic import Cells
 from dmtorch.flow.additions.interpolation import interpolated
-from dmtorch.flow.additions.planes import PLANE_STRIDE, planar_motion, tempered
+from dmtorch.flow.additions.planes import PLANE_STRIDE, planar_motion, scaled_by_fit
 from dmtorch.flow.additions.rematch import rematched
 from dmtorch.flow.guide import Guide
 from dmtorch.flow.match_weights import ends_of, smoothed_pair
@@ -78,7 +78,7 @@ class Guidance(Configurable):
 
         with no_autocast(first.image.device):
             statistics = measured(backend, first, second).statistics if self.verify else first.statistics
-            pair = smoothed_pair(backend, *images, grey, statistics and statistics.tint)
+            pair = smoothed_pair(backend, *images, grey, statistics and statistics.grey_mix)
             matches, prior, trust = self._weigh(backend, pair, matches, statistics)  # Section 4.3. The rest is added.
 
             base = start = None
@@ -93,7 +93,7 @@ class Guidance(Configurable):
                 matches = replace(matches, valid=valid)
             if self.interpolation is not None:
                 start = interpolated(backend, self.interpolation, images[0], matches, trust, start_size)
-                base = None if base is None else tempered(backend, base, start)
+                base = None if base is None else scaled_by_fit(backend, base, start)
         return Guide(prior, start, base)
 
     def _weigh(

@@ -74,7 +74,7 @@ def image_pyramid(
     statistics = first.statistics
     shrinkage = image0.shape[2] * image0.shape[3] / (sizes[0][0] * sizes[0][1])
     sigma = math.sqrt(sigma**2 + _NATIVE_BLUR**2 * (shrinkage - 1)) if shrinkage > 1 else sigma
-    pair = smooth(backend, image0, image1, *sizes[0], sigma, grey, statistics and statistics.tint)
+    pair = smooth(backend, image0, image1, *sizes[0], sigma, grey, statistics and statistics.grey_mix)
     colours = smooth(backend, image0, None, *sizes[0], sigma, False) if colour else None
     shares = None
     if masks[0] is not None or masks[1] is not None:

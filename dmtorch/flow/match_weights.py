@@ -14,9 +14,9 @@ def ends_of(matches: Matches, dtype: torch.dtype) -> tuple[Tensor, Tensor, Tenso
     return matches.keypoints0.to(dtype), matches.keypoints1.to(dtype), matches.valid
 
 
-def smoothed_pair(backend: str, image0: Tensor, image1: Tensor, grey: bool, tint: Tensor | None = None) -> Tensor:
+def smoothed_pair(backend: str, image0: Tensor, image1: Tensor, grey: bool, grey_mix: Tensor | None = None) -> Tensor:
     """Two images that are `alike`, as `match_weights` compares them: (B, 2 C, H, W) on a 0 to 255 scale.
 
     If `grey`, C is 1.
     """
-    return smooth(backend, image0, image1, *image0.shape[2:], _SIGMA, grey, tint)
+    return smooth(backend, image0, image1, *image0.shape[2:], _SIGMA, grey, grey_mix)

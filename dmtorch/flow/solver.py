@@ -23,10 +23,10 @@ from dmtorch.flow.schedule import Size, level_weights, resize_flow, solver_cost,
 from dmtorch.matching.frames import DescribedFrame, prepare
 from dmtorch.ops.backends.registry import BACKENDS, no_autocast, resolve_backend
 from dmtorch.ops.image.resize.definition import zoom
+from dmtorch.ops.solver.adapt_energy.definition import adapt_energy
 from dmtorch.ops.solver.linearize.definition import linearize
 from dmtorch.ops.solver.relax.definition import relax
 from dmtorch.ops.solver.sharpen.definition import SPACINGS, sharpen
-from dmtorch.ops.solver.solver_traits.definition import solver_traits
 from dmtorch.ops.solver.splat.definition import splat
 from dmtorch.ops.solver.subtract_base.definition import subtract_base
 
@@ -215,26 +215,26 @@ class VariationalSolver(Configurable):
         weights: Tensor,
         level: int,
     ) -> Tensor:
-        traits = None
+        adaptation = None
         if images.statistics is not None:
             with untracked():
-                traits = solver_traits(backend, images.pair, flow, base, images.statistics.levels)
-        relative = self._minimise(backend, images, traits, prior, flow, base, weights)
+                adaptation = adapt_energy(backend, images.pair, flow, base, images.statistics.levels)
+        relative = self._minimise(backend, images, adaptation, prior, flow, base, weights)
         # Matches that weigh the same at every level are let go in one more pass.
         if level == 0 and self.beta_decay == 0:
             flow, prior = _plus(relative, base), torch.zeros_like(prior)
-            relative = self._minimise(backend, images, traits, prior, flow, base, weights)
+            relative = self._minimise(backend, images, adaptation, prior, flow, base, weights)
         if self.median_radius and level % 2 == 0:
             relative = median_filtered(backend, images, _plus(relative, base), relative, self.median_radius)
         for spacing in SPACINGS[: self.sharpen]:
-            relative = sharpen(backend, relative, images.colour, spacing, traits)
+            relative = sharpen(backend, relative, images.colour, spacing, adaptation)
         return _plus(relative, base)
 
     def _minimise(
         self,
         backend: str,
         images: LevelImages,
-        traits: Tensor | None,
+        adaptation: Tensor | None,
         prior: Tensor,
         flow: Tensor,
         base: Tensor | None,
@@ -242,7 +242,7 @@ class VariationalSolver(Configurable):
     ) -> Tensor:
         """Warp once, and minimise the linearised energy. Gives the flow less the `base`."""
         colour = isinstance(self.delta, Tensor) or self.delta > 0
-        terms, local = linearize(backend, images.pair, flow, self.kappa, colour, traits)
+        terms, local = linearize(backend, images.pair, flow, self.kappa, colour, adaptation)
         if images.masked is not None:
             terms, local = terms * images.seen(backend, flow), local.where(images.has_edges(backend), 1)
         if base is not None:

@@ -18,7 +18,7 @@ class Statistics(NamedTuple):
     """The results of `image_statistics`: an image's noise and contrast, and the mix of channels that shows it best."""
 
     levels: Tensor
-    tint: Tensor
+    grey_mix: Tensor
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,7 +13,7 @@ from dmtorch.flow import EdgeAwareInterpolation
 from dmtorch.flow.additions.cross_check import confirmed_by
 from dmtorch.flow.additions.geodesic import Cells, Neighbourhood
 from dmtorch.flow.additions.interpolation import fit_motions
-from dmtorch.flow.additions.planes import planar_motion, tempered
+from dmtorch.flow.additions.planes import planar_motion, scaled_by_fit
 from dmtorch.flow.guidance import Guidance
 from dmtorch.flow.match_weights import ends_of, smoothed_pair
 from dmtorch.matching.frames import prepared
@@ -170,7 +170,7 @@ def test_the_base_is_kept_as_far_as_it_explains_the_start(backend):
     for size in ((64, 96), (22, 20)):
         scales = torch.tensor([(size[1] - 1) / 95, (size[0] - 1) / 63])[:, None, None]
         resized = F.interpolate(start, size, mode="bilinear", align_corners=True) * scales
-        assert (tempered(backend, base, resized) / base)[:, 0, 0, -1].tolist() == [1, 0.5, 0, 0]
+        assert (scaled_by_fit(backend, base, resized) / base)[:, 0, 0, -1].tolist() == [1, 0.5, 0, 0]
 
 
 def test_gradients_of_the_guide_are_exact(shifted):

@@ -9,7 +9,7 @@ from dmtorch._internal.transforms import untracked
 from dmtorch.flow.levels import LevelImages, image_pyramid
 from dmtorch.matching.frames import DescribedFrame
 from dmtorch.ops.image.convolve.definition import convolve
-from dmtorch.ops.solver.cost_saving.definition import CELL, cost_saving
+from dmtorch.ops.solver.data_cost_gap.definition import CELL, data_cost_gap
 from dmtorch.ops.solver.linearize.definition import linearize
 
 # A cell is judged by the cells this near to it, and equally by a wider window, which decides where the image is flat.
@@ -69,7 +69,7 @@ def better_of(
     """
     with untracked():
         (images,) = image_pyramid(backend, first, second, [first.size], sigma, 0, grey=True, colour=False)
-        saving = cost_saving(backend, *(_terms(backend, images, candidate) for candidate in (flow, rival)))
+        saving = data_cost_gap(backend, *(_terms(backend, images, candidate) for candidate in (flow, rival)))
         near, wide = (convolve(backend, saving, *2 * [[1 / (2 * r + 1)] * (2 * r + 1)]) for r in (_NEAR, _WIDE))
         wins = near + wide > -2 * head_start * CELL**2
     return flow.lerp(rival, _enlarged(wins.to(flow.dtype), CELL, (flow.shape[2], flow.shape[3])))

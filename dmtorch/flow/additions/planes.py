@@ -7,7 +7,7 @@ instead, it prefers the flow of a plane, also where the data term is silent.
 from torch import Tensor
 
 from dmtorch.flow.additions.geodesic import Cells, Neighbourhood
-from dmtorch.ops.fitting.base_share.definition import base_share
+from dmtorch.ops.fitting.planar_share.definition import planar_share
 from dmtorch.ops.fitting.planes.definition import REGRESSORS, agree_planes, planar_flow, plane_variables, solve_planes
 
 PLANE_STRIDE = 32
@@ -31,6 +31,6 @@ def planar_motion(cells: Cells, weights: Tensor) -> Tensor:
     return planar_flow(backend, models, *size, cells.stride)
 
 
-def tempered(backend: str, base: Tensor, start: Tensor) -> Tensor:
+def scaled_by_fit(backend: str, base: Tensor, start: Tensor) -> Tensor:
     """`base`, scaled down for each pair in which it explains little of the flow `start`, as among separate objects."""
-    return base * base_share(backend, base.detach(), start.detach().to(base.dtype))[:, None, None, None]
+    return base * planar_share(backend, base.detach(), start.detach().to(base.dtype))[:, None, None, None]

@@ -78,8 +78,8 @@ class OrientedGradients(Configurable):
         taps = gaussian(self.image_sigma), gaussian(self.gradient_sigma), gaussian(self.output_sigma)
         backend = resolve_backend(self.backend, images.device)
         images = images if images.dtype == torch.uint8 else images.float()
-        tint = image_statistics(backend, images.detach())[1] if self.colour and images.shape[1] > 1 else None
-        levels = grey(backend, images, tint)
+        grey_mix = image_statistics(backend, images.detach())[1] if self.colour and images.shape[1] > 1 else None
+        levels = grey(backend, images, grey_mix)
         early = min(self.shrink_first, whole("downscale", downscale, 0))
         for _ in range(early):
             levels = halve(backend, levels)

@@ -13,12 +13,12 @@ from dmtorch.ops.fitting.affine.definition import (
     solve_affine,
     solve_affine_backward,
 )
-from dmtorch.ops.fitting.base_share.definition import base_share
 from dmtorch.ops.fitting.bin_matches.definition import bin_matches
 from dmtorch.ops.fitting.cell_edges.definition import cell_edges, cell_edges_backward
 from dmtorch.ops.fitting.local_moments.definition import local_moments, local_moments_backward
 from dmtorch.ops.fitting.match_filters.definition import cross_check, merge_matches, stay_in_view
 from dmtorch.ops.fitting.match_weights.definition import match_weights, match_weights_backward
+from dmtorch.ops.fitting.planar_share.definition import planar_share
 from dmtorch.ops.fitting.planes.definition import (
     REGRESSORS,
     agree_planes,
@@ -74,7 +74,7 @@ def fitting_samples(generator: torch.Generator, height: int, width: int) -> Iter
     # Noise that leaves the pairs different shares of the base, which is large enough for the grid.
     base = blur(noise(2, 2 * height + 40, 2 * width + 70), gaussian(4))
     rough = base + torch.tensor([1.8, 1.5]).view(-1, 1, 1, 1) * blur(like(base), gaussian(4))
-    yield Sample(base_share, (base, rough[..., ::2, ::2] / 2), 0)
+    yield Sample(planar_share, (base, rough[..., ::2, ::2] / 2), 0)
     yield Sample(merge_matches, (flow, end, scores, valid, points(_COUNT), like(scores), like(scores) > 0), 1e-5)
 
     matches = torch.where(valid[..., None], start, torch.nan), end, valid

@@ -41,9 +41,9 @@ def image_samples(generator: torch.Generator, height: int, width: int) -> Iterat
     yield Sample(resize, (noise(1, height, width), (height + 4) // 5, (width + 2) // 3, [1.0, 1.0]), 1e-5)
 
     points = (1.1 * torch.rand(BATCH, 150, 2, generator=generator) - 0.05) * torch.tensor([width, height]) - 0.5
-    tint = torch.tensor([[0.25, -0.5, 0.25], [0, 0, 0]])
-    yield Sample(smooth, (*images, *smaller, 1.1, True, tint), 1e-5)
-    yield Sample(to_grey, (images[0], tint), 1e-6)
+    grey_mix = torch.tensor([[0.25, -0.5, 0.25], [0, 0, 0]])
+    yield Sample(smooth, (*images, *smaller, 1.1, True, grey_mix), 1e-5)
+    yield Sample(to_grey, (images[0], grey_mix), 1e-6)
     stained = torch.cat([images[0, :, :1], 0.9 - 0.9 * images[0, :, :1], 0.1 * images[1, :, :1]], dim=1)
     yield Sample(image_statistics, (stained,), 0)
     yield Sample(image_statistics, ((images[0, :, :1] * 255 * (torch.arange(width) > 12)).byte(),), 0)

@@ -23,7 +23,7 @@ def _cross_check(
     reverse1: ndarray,
     scores: ndarray,
     valid: ndarray,
-    speakers: ndarray,
+    leaders: ndarray,
     height: int,
     width: int,
     stride: int,
@@ -33,13 +33,13 @@ def _cross_check(
     for n in range(len(scores)):
         if scores[n] > 0 and inside(reverse0[n, 0], reverse0[n, 1], height, width):
             cell = cell_of(reverse0[n, 0], reverse0[n, 1], height, width, stride)
-            if speakers[cell] < 0 or scores[n] > scores[speakers[cell]]:
-                speakers[cell] = n
+            if leaders[cell] < 0 or scores[n] > scores[leaders[cell]]:
+                leaders[cell] = n
     for n in range(len(valid)):
-        speaker, miss = speakers[cell_of(keypoints1[n, 0], keypoints1[n, 1], height, width, stride)], 0.0
-        if speaker >= 0 and not own_scores[n] - scores[speaker] > margin:
+        leader, miss = leaders[cell_of(keypoints1[n, 0], keypoints1[n, 1], height, width, stride)], 0.0
+        if leader >= 0 and not own_scores[n] - scores[leader] > margin:
             for k in range(2):
-                miss += (keypoints1[n, k] - keypoints0[n, k] + (reverse1[speaker, k] - reverse0[speaker, k])) ** 2
+                miss += (keypoints1[n, k] - keypoints0[n, k] + (reverse1[leader, k] - reverse0[leader, k])) ** 2
             valid[n] &= miss < tolerance**2
 
 
@@ -61,8 +61,8 @@ def cross_check(
     for pair in zip(
         *map(array, (keypoints0, keypoints1, scores, reverse0, reverse1, reverse_scores, out)), strict=True
     ):
-        speakers = np.full(area, -1, np.int64)
-        _cross_check(*pair, speakers, height, width, stride, tolerance, margin)
+        leaders = np.full(area, -1, np.int64)
+        _cross_check(*pair, leaders, height, width, stride, tolerance, margin)
     return out
 
 

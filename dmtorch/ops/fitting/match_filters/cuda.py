@@ -28,8 +28,8 @@ def _elect(
     x, y = _point(reverse0, b * count + n, live)
     score = tl.load(scores + b * count + n)
     key = score.to(tl.int32, bitcast=True).to(tl.int64) << 32 | (count - n)
-    speaks = live & (score > 0) & inside(x, y, height, width)
-    tl.atomic_max(keys + b * area + cell_of(x, y, height, width, stride), key, mask=speaks, sem="relaxed")
+    counts = live & (score > 0) & inside(x, y, height, width)
+    tl.atomic_max(keys + b * area + cell_of(x, y, height, width, stride), key, mask=counts, sem="relaxed")
 
 
 @kernel
@@ -55,8 +55,8 @@ def _cross_check(
     slot = b * count + n
     start, end = _point(keypoints0, slot, live), _point(keypoints1, slot, live)
     key = tl.load(keys + b * area + cell_of(end[0], end[1], height, width, stride))
-    speaker = (b + 1) * reverse_count - key.to(tl.int32)
-    there, back = _point(reverse0, speaker, key > 0), _point(reverse1, speaker, key > 0)
+    leader = (b + 1) * reverse_count - key.to(tl.int32)
+    there, back = _point(reverse0, leader, key > 0), _point(reverse1, leader, key > 0)
     miss_x, miss_y = end[0] - start[0] + (back[0] - there[0]), end[1] - start[1] + (back[1] - there[1])
     lead = tl.load(scores + slot) - (key >> 32).to(tl.int32).to(tl.float32, bitcast=True)
     confirmed = (key == 0) | (lead > margin) | (miss_x * miss_x + miss_y * miss_y < tolerance * tolerance)

@@ -32,21 +32,21 @@ def cross_check(
 ) -> Tensor:
     """`valid` without the matches whose target is matched back more than `tolerance` pixels from their start.
 
-    The reverse match that speaks for a cell of `stride` pixels is the first with the best positive score. One that
+    The leader of a cell of `stride` pixels is its first reverse match with the best positive score. One that
     lost its own reciprocal check is still a second opinion. A match to a cell without any is kept, and so is one
-    whose score exceeds the speaker's by `margin`: the reverse search has simply missed it.
+    whose score exceeds the leader's by `margin`: the reverse search has simply missed it.
     """
     (batch, count), (rows, columns) = reverse_scores.shape, grid_size(height, width, stride)
     slots = torch.arange(count, dtype=torch.int32, device=valid.device)
-    speaks = (reverse_scores > 0) & inside(reverse0, height, width)
-    cells = torch.where(speaks, cell_of(reverse0, height, width, stride), rows * columns + slots)
+    counts = (reverse_scores > 0) & inside(reverse0, height, width)
+    cells = torch.where(counts, cell_of(reverse0, height, width, stride), rows * columns + slots)
     best = reverse_scores.new_zeros(batch, rows * columns + count).scatter_reduce(1, cells, reverse_scores, "amax")
-    leaders = torch.where(reverse_scores == best.gather(1, cells), slots, count)
-    speakers = torch.full_like(best, count, dtype=torch.int32).scatter_reduce(1, cells, leaders, "amin")
+    firsts = torch.where(reverse_scores == best.gather(1, cells), slots, count)
+    leaders = torch.full_like(best, count, dtype=torch.int32).scatter_reduce(1, cells, firsts, "amin")
     target = cell_of(keypoints1, height, width, stride)
-    speaker = speakers.gather(1, target).long()
-    back = torch.nn.functional.pad(reverse1 - reverse0, (0, 0, 0, 1)).gather(1, speaker[..., None].expand(-1, -1, 2))
-    unopposed = (speaker == count) | (scores - best.gather(1, target) > margin)
+    leader = leaders.gather(1, target).long()
+    back = torch.nn.functional.pad(reverse1 - reverse0, (0, 0, 0, 1)).gather(1, leader[..., None].expand(-1, -1, 2))
+    unopposed = (leader == count) | (scores - best.gather(1, target) > margin)
     return valid & (unopposed | (((keypoints1 - keypoints0 + back) ** 2).sum(2) < tolerance**2))
 
 

@@ -137,14 +137,14 @@ def _examine(
 
 
 @kernel
-def _elect(rows: ndarray, usable: ndarray, findings: ndarray, speakers: ndarray, height: int, width: int) -> None:
-    for cell in range(len(speakers)):
-        speakers[cell] = -1
+def _elect(rows: ndarray, usable: ndarray, findings: ndarray, leaders: ndarray, height: int, width: int) -> None:
+    for cell in range(len(leaders)):
+        leaders[cell] = -1
     for n in range(len(rows)):
         if usable[n] and findings[_RANK, n] > 0:
             cell = cell_of(rows[n, 0], rows[n, 1], height, width, CELL)
-            if speakers[cell] < 0 or findings[_RANK, n] >= findings[_RANK, speakers[cell]]:
-                speakers[cell] = n
+            if leaders[cell] < 0 or findings[_RANK, n] >= findings[_RANK, leaders[cell]]:
+                leaders[cell] = n
 
 
 @inline
@@ -175,7 +175,7 @@ def _decide(
     levels: ndarray,
     given: tuple,
     findings: ndarray,
-    speakers: ndarray,
+    leaders: ndarray,
     outputs: tuple,
     room: ndarray,
     ring: ndarray,
@@ -190,8 +190,8 @@ def _decide(
         column, present = to_int(min(max(x + 0.5, 0), width - 1) * (1 / CELL)), zero
         for k in range(RING):
             cell = min(max(row + _OFFSETS[k, 0], 0), down - 1) * across
-            speaker = gather(speakers, cell + min(max(column + _OFFSETS[k, 1], 0), across - 1))
-            move, exists = _moves(rows, max(speaker, 0)), where(speaker >= 0, zero + 1, 0)
+            leader = gather(leaders, cell + min(max(column + _OFFSETS[k, 1], 0), across - 1))
+            move, exists = _moves(rows, max(leader, 0)), where(leader >= 0, zero + 1, 0)
             for field in range(4):
                 store(ring, (k, field, 0), move[field])
             store(ring, (k, 4, 0), exists)
@@ -222,14 +222,14 @@ def verify_matches(
     pairs, noise, slots = array(smooth), array(levels), padded(usable.shape[1])
     given, verified = (list(zip(*map(array, fields), strict=True)) for fields in ((rows, trust, usable), outputs))
     findings, cells = scratch((batch, 3, slots), pairs.dtype), grid_size(height, width, CELL)
-    speakers = scratch((batch, cells[0] * cells[1]), np.int32)
+    leaders = scratch((batch, cells[0] * cells[1]), np.int32)
 
     def room() -> ndarray:
         return scratch((2, planes // 2, _AREA, LANES), pairs.dtype)
 
     def decide(b: int, *span: int) -> None:
         ring = scratch((RING, 5, LANES), pairs.dtype)
-        _decide(pairs[b], noise[b], given[b], findings[b], speakers[b], verified[b], room(), ring, *span)
+        _decide(pairs[b], noise[b], given[b], findings[b], leaders[b], verified[b], room(), ring, *span)
 
     if slots:
         by_rows(
@@ -238,6 +238,6 @@ def verify_matches(
             slots // LANES,
         )
         for b in range(batch):
-            _elect(given[b][0], given[b][2], findings[b], speakers[b], height, width)
+            _elect(given[b][0], given[b][2], findings[b], leaders[b], height, width)
         by_rows(decide, batch, slots // LANES)
     return outputs

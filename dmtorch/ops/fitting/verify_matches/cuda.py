@@ -1,4 +1,4 @@
-"""Triton kernels of `verify_matches`. The first elects each cell's speaker, and the second decides."""
+"""Triton kernels of `verify_matches`. The first elects each cell's leader, and the second decides."""
 
 import torch
 import triton
@@ -91,7 +91,7 @@ def _examine(
     rows: tl.tensor,
     usable: tl.tensor,
     findings: tl.tensor,
-    speakers: tl.tensor,
+    leaders: tl.tensor,
     fitted: int,
     count: int,
     channels: int,
@@ -117,25 +117,25 @@ def _examine(
         findings + 2 * slot + 1, marks + tl.where((clear & (inner > enough)) | (fitted == 0), _PULLS, 0), mask=live
     )
     key = ((contrast * _STEPS / (cost + noise + 1)).to(tl.int64) + 1 << 32) + n
-    speakers += b * tl.cdiv(height, _CELL) * tl.cdiv(width, _CELL)
-    tl.atomic_max(speakers + _cell(x, y, 0, 0, shape), key, mask=live & evident & corner, sem="relaxed")
+    leaders += b * tl.cdiv(height, _CELL) * tl.cdiv(width, _CELL)
+    tl.atomic_max(leaders + _cell(x, y, 0, 0, shape), key, mask=live & evident & corner, sem="relaxed")
 
 
 @triton.jit
-def _speaker(rows: tl.tensor, speakers: tl.tensor, own: tl.tuple, k: tl.tensor, shape: tl.tuple) -> tl.tuple:
-    """x, y, dx and dy of the match that speaks for the k-th cell of the ring around `own`, and 1 if it exists."""
+def _leader(rows: tl.tensor, leaders: tl.tensor, own: tl.tuple, k: tl.tensor, shape: tl.tuple) -> tl.tuple:
+    """x, y, dx and dy of the leader of the k-th cell of the ring around `own`, and 1 if it exists."""
     direction, radius = k % 8 + tl.where(k % 8 > 3, 1, 0), 2 + k // 8 * 2
-    key = tl.load(speakers + _cell(own[0], own[1], (direction // 3 - 1) * radius, (direction % 3 - 1) * radius, shape))
+    key = tl.load(leaders + _cell(own[0], own[1], (direction // 3 - 1) * radius, (direction % 3 - 1) * radius, shape))
     row = rows + 5 * key.to(tl.int32)
     return tl.load(row), tl.load(row + 1), tl.load(row + 2), tl.load(row + 3), (key > 0).to(tl.int32)
 
 
 @triton.jit
-def _agreeing(rows: tl.tensor, speakers: tl.tensor, own: tl.tuple, move: tl.tuple, shape: tl.tuple) -> tl.tuple:
+def _agreeing(rows: tl.tensor, leaders: tl.tensor, own: tl.tuple, move: tl.tuple, shape: tl.tuple) -> tl.tuple:
     """How many of the ring around `own` agree with `move`, and how many exist."""
     count, present = tl.zeros(own[0].shape, tl.int32), tl.zeros(own[0].shape, tl.int32)
     for k in range(_RING):
-        x, y, dx, dy, exists = _speaker(rows, speakers, own, k, shape)
+        x, y, dx, dy, exists = _leader(rows, leaders, own, k, shape)
         allowed = (tl.abs(move[0] - x) + tl.abs(move[1] - y)) * _SLOPE + _NEAR
         count += tl.where(tl.abs(move[2] - dx) + tl.abs(move[3] - dy) < allowed, exists, 0)
         present += exists
@@ -149,7 +149,7 @@ def _decide(
     rows: tl.tensor,
     trust: tl.tensor,
     findings: tl.tensor,
-    speakers: tl.tensor,
+    leaders: tl.tensor,
     new_rows: tl.tensor,
     new_trust: tl.tensor,
     usable: tl.tensor,
@@ -160,16 +160,16 @@ def _decide(
 ) -> None:
     b, n, live = slots(count)
     slot, shape, rows = b * count + n, (channels, height, width), rows + 5 * b * count
-    speakers += b * tl.cdiv(height, _CELL) * tl.cdiv(width, _CELL)
+    leaders += b * tl.cdiv(height, _CELL) * tl.cdiv(width, _CELL)
     own, marks = [tl.load(rows + 5 * n + k) for k in (0, 1, 2, 3)], tl.load(findings + 2 * slot + 1).to(tl.int32)
-    support, present = _agreeing(rows, speakers, own, own, shape)
+    support, present = _agreeing(rows, leaders, own, own, shape)
     island, strong = support * _ISLAND < present, (marks & _IS_CLEAR > 0) & (marks & _IS_CORNER > 0)
     kept = (marks & _IS_EVIDENT > 0) & (strong | ~island)
     if tl.max((island & kept).to(tl.int32)) > 0:
         most, x, y = tl.full(n.shape, -1, tl.int32), own[0], own[1]
         for place in range(_RING):
-            move = _speaker(rows, speakers, own, place, shape)
-            backing = _agreeing(rows, speakers, own, move, shape)[0] * move[4]
+            move = _leader(rows, leaders, own, place, shape)
+            backing = _agreeing(rows, leaders, own, move, shape)[0] * move[4]
             x, y = tl.where(backing > most, own[0] + move[2], x), tl.where(backing > most, own[1] + move[3], y)
             most = tl.maximum(most, backing)
         cost = _compare(smooth + 2 * b * channels * height * width, own, (x, y), shape)[0]
@@ -192,8 +192,8 @@ def verify_matches(
         (count, smooth.shape[1] // 2, *size),
         definition.empty_verified(smooth, levels, rows, trust, usable),
     )
-    speakers = rows.new_zeros(batch, *grid_size(size[0], size[1], definition.CELL), dtype=torch.int64)
+    leaders = rows.new_zeros(batch, *grid_size(size[0], size[1], definition.CELL), dtype=torch.int64)
     findings = rows.new_empty(batch, count, 2)
-    launch(_examine, programs(batch, count), smooth, levels, rows, usable, findings, speakers, int(fitted), *sizes)
-    launch(_decide, programs(batch, count), smooth, levels, rows, trust, findings, speakers, *outputs, *sizes)
+    launch(_examine, programs(batch, count), smooth, levels, rows, usable, findings, leaders, int(fitted), *sizes)
+    launch(_decide, programs(batch, count), smooth, levels, rows, trust, findings, leaders, *outputs, *sizes)
     return outputs

@@ -20,12 +20,12 @@ SMOOTHED = 0.35  # The share of the noise that the pair's smoothing leaves.
 CLEAR = 3.0  # A patch whose contrast is so many times the noise needs no further proof.
 FAINT = 0.2  # Any other needs this share of the image's typical contrast, and a cost below its own contrast.
 EXACT = 3.0  # With a cost so many times below it, that is clear too: a grain that matches so well is no noise.
-CELL = 16  # Pixels along a cell, whose clearest match speaks for it.
+CELL = 16  # Pixels along a cell, whose clearest match is its leader.
 RING = 16  # A match's surroundings are the cells 2 and 4 away, in eight directions.
 NEAR, SLOPE = 3.0, 0.2  # Two motions agree within NEAR pixels, plus SLOPE times their distance.
 ISLAND = 4  # A match is on an island if under a quarter of its surroundings agree with it.
 BACKING = 8  # Cells of the ring that must share a motion before it can replace an island's, if it costs no more.
-ROUND = 0.015  # The roundness of a corner. A match on a straight edge may slide, so it speaks for no cell.
+ROUND = 0.015  # The roundness of a corner. A match on a straight edge may slide, so it leads no cell.
 # Clipping, which is near from BLOWN grey levels on, changes the shape of a patch whose mean also changes by EXPOSED.
 BLOWN, EXPOSED = 240.0, 3.0
 TINY = 1e-6
@@ -64,7 +64,7 @@ def _agree(first: Tensor, second: Tensor) -> Tensor:
 
 
 def _ring(moves: Tensor, ranks: Tensor, height: int, width: int) -> tuple[Tensor, Tensor]:
-    """For each cell, the matches (B, K, RING, 4) that speak for its ring, and which of them exist (B, K, RING)."""
+    """For each cell, the leaders (B, K, RING, 4) of its ring, and which of them exist (B, K, RING)."""
     (batch, count), (rows, columns) = ranks.shape, grid_size(height, width, CELL)
     cells = cell_of(moves[..., :2], height, width, CELL)
     best = ranks.new_zeros(batch, rows * columns).scatter_reduce(1, cells, ranks, "amax")
@@ -78,8 +78,8 @@ def _ring(moves: Tensor, ranks: Tensor, height: int, width: int) -> tuple[Tensor
         ],
         dim=1,
     )
-    speakers = moves.gather(1, last.long()[..., None].expand(-1, -1, 4))
-    return speakers[:, around], best[:, around] > 0
+    leaders = moves.gather(1, last.long()[..., None].expand(-1, -1, 4))
+    return leaders[:, around], best[:, around] > 0
 
 
 def empty_verified(

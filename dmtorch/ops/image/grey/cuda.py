@@ -13,10 +13,10 @@ _BLOCK = 256
 @kernel
 def _grey(
     images: tl.tensor,
-    tint: tl.tensor,
+    grey_mix: tl.tensor,
     out: tl.tensor,
     white: float,
-    tinted: int,
+    has_mix: int,
     channels: int,
     size: int,
     BLOCK: tl.constexpr,
@@ -28,15 +28,23 @@ def _grey(
     for c in range(channels):
         value = tl.div_rn(tl.load(first, mask=live).to(tl.float32), white)
         total += value - middle
-        extra += value * tl.load(tint + b * channels + c, mask=tinted > 0, other=0)
+        extra += value * tl.load(grey_mix + b * channels + c, mask=has_mix > 0, other=0)
         first += size
     mean = middle + tl.div_rn(total, tl.cast(channels, tl.float32))
     tl.store(out + b * size + pixel, (mean + extra) * 255, mask=live)
 
 
-def grey(images: Tensor, tint: Tensor | None) -> Tensor:
+def grey(images: Tensor, grey_mix: Tensor | None) -> Tensor:
     batch, channels, height, width = images.shape
     out, white = empty_grey(images), 255.0 if images.dtype == torch.uint8 else 1.0
-    arguments = images, out if tint is None else tint, out, white, int(tint is not None), channels, height * width
+    arguments = (
+        images,
+        out if grey_mix is None else grey_mix,
+        out,
+        white,
+        int(grey_mix is not None),
+        channels,
+        height * width,
+    )
     launch(_grey, batch * blocks(height * width, _BLOCK), *arguments, _BLOCK)
     return out

@@ -37,7 +37,7 @@ def _step(plane: ndarray, block: int, k: int) -> float:
 
 
 @inline
-def _find_tint(image: ndarray, scale: float, tint: ndarray, sums: ndarray) -> None:
+def _find_mix(image: ndarray, scale: float, grey_mix: ndarray, sums: ndarray) -> None:
     channels, colours, brightnesses, length = len(image), 0.0, 0.0, 0.0
     for c in range(channels):
         sums[0, c] = 0
@@ -56,7 +56,7 @@ def _find_tint(image: ndarray, scale: float, tint: ndarray, sums: ndarray) -> No
     for c in range(channels):
         length += abs(sums[0, c])
     for c in range(channels):
-        tint[c] = math.floor(strength * sums[0, c] / (length + TINY) * STEPS + 0.5) / STEPS
+        grey_mix[c] = math.floor(strength * sums[0, c] / (length + TINY) * STEPS + 0.5) / STEPS
 
 
 @inline
@@ -75,14 +75,14 @@ def _quiet_level(levels: ndarray) -> int:
 
 @kernel
 def _measure(
-    image: ndarray, scale: float, out: ndarray, tint: ndarray, sums: ndarray, grey: ndarray, levels: ndarray
+    image: ndarray, scale: float, out: ndarray, grey_mix: ndarray, sums: ndarray, grey: ndarray, levels: ndarray
 ) -> None:
     (channels, height, width), variance = image.shape, 0.0
-    _find_tint(image, scale, tint, sums)
+    _find_mix(image, scale, grey_mix, sums)
     for block in range(GRID**2):
         top, left = _place(block // GRID, 0, height), _place(block % GRID, 0, width)
         for c in range(channels):
-            weight = scale * (tint[c] + 1 / channels)
+            weight = scale * (grey_mix[c] + 1 / channels)
             for i in range(BLOCK + 2):
                 row = image[c, uint64(min(np.int64(top) + i, height - 1))]
                 for j in range(BLOCK + 2):
@@ -102,8 +102,8 @@ def _measure(
 
 
 def image_statistics(image: Tensor) -> tuple[Tensor, Tensor]:
-    levels, tint = empty_statistics(image)
+    levels, grey_mix = empty_statistics(image)
     room = scratch((2, image.shape[1]), float), scratch((BLOCK + 2, BLOCK + 2), float), scratch((GRID**2,), np.int32)
-    for pixels, *outputs in zip(*map(array, (image, levels, tint)), strict=True):
+    for pixels, *outputs in zip(*map(array, (image, levels, grey_mix)), strict=True):
         _measure(pixels, grey_levels(image), *outputs, *room)
-    return levels, tint
+    return levels, grey_mix

@@ -23,7 +23,7 @@ def _steps(plane: tl.tensor, top: tl.tensor, left: tl.tensor, height: tl.tensor,
 
 
 @triton.jit
-def _find_tint(image: tl.tensor, tint: tl.tensor, scale: tl.tensor, corner: tl.tuple, shape: tl.tuple) -> None:
+def _find_mix(image: tl.tensor, grey_mix: tl.tensor, scale: tl.tensor, corner: tl.tuple, shape: tl.tuple) -> None:
     channels, height, width = shape
     top, left = corner
     size, brightness = tl.cast(height, tl.int64) * width, tl.zeros([_GRID * _GRID, 4], tl.float32)
@@ -39,19 +39,19 @@ def _find_tint(image: tl.tensor, tint: tl.tensor, scale: tl.tensor, corner: tl.t
         plane = image + turn % channels * size
         direction = tl.sum((_steps(plane, top, left, height, width) * scale - brightness) * guide)
         share = tl.floor(strength * direction / (length + _TINY) * _STEPS + 0.5) * (1 / _STEPS)
-        tl.store(tint + turn % channels, share, mask=turn >= channels)
+        tl.store(grey_mix + turn % channels, share, mask=turn >= channels)
         length += tl.where(turn < channels, tl.abs(direction), 0.0)
 
 
 @kernel
 def _measure(
-    image: tl.tensor, out: tl.tensor, tint: tl.tensor, scale: float, channels: int, height: int, width: int
+    image: tl.tensor, out: tl.tensor, grey_mix: tl.tensor, scale: float, channels: int, height: int, width: int
 ) -> None:
     b, block, size = program(), tl.arange(0, _GRID * _GRID), tl.cast(height, tl.int64) * width
     top = block // _GRID * tl.maximum(height - _BLOCK - 2, 0) // (_GRID - 1)
     left = block % _GRID * tl.maximum(width - _BLOCK - 2, 0) // (_GRID - 1)
-    image, tint, zero = image + b * channels * size, tint + b * channels, tl.zeros(block.shape, tl.float32)
-    _find_tint(image, tint, scale, (top, left), (channels, height, width))
+    image, grey_mix, zero = image + b * channels * size, grey_mix + b * channels, tl.zeros(block.shape, tl.float32)
+    _find_mix(image, grey_mix, scale, (top, left), (channels, height, width))
     tl.debug_barrier()
     rough, total, squares, origin = zero, zero, zero, zero
     for i in range(_BLOCK):
@@ -59,7 +59,7 @@ def _measure(
         for j in range(_BLOCK + 2):
             here, bend = zero, zero
             for c in range(channels):
-                plane, weight = image + c * size, scale * (tl.load(tint + c) + 1.0 / channels)
+                plane, weight = image + c * size, scale * (tl.load(grey_mix + c) + 1.0 / channels)
                 column = [clamped(plane, top + i + k, left + j, height, width).to(tl.float32) for k in (0, 1, 2)]
                 here, bend = here + weight * column[1], bend + weight * (column[0] - 2 * column[1] + column[2])
             origin = tl.where((i == 0) & (j <= 1), here, origin)  # Near the block's mean, so that little cancels.
@@ -77,6 +77,6 @@ def _measure(
 
 
 def image_statistics(image: Tensor) -> tuple[Tensor, Tensor]:
-    levels, tint = definition.empty_statistics(image)
-    launch(_measure, len(image), image, levels, tint, grey_levels(image), *image.shape[1:], num_warps=8)
-    return levels, tint
+    levels, grey_mix = definition.empty_statistics(image)
+    launch(_measure, len(image), image, levels, grey_mix, grey_levels(image), *image.shape[1:], num_warps=8)
+    return levels, grey_mix

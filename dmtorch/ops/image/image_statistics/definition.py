@@ -64,12 +64,12 @@ def image_statistics(image: Tensor) -> tuple[Tensor, Tensor]:
 
     Returns:
         levels: (B, 2), the noise's standard deviation and the typical contrast of a block, in grey levels.
-        tint: (B, C), what each channel adds to the grey image beyond its share of the mean. It is exactly zero
+        grey_mix: (B, C), what each channel adds to the grey image beyond its share of the mean. It is exactly zero
             unless the structure lies in colour far more than in brightness.
     """
     blocks = _blocks(image)
-    tint = _extra_shares(blocks)
-    grey = (blocks * (tint + 1 / image.shape[1])[..., None, None, None]).sum(1)
+    grey_mix = _extra_shares(blocks)
+    grey = (blocks * (grey_mix + 1 / image.shape[1])[..., None, None, None]).sum(1)
     inner = grey[..., 1:-1, 1:-1].flatten(2)
     contrast = (inner - inner.mean(2, keepdim=True)).square().mean((1, 2)).sqrt()
-    return torch.stack([_noise(grey), (contrast * STEPS + 0.5).floor() / STEPS], dim=1), tint
+    return torch.stack([_noise(grey), (contrast * STEPS + 0.5).floor() / STEPS], dim=1), grey_mix

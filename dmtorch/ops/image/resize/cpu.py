@@ -73,7 +73,7 @@ def _across(row: ndarray, starts: ndarray, weights: ndarray, x: int) -> Vector:
 
 @kernel
 def _resample(
-    sources: tuple, taps: tuple, scales: tuple, tint: ndarray, out: ndarray, room: tuple, start: int, stop: int
+    sources: tuple, taps: tuple, scales: tuple, grey_mix: ndarray, out: ndarray, room: tuple, start: int, stop: int
 ) -> None:
     ((tops, down), (lefts, across)), (row, weights) = taps, room
     (_, channels, rows, columns), (_, planes, height, width) = sources[0].shape, out.shape
@@ -84,7 +84,7 @@ def _resample(
         for y in range(max(start - plane * height, 0), min(stop - plane * height, height)):
             for part in range(len(weights)):
                 for k in range(len(down)):
-                    weights[part, k] = down[k, y] * scales[c & 1] * (1 + len(weights) * tint[b, part])
+                    weights[part, k] = down[k, y] * scales[c & 1] * (1 + len(weights) * grey_mix[b, part])
             _down(source[tops[y] * columns :], (rows, columns), weights, row)
             line, x = out[b, c, y], 0
             while x < width:
@@ -108,7 +108,7 @@ def _run(
     sigma: float,
     scales: list[float],
     summed: int = 1,
-    tint: Tensor | None = None,
+    grey_mix: Tensor | None = None,
     transposed: bool = False,
 ) -> Tensor:
     """Resample one or two `sources`, whose channels are `summed` in runs."""
@@ -117,7 +117,7 @@ def _run(
     taps = tuple(tuple(map(array, axis)) for axis in plan)
     real, planes = taps[0][1].dtype, len(sources) * channels // summed
     out = empty((batch, planes, *size), real)
-    extra = np.zeros((batch, summed), np.float32) if tint is None else array(tint)
+    extra = np.zeros((batch, summed), np.float32) if grey_mix is None else array(grey_mix)
     inputs = (array(sources[0]), array(sources[-1])), taps, tuple(map(real.type, scales)), extra, array(out)
 
     def work(start: int, stop: int) -> None:
@@ -133,10 +133,10 @@ def resize(planes: Tensor, height: int, width: int, scales: list[float]) -> Tens
 
 
 def smooth(
-    image0: Tensor, image1: Tensor | None, height: int, width: int, sigma: float, grey: bool, tint: Tensor | None
+    image0: Tensor, image1: Tensor | None, height: int, width: int, sigma: float, grey: bool, grey_mix: Tensor | None
 ) -> Tensor:
     images, summed = [image0] if image1 is None else [image0, image1], image0.shape[1] if grey else 1
-    return _run(images, (height, width), sigma, 2 * [grey_levels(image0) / summed], summed, tint if grey else None)
+    return _run(images, (height, width), sigma, 2 * [grey_levels(image0) / summed], summed, grey_mix if grey else None)
 
 
 def resize_transposed(gradient: Tensor, height: int, width: int, sigma: float, scales: list[float]) -> Tensor:

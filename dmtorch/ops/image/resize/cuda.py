@@ -18,7 +18,7 @@ def _resample(
     down: tl.tensor,
     lefts: tl.tensor,
     across: tl.tensor,
-    tint: tl.tensor,
+    grey_mix: tl.tensor,
     out: tl.tensor,
     scale_even: float,
     scale_odd: float,
@@ -27,7 +27,7 @@ def _resample(
     taps_across: int,
     stride_across: int,
     summed: int,
-    tinted: int,
+    has_mix: int,
     channels: int,
     rows: int,
     columns: int,
@@ -41,7 +41,7 @@ def _resample(
     corner = (b * channels + c * summed % channels) * area + tl.load(tops + y) * columns + tl.load(lefts + x)
     total = tl.zeros(y.shape, tl.float32)
     for part in range(summed):
-        share = 1 + summed * tl.load(tint + b * summed + part, mask=tinted > 0, other=0)
+        share = 1 + summed * tl.load(grey_mix + b * summed + part, mask=has_mix > 0, other=0)
         for j in range(taps_across):
             column = tl.zeros(y.shape, tl.float32)
             for i in range(taps_down):
@@ -61,7 +61,7 @@ def _run(
     sigma: float,
     scales: list[float],
     summed: int = 1,
-    tint: Tensor | None = None,
+    grey_mix: Tensor | None = None,
     transposed: bool = False,
 ) -> Tensor:
     """Resample one or two `sources`, whose channels are `summed` in runs."""
@@ -72,7 +72,7 @@ def _run(
         *down.weights.shape,
         *across.weights.shape,
         summed,
-        int(tint is not None),
+        int(grey_mix is not None),
         channels,
         rows,
         columns,
@@ -86,7 +86,7 @@ def _run(
         sources[-1],
         *down,
         *across,
-        across.weights if tint is None else tint,
+        across.weights if grey_mix is None else grey_mix,
         out,
         *scales,
         *shapes,
@@ -99,10 +99,10 @@ def resize(planes: Tensor, height: int, width: int, scales: list[float]) -> Tens
 
 
 def smooth(
-    image0: Tensor, image1: Tensor | None, height: int, width: int, sigma: float, grey: bool, tint: Tensor | None
+    image0: Tensor, image1: Tensor | None, height: int, width: int, sigma: float, grey: bool, grey_mix: Tensor | None
 ) -> Tensor:
     images, summed = [image0] if image1 is None else [image0, image1], image0.shape[1] if grey else 1
-    return _run(images, (height, width), sigma, 2 * [grey_levels(image0) / summed], summed, tint if grey else None)
+    return _run(images, (height, width), sigma, 2 * [grey_levels(image0) / summed], summed, grey_mix if grey else None)
 
 
 def resize_transposed(gradient: Tensor, height: int, width: int, sigma: float, scales: list[float]) -> Tensor:

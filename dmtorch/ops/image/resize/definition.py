@@ -37,7 +37,13 @@ def resize(planes: Tensor, height: int, width: int, scales: list[float]) -> Tens
 
 
 def _empty_smoothed(
-    image0: Tensor, image1: Tensor | None, height: int, width: int, sigma: float, grey: bool, tint: Tensor | None = None
+    image0: Tensor,
+    image1: Tensor | None,
+    height: int,
+    width: int,
+    sigma: float,
+    grey: bool,
+    grey_mix: Tensor | None = None,
 ) -> Tensor:
     planes = (1 if image1 is None else 2) * (1 if grey else image0.shape[1])
     dtype = torch.promote_types(image0.dtype, torch.float32)
@@ -46,7 +52,13 @@ def _empty_smoothed(
 
 @operator(_empty_smoothed)
 def smooth(
-    image0: Tensor, image1: Tensor | None, height: int, width: int, sigma: float, grey: bool, tint: Tensor | None = None
+    image0: Tensor,
+    image1: Tensor | None,
+    height: int,
+    width: int,
+    sigma: float,
+    grey: bool,
+    grey_mix: Tensor | None = None,
 ) -> Tensor:
     """One or two images as one tensor (B, C or 2 C, height, width), on a 0 to 255 scale.
 
@@ -55,12 +67,12 @@ def smooth(
         height, width: of the result.
         sigma: of the blur, in the images' own pixels.
         grey: give each image the mean of its channels alone.
-        tint: (B, C) from `image_statistics`. With `grey`, the channels are added once more, times this.
+        grey_mix: (B, C) from `image_statistics`. With `grey`, the channels are added once more, times this.
     """
     dtype = torch.promote_types(image0.dtype, torch.float32)
     images = [image.to(dtype) for image in (image0, image1) if image is not None]
     if grey:
-        weights = 1 if tint is None else 1 + image0.shape[1] * tint[..., None, None]
+        weights = 1 if grey_mix is None else 1 + image0.shape[1] * grey_mix[..., None, None]
         images = [(weights * image).mean(1, keepdim=True) for image in images]
     planes = torch.cat(images, dim=1)
     return _resampled(planes, height, width, sigma, 2 * [grey_levels(image0)])

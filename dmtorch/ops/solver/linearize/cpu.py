@@ -11,7 +11,7 @@ from dmtorch.ops.backends.cpu.simd import any_lane, exp, first_lane, floor, full
 from dmtorch.ops.backends.cpu.threads import by_rows
 from dmtorch.ops.backends.cpu.vector import LANES, Vector
 from dmtorch.ops.image.filters import DERIVATIVE
-from dmtorch.ops.solver.linearize.definition import CLIPPED, FLAT, LUMA, cubic_weights, traits_or_paper
+from dmtorch.ops.solver.linearize.definition import CLIPPED, FLAT, LUMA, adaptation_or_paper, cubic_weights
 
 # A ring is (channel, field, row & 7, LANES + x). The channel after the last holds luma, as MEAN.
 MEAN, CHANGE, DX, DY = range(4)
@@ -154,7 +154,7 @@ def luma_gradient(ring: ndarray, y: int, x: int) -> tuple[Vector, Vector, Vector
 
 @inline
 def energy_of(energy: tuple) -> tuple[float, float, float]:
-    """A pair's kappa, ζ² and weight of blown pixels, from the option `kappa` and its traits."""
+    """A pair's kappa, ζ² and weight of blown pixels, from the option `kappa` and its adaptation."""
     return energy[0] * energy[1][0], energy[1][1], energy[1][2]
 
 
@@ -202,15 +202,17 @@ def new_ring(pair: ndarray) -> ndarray:
     return cleared((len(pair) // 2 + 1, 4, 8, padded(pair.shape[2]) + 2 * LANES), pair.dtype)
 
 
-def energies(pair: Tensor, kappa: float, traits: Tensor | None) -> list[tuple[float, ndarray]]:
+def energies(pair: Tensor, kappa: float, adaptation: Tensor | None) -> list[tuple[float, ndarray]]:
     """For each pair, what `energy_of` takes."""
-    return [(kappa, row) for row in array(traits_or_paper(traits, pair))]
+    return [(kappa, row) for row in array(adaptation_or_paper(adaptation, pair))]
 
 
-def linearize(pair: Tensor, flow: Tensor, kappa: float, colour: bool, traits: Tensor | None) -> tuple[Tensor, Tensor]:
+def linearize(
+    pair: Tensor, flow: Tensor, kappa: float, colour: bool, adaptation: Tensor | None
+) -> tuple[Tensor, Tensor]:
     pairs, flows, (batch, _, height, width) = array(pair), array(flow), flow.shape
     terms, local = (empty((batch, planes, height, width), flows.dtype) for planes in (12 if colour else 6, 1))
-    energy = energies(pair, kappa, traits)
+    energy = energies(pair, kappa, adaptation)
 
     def work(b: int, start: int, stop: int) -> None:
         _linearize(pairs[b], flows[b], energy[b], array(terms)[b], array(local)[b], new_ring(pairs[b]), start, stop)

@@ -207,13 +207,13 @@ def _through_samples(to_warped: ndarray, flow: ndarray, to_image: ndarray) -> No
 
 
 def linearize_backward(
-    to_terms: Tensor, to_local: Tensor, pair: Tensor, flow: Tensor, kappa: float, traits: Tensor | None
+    to_terms: Tensor, to_local: Tensor, pair: Tensor, flow: Tensor, kappa: float, adaptation: Tensor | None
 ) -> tuple[Tensor, Tensor]:
     pairs, flows = array(pair), array(flow)
     (batch, _, height, width), channels, dtype = flow.shape, pair.shape[1] // 2, flows.dtype
     to_pair, to_flow = empty(pair.shape, dtype), empty(flow.shape, dtype)
     to_pairs, to_warped = array(to_pair), scratch((batch, channels, height, width), dtype)
-    weights, energy = (_transposed(width, dtype), _transposed(height, dtype)), energies(pair, kappa, traits)
+    weights, energy = (_transposed(width, dtype), _transposed(height, dtype)), energies(pair, kappa, adaptation)
 
     def derivatives(b: int, start: int, stop: int) -> None:
         ring, outputs = new_ring(pairs[b]), (to_pairs[b], to_warped[b], array(to_flow)[b])

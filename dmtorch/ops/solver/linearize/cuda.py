@@ -7,7 +7,7 @@ from torch import Tensor
 from dmtorch.ops.backends.cuda.launch import kernel, launch
 from dmtorch.ops.backends.cuda.planes import clamped, pixels, programs
 from dmtorch.ops.image.filters import DERIVATIVE
-from dmtorch.ops.solver.linearize.definition import CLIPPED, FLAT, LUMA, traits_or_paper
+from dmtorch.ops.solver.linearize.definition import CLIPPED, FLAT, LUMA, adaptation_or_paper
 
 _NEAR, _FAR = (tl.constexpr(tap) for tap in DERIVATIVE[3:])
 _RED, _GREEN, _BLUE = (tl.constexpr(weight) for weight in LUMA)
@@ -116,9 +116,9 @@ def luma_gradient(luma: tl.tensor, y: tl.tensor, x: tl.tensor, height: tl.tensor
 
 
 @triton.jit
-def energy_of(traits: tl.tensor, kappa: tl.tensor) -> tl.tuple:
+def energy_of(adaptation: tl.tensor, kappa: tl.tensor) -> tl.tuple:
     """A pair's kappa, ζ² and weight of blown pixels."""
-    return kappa * tl.load(traits), tl.load(traits + 1), tl.load(traits + 2)
+    return kappa * tl.load(adaptation), tl.load(adaptation + 1), tl.load(adaptation + 2)
 
 
 @triton.jit
@@ -139,10 +139,10 @@ def _add_tensor(t: tl.tuple, gradient: tl.tuple, zeta2: tl.tensor, weight: tl.te
 def _terms(
     warped: tl.tensor,
     flow: tl.tensor,
-    traits: tl.tensor,
+    adaptation: tl.tensor,
     terms: tl.tensor,
     local: tl.tensor,
-    traits_stride: int,
+    adaptation_stride: int,
     kappa: float,
     tensors: int,
     channels: int,
@@ -152,7 +152,7 @@ def _terms(
     b, y, x, live = pixels(height, width)
     size, at, zero = tl.cast(height, tl.int64) * width, y * width + x, tl.zeros(y.shape, tl.float32)
     warped += b * (2 * channels + 1) * size
-    kappa, zeta2, blown_weight = energy_of(traits + traits_stride * b, kappa)
+    kappa, zeta2, blown_weight = energy_of(adaptation + adaptation_stride * b, kappa)
     colour, gradient = (zero, zero, zero, zero, zero, zero), (zero, zero, zero, zero, zero, zero)
     for c in range(channels):
         plain, along_x, along_y = gradients(warped + 2 * c * size, y, x, height, width)
@@ -176,17 +176,19 @@ def warp(pair: Tensor, flow: Tensor) -> Tensor:
     return warped
 
 
-def linearize(pair: Tensor, flow: Tensor, kappa: float, colour: bool, traits: Tensor | None) -> tuple[Tensor, Tensor]:
+def linearize(
+    pair: Tensor, flow: Tensor, kappa: float, colour: bool, adaptation: Tensor | None
+) -> tuple[Tensor, Tensor]:
     (batch, planes, height, width), tensors = pair.shape, 1 + int(colour)
     terms, local = pair.new_empty(batch, 6 * tensors, height, width), pair.new_empty(batch, 1, height, width)
-    inputs = warp(pair, flow), flow, traits_or_paper(traits, pair)
+    inputs = warp(pair, flow), flow, adaptation_or_paper(adaptation, pair)
     launch(
         _terms,
         programs(pair),
         *inputs,
         terms,
         local,
-        3 * (traits is not None),
+        3 * (adaptation is not None),
         kappa,
         tensors,
         planes // 2,

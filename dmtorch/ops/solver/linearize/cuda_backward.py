@@ -24,7 +24,7 @@ from dmtorch.ops.solver.linearize.cuda import (
     pixel_weight,
     warp,
 )
-from dmtorch.ops.solver.linearize.definition import STILL, traits_or_paper
+from dmtorch.ops.solver.linearize.definition import STILL, adaptation_or_paper
 
 _NEAR, _FAR = (tl.constexpr(tap) for tap in DERIVATIVE[3:])
 _STILL, _TINY = (tl.constexpr(value) for value in (STILL, torch.finfo(torch.float32).tiny))
@@ -49,10 +49,10 @@ def _through_terms(
     to_local: tl.tensor,
     warped: tl.tensor,
     flow: tl.tensor,
-    traits: tl.tensor,
+    adaptation: tl.tensor,
     adjoints: tl.tensor,
     to_flow: tl.tensor,
-    traits_stride: int,
+    adaptation_stride: int,
     kappa: float,
     tensors: int,
     channels: int,
@@ -66,7 +66,7 @@ def _through_terms(
     to_terms += 6 * b * tensors * size + at
     to_gradient = [tl.load(to_terms + i * size) for i in (0, 1, 2, 3, 4, 5)]
     to_colour = [tl.load(to_terms + i * size, mask=tensors > 1, other=0) for i in (6, 7, 8, 9, 10, 11)]
-    kappa, zeta2, blown_weight = energy_of(traits + traits_stride * b, kappa)
+    kappa, zeta2, blown_weight = energy_of(adaptation + adaptation_stride * b, kappa)
     in_view = channel_weight(flow + 2 * b * size, y, x, channels, height, width)
     to_u, to_v = tl.zeros(y.shape, tl.float32), tl.zeros(y.shape, tl.float32)
     for c in range(channels):
@@ -200,7 +200,7 @@ def _collect(to_pair: tl.tensor, largest: tl.tensor, sums: tl.tensor, channels: 
 
 
 def linearize_backward(
-    to_terms: Tensor, to_local: Tensor, pair: Tensor, flow: Tensor, kappa: float, traits: Tensor | None
+    to_terms: Tensor, to_local: Tensor, pair: Tensor, flow: Tensor, kappa: float, adaptation: Tensor | None
 ) -> tuple[Tensor, Tensor]:
     (batch, planes, height, width), grid = pair.shape, programs(pair)
     channels, tensors = planes // 2, to_terms.shape[1] // 6
@@ -208,7 +208,7 @@ def linearize_backward(
     adjoints = pair.new_empty(batch, _FIELDS.value * channels + 2, height, width)
     to_pair, to_flow = torch.empty_like(pair), torch.empty_like(flow)
     largest, sums = pair.new_zeros(batch, dtype=torch.int32), pair.new_zeros(batch, *shape, dtype=torch.long)
-    inputs = warp(pair, flow), flow, traits_or_paper(traits, pair)
+    inputs = warp(pair, flow), flow, adaptation_or_paper(adaptation, pair)
     launch(
         _through_terms,
         grid,
@@ -217,7 +217,7 @@ def linearize_backward(
         *inputs,
         adjoints,
         to_flow,
-        3 * (traits is not None),
+        3 * (adaptation is not None),
         kappa,
         tensors,
         *shape,

@@ -43,13 +43,13 @@ def warp_cubically(images: Tensor, flow: Tensor) -> tuple[Tensor, Tensor]:
 
 
 @planned
-def _paper_traits(dtype: torch.dtype, device: torch.device) -> Tensor:
+def _paper_adaptation(dtype: torch.dtype, device: torch.device) -> Tensor:
     return torch.tensor([1, ZETA2, 1], dtype=dtype, device=device)
 
 
-def traits_or_paper(traits: Tensor | None, like: Tensor) -> Tensor:
-    """`traits` (B, 3), or else those that give the paper's energy, as rows that share their memory."""
-    return _paper_traits(like.dtype, like.device).expand(like.shape[0], 3) if traits is None else traits
+def adaptation_or_paper(adaptation: Tensor | None, like: Tensor) -> Tensor:
+    """`adaptation` (B, 3), or else the one that gives the paper's energy, as rows that share their memory."""
+    return _paper_adaptation(like.dtype, like.device).expand(like.shape[0], 3) if adaptation is None else adaptation
 
 
 def motion_tensor(x: Tensor, y: Tensor, z: Tensor, zeta2: Tensor, weight: Tensor) -> Tensor:
@@ -69,10 +69,10 @@ def smoothness_weight(image: Tensor, kappa: Tensor) -> Tensor:
 
 
 def energy_terms(
-    pair: Tensor, flow: Tensor, kappa: float, colour: bool, traits: Tensor | None
+    pair: Tensor, flow: Tensor, kappa: float, colour: bool, adaptation: Tensor | None
 ) -> tuple[Tensor, Tensor]:
     """See `linearize`, and `linearize_backward` for the pixels that stand still."""
-    edge_share, zeta2, blown_weight = traits_or_paper(traits, pair)[..., None, None].split(1, dim=1)
+    edge_share, zeta2, blown_weight = adaptation_or_paper(adaptation, pair)[..., None, None].split(1, dim=1)
     image0, image1 = pair.chunk(2, dim=1)
     still = (image0 == image1).all(1, keepdim=True) & (flow.abs() < STILL).all(1, keepdim=True)
     du, dv = (flow - flow.detach()).where(still, 0).split(1, dim=1)  # Zero, but with a gradient.
@@ -98,11 +98,11 @@ def _empty(pair: Tensor, flow: Tensor, kappa: float, colour: bool, *others: Any)
 
 @operator(_empty)
 def linearize(
-    pair: Tensor, flow: Tensor, kappa: float, colour: bool, traits: Tensor | None = None
+    pair: Tensor, flow: Tensor, kappa: float, colour: bool, adaptation: Tensor | None = None
 ) -> tuple[Tensor, Tensor]:
     """The energy of both images `pair` (B, 2 C, H, W), on a 0 to 255 scale, near `flow` (B, 2, H, W).
 
-    `traits` (B, 3), from `solver_traits`, adapt it to each pair: a factor of `kappa`, ζ², and the weight of blown
+    `adaptation` (B, 3), from `adapt_energy`, fits it to each pair: a factor of `kappa`, ζ², and the weight of blown
     pixels.
 
     Returns:
@@ -110,12 +110,12 @@ def linearize(
         and that of colour constancy if `colour` is wanted. Both are zero where the flow leaves the image.
         Then the local weight of smoothness (B, 1, H, W), which image0's edges weaken by `kappa`.
     """
-    return energy_terms(pair, flow, kappa, colour, traits)
+    return energy_terms(pair, flow, kappa, colour, adaptation)
 
 
 @operator(lambda to_terms, to_local, pair, flow, *others: (pair.new_empty(pair.shape), flow.new_empty(flow.shape)))
 def linearize_backward(
-    to_terms: Tensor, to_local: Tensor, pair: Tensor, flow: Tensor, kappa: float, traits: Tensor | None = None
+    to_terms: Tensor, to_local: Tensor, pair: Tensor, flow: Tensor, kappa: float, adaptation: Tensor | None = None
 ) -> tuple[Tensor, Tensor]:
     """Gradients of `pair` and `flow`, given those of the terms and the local weight.
 
@@ -124,20 +124,20 @@ def linearize_backward(
     """
 
     def joined(pair: Tensor, flow: Tensor) -> Tensor:
-        return torch.cat(energy_terms(pair, flow, kappa, to_terms.shape[1] == 12, traits), dim=1)
+        return torch.cat(energy_terms(pair, flow, kappa, to_terms.shape[1] == 12, adaptation), dim=1)
 
     to_pair, to_flow = pull_back(joined, [pair, flow], torch.cat([to_terms, to_local], dim=1))
     return to_pair, to_flow
 
 
 def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
-    ctx.backend, pair, flow, ctx.kappa, _, traits = inputs
-    ctx.save_for_backward(pair, flow, traits)
+    ctx.backend, pair, flow, ctx.kappa, _, adaptation = inputs
+    ctx.save_for_backward(pair, flow, adaptation)
 
 
 def _backward(ctx: Any, to_terms: Tensor, to_local: Tensor) -> tuple[Tensor | None, ...]:
-    pair, flow, traits = ctx.saved_tensors
-    gradients = None, *linearize_backward(ctx.backend, to_terms, to_local, pair, flow, ctx.kappa, traits)
+    pair, flow, adaptation = ctx.saved_tensors
+    gradients = None, *linearize_backward(ctx.backend, to_terms, to_local, pair, flow, ctx.kappa, adaptation)
     return padded_gradients(ctx, *gradients)
 
 

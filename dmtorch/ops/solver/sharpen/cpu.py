@@ -11,7 +11,7 @@ from dmtorch.ops.backends.cpu.filters import clamp, replicate
 from dmtorch.ops.backends.cpu.simd import full, lanes, where
 from dmtorch.ops.backends.cpu.threads import by_rows
 from dmtorch.ops.backends.cpu.vector import LANES, Vector
-from dmtorch.ops.solver.linearize.definition import traits_or_paper
+from dmtorch.ops.solver.linearize.definition import adaptation_or_paper
 from dmtorch.ops.solver.sharpen.definition import CONTRAST, FLOOR, SPACINGS, STEEPNESS, side_tap
 
 # A ring is (3 + C, row & WRAP, LANES + x). The number of rows is odd, so that planes fall in different cache sets.
@@ -111,11 +111,11 @@ def sharpen_rows(
     ring: ndarray,
     spacing: int,
     tap: float,
-    traits: ndarray,
+    adaptation: ndarray,
     start: int,
     stop: int,
 ) -> None:
-    (_, height, width), share = flow.shape, traits[0]
+    (_, height, width), share = flow.shape, adaptation[0]
     for y in range(start - 2 * spacing, stop):
         if 0 <= y + spacing < height:
             fill_row(flow, image, ring, y + spacing)
@@ -135,8 +135,8 @@ def new_ring(image: ndarray) -> ndarray:
     return cleared((3 + len(image), _ROWS, padded(image.shape[2]) + 2 * LANES), image.dtype)
 
 
-def sharpen(flow: Tensor, image: Tensor, spacing: int, traits: Tensor | None) -> Tensor:
-    flows, images, shares = array(flow), array(image), array(traits_or_paper(traits, flow))
+def sharpen(flow: Tensor, image: Tensor, spacing: int, adaptation: Tensor | None) -> Tensor:
+    flows, images, shares = array(flow), array(image), array(adaptation_or_paper(adaptation, flow))
     out = empty(flow.shape, flows.dtype)
 
     def work(b: int, start: int, stop: int) -> None:

@@ -13,7 +13,7 @@ from dmtorch.ops.backends.cpu.filters import clamp
 from dmtorch.ops.backends.cpu.simd import full
 from dmtorch.ops.backends.cpu.threads import by_rows, parallel
 from dmtorch.ops.backends.cpu.vector import LANES, Vector
-from dmtorch.ops.solver.linearize.definition import traits_or_paper
+from dmtorch.ops.solver.linearize.definition import adaptation_or_paper
 from dmtorch.ops.solver.sharpen.cpu import (
     WRAP,
     fill_row,
@@ -52,7 +52,7 @@ def _through_means(
     ring: ndarray,
     sums: ndarray,
     spacing: int,
-    traits: ndarray,
+    adaptation: ndarray,
     start: int,
     stop: int,
 ) -> None:
@@ -64,7 +64,7 @@ def _through_means(
         for x in range(0, width if y >= start else 0, LANES):
             likes = likenesses(ring, lines, LANES + x, spacing)
             u, v, share = weighted_mean(ring, lines, LANES + x, spacing, likes)
-            share *= traits[0]
+            share *= adaptation[0]
             to_u, to_v = load_some(given, (0, y, x), width - x) * share, load_some(given, (1, y, x), width - x) * share
             for k in range(9):
                 line, column, like = lines[k // 3], LANES + x + (k % 3 - 1) * spacing, likes[k // 3][k % 3]
@@ -97,9 +97,9 @@ def _through_trust(flow: ndarray, sums: ndarray, start: int, stop: int) -> None:
 
 
 @kernel
-def _finish(sums: ndarray, traits: ndarray, to_flow: ndarray, to_image: ndarray, start: int, stop: int) -> None:
+def _finish(sums: ndarray, adaptation: ndarray, to_flow: ndarray, to_image: ndarray, start: int, stop: int) -> None:
     """`to_flow` holds the gradient through the linear filter, if that has a share."""
-    width, rest = to_flow.shape[2], 1 - traits[0]
+    width, rest = to_flow.shape[2], 1 - adaptation[0]
     for plane in range(2 + len(to_image)):
         out, source = (to_flow[plane], sums[plane]) if plane < 2 else (to_image[plane - 2], sums[plane + 1])
         for y in range(start, stop):
@@ -112,9 +112,9 @@ def _finish(sums: ndarray, traits: ndarray, to_flow: ndarray, to_image: ndarray,
 
 
 def sharpen_backward(
-    gradient: Tensor, flow: Tensor, image: Tensor, spacing: int, traits: Tensor | None
+    gradient: Tensor, flow: Tensor, image: Tensor, spacing: int, adaptation: Tensor | None
 ) -> tuple[Tensor, Tensor]:
-    given, flows, images, shares = map(array, (gradient, flow, image, traits_or_paper(traits, flow)))
+    given, flows, images, shares = map(array, (gradient, flow, image, adaptation_or_paper(adaptation, flow)))
     (batch, channels, height, width), dtype = image.shape, flows.dtype
     to_flow, to_image = scratch(flow.shape, dtype), scratch(image.shape, dtype)
     sums = cleared((batch, 3 + channels, height, padded(width) + 2 * LANES), dtype)

@@ -8,7 +8,7 @@ from torch import Tensor
 from dmtorch.ops.backends.cuda.differences import slopes
 from dmtorch.ops.backends.cuda.launch import kernel, launch
 from dmtorch.ops.backends.cuda.planes import pixels, programs
-from dmtorch.ops.solver.linearize.definition import traits_or_paper
+from dmtorch.ops.solver.linearize.definition import adaptation_or_paper
 from dmtorch.ops.solver.median.cuda import falloff
 from dmtorch.ops.solver.sharpen.definition import CONTRAST, FLOOR, STEEPNESS, side_tap
 
@@ -41,9 +41,9 @@ def linear(
 def _sharpen(
     flow: tl.tensor,
     image: tl.tensor,
-    traits: tl.tensor,
+    adaptation: tl.tensor,
     out: tl.tensor,
-    traits_stride: int,
+    adaptation_stride: int,
     tap: float,
     spacing: int,
     channels: int,
@@ -61,7 +61,7 @@ def _sharpen(
         root = falloff(image + sample, image + at, channels, size, _CONTRAST)
         weight = trust_at(flow, row, column, (height, width)) / (root * root)
         total, u, v = total + weight, u + weight * tl.load(flow + sample), v + weight * tl.load(flow + size + sample)
-    u, v, share = u / total, v / total, tl.load(traits + traits_stride * b)
+    u, v, share = u / total, v / total, tl.load(adaptation + adaptation_stride * b)
     if share < 1:
         plain_u, plain_v = linear(flow, y, x, (height, width), spacing, tap)
         u, v = plain_u + share * (u - plain_u), plain_v + share * (v - plain_v)
@@ -69,8 +69,10 @@ def _sharpen(
     tl.store(out + (2 * b + 1) * size + at, v, mask=live)
 
 
-def sharpen(flow: Tensor, image: Tensor, spacing: int, traits: Tensor | None) -> Tensor:
+def sharpen(flow: Tensor, image: Tensor, spacing: int, adaptation: Tensor | None) -> Tensor:
     out = torch.empty_like(flow)
-    options = 3 * (traits is not None), side_tap(spacing), spacing
-    launch(_sharpen, programs(flow), flow, image, traits_or_paper(traits, flow), out, *options, *image.shape[1:])
+    options = 3 * (adaptation is not None), side_tap(spacing), spacing
+    launch(
+        _sharpen, programs(flow), flow, image, adaptation_or_paper(adaptation, flow), out, *options, *image.shape[1:]
+    )
     return out

@@ -7,7 +7,7 @@ from torch import Tensor
 from dmtorch.ops.backends.cuda.differences import neighbour, slopes
 from dmtorch.ops.backends.cuda.launch import kernel, launch
 from dmtorch.ops.backends.cuda.planes import pixels, programs
-from dmtorch.ops.solver.linearize.definition import traits_or_paper
+from dmtorch.ops.solver.linearize.definition import adaptation_or_paper
 from dmtorch.ops.solver.median.cuda_backward import filtered_backward
 from dmtorch.ops.solver.sharpen.cuda import linear, trust_at
 from dmtorch.ops.solver.sharpen.definition import STEEPNESS, side_tap, window_of
@@ -32,10 +32,10 @@ def _split(
     to_planes: tl.tensor,
     gradient: tl.tensor,
     flow: tl.tensor,
-    traits: tl.tensor,
+    adaptation: tl.tensor,
     to_flow: tl.tensor,
     to_image: tl.tensor,
-    traits_stride: int,
+    adaptation_stride: int,
     side_weight: float,
     spacing: int,
     channels: int,
@@ -52,7 +52,7 @@ def _split(
         trust = 1 / (1 + squared * (1 / _STEEPNESS2))
         scale = tl.load(to_planes + 2 * size + row * width + column) * trust * trust * tap * (-2 / _STEEPNESS2)
         to_u, to_v = to_u + scale * differences[side // 2 * 2], to_v + scale * differences[side // 2 * 2 + 1]
-    share = tl.load(traits + traits_stride * b)
+    share = tl.load(adaptation + adaptation_stride * b)
     if share < 1:
         plain_u, plain_v = linear(gradient + 2 * b * size, y, x, shape, spacing, side_weight)
         to_u, to_v = plain_u + share * (to_u - plain_u), plain_v + share * (to_v - plain_v)
@@ -63,14 +63,14 @@ def _split(
 
 
 def sharpen_backward(
-    gradient: Tensor, flow: Tensor, image: Tensor, spacing: int, traits: Tensor | None
+    gradient: Tensor, flow: Tensor, image: Tensor, spacing: int, adaptation: Tensor | None
 ) -> tuple[Tensor, Tensor]:
     batch, channels, height, width = image.shape
     planes = flow.new_empty(batch, 3 + channels, height, width)
     to_flow, to_image = torch.empty_like(flow), torch.empty_like(image)
     launch(_join, programs(flow), flow, image, planes, channels, height, width)
     to_planes = filtered_backward(gradient, planes, window_of(spacing))
-    inputs = to_planes, gradient, flow, traits_or_paper(traits, flow)
-    options = 3 * (traits is not None), side_tap(spacing), spacing
+    inputs = to_planes, gradient, flow, adaptation_or_paper(adaptation, flow)
+    options = 3 * (adaptation is not None), side_tap(spacing), spacing
     launch(_split, programs(flow), *inputs, to_flow, to_image, *options, channels, height, width)
     return to_flow, to_image

@@ -9,7 +9,7 @@ from torch import Tensor
 from dmtorch.ops.backends.gradients import differentiate_by, empty_gradients
 from dmtorch.ops.backends.registry import operator, pull_back
 from dmtorch.ops.image.filters import squared_slope
-from dmtorch.ops.solver.linearize.definition import traits_or_paper
+from dmtorch.ops.solver.linearize.definition import adaptation_or_paper
 from dmtorch.ops.solver.median.definition import Window, filtered, filtered_backward
 
 SPACINGS = (4, 2, 1)  # Pixels between the 3x3 samples of successive passes.
@@ -45,22 +45,22 @@ def _linear(flow: Tensor, spacing: int) -> Tensor:
 
 
 @operator(lambda flow, *others: flow.new_empty(flow.shape))
-def sharpen(flow: Tensor, image: Tensor, spacing: int, traits: Tensor | None = None) -> Tensor:
+def sharpen(flow: Tensor, image: Tensor, spacing: int, adaptation: Tensor | None = None) -> Tensor:
     """One pass over `flow` (B, 2, H, W), guided by `image` (B, C, H, W) on a 0 to 255 scale.
 
-    With the `traits` of `solver_traits`, it acts as far as the image's edges are the motion's. The rest is a linear
+    With the `adaptation` of `adapt_energy`, it acts as far as the image's edges are the motion's. The rest is a linear
     filter, which only removes noise.
     """
     guided = filtered(_planes(flow, image), window_of(spacing))
-    return guided if traits is None else _linear(flow, spacing).lerp(guided, traits[:, :1, None, None])
+    return guided if adaptation is None else _linear(flow, spacing).lerp(guided, adaptation[:, :1, None, None])
 
 
 @operator(empty_gradients(2))
 def sharpen_backward(
-    gradient: Tensor, flow: Tensor, image: Tensor, spacing: int, traits: Tensor | None = None
+    gradient: Tensor, flow: Tensor, image: Tensor, spacing: int, adaptation: Tensor | None = None
 ) -> tuple[Tensor, Tensor]:
     """Gradients of `flow` and `image`."""
-    share = traits_or_paper(traits, flow)[:, :1, None, None]
+    share = adaptation_or_paper(adaptation, flow)[:, :1, None, None]
     to_planes = filtered_backward(share * gradient, _planes(flow, image), window_of(spacing))
     to_flow, to_image = pull_back(_planes, [flow, image], to_planes)
     return to_flow + (1 - share) * _linear(gradient, spacing), to_image

@@ -1,4 +1,4 @@
-"""Triton kernel of `cost_saving`. A thread sums one cell."""
+"""Triton kernel of `data_cost_gap`. A thread sums one cell."""
 
 import triton
 import triton.language as tl
@@ -6,7 +6,7 @@ from torch import Tensor
 
 from dmtorch.ops.backends.cuda.launch import kernel, launch
 from dmtorch.ops.backends.cuda.planes import pixels, programs
-from dmtorch.ops.solver.cost_saving import definition
+from dmtorch.ops.solver.data_cost_gap import definition
 
 _CELL, _COLOUR = tl.constexpr(definition.CELL), tl.constexpr(definition.COLOUR)
 _UNTESTED, _RIVAL_UNTESTED = tl.constexpr(definition.UNTESTED), tl.constexpr(definition.RIVAL_UNTESTED)
@@ -22,7 +22,7 @@ def _cost(terms: tl.tensor, size: tl.tensor, UNTESTED: tl.constexpr) -> tl.tenso
 
 
 @kernel
-def _cost_saving(terms: tl.tensor, rival: tl.tensor, out: tl.tensor, height: int, width: int) -> None:
+def _data_cost_gap(terms: tl.tensor, rival: tl.tensor, out: tl.tensor, height: int, width: int) -> None:
     rows, columns = tl.cdiv(height, _CELL), tl.cdiv(width, _CELL)
     b, row, column, live = pixels(rows, columns)
     size, total = tl.cast(height, tl.int64) * width, tl.zeros(row.shape, tl.float32)
@@ -34,7 +34,7 @@ def _cost_saving(terms: tl.tensor, rival: tl.tensor, out: tl.tensor, height: int
     tl.store(out + (b * rows + row) * columns + column, total, mask=live)
 
 
-def cost_saving(terms: Tensor, rival: Tensor) -> Tensor:
+def data_cost_gap(terms: Tensor, rival: Tensor) -> Tensor:
     out = terms.new_empty(definition.cells_of(terms))
-    launch(_cost_saving, programs(out), terms, rival, out, *terms.shape[2:])
+    launch(_data_cost_gap, programs(out), terms, rival, out, *terms.shape[2:])
     return out

@@ -1,4 +1,4 @@
-"""`base_share` on the CPU. The grid is small, so NumPy follows the kernel of `sample_at`."""
+"""`planar_share` on the CPU. The grid is small, so NumPy follows the kernel of `sample_at`."""
 
 import numpy as np
 import torch
@@ -6,7 +6,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from dmtorch.ops.backends.cpu.arrays import array
-from dmtorch.ops.fitting.base_share.definition import RAMP, SPACING, STEADY, STEPS, USELESS
+from dmtorch.ops.fitting.planar_share.definition import RAMP, SPACING, STEADY, STEPS, USELESS
 from dmtorch.ops.image.resize.definition import zoom
 from dmtorch.ops.image.sample_at.cpu import sample_at
 
@@ -28,7 +28,7 @@ def _variation(flow: ndarray) -> ndarray:
     return np.sqrt(steps.sum(1)).mean((1, 2))
 
 
-def base_share(base: Tensor, start: Tensor) -> Tensor:
+def planar_share(base: Tensor, start: Tensor) -> Tensor:
     (rows, columns), shares = (side // SPACING for side in base.shape[2:]), base.new_zeros(len(base))
     if min(rows, columns) > 1:
         interpolated = _on_grid(start, rows, columns, zoom(base.shape[2:], start.shape[2:]))

@@ -1,4 +1,4 @@
-"""Numba kernel of `cost_saving`."""
+"""Numba kernel of `data_cost_gap`."""
 
 from numpy import ndarray
 from torch import Tensor
@@ -9,7 +9,7 @@ from dmtorch.ops.backends.cpu.compiler import inline, kernel
 from dmtorch.ops.backends.cpu.simd import sqrt, where
 from dmtorch.ops.backends.cpu.threads import parallel
 from dmtorch.ops.backends.cpu.vector import LANES, Vector
-from dmtorch.ops.solver.cost_saving.definition import (
+from dmtorch.ops.solver.data_cost_gap.definition import (
     CELL,
     COLOUR,
     COLOUR_XX,
@@ -32,7 +32,7 @@ def _cost(terms: ndarray, y: int, x: int, untested: float) -> Vector:
 
 
 @kernel
-def _cost_saving(terms: ndarray, rival: ndarray, out: ndarray, line: ndarray, start: int, stop: int) -> None:
+def _data_cost_gap(terms: ndarray, rival: ndarray, out: ndarray, line: ndarray, start: int, stop: int) -> None:
     _, _, height, width = terms.shape
     for task in range(start, stop):
         b, row = divmod(task, out.shape[2])
@@ -43,12 +43,12 @@ def _cost_saving(terms: ndarray, rival: ndarray, out: ndarray, line: ndarray, st
                 out[b, 0, row, x // CELL] += line[x]
 
 
-def cost_saving(terms: Tensor, rival: Tensor) -> Tensor:
+def data_cost_gap(terms: Tensor, rival: Tensor) -> Tensor:
     dtype = array(terms).dtype
     out = zeros(cells_of(terms), dtype)
 
     def work(start: int, stop: int) -> None:
-        _cost_saving(array(terms), array(rival), array(out), cleared((padded(terms.shape[3]),), dtype), start, stop)
+        _data_cost_gap(array(terms), array(rival), array(out), cleared((padded(terms.shape[3]),), dtype), start, stop)
 
     parallel(work, out.shape[0] * out.shape[2], 4)
     return out

@@ -26,7 +26,7 @@ def cells_of(terms: Tensor) -> tuple[int, int, int, int]:
 
 
 @operator(lambda terms, rival: terms.new_empty(cells_of(terms)))
-def cost_saving(terms: Tensor, rival: Tensor) -> Tensor:
+def data_cost_gap(terms: Tensor, rival: Tensor) -> Tensor:
     """(B, 1, ceil(H / CELL), ceil(W / CELL)): how much less the rival flow costs, summed over each cell.
 
     `terms` and `rival` (B, 12, H, W) come from `linearize` at the two flows. A pixel costs between 0 and 1.

@@ -1,4 +1,4 @@
-"""Numba kernel of `solver_traits`. It takes one pair, and a vector holds the sites of a row."""
+"""Numba kernel of `adapt_energy`. It takes one pair, and a vector holds the sites of a row."""
 
 import math
 
@@ -10,7 +10,7 @@ from dmtorch.ops.backends.cpu.arrays import array, scratch
 from dmtorch.ops.backends.cpu.compiler import inline, kernel
 from dmtorch.ops.backends.cpu.simd import full, lanes, sqrt, where
 from dmtorch.ops.backends.cpu.vector import LANES, Vector
-from dmtorch.ops.solver.solver_traits.definition import CLEAN, LEVEL, PER_NOISE, RAMP, STEPS, UNRELATED, site_spacing
+from dmtorch.ops.solver.adapt_energy.definition import CLEAN, LEVEL, PER_NOISE, RAMP, STEPS, UNRELATED, site_spacing
 
 
 @inline
@@ -20,7 +20,7 @@ def _steps(plane: ndarray, at: Vector) -> tuple[Vector, Vector]:
 
 
 @kernel
-def _traits(
+def _adapt_energy(
     image: ndarray, flow: ndarray, base: ndarray, levels: ndarray, out: ndarray, sums: ndarray, spacing: int
 ) -> None:
     """`base` has no planes if there is none."""
@@ -51,9 +51,9 @@ def _traits(
     out[1], out[2] = (CLEAN + PER_NOISE * levels[0]) ** 2, 0
 
 
-def solver_traits(pair: Tensor, flow: Tensor, base: Tensor | None, levels: Tensor) -> Tensor:
+def adapt_energy(pair: Tensor, flow: Tensor, base: Tensor | None, levels: Tensor) -> Tensor:
     out, flows = flow.new_empty(len(flow), 3), array(flow)
     inputs = array(pair)[:, : pair.shape[1] // 2], flows, flows[:, :0] if base is None else array(base), array(levels)
     for arguments in zip(*inputs, array(out), strict=True):
-        _traits(*arguments, scratch((3, LANES), flows.dtype), site_spacing(*flow.shape[2:]))
+        _adapt_energy(*arguments, scratch((3, LANES), flows.dtype), site_spacing(*flow.shape[2:]))
     return out

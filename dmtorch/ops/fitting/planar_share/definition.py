@@ -19,7 +19,7 @@ def _variation(flow: Tensor) -> Tensor:
 
 
 @operator(lambda base, start: base.new_empty(base.shape[0]))
-def base_share(base: Tensor, start: Tensor) -> Tensor:
+def planar_share(base: Tensor, start: Tensor) -> Tensor:
     """(B) factors in [0, 1] for `base`. They are 1 where `start` less `base` varies much less than `start` does.
 
     A flow's variation is the mean length of its differences on a grid. The factors move in steps, so they have no

@@ -1,11 +1,11 @@
-"""Triton kernel of `base_share`: one program a pair."""
+"""Triton kernel of `planar_share`: one program a pair."""
 
 import triton
 import triton.language as tl
 from torch import Tensor
 
 from dmtorch.ops.backends.cuda.launch import kernel, launch, program
-from dmtorch.ops.fitting.base_share.definition import RAMP, SPACING, STEADY, STEPS, USELESS
+from dmtorch.ops.fitting.planar_share.definition import RAMP, SPACING, STEADY, STEPS, USELESS
 from dmtorch.ops.image.resize.definition import zoom
 from dmtorch.ops.image.sample_at.cuda import between, bilinear
 
@@ -63,7 +63,7 @@ def _share(
     tl.store(out + b, tl.where(total > count * _STEADY, tl.floor(ramp * _STEPS + 0.5) * (1 / _STEPS), 0.0))
 
 
-def base_share(base: Tensor, start: Tensor) -> Tensor:
+def planar_share(base: Tensor, start: Tensor) -> Tensor:
     out = base.new_empty(len(base))
     whole, coarse = base.shape[2:], start.shape[2:]
     launch(_share, len(out), base, start, out, *zoom(whole, coarse), *whole, *coarse, num_warps=8)

@@ -27,8 +27,8 @@ def _slope(planes: Tensor, spacing: int) -> Tensor:
 
 
 @operator(lambda pair, flow, *others: flow.new_empty(flow.shape[0], 3))
-def solver_traits(pair: Tensor, flow: Tensor, base: Tensor | None, levels: Tensor) -> Tensor:
-    """The `traits` (B, 3) that `linearize` and `sharpen` take. They move in steps, so they have no gradient.
+def adapt_energy(pair: Tensor, flow: Tensor, base: Tensor | None, levels: Tensor) -> Tensor:
+    """The `adaptation` (B, 3) that `linearize` and `sharpen` take. It moves in steps, so it has no gradient.
 
     Args:
         pair: (B, 2 C, H, W), both images on a 0 to 255 scale.

@@ -1,11 +1,11 @@
-"""Triton kernel of `solver_traits`: one program a pair."""
+"""Triton kernel of `adapt_energy`: one program a pair."""
 
 import triton
 import triton.language as tl
 from torch import Tensor
 
 from dmtorch.ops.backends.cuda.launch import kernel, launch, program
-from dmtorch.ops.solver.solver_traits.definition import CLEAN, LEVEL, PER_NOISE, RAMP, STEPS, UNRELATED, site_spacing
+from dmtorch.ops.solver.adapt_energy.definition import CLEAN, LEVEL, PER_NOISE, RAMP, STEPS, UNRELATED, site_spacing
 
 _CLEAN, _LEVEL, _PER_NOISE, _RAMP, _STEPS, _UNRELATED = map(
     tl.constexpr, (CLEAN, LEVEL, PER_NOISE, RAMP, STEPS, UNRELATED)
@@ -20,7 +20,7 @@ def _steps(at: tl.tensor, width: tl.tensor, live: tl.tensor) -> tl.tuple:
 
 
 @kernel
-def _traits(
+def _adapt_energy(
     pair: tl.tensor,
     flow: tl.tensor,
     base: tl.tensor,
@@ -56,9 +56,9 @@ def _traits(
     tl.store(out + 3 * b + 2, 0.0)
 
 
-def solver_traits(pair: Tensor, flow: Tensor, base: Tensor | None, levels: Tensor) -> Tensor:
+def adapt_energy(pair: Tensor, flow: Tensor, base: Tensor | None, levels: Tensor) -> Tensor:
     out, size = flow.new_empty(len(flow), 3), flow.shape[2:]
     inputs = pair, flow, flow if base is None else base, levels
     sizes = int(base is not None), site_spacing(*size), pair.shape[1] // 2, *size
-    launch(_traits, len(out), *inputs, out, *sizes, num_warps=16)
+    launch(_adapt_energy, len(out), *inputs, out, *sizes, num_warps=16)
     return out
