@@ -7,7 +7,7 @@ if TYPE_CHECKING:
     from dmtorch.flow import DeepFlow
     from dmtorch.matching import DeepMatching, Matches
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = ["DeepFlow", "DeepMatching", "Matches"]
 
 _HOMES = {"DeepFlow": "flow", "DeepMatching": "matching", "Matches": "matching"}

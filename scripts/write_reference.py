@@ -16,7 +16,7 @@ PACKAGES = "dmtorch", *(f"dmtorch.{name}" for name in ("matching", "flow", "trai
 INTRODUCTION = """\
 # Reference
 
-This page lists every public name. [Conventions](conventions.md) explains what they have in common.
+This page lists every public name. The [guide](guide.md) explains what they have in common.
 `python scripts/write_reference.py` generates the page from the docstrings, so make your changes there."""
 _LISTS = "Args:", "Attributes:", "Raises:"
 _LINE_LENGTH = 100

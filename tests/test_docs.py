@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-PAGES = {page.name: page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))}
+PAGES = {page.name: page for page in (*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md")))}
 TEXTS = {name: page.read_text(encoding="utf-8") for name, page in PAGES.items()}
 
 
@@ -41,7 +41,7 @@ def test_the_files_that_a_page_names_exist(name):
 
 
 def test_the_readme_lists_every_page():
-    assert [name for name in PAGES if name != "README.md" and f"(docs/{name})" not in TEXTS["README.md"]] == []
+    assert [name for name in PAGES if name != "README.md" and f"{name})" not in TEXTS["README.md"]] == []
 
 
 def test_the_reference_has_every_name_and_its_check_can_fail(tmp_path):

@@ -99,7 +99,7 @@ def test_only_a_flag_or_torchrun_divides_the_work(frames, run, monkeypatch):
 
 
 def test_the_documented_command_for_video_stylisation(frames, run, root):
-    page = (root / "docs" / "migrating.md").read_text(encoding="utf-8")
+    page = (root / "docs" / "commands.md").read_text(encoding="utf-8").partition("### Video stylisation")[2]
     command = page[page.index("dmtorch batch frames") :].partition("```")[0].replace("\\\n", "").replace("'", "")
     shutil.move("frames", "all")
     Path("frames").mkdir()

@@ -1,4 +1,4 @@
-"""Scenes on which a plain DeepFlow is badly wrong, and the advice of docs/options.md for them."""
+"""Scenes on which a plain DeepFlow is badly wrong, and the advice of docs/guide.md for them."""
 
 import numpy as np
 import pytest
