@@ -138,7 +138,7 @@ def read_homography(path: Path) -> Tensor:
         line = rows[min(len(rows) - 1, 3)].number if rows else 1
         raise ValueError(f"{path}, line {line}: a homography has 3 rows, got {len(rows)}")
     if count == 3 and not table.header and None not in table.column(first + 3):
-        _log.warning("warning: %s: a homography has 3 columns, so those after column %d are left out", path, first + 3)
+        raise table.error(rows[0], "a homography has 3 numbers a row; if the others are notes, name the columns")
     matrix = torch.tensor(values, dtype=torch.float64).view(3, 3)
     if matrix.det() == 0:
         raise table.error(rows[0], "the homography is singular")

@@ -1,5 +1,6 @@
 """The kinds of clip: image files, a stack and a video. All frames of a clip share a range and their channels."""
 
+import math
 import warnings
 from abc import ABC, abstractmethod
 from bisect import bisect
@@ -159,11 +160,14 @@ class _Animation:
     """An open animation, and its last few frames."""
 
     def __init__(self, path: Path) -> None:
-        self._file = ImageFile(path, BytesIO(path.read_bytes()))
+        self._path, self._data, self._place = path, path.read_bytes(), math.inf
         self._recent: dict[int, Raster] = {}
 
     def read(self, place: int) -> Raster:
         if place not in self._recent:
+            if place < self._place:  # Pillow cannot always rewind an animated PNG.
+                self._file = ImageFile(self._path, BytesIO(self._data))
+            self._place = place
             self._recent = dict([*self._recent.items(), (place, self._file.read(place))][-RECENT:])
         return self._recent[place]
 

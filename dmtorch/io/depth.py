@@ -22,7 +22,7 @@ _NARROW = 1 / 8  # Values that span less of their range are stretched.
 class Raster(NamedTuple):
     """`values` (C, H, W) as stored, and the value that the file's format calls white, if there is one.
 
-    If the values were composited, `bare` holds the colours without their alpha.
+    If the values were composited or folded from many bands, `bare` holds the first colours alone.
     """
 
     values: np.ndarray

@@ -1,7 +1,6 @@
 """Finds the frames of a TIFF file, and reads those that Pillow would cut to 8 bits, misread or refuse."""
 
 import math
-import warnings
 from functools import partial
 from itertools import zip_longest
 from typing import IO, Any, NamedTuple
@@ -86,7 +85,12 @@ class Tiff:
             raise ValueError(f"it holds {'a volume' if depth > 1 else stored.dtype} and no picture")
         pixels = np.moveaxis(stored.reshape(planes, height, width, interleaved), 0, 2).reshape(height, width, -1)
         white = 2**page.bitspersample - 1 if stored.dtype.kind == "u" and page.bitspersample <= 16 else None
-        return raster_of(*_colours(page, pixels, white), int(page.tags.valueof("Orientation", 1)))
+        orientation = int(page.tags.valueof("Orientation", 1))
+        raster = raster_of(*_colours(page, pixels, white), orientation)
+        if page.photometric in (_WHITE_IS_0, _GREY) and _count_bands(page) not in (1, 3):
+            first = raster_of(pixels[..., : 3 if _count_bands(page) > 3 else 1], white, orientation).values
+            return raster._replace(bare=first)
+        return raster
 
     def _page(self, number: int) -> Any:
         number = min(number, len(self.index.offsets) - 1)
@@ -110,7 +114,7 @@ class Tiff:
             limits.FRAMES.check(claimed := max(claimed, self._tiff.series[0].size // first.size))
             frames = max(1, min(claimed, (file.size - first.dataoffsets[0]) // first.nbytes))
             is_cut_off |= frames < claimed
-        has_colour = any(page.samplesperpixel > 2 or page.photometric == _PALETTE for page in pages)
+        has_colour = any(_count_bands(page) > 1 or page.photometric == _PALETTE for page in pages)
         numbers, offsets = [page.index for page in pages], [page.offset for page in pages]
         return Index(frames, numbers, offsets, list(map(_size, pages)), has_colour, is_cut_off)
 
@@ -128,6 +132,18 @@ def _without_thumbnails(pages: list[Any]) -> list[Any]:
     return kept
 
 
+def _count_bands(page: Any) -> int:
+    """The samples of a pixel that are not alpha."""
+    return page.samplesperpixel - sum(kind != 0 for kind in page.extrasamples)
+
+
+def _folded(bands: np.ndarray) -> np.ndarray:
+    """(H, W, 3) that show all of `bands` (H, W, N), since any of them may be the one with the structure."""
+    groups = np.array_split(bands, 3, axis=2) if bands.shape[2] > 2 else [bands[..., :1], bands, bands[..., 1:]]
+    means = np.dstack([group.mean(2) for group in groups])
+    return (means if bands.dtype.kind == "f" else means.round()).astype(bands.dtype)
+
+
 def _colours(page: Any, pixels: np.ndarray, white: int | None) -> tuple[np.ndarray, int | None]:
     """The grey or RGB of `pixels` (H, W, samples) with any alpha, and its white."""
     if page.photometric == _PALETTE:
@@ -137,10 +153,10 @@ def _colours(page: Any, pixels: np.ndarray, white: int | None) -> tuple[np.ndarr
         return (1 - ink[..., :3]) * (1 - ink[..., 3:4]), 1
     if page.photometric not in (_WHITE_IS_0, _GREY, _RGB):
         raise ValueError(f"it is in the colour space {getattr(page.photometric, 'name', '?')}; save it as RGB or grey")
-    bands = pixels.shape[2] - sum(kind != 0 for kind in page.extrasamples)  # The others are alpha.
-    pixels, alpha = pixels[..., : 3 if bands >= 3 else 1], pixels[..., bands : bands + 1]
-    if page.photometric != _RGB and bands > pixels.shape[2]:
-        warnings.warn(f"a TIFF file has {bands} bands; reading the first {pixels.shape[2]}", stacklevel=2)
+    bands = _count_bands(page)
+    pixels, alpha = pixels[..., :bands], pixels[..., bands : bands + 1]
+    if bands not in (1, 3):
+        pixels = pixels[..., :3] if page.photometric == _RGB else _folded(pixels)
     if page.photometric == _WHITE_IS_0:
         pixels = pixels.dtype.type(white or 1) - pixels if white or pixels.dtype.kind == "f" else ~pixels
     if page.extrasamples[-1:] == (_PREMULTIPLIED,) and np.ptp(alpha):

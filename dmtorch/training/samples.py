@@ -15,6 +15,7 @@ from dmtorch._internal.checks import channels_come_last
 from dmtorch._internal.limits import known_pixels
 from dmtorch._internal.private.of_torch import collate_functions
 from dmtorch._internal.ranges import InputRange
+from dmtorch.io.rasters import composited
 from dmtorch.training.fields import Flow
 
 _FIELDS = "image0", "image1", "flow", "valid"
@@ -74,7 +75,8 @@ def _tensor(name: str, value: Any) -> Tensor:
 
 def _image(name: str, value: Any, input_range: InputRange) -> Tensor:
     if isinstance(value, Image.Image) and not value.mode.startswith(("I", "F")):
-        value = value.convert("L" if value.mode in ("L", "LA") else "RGB")
+        mode = "L" if value.mode in ("L", "LA") else "RGB"
+        value = value.convert(mode + "A" * value.has_transparency_data)
     image = _tensor(name, value)
     if image.ndim not in (2, 3):
         raise ValueError(f"{name} must have shape (C, H, W), (H, W, C) or (H, W), got {tuple(image.shape)}")
@@ -84,32 +86,33 @@ def _image(name: str, value: Any, input_range: InputRange) -> Tensor:
     elif isinstance(value, Tensor):
         image = image.permute(2, 0, 1) if channels_come_last(image.shape) else image
     elif not channels_come_last(image.shape[::-1]):
-        image = _colours(image.permute(2, 0, 1))
+        image = _colours(image.permute(2, 0, 1), has_alpha=isinstance(value, Image.Image))
     if image.dtype == torch.uint16:
         in_own_units = isinstance(input_range, tuple) and input_range[1] > 1
         image = image.float() if in_own_units else image.float() / 65535
     return image.contiguous()
 
 
-def _colours(picture: Tensor) -> Tensor:
-    """The grey or the RGB of a `picture` (C, H, W) from an image reader. Warns unless the rest is opaque alpha."""
-    count = 3 if len(picture) >= 3 else 1
-    opaque = 1 if picture.is_floating_point() or picture.dtype == torch.bool else torch.iinfo(picture.dtype).max
-    if (picture[count:].double() != opaque).any():
+def _colours(picture: Tensor, *, has_alpha: bool) -> Tensor:
+    """A `picture` (C, H, W) as `read_image` gives it. A second or a fourth channel is taken as alpha."""
+    if len(picture) not in (2, 4):
+        return picture
+    if not has_alpha and picture[-1].double().std() > 0:
         warnings.warn(
-            f"GuidedDataset: taking an (H, W, {len(picture)}) array as a picture, and keeping {count} of its "
-            "channels; to keep them all, pass torch.from_numpy(array)",
+            f"GuidedDataset: taking the last channel of an (H, W, {len(picture)}) array as alpha; "
+            "to keep them all as they are, pass torch.from_numpy(array)",
             stacklevel=2,
         )
-    return picture[:count]
+    white = {torch.uint8: 255, torch.uint16: 65535}.get(picture.dtype)
+    return torch.from_numpy(composited(picture.numpy(), white).values)
 
 
 def _flow(value: Any, size: tuple[int, ...]) -> Tensor:
     flow = _truth("flow", value, 2, size)
     if not flow.dtype.is_signed:
-        warnings.warn(
-            f"GuidedDataset: a flow of type {flow.dtype} cannot point left or up; was it scaled like an image?",
-            stacklevel=2,
+        raise TypeError(
+            f"a flow of type {flow.dtype} cannot point left or up; if it is a file's raw values, read that with "
+            "dmtorch.io.read_flow, and if it is in pixels, convert it to float"
         )
     return flow.float()
 

@@ -1,6 +1,7 @@
 import csv
 from pathlib import Path
 
+import av
 import numpy as np
 import pytest
 from PIL import Image
@@ -67,3 +68,29 @@ def test_bad_points(frames, run, text, message):
     status, _, errors = run("track", *CLIP, "-o", "out", "--points", "points.txt", "--viz")
     assert (status, errors.count("\n"), list(Path().glob("out/*"))) == (1, 1, [])
     assert message in errors
+
+
+def test_a_cut_off_video_is_tracked_as_far_as_it_goes(frames, run):
+    with av.open("clip.mkv", "w") as container:
+        stream = container.add_stream("ffv1", 10, width=80, height=64, pix_fmt="bgr0")
+        for frame in read_frames("frames"):
+            container.mux(stream.encode(av.VideoFrame.from_ndarray(frame[0].permute(1, 2, 0).numpy().copy(), "rgb24")))
+    data = Path("clip.mkv").read_bytes()
+    Path("clip.mkv").write_bytes(data[: len(data) // 2])
+    status, _, errors = run("track", "clip.mkv", "-o", "out", "--grid", 2)
+    assert (status, np.load("out/tracks.npz")["points"].shape) == (1, (4, 5, 2))
+    assert "cut off after 5 frames" in errors
+
+
+def test_overwrite_leaves_nothing_of_the_last_run_and_deletes_nothing_else(frames, run):
+    Image.fromarray(np.indices((64, 80))[1] > 30).save("mask.png")
+    assert run("track", *CLIP, "-o", "out", "--mask", "mask.png", "--viz")[0] == 0
+    for name in (
+        "masks/000002.png",
+        "masks/000120.png",
+        "notes.txt",
+    ):  # The first is a result that the user has edited.
+        Path("out", name).write_text("mine")
+    assert run("track", *CLIP[:2], "-o", "out", "--grid", 2, "--overwrite")[0] == 0
+    left = sorted(path.relative_to("out").as_posix() for path in Path("out").rglob("[!.]*.*"))
+    assert left == ["masks/000002.png", "masks/000120.png", "notes.txt", "tracks.csv", "tracks.npz"]

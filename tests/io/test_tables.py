@@ -147,10 +147,10 @@ def test_homographies(tmp_path, text):
     assert read_homography(tmp_path / "H").tolist() == MATRIX
 
 
-def test_a_fourth_column_is_not_dropped_in_silence(tmp_path, caplog):
+def test_a_matrix_of_four_columns_is_no_homography(tmp_path):
     (tmp_path / "H").write_text(table("", " ", rows=[[*row, 7] for row in MATRIX]))
-    assert read_homography(tmp_path / "H").tolist() == MATRIX
-    assert "after column 3 are left out" in caplog.text
+    with pytest.raises(ValueError, match="line 1: a homography has 3 numbers a row"):
+        read_homography(tmp_path / "H")
 
 
 def test_a_homography_that_looks_numbered(tmp_path):

@@ -9,7 +9,7 @@ from torchvision.io import decode_image
 from torchvision.transforms import v2
 
 from dmtorch import DeepMatching
-from dmtorch.io import write_flow, write_image
+from dmtorch.io import read_image, write_flow, write_image
 from dmtorch.training import Flow, GuidedDataset
 
 HEIGHT, WIDTH = 24, 32
@@ -97,8 +97,6 @@ def test_a_crop_has_to_reach_the_flow(folder):
         (FLOW[:, ::4, ::4], FLOW[:, ::4, ::4], r"flow should have shape .* but has \(2, 6, 8\)"),
         (last(FLOW[:, ::4, ::4]), FLOW[:, ::4, ::4], r"but has \(6, 8, 2\)"),
         (FLOW[0], FLOW[:1], r"but has \(24, 32\)"),
-        (IMAGE[:2], IMAGE[:2].float(), "cannot point left or up"),
-        (IMAGE[:2].numpy().astype(np.uint16), IMAGE[:2].float(), "cannot point left or up"),
     ],
 )
 def test_an_odd_flow_passes_through_with_a_warning(given, flow, message):
@@ -107,6 +105,12 @@ def test_an_odd_flow_passes_through_with_a_warning(given, flow, message):
     with pytest.warns(UserWarning, match=message):
         assert torch.equal(item_of(IMAGE, IMAGE, given)["flow"], flow)
     assert torch.equal(item["valid"], flow[:1] > 0)
+
+
+@pytest.mark.parametrize("flow", [IMAGE[:2], IMAGE[:2].numpy().astype(np.uint16)])
+def test_an_unsigned_flow_is_refused(flow):
+    with pytest.raises(TypeError, match="cannot point left or up"):
+        item_of(IMAGE, IMAGE, flow)
 
 
 def test_the_gaps_of_a_flow_tensor_become_its_mask():
@@ -141,18 +145,20 @@ def test_layouts_of_arrays(form):
         assert torch.equal(item[name], expected)
 
 
-def test_alpha_is_dropped():
+def test_alpha_is_composited_as_in_a_file(tmp_path):
     opaque, faded = (last(torch.cat([IMAGE, extra])) for extra in (torch.full_like(IMAGE[:1], 255), IMAGE[:1]))
-    for picture in (opaque, Image.fromarray(opaque), Image.fromarray(faded)):
+    for picture in (opaque, Image.fromarray(opaque)):
         assert torch.equal(item_of(picture, picture)["image0"], IMAGE)
+    (picture := Image.fromarray(faded)).save(tmp_path / "a.png")
+    assert torch.equal(item_of(picture, picture)["image0"], read_image(tmp_path / "a.png")[0])
+    with pytest.warns(UserWarning, match="as alpha; to keep them all"):
+        assert torch.equal(item_of(faded, faded)["image0"], read_image(tmp_path / "a.png")[0])
 
 
-@pytest.mark.parametrize(("channels", "kept"), [(2, 1), (4, 3), (6, 3)])
-def test_an_array_is_a_picture_and_a_tensor_keeps_its_channels(channels, kept):
+@pytest.mark.parametrize("channels", [2, 4, 6])
+def test_what_is_no_picture_keeps_its_channels(channels):
     planes = IMAGE.repeat(2, 1, 1)[:channels]
-    with pytest.warns(UserWarning, match="to keep them all"):
-        assert torch.equal(item_of(last(planes), last(planes))["image0"], IMAGE[:kept])
-    for whole in (planes, planes.numpy(), torch.from_numpy(last(planes))):
+    for whole in (planes, planes.numpy(), torch.from_numpy(last(planes)), *[last(planes)] * (channels > 4)):
         assert torch.equal(item_of(whole, whole)["image0"], planes)
 
 
