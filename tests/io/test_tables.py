@@ -149,7 +149,7 @@ def test_homographies(tmp_path, text):
 
 def test_a_matrix_of_four_columns_is_no_homography(tmp_path):
     (tmp_path / "H").write_text(table("", " ", rows=[[*row, 7] for row in MATRIX]))
-    with pytest.raises(ValueError, match="line 1: a homography has 3 numbers a row"):
+    with pytest.raises(ValueError, match="line 2: a homography has 3 numbers a row"):
         read_homography(tmp_path / "H")
 
 
