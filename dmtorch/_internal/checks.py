@@ -163,11 +163,12 @@ def check_image(name: str, image: Tensor) -> None:
 
 
 def check_pair(image0: Tensor, image1: Tensor) -> None:
-    """Raise unless both are batches of images, equally long and on one device."""
+    """Raise unless both are batches of images on one device, and equally long unless one has a single image."""
     check_image("image0", image0)
     check_image("image1", image1)
-    if image0.shape[0] != image1.shape[0]:
-        raise ValueError(f"image0 and image1 must have the same batch size, got {len(image0)} and {len(image1)}")
+    if image0.shape[0] != image1.shape[0] and 1 not in (image0.shape[0], image1.shape[0]):
+        got = f"{len(image0)} and {len(image1)}"
+        raise ValueError(f"image0 and image1 must have the same batch size, unless one has a single image, got {got}")
     if image0.shape[1] != image1.shape[1] and 1 not in (image0.shape[1], image1.shape[1]):
         got = f"{image0.shape[1]} and {image1.shape[1]}"
         raise ValueError(f"image0 and image1 must have equally many channels, unless one is grey, got {got}")

@@ -25,11 +25,12 @@ from dmtorch.flow.opencv import from_opencv, to_opencv
 from dmtorch.flow.pair import check_same_size, measured
 from dmtorch.flow.schedule import solver_cost, solver_sizes
 from dmtorch.flow.solver import VariationalSolver, call_solver
-from dmtorch.matching.calling import call_matcher, described_for
+from dmtorch.matching.calling import call_matcher, described_for, with_overflow
 from dmtorch.matching.features import describe_frame, minds_dim
 from dmtorch.matching.frames import DescribedFrame, Image, prepare
 from dmtorch.matching.matcher import DeepMatching, matching_cost
 from dmtorch.matching.matches import Matches, check_matches_for
+from dmtorch.matching.strides import patch_side
 from dmtorch.ops.backends.registry import BACKENDS, resolve_backend
 
 _STALE = -0.01  # The head start of the flow that `calc` finds in its array, which may be the last pair's.
@@ -160,7 +161,7 @@ class DeepFlow(Configurable):
 
         Args:
             image0, image1: (B, C, H, W) of one size, uint8 or floating point in `input_range`, or what `describe`
-                returned. They have equally many channels, or one of them is grey.
+                returned. They have equally many channels, or one of them is grey. A batch of one is broadcast.
             matches: anyone's, in place of the matcher's. Those with an end outside the image or on a masked pixel
                 are ignored.
             init: a flow (B, 2, h, w) to start from, of any resolution and in pixels of that resolution, as RAFT's
@@ -226,7 +227,7 @@ class DeepFlow(Configurable):
             guide = self.guidance(
                 first, second, matches, matcher=matcher, reverse=reverse, start_size=coarsest, grey=self.grey
             )
-        return call_solver(self.solver, first, second, guide, init)
+        return with_overflow(call_solver(self.solver, first, second, guide, init), matcher, matches)
 
     def describe(self, image: Tensor, mask: Tensor | None = None) -> DescribedFrame:
         """Compute the descriptors of `image` once, for all the pairs that hold it. The arguments are as in `forward`.
@@ -319,7 +320,7 @@ class DeepFlow(Configurable):
 
     def _matcher_for(self, frame: DescribedFrame) -> nn.Module | None:
         """The matcher, unless there is nothing that it could match."""
-        too_small = isinstance(self.matcher, DeepMatching) and min(frame.size) < self.matcher.patch_size
+        too_small = isinstance(self.matcher, DeepMatching) and min(frame.size) < patch_side(self.matcher, frame)
         return None if too_small or frame.is_empty else self.matcher
 
     def _checked_cost(

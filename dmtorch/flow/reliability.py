@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from collections.abc import Sequence
 from importlib.resources import files
 
 import torch
@@ -9,6 +10,7 @@ from torch import Tensor
 
 from dmtorch._internal.checks import SLACK, as_float, check_both_flows, check_mask, choice, has_values, kind_of
 from dmtorch._internal.plans import planned
+from dmtorch._internal.ranges import InputRange, check_input_range, rescaled, widened
 from dmtorch._internal.transforms import takes_tv_tensors
 from dmtorch.ops.backends.registry import BACKENDS, resolve_backend
 from dmtorch.ops.confidence.confidence_layer.definition import confidence_layer
@@ -32,6 +34,7 @@ def confidence(
     *,
     mask0: Tensor | None = None,
     mask1: Tensor | None = None,
+    input_range: InputRange = None,
     backend: str = "auto",
 ) -> Tensor:
     """For each pixel of `image0`, the chance that `forward` is within 3 pixels of the true flow.
@@ -40,28 +43,33 @@ def confidence(
     the images' gradients correlate after warping. Flat regions confirm nothing, so a cut gets almost 0 everywhere.
 
     Args:
-        image0, image1: (B, C, H, W) with any number of channels, uint8 or floating point in [0, 1]. One of them may
-            have a single channel instead.
+        image0, image1: (B, C, H, W) with any number of channels, uint8 or floating point in `input_range`. One of
+            them may have a single channel instead. A batch of one is broadcast.
         forward, backward: (B, 2, H, W), anyone's flows from image0 to image1 and back.
         mask0, mask1: (B, H, W) or (B, 1, H, W) bool, True where a pixel may be used. The others may hold anything, in
             the image and in the flow that starts from it. A value that is not finite always counts as masked.
-        backend: as in `DeepFlow`.
+        input_range, backend: as in `DeepFlow`.
 
     Returns:
         (B, 1, H, W) float32 in [0, 1], without a gradient. It is 0 at the masked pixels of image0, and at most
         0.75 where the flow leaves image1, lands on a masked pixel, or is not brought back to within 3 pixels.
     """
+    input_range = check_input_range(input_range)
+    image0, image1 = widened(image0, input_range), widened(image1, input_range)
     _check_input(image0, image1, forward, backward)
     mask0, mask1 = check_mask("mask0", mask0, image0), check_mask("mask1", mask1, image1)
     backend = resolve_backend(choice("backend", backend, BACKENDS), forward.device)
     channels = max(image0.shape[1], image1.shape[1])
-    image0, image1 = (as_float(image.detach()).expand(-1, channels, -1, -1) for image in (image0, image1))
+    image0, image1 = (image.detach().expand(forward.shape[0], -1, -1, -1) for image in (image0, image1))
+    if input_range is not None:
+        image0, image1 = _in_unit_range((image0, image1), (mask0, mask1), input_range)
+    image0, image1 = (as_float(image).expand(-1, channels, -1, -1) for image in (image0, image1))
     forward, backward = forward.detach().float(), backward.detach().float()
     if mask0 is not None:
         image0, forward = (torch.where(mask0, planes, torch.nan) for planes in (image0, forward))
     if mask1 is not None:
         image1, backward = (torch.where(mask1, planes, torch.nan) for planes in (image1, backward))
-    _check_range(image0=image0, image1=image1)
+    _check_range(input_range, image0=image0, image1=image1)
 
     evidence = gather_evidence(backend, image0, image1, forward, backward)
     weights, readout = _network(forward.device)
@@ -86,6 +94,14 @@ def _network(device: torch.device) -> tuple[list[Tensor], Tensor]:
     return weights, torch.tensor(_NETWORK["readout"], dtype=torch.float32, device=device)
 
 
+def _in_unit_range(images: Sequence[Tensor], masks: Sequence[Tensor | None], input_range: InputRange) -> list[Tensor]:
+    """The `images` in [0, 1], and NaN where they are masked or not finite."""
+    usable = [image.isfinite().all(1, keepdim=True) for image in images]
+    usable = [finite if mask is None else finite & mask for finite, mask in zip(usable, masks, strict=True)]
+    scaled = rescaled(images, usable, input_range)
+    return [as_float(image).where(mask, torch.nan) for image, mask in zip(scaled, usable, strict=True)]
+
+
 def _check_input(image0: Tensor, image1: Tensor, forward: Tensor, backward: Tensor) -> None:
     check_both_flows(forward, backward)
     batch, _, height, width = forward.shape
@@ -94,7 +110,12 @@ def _check_input(image0: Tensor, image1: Tensor, forward: Tensor, backward: Tens
     for name, image in (("image0", image0), ("image1", image1)):
         if not isinstance(image, Tensor) or not (image.dtype == torch.uint8 or image.is_floating_point()):
             raise TypeError(f"{name} must be a uint8 or floating-point tensor, got {kind_of(image)}")
-        if image.ndim != 4 or image.shape[0] != batch or image.shape[2:] != (height, width) or not image.shape[1]:
+        if (
+            image.ndim != 4
+            or image.shape[0] not in (1, batch)
+            or image.shape[2:] != (height, width)
+            or not image.shape[1]
+        ):
             expected = f"({batch}, C, {height}, {width})"
             raise ValueError(f"{name} must have shape {expected}, like the flows, got {tuple(image.shape)}")
     if image0.shape[1] != image1.shape[1] and 1 not in (image0.shape[1], image1.shape[1]):
@@ -105,13 +126,15 @@ def _check_input(image0: Tensor, image1: Tensor, forward: Tensor, backward: Tens
             raise ValueError(f"{name} must be on the device of forward, {forward.device}, got {tensor.device}")
 
 
-def _check_range(**images: Tensor) -> None:
+def _check_range(input_range: InputRange, **images: Tensor) -> None:
     """The network reads contrast on a 0 to 1 scale. Only on the CPU can that be checked without waiting."""
     for name, image in images.items():
         if image.is_cpu and has_values(image) and image.numel():
             low, high = map(float, image.nan_to_num(0.5, 0.5, 0.5).aminmax())
             if low < -SLACK or high > 1 + SLACK:
+                if input_range is not None:
+                    raise ValueError(f"{name} must lie in input_range={input_range!r}, but it has values far outside")
                 raise ValueError(
                     f"{name} is floating point and must lie in [0, 1], got values from {low:g} to {high:g}; "
-                    "divide a 0 to 255 image by 255, and undo any other normalisation"
+                    "pass its input_range, or divide a 0 to 255 image by 255"
                 )

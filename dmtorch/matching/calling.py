@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from torch import nn
+from torch import Tensor, nn
 
 from dmtorch._internal.options import has_own_forward
 from dmtorch._internal.ranges import declared_range, widened
@@ -12,6 +12,7 @@ from dmtorch.matching.frames import DescribedFrame, Pair
 from dmtorch.matching.masks import fill_masked
 from dmtorch.matching.matcher import DeepMatching
 from dmtorch.matching.matches import Matches, check_matches_for
+from dmtorch.matching.stages.descriptor import OrientedGradients
 from dmtorch.ops.backends.registry import resolve_backend
 
 
@@ -51,3 +52,11 @@ def described_for(matcher: Any, first: DescribedFrame, second: DescribedFrame, *
         return first, second
     with untracked(not matcher.refine):
         return described_ahead(matcher, first, second) if ahead else described(matcher, first, second)
+
+
+def with_overflow(flow: Tensor, matcher: nn.Module | None, matches: Matches | None) -> Tensor:
+    """`flow` (B, 2, H, W), but NaN for each pair whose features overflowed in the `matcher`'s learned descriptor."""
+    if matches is None or not isinstance(matcher, DeepMatching):
+        return flow
+    is_stock = has_own_forward(matcher.descriptor, OrientedGradients)
+    return flow if is_stock else flow + 0 * matches.scores[:, :1, None, None]

@@ -9,11 +9,12 @@ from torch import Tensor, nn
 from dmtorch._internal.checks import as_float, check_image, check_mask, has_values
 from dmtorch._internal.options import has_own_forward
 from dmtorch._internal.ranges import InputRange, rescaled, widened
-from dmtorch._internal.transforms import takes_tv_tensors
-from dmtorch.matching.frames import DescribedFrame, Pair
+from dmtorch._internal.transforms import takes_tv_tensors, untracked
+from dmtorch.matching.frames import DescribedFrame, Pair, is_repeated
 from dmtorch.matching.masks import MaskedImage, fill_masked, shrink_mask
 from dmtorch.matching.options import is_invariant
 from dmtorch.matching.stages.descriptor import OrientedGradients, stock_ending
+from dmtorch.matching.strides import STRIDES, halvings_between, note_halvings
 from dmtorch.ops.backends.registry import resolve_backend
 from dmtorch.ops.image.filters import shrink
 from dmtorch.ops.pyramid.packing.definition import CELL
@@ -21,18 +22,24 @@ from dmtorch.ops.pyramid.packing.definition import CELL
 _SHARED_BYTES = 1 << 28  # Of the descriptors of consecutive frames, up to which all are kept at once.
 
 
-def describe(descriptor: nn.Module, pixels: Tensor, channels: int, downscale: int) -> Tensor:
-    """The float32 features (B, D, H >> downscale, W >> downscale) of `pixels` (B, C, H, W), uint8 or in [0, 1].
+def describe(descriptor: nn.Module, pixels: Tensor, channels: int, downscale: int) -> tuple[Tensor, int]:
+    """The float32 features (B, D, H >> k, W >> k) of `pixels` (B, C, H, W), uint8 or in [0, 1], and k.
 
-    For a descriptor other than `OrientedGradients`, a grey image is expanded to `channels`.
+    k is `downscale`, unless the descriptor's stride is larger. For a descriptor other than `OrientedGradients`, a grey
+    image is expanded to `channels`.
     """
+    if is_repeated(pixels):
+        features, downscale = describe(descriptor, pixels[:1], channels, downscale)
+        return features.expand(pixels.shape[0], -1, -1, -1), downscale
     if has_own_forward(descriptor, OrientedGradients):
-        return descriptor(pixels, downscale=downscale)
+        return descriptor(pixels, downscale=downscale), downscale
     stock = stock_ending(descriptor)
     early = 0 if stock is None else min(stock.shrink_first, downscale)
     dtype = next((p.dtype for p in descriptor.parameters() if p.is_floating_point()), torch.float32)
     images = shrink(as_float(pixels, dtype), early).expand(-1, channels, -1, -1)
-    return shrink(_checked(descriptor(images), images), downscale - early)
+    features, own = _checked(descriptor(images), images)
+    note_halvings(descriptor, early + own if own else 0)
+    return shrink(features, max(downscale - early - own, 0)), max(downscale, early + own)
 
 
 def described(matcher: Any, first: DescribedFrame, second: DescribedFrame, *, even_if_invariant: bool = False) -> Pair:
@@ -43,16 +50,7 @@ def described(matcher: Any, first: DescribedFrame, second: DescribedFrame, *, ev
     if is_invariant(matcher) and not even_if_invariant:
         return first, second
     channels = max(first.image.shape[1], second.image.shape[1])
-    origin = _origin(matcher, channels, matcher.input_range)
-    first, second = (
-        frame
-        if _has_features(frame, origin)
-        else replace(
-            frame, features=describe(matcher.descriptor, frame.pixels, channels, matcher.downscale), origin=origin
-        )
-        for frame in (first, second)
-    )
-    return first, second
+    return _with_features(matcher, first, channels), _with_features(matcher, second, channels)
 
 
 def described_ahead(matcher: Any, first: DescribedFrame, second: DescribedFrame) -> Pair:
@@ -63,11 +61,13 @@ def described_ahead(matcher: Any, first: DescribedFrame, second: DescribedFrame)
         return described(matcher, first, second)
     if first.features is None and _are_consecutive(first, second, matcher.downscale):
         frames = torch.cat([first.pixels, second.pixels[-1:]])
-        features = describe(matcher.descriptor, frames, frames.shape[1], matcher.downscale)
+        features, _ = describe(matcher.descriptor, frames, frames.shape[1], matcher.downscale)
         origin = _origin(matcher, frames.shape[1], matcher.input_range)
         return replace(first, features=features[:-1], origin=origin), replace(
             second, features=features[1:], origin=origin
         )
+    channels = max(first.image.shape[1], second.image.shape[1])
+    first, second = (_with_features(matcher, f, channels) if is_repeated(f.pixels) else f for f in (first, second))
     return first, second
 
 
@@ -84,8 +84,16 @@ def describe_frame(matcher: Any, image: Tensor, mask: Tensor | None, input_range
         return frame
     backend = resolve_backend(matcher.backend, image.device)
     pixels = fill_masked(rescaled([frame.image], [mask], input_range)[0], mask, backend)
-    features = describe(matcher.descriptor, pixels, image.shape[1], matcher.downscale)
+    features, _ = describe(matcher.descriptor, pixels, image.shape[1], matcher.downscale)
     return replace(frame, features=features, origin=_origin(matcher, image.shape[1], input_range))
+
+
+def finest_downscale(descriptor: nn.Module, first: DescribedFrame, second: DescribedFrame) -> int:
+    """The lowest `downscale` that the descriptor's stride allows. Only the paper's need not run for it."""
+    if has_own_forward(descriptor, OrientedGradients):
+        return 0
+    with untracked():
+        return describe(descriptor, first.pixels[:1], max(first.image.shape[1], second.image.shape[1]), 0)[1]
 
 
 def working_image(features: Tensor | None, mask: Tensor | None, downscale: int) -> MaskedImage:
@@ -97,6 +105,14 @@ def working_image(features: Tensor | None, mask: Tensor | None, downscale: int) 
 def minds_dim(matcher: Any) -> bool:
     """Whether `matcher` has the paper's descriptor. Another may have a gain of its own, and so not mind dim images."""
     return isinstance(getattr(matcher, "descriptor", None), OrientedGradients)
+
+
+def _with_features(matcher: Any, frame: DescribedFrame, channels: int) -> DescribedFrame:
+    origin = _origin(matcher, channels, matcher.input_range)
+    if _has_features(frame, origin):
+        return frame
+    features, _ = describe(matcher.descriptor, frame.pixels, channels, matcher.downscale)
+    return replace(frame, features=features, origin=origin)
 
 
 def _origin(matcher: Any, channels: int, input_range: InputRange) -> tuple[Any, ...]:
@@ -117,18 +133,28 @@ def _are_consecutive(first: DescribedFrame, second: DescribedFrame, downscale: i
     image0, image1 = first.image, second.image
     if not image0.is_cpu or not has_values(image0) or first.mask is not None or second.mask is not None:
         return False
-    if len(image0) < 2 or image0.requires_grad or image1.requires_grad or image0.stride() != image1.stride():
+    if len(image0) < 2 or is_repeated(image0) or image0.requires_grad or image1.requires_grad:
         return False
-    if not image0[1].is_set_to(image1[0]) or 4 * 9 * image0[:, 0].numel() >> 2 * downscale > _SHARED_BYTES:
+    if image0.stride() != image1.stride() or not image0[1].is_set_to(image1[0]):
+        return False
+    if 4 * 9 * image0[:, 0].numel() >> 2 * downscale > _SHARED_BYTES:
         return False
     return first.pixels is image0 or torch.equal(first.pixels[1:], second.pixels[:-1])  # A pair may have its own scale.
 
 
-def _checked(features: Any, images: Tensor) -> Tensor:
-    if not isinstance(features, Tensor) or features.shape[:1] + features.shape[2:] != images[:, 0].shape:
+def _checked(features: Any, images: Tensor) -> tuple[Tensor, int]:
+    """A descriptor's output in float32, without a last row or column of partial cells, and log2 of its stride."""
+    is_batch = isinstance(features, Tensor) and features.ndim == 4 and features.shape[0] == images.shape[0]
+    height, width = images.shape[2:]
+    halvings = halvings_between((height, width), features.shape[2:]) if is_batch else None
+    if halvings is None:
         got = tuple(features.shape) if isinstance(features, Tensor) else type(features).__name__
-        expected = f"({len(images)}, D, {images.shape[2]}, {images.shape[3]})"
-        raise ValueError(f"descriptor must return features of its image's size, {expected}, got {got}")
-    if features.is_cpu and has_values(features) and not features.detach().float().sum().isfinite():
+        raise ValueError(
+            f"descriptor must return features of its image's size, ({len(images)}, D, {height}, {width}), or of that "
+            f"size over a stride in {STRIDES[1:]}, got {got}"
+        )
+    # In half precision an overflow is routine, and shows in the scores.
+    may_overflow = features.dtype == torch.float16 or torch.is_autocast_enabled("cpu")
+    if features.is_cpu and has_values(features) and not may_overflow and not features.detach().float().sum().isfinite():
         raise ValueError("descriptor must return finite features, but they hold NaN or infinity")
-    return features.float().contiguous()
+    return features[..., : height >> halvings, : width >> halvings].float().contiguous(), halvings

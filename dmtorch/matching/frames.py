@@ -94,14 +94,35 @@ def prepare(
         return first, second, Runs()
     check_pair(first.image, second.image)
     masks = check_mask("mask0", first.mask, first.image), check_mask("mask1", second.mask, second.image)
+    first, second = broadcast(replace(first, mask=masks[0]), replace(second, mask=masks[1]))
     runs = split_batch(first.image, cost(first, second))
     backend = resolve_backend(str(module.backend), first.image.device)
+    masks = first.mask, second.mask
     pixels = to_unit_range(module, input_range, [first.image, second.image], masks, warn_if_dim=warn_if_dim)
     first, second = (
-        replace(frame, mask=mask, scaled=fill_masked(scaled, mask, backend), statistics=None)
-        for frame, mask, scaled in zip((first, second), masks, pixels, strict=True)
+        _scaled(frame, scaled, input_range, backend) for frame, scaled in zip((first, second), pixels, strict=True)
     )
     return first, second, runs
+
+
+def broadcast(first: DescribedFrame, second: DescribedFrame) -> Pair:
+    """Two checked frames of one length. A batch of one is repeated, without a copy."""
+
+    def repeated(frame: DescribedFrame, count: int) -> DescribedFrame:
+        parts = (frame.image, frame.mask, frame.features)
+        image, mask, features = (None if part is None else part.expand(count, -1, -1, -1) for part in parts)
+        assert image is not None
+        return DescribedFrame(image, mask, features, frame.origin)
+
+    counts = first.image.shape[0], second.image.shape[0]
+    if counts[0] == counts[1]:
+        return first, second
+    return (repeated(first, counts[1]), second) if counts[0] == 1 else (first, repeated(second, counts[0]))
+
+
+def is_repeated(batch: Tensor) -> bool:
+    """Whether a `batch` is one item, expanded."""
+    return batch.stride(0) == 0 and batch.shape[0] > 1 and not (batch.requires_grad and batch.is_leaf)
 
 
 def prepared(pixels: Tensor, mask: Tensor | None = None) -> DescribedFrame:
@@ -120,6 +141,16 @@ def join_frames(frames: Sequence[DescribedFrame]) -> DescribedFrame:
     fields = zip(*((frame.image, frame.mask, frame.features) for frame in frames), strict=True)
     image, mask, features = (joined(*parts) for parts in fields)
     return DescribedFrame(image, mask, features, frames[0].origin)
+
+
+def _scaled(frame: DescribedFrame, pixels: Tensor, input_range: InputRange, backend: str) -> DescribedFrame:
+    """`frame` with its scaled `pixels`. A repeated frame stays one, unless each pair has a scale of its own."""
+    mask = frame.mask
+    if is_repeated(frame.image) and (mask is None or is_repeated(mask)) and input_range != "auto":
+        pixels = fill_masked(pixels[:1], None if mask is None else mask[:1], backend).expand_as(pixels)
+    else:
+        pixels = fill_masked(pixels, mask, backend)
+    return replace(frame, scaled=pixels, statistics=None)
 
 
 def _frame(mask_name: str, image: Image, mask: Tensor | None, input_range: InputRange) -> DescribedFrame:

@@ -10,7 +10,7 @@ from torch import Tensor
 from dmtorch._internal.checks import as_float, has_values
 from dmtorch._internal.transforms import untracked
 from dmtorch.matching.correspondences import PatchMatches
-from dmtorch.matching.features import describe, working_image
+from dmtorch.matching.features import describe, finest_downscale, working_image
 from dmtorch.matching.frames import DescribedFrame
 from dmtorch.matching.layout import count_levels
 from dmtorch.matching.masks import MaskedImage
@@ -75,21 +75,25 @@ def match_invariant(
     and pairs are taken in turn. Tracing cannot follow that, and gets every hypothesis.
     """
     image0, image1 = (MaskedImage(as_float(frame.pixels), frame.mask) for frame in (first, second))
-    downscale = work.downscale
+    finest = finest_downscale(work.stages.descriptor, first, second)
+    downscale = max(work.downscale, finest)
     if not prune or not has_values(image0.pixels):
         return _Contest(work, image0, image1, downscale, hypotheses).result()[0]
     pairs = (slice(i, i + 1) for i in range(len(image0.pixels)))
-    return concatenate([_match_pruned(work, image0.pairs(i), image1.pairs(i), hypotheses, downscale) for i in pairs])
+    return concatenate(
+        [_match_pruned(work, image0.pairs(i), image1.pairs(i), hypotheses, downscale, finest) for i in pairs]
+    )
 
 
 def _match_pruned(
-    work: Workload, image0: MaskedImage, image1: MaskedImage, hypotheses: list[Hypothesis], downscale: int
+    work: Workload, image0: MaskedImage, image1: MaskedImage, hypotheses: list[Hypothesis], downscale: int, finest: int
 ) -> Matches:
     zoom = math.sqrt(max(math.prod(image0.size), math.prod(image1.size)) / _PROBE_AREA)
-    if len(hypotheses) > 1 and zoom > 1.25 * 2**downscale and min(*image0.size, *image1.size) >= 2 * CELL:
+    factor = 1 << max(finest, 1)  # Of the zoom, this much is left to the descriptor.
+    if len(hypotheses) > 1 and zoom > 1.25 * 2**downscale and min(*image0.size, *image1.size) >= factor * CELL:
         with untracked():
-            small0, small1 = (shrunk(image, max(zoom / 2, 1), 2 * CELL) for image in (image0, image1))
-            probe, winner = _Contest(work, small0, small1, int(zoom >= 2), hypotheses).result()
+            small0, small1 = (shrunk(image, max(zoom / factor, 1), factor * CELL) for image in (image0, image1))
+            probe, winner = _Contest(work, small0, small1, max(int(zoom >= 2), finest), hypotheses).result()
         wins = winner[probe.valid].cpu().bincount(minlength=len(hypotheses)).tolist()
         leading = sorted(range(len(wins)), key=lambda h: -wins[h])[:_MAX_WINNERS]
         hypotheses = [hypotheses[h] for h in sorted(leading) if wins[h] >= _WINNER_SHARE * max(wins)]
@@ -193,7 +197,7 @@ class _Contest:
         channels = max(image0.pixels.shape[1], image1.pixels.shape[1])
         source, target = (
             working_image(
-                describe(work.stages.descriptor, image.pixels, channels, self.downscale), image.mask, self.downscale
+                describe(work.stages.descriptor, image.pixels, channels, self.downscale)[0], image.mask, self.downscale
             )
             for image in (image0, image1)
         )

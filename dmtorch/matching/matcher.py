@@ -29,6 +29,7 @@ from dmtorch.matching.stages.backtracking import Backtracking
 from dmtorch.matching.stages.descriptor import OrientedGradients
 from dmtorch.matching.stages.reciprocal import ReciprocalCheck
 from dmtorch.matching.stages.rectification import POWER, PowerRectification
+from dmtorch.matching.strides import patch_side, working_downscale
 from dmtorch.matching.workload import MAX_SIDE, Workload
 from dmtorch.ops.backends.registry import BACKENDS, resolve_backend
 from dmtorch.ops.pyramid.packing.definition import CELL
@@ -42,8 +43,9 @@ class DeepMatching(Configurable):
         downscale: work at 1 / 2^downscale of the resolution (the paper's R).
         rank: dimensions to which patches are projected; None is exact.
         power: the rectification's exponent. Pass an nn.Parameter to learn it.
-        descriptor: any module from images (B, C, H, W) in [0, 1] to features (B, D, H, W). The default is
-            `OrientedGradients()`.
+        descriptor: any module from images (B, C, H, W) in [0, 1] to features (B, D, H / s, W / s), rounded
+            either way. The stride s is 1, 2, 4, 8, 16 or 32, and a larger one than `downscale` asks for takes its
+            place. The default is `OrientedGradients()`.
         pyramid: a `CorrelationPyramid`. While its stages are stock, fused kernels compute it. With a replaced
             stage, a subclass or a hook, it is called as it is, which takes far more time and memory.
         prototypes: replace image0's patches by a dictionary of this size (approximate DeepMatching).
@@ -119,7 +121,7 @@ class DeepMatching(Configurable):
 
         Args:
             image0, image1: (B, C, H, W), uint8 or floating point in `input_range`, or what `describe` returned. Their
-                sizes may differ. They have equally many channels, or one of them is grey.
+                sizes may differ. They have equally many channels, or one of them is grey. A batch of one is broadcast.
             mask0, mask1: (B, H, W) or (B, 1, H, W) bool, True where a pixel may be used.
             within: search only so many pixels around each patch, without turns or zooms, whatever the options say.
             rough: with `downscale=0`, stop at half of the resolution, as suffices for checking other matches.
@@ -149,8 +151,9 @@ class DeepMatching(Configurable):
             return match_invariant(work, first, second, list_hypotheses(self.max_scale, self.rotation), self.prune)
 
         frames = described(self, first, second, even_if_invariant=True)  # Section 3.2.
+        work = replace(work, downscale=_checked_downscale(self, *frames))
         source, target = (working_image(frame.features, frame.mask, work.downscale) for frame in frames)
-        if rough and is_rough_quicker(self, first):
+        if rough and is_rough_quicker(self, frames[0]):
             work, source, target = replace(work, downscale=1), source.halved(backend), target.halved(backend)
         found = search(work, source, target, scored=scored)  # The pyramid, backtracking and the reciprocal check.
 
@@ -183,8 +186,11 @@ class DeepMatching(Configurable):
 
     @property
     def patch_size(self) -> int:
-        """Side of an atomic patch, and spacing of `keypoints0`, in input pixels."""
-        return CELL << self.downscale
+        """Side of an atomic patch, and spacing of `keypoints0`, in input pixels.
+
+        A descriptor's stride counts here and in `estimate_memory` once the descriptor has run.
+        """
+        return patch_side(self)
 
     def estimate_memory(self, size0: tuple[int, int], size1: tuple[int, int] | None = None) -> int:
         """Peak bytes for one pair of images of these sizes (H, W), without a custom descriptor's own.
@@ -208,7 +214,7 @@ class DeepMatching(Configurable):
         self, backend: str, size0: tuple[int, int], size1: tuple[int, int], tracked: bool = False
     ) -> Workload:
         stages = Stages(self.descriptor, self.pyramid, self.backtracking, self.reciprocal_check)
-        options = self.downscale, self.rank, self.prototypes, self.radius, self.search, self.candidates
+        options = working_downscale(self), self.rank, self.prototypes, self.radius, self.search, self.candidates
         return Workload(stages, backend, size0, size1, tracked, *options, self.refine, self.prefer_small)
 
     def _check_together(self) -> None:
@@ -236,27 +242,35 @@ class DeepMatching(Configurable):
 
 def is_rough_quicker(matcher: DeepMatching, image: DescribedFrame) -> bool:
     """Whether a `rough` search of images of this size is not the usual one."""
-    return matcher.downscale == 0 and not is_invariant(matcher) and min(image.size) >= 2 * CELL
+    return working_downscale(matcher, image) == 0 and not is_invariant(matcher) and min(image.size) >= 2 * CELL
 
 
 def matching_cost(
     matcher: DeepMatching, first: DescribedFrame, second: DescribedFrame, within: float | None = None
 ) -> Cost:
     """The memory that `matcher` takes for one pair in one direction. Raises if an image is too small or too large."""
-    for name, (height, width) in (("image0", first.size), ("image1", second.size)):
-        if min(height, width) < matcher.patch_size:
-            raise ValueError(
-                f"{name} must be at least one patch, {matcher.patch_size}x{matcher.patch_size} pixels at "
-                f"downscale={matcher.downscale}, got {width}x{height}"
-            )
-        if max(height, width) >> matcher.downscale > MAX_SIDE:
-            raise ValueError(
-                f"{name} must be at most {MAX_SIDE << matcher.downscale} pixels a side at "
-                f"downscale={matcher.downscale}, got {width}x{height}; raise downscale"
-            )
+    _checked_downscale(matcher, first, second)
     tracked = is_tracked(first.image, second.image, *matcher.parameters())
     work = matcher._workload(resolve_backend(matcher.backend, first.image.device), first.size, second.size, tracked)
     return work.within(within).cost(matcher.rotation is not None)
+
+
+def _checked_downscale(matcher: DeepMatching, first: DescribedFrame, second: DescribedFrame) -> int:
+    """The `working_downscale`. Raises if an image is too small or too large for it."""
+    downscale = max(working_downscale(matcher, first), working_downscale(matcher, second))
+    setting = f"downscale={downscale}" if downscale == matcher.downscale else f"a stride of {1 << downscale}"
+    for name, (height, width) in (("image0", first.size), ("image1", second.size)):
+        if min(height, width) < CELL << downscale:
+            raise ValueError(
+                f"{name} must be at least one patch, {CELL << downscale}x{CELL << downscale} pixels at {setting}, "
+                f"got {width}x{height}"
+            )
+        if max(height, width) >> downscale > MAX_SIDE:
+            raise ValueError(
+                f"{name} must be at most {MAX_SIDE << downscale} pixels a side at {setting}, got {width}x{height}; "
+                "raise downscale"
+            )
+    return downscale
 
 
 @planned

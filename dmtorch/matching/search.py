@@ -4,15 +4,18 @@ import math
 
 import torch
 
+from dmtorch._internal.options import has_own_forward
 from dmtorch._internal.transforms import untracked
 from dmtorch.matching.correspondences import PatchMatches
 from dmtorch.matching.fused import is_fusable, match_fused
 from dmtorch.matching.layout import Windows, plan_layout
 from dmtorch.matching.masks import MaskedImage
+from dmtorch.matching.overflow import set_aside_overflow
 from dmtorch.matching.patches import Patches, embed_patches, embed_targets
 from dmtorch.matching.projection import patch_basis
 from dmtorch.matching.prototypes import cluster
 from dmtorch.matching.stages.backtracking import squared_reach
+from dmtorch.matching.stages.descriptor import OrientedGradients
 from dmtorch.matching.unfused import match_unfused
 from dmtorch.matching.workload import WINDOW_RADIUS, Workload
 from dmtorch.ops.backends.registry import no_autocast
@@ -41,6 +44,9 @@ def search(
         warped: whether the images were zoomed or turned, so that a small displacement is no small motion.
         scored: whether the scores need a gradient. Without one, the pyramid keeps nothing for a backward pass.
     """
+    overflow = None
+    if not has_own_forward(work.stages.descriptor, OrientedGradients):
+        source, target, overflow = set_aside_overflow(source, target)
     backend, sides, windows = work.backend, [(source, target)], None
     for _ in range(work.halvings):
         sides.append((sides[-1][0].halved(backend), sides[-1][1].halved(backend)))
@@ -55,6 +61,8 @@ def search(
             shifts = search_windows(backend, *matches, *grids, work.candidates, WINDOW_RADIUS)
             windows = Windows(shifts, WINDOW_RADIUS)
 
+    if overflow is not None:
+        found = found._replace(scores=found.scores + overflow)
     if not work.refine:
         return found
     positions = subpixel_peak(backend, source.pixels, target.pixels, found.positions, found.scores.detach())

@@ -13,6 +13,7 @@ from dmtorch._internal.ranges import declared_range, rescaled, widened
 from dmtorch.flow import DeepFlow
 from dmtorch.flow.reliability import THRESHOLD, confidence
 from dmtorch.matching import DescribedFrame
+from dmtorch.matching.frames import broadcast
 from dmtorch.video.cuts import is_cut
 
 _CELL = 4  # A pixel shares the doubts of the 3x3 cells of this side around it.
@@ -71,6 +72,8 @@ def label_pairs(
         image, mask = (frame.image, frame.mask) if isinstance(frame, DescribedFrame) else (frame, mask)
         images.append(widened(plain(image), input_range))
         usable.append(check_mask("mask", mask, image))
+    pair = broadcast(*map(DescribedFrame, images, usable))
+    images, usable = [frame.image for frame in pair], [frame.mask for frame in pair]
     image0, image1 = rescaled(images, usable, input_range)
     chance = confidence(image0, image1, forward, backward, mask0=usable[0], mask1=usable[1], backend=model.backend)
     return confirmed((image0, image1), usable, forward, chance, threshold, model.backend)

@@ -1,11 +1,14 @@
 """A loss that trains a descriptor from true flow."""
 
+from collections.abc import Sequence
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from dmtorch._internal.checks import check_flow, check_mask, number, plain, whole
 from dmtorch.matching.masks import MaskedImage, shrink_mask
+from dmtorch.matching.strides import halvings_between
 from dmtorch.ops.backends.registry import no_autocast
 from dmtorch.ops.image.filters import shrink
 from dmtorch.ops.pyramid.packing.definition import CELL
@@ -29,11 +32,12 @@ def descriptor_loss(
     It teaches the bottom level, which the rest of the pyramid only sums up, to peak in the right place.
 
     Args:
-        features0, features1: (B, D, H, W), the descriptor's output for both images. Their sizes may differ.
-        flow: (B, 2, H, W) true flow of image0.
+        features0, features1: (B, D, H / s, W / s), the descriptor's output for both images, at any stride s that
+            `DeepMatching` takes. Their sizes may differ.
+        flow: (B, 2, H, W) true flow of image0, in its pixels.
         valid: (B, 1, H, W) bool, True where the flow is known and the pixel stays visible.
-        mask0, mask1: (B, H, W) or (B, 1, H, W) bool, True where the features are usable. The others may hold
-            anything. A patch that touches them, or lands on them, does not count.
+        mask0, mask1: (B, H, W) or (B, 1, H, W) bool, True where the images are usable. The features of other
+            pixels may hold anything. A patch that touches them, or lands on them, does not count.
         downscale: the matcher's.
         temperature: of the softmax over correlations.
         patches: at most this many, spread evenly over each image0, take part. Memory grows with it.
@@ -48,14 +52,22 @@ def descriptor_loss(
         raise ValueError(
             f"features must both be (B, D, H, W), got {tuple(features0.shape)} and {tuple(features1.shape)}"
         )
-    if flow.shape != (expected := (len(features0), 2, *features0.shape[2:])):
-        raise ValueError(f"flow must have shape {expected}, like features0, got {tuple(flow.shape)}")
+    own = halvings_between(flow.shape[2:], features0.shape[2:])
+    if own is None or len(flow) != len(features0):
+        expected = f"{(len(features0), 2, *features0.shape[2:])}, like features0, or that size times their stride"
+        raise ValueError(f"flow must have shape {expected}, got {tuple(flow.shape)}")
+    size1 = _image_size(features1, own, mask1)
     valid = check_mask("valid", valid, flow)
-    mask0, mask1 = check_mask("mask0", mask0, features0), check_mask("mask1", mask1, features1)
-    factor = 1 << whole("downscale", downscale, 0)
+    mask0, mask1 = (
+        check_mask("mask0", mask0, flow),
+        check_mask("mask1", mask1, flow[..., :1, :1].expand(-1, -1, *size1)),
+    )
+    downscale = max(whole("downscale", downscale, 0), own)
+    factor = 1 << downscale
 
     with no_autocast(flow.device):
-        first, second = _shrunk(features0, mask0, downscale), _shrunk(features1, mask1, downscale)
+        first = _shrunk(features0, own, flow.shape[2:], mask0, downscale)
+        second = _shrunk(features1, own, size1, mask1, downscale)
         source, target = first.pixels, second.pixels
         rows, columns = source.shape[2] // CELL, source.shape[3] // CELL
         count = min(whole("patches", patches, 1), rows * columns)
@@ -86,7 +98,15 @@ def descriptor_loss(
         return -(likelihood * counted).sum() / counted.sum().clamp(min=1)
 
 
-def _shrunk(features: Tensor, mask: Tensor | None, downscale: int) -> MaskedImage:
-    """The features at the matcher's resolution, with zeros where they are masked."""
-    usable = features.float() if mask is None else features.float().where(mask, 0)
-    return MaskedImage(shrink(usable, downscale), shrink_mask(mask, downscale))
+def _image_size(features: Tensor, halvings: int, mask: Tensor | None) -> Sequence[int]:
+    """(H, W) of the image that has these `features`: that of its `mask`, if that can be."""
+    if isinstance(mask, Tensor) and mask.ndim > 2 and halvings_between(mask.shape[-2:], features.shape[2:]) == halvings:
+        return mask.shape[-2:]
+    return [side << halvings for side in features.shape[2:]]
+
+
+def _shrunk(features: Tensor, halvings: int, size: Sequence[int], mask: Tensor | None, downscale: int) -> MaskedImage:
+    """The features of an image of `size` at the matcher's resolution, with zeros where they are masked."""
+    features = shrink(features[..., : size[0] >> halvings, : size[1] >> halvings].float(), downscale - halvings)
+    usable = shrink_mask(mask, downscale)
+    return MaskedImage(features if usable is None else features.where(usable, 0), usable)

@@ -126,7 +126,6 @@ GOOD = torch.zeros(1, 3, 16, 16)
         (GOOD.permute(0, 2, 3, 1), ValueError, r"\(B, C, H, W\), got \(1, 16, 16, 3\).*channels come before"),
         (GOOD[:, :2], ValueError, "equally many channels, unless one is grey, got 3 and 2"),
         (GOOD.long(), TypeError, "uint8 or floating point, got torch.int64"),
-        (GOOD.expand(2, -1, -1, -1), ValueError, "same batch size, got 1 and 2"),
         (GOOD.to("meta"), ValueError, "same device, got cpu and meta"),
         (GOOD / 0, ValueError, "image1 must be finite"),
         (GOOD + 255, ValueError, r"\[0, 1\], got values from 255 to 255"),

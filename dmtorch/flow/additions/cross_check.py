@@ -12,6 +12,7 @@ from dmtorch.matching.calling import call_matcher
 from dmtorch.matching.frames import DescribedFrame
 from dmtorch.matching.matcher import DeepMatching, is_rough_quicker
 from dmtorch.matching.matches import Matches
+from dmtorch.matching.strides import patch_side
 from dmtorch.ops.fitting.match_filters.definition import cross_check
 
 ROUGH_CELL = 8  # Pixels between the matches of a rough search, or of a matcher that does not say.
@@ -30,7 +31,7 @@ def cross_checked(
     """The `matches` that `matcher` does not contradict on its way back. Its `reverse` matches may be known."""
     cell, margin = ROUGH_CELL, math.inf
     if isinstance(matcher, DeepMatching):
-        cell, margin = max(matcher.patch_size, ROUGH_CELL), _CLEAR_LEAD
+        cell, margin = max(patch_side(matcher, first), ROUGH_CELL), _CLEAR_LEAD
         if is_rough_quicker(matcher, first):  # Even if better ones are known, so that `bidirectional` gives the same.
             reverse = call_matcher(matcher, second, first, rough=True)
     if reverse is None:

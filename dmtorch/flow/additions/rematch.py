@@ -10,6 +10,7 @@ from dmtorch.matching.calling import call_matcher, described_for
 from dmtorch.matching.frames import DescribedFrame, prepared
 from dmtorch.matching.matcher import DeepMatching
 from dmtorch.matching.matches import Matches
+from dmtorch.matching.strides import patch_side
 from dmtorch.ops.fitting.bin_matches.definition import inside
 from dmtorch.ops.fitting.match_filters.definition import merge_matches
 from dmtorch.ops.image.sample_at.definition import sample_at
@@ -34,7 +35,7 @@ def rematched(
     again = call_matcher(matcher, first, warped, within=radius)
     if tolerance is not None:
         back = call_matcher(matcher, warped, first, within=radius, rough=True)
-        again = confirmed_by(backend, again, back, first.size, max(matcher.patch_size, ROUGH_CELL), tolerance)
+        again = confirmed_by(backend, again, back, first.size, max(patch_side(matcher, first), ROUGH_CELL), tolerance)
     fields = [(m.keypoints1.to(base.dtype), m.scores.detach().to(base.dtype), m.valid) for m in (matches, again)]
     return Matches(matches.keypoints0, *merge_matches(backend, base, *fields[0], *fields[1]))
 
