@@ -39,7 +39,8 @@ def main(options: argparse.Namespace) -> None:
         raft.load_state_dict(torch.load(options.raft))
         before, start = errors(raft, unseen), time.process_time()
         with tempfile.TemporaryDirectory() as cache:
-            EXAMPLE["fine_tune"](raft, Subset(pairs, seen), Path(cache), EXAMPLE["STEPS"])
+            crops = EXAMPLE["labelled"](Subset(pairs, seen), Path(cache), EXAMPLE["AUGMENTATION"])
+            EXAMPLE["fine_tune"](raft, crops, EXAMPLE["STEPS"])
         spent, after = time.process_time() - start, errors(raft, unseen)
         names = ", ".join(truths[i].name.partition("_")[0] for i in unseen)
         figures = (", ".join(f"{error:.2f}" for error in both) for both in (before, after))

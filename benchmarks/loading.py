@@ -23,13 +23,13 @@ HEIGHT, WIDTH = 480, 854
 ITEMS = 40  # Drawn at random from the whole clip. Only these are labelled.
 
 
-def write_clip(path: Path, frames: int, key_interval: int) -> Path:
+def write_clip(path: Path, frames: int, key_interval: int, size: tuple[int, int] = (HEIGHT, WIDTH)) -> Path:
     """A pan over a texture."""
-    noise = fractal_noise(torch.Generator().manual_seed(0), 3, (HEIGHT, WIDTH), 64, 0.8)
+    noise = fractal_noise(torch.Generator().manual_seed(0), 3, size, 64, 0.8)
     picture = (128 + 40 * noise).clamp(0, 255).byte().permute(1, 2, 0).numpy()
     with av.open(path, "w") as container:
         options = {"g": str(key_interval), "preset": "veryfast"}
-        stream = container.add_stream("libx264", 25, width=WIDTH, height=HEIGHT, options=options)
+        stream = container.add_stream("libx264", 25, width=size[1], height=size[0], options=options)
         for number in range(frames):
             container.mux(stream.encode(av.VideoFrame.from_ndarray(np.roll(picture, (number, 3 * number), (0, 1)))))
         container.mux(stream.encode())

@@ -1,7 +1,8 @@
-"""Fine-tune torchvision's RAFT-small on a clip without ground truth: label it, train with augmentation, and report."""
+"""Fine-tune torchvision's RAFT-small without ground truth, on a data set of `dmtorch label` or on one clip."""
 
 import argparse
 import tempfile
+from itertools import groupby
 from pathlib import Path
 
 import torch
@@ -13,11 +14,11 @@ from torchvision.transforms import v2
 
 import dmtorch
 from dmtorch.evaluation import flow_errors
-from dmtorch.training import FramePairs, GuidedDataset
+from dmtorch.training import FramePairs, GuidedDataset, LabelledPairs
 
 CROP = 128  # RAFT takes no smaller side. A larger crop shows it larger motions.
 STEPS = 600
-LABELER = dmtorch.DeepFlow.from_preset("fast")
+UNSEEN = 8  # The most pairs that are held out.
 AUGMENTATION = v2.Compose(
     [
         v2.RandomCrop(CROP, pad_if_needed=True),
@@ -43,11 +44,23 @@ def sequence_loss(flows: list[Tensor], labels: Tensor, confirmed: Tensor) -> Ten
     return sum(0.8**age * ((flow - labels).abs() * confirmed).mean() for age, flow in enumerate(reversed(flows)))
 
 
-def fine_tune(
-    raft: nn.Module, pairs: Dataset, cache: Path, steps: int, batch: int = 1, updates: int = 4, lr: float = 3e-4
-) -> None:
-    """Train on random crops of the `pairs`. Each is labelled whole when first drawn, and then read from `cache`."""
-    data = GuidedDataset(pairs, labeler=LABELER, cache=cache, transform=AUGMENTATION, matches=False)
+def labelled(pairs: Dataset, cache: Path, transform: v2.Transform | None = None) -> Dataset:
+    """The `pairs` with labels. Each is labelled whole when first drawn, and then read from `cache`."""
+    labeler = dmtorch.DeepFlow.from_preset("fast")
+    return GuidedDataset(pairs, labeler=labeler, cache=cache, transform=transform, matches=False)
+
+
+def split(sources: list[str]) -> tuple[list[int], list[int]]:
+    """The pairs to train on, and those that are held out: the ends of a few clips. `sources` has each pair's clip."""
+    clips = [list(pairs) for _, pairs in groupby(range(len(sources)), sources.__getitem__)]
+    tested = [clip for clip in clips if len(clip) >= 3][:UNSEEN]
+    unseen = {pair for clip in tested for pair in clip[-max(min(len(clip) // 5, UNSEEN // len(tested)), 1) :]}
+    # The pair before an unseen one shares a frame with it.
+    return [pair for pair in range(len(sources)) if not {pair, pair + 1} & unseen], sorted(unseen)
+
+
+def fine_tune(raft: nn.Module, data: Dataset, steps: int, batch: int = 1, updates: int = 4, lr: float = 3e-4) -> None:
+    """Train on random items of `data`, which are crops of one size."""
     optimizer = torch.optim.AdamW(raft.parameters(), lr, fused=True)
     # A short warm-up spares the pretrained weights, and the rate then falls to zero.
     schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: min((step + 1) / 10, 1 - step / steps))
@@ -61,10 +74,10 @@ def fine_tune(
 
 
 @torch.no_grad()
-def distance_to_labels(raft: nn.Module, pairs: Dataset, cache: Path) -> float:
+def distance_to_labels(raft: nn.Module, data: Dataset) -> float:
     """The mean end-point error in pixels, against the confirmed labels of whole frames."""
     errors = []
-    for item in DataLoader(GuidedDataset(pairs, labeler=LABELER, cache=cache, matches=False)):
+    for item in DataLoader(data):
         flow = predict(raft, item["image0"], item["image1"])[-1]
         errors.append(flow_errors(flow, item["pseudo_flow"], item["pseudo_valid"])["epe"])
     return float(torch.cat(errors).nanmean())
@@ -72,29 +85,32 @@ def distance_to_labels(raft: nn.Module, pairs: Dataset, cache: Path) -> float:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("clip", nargs="+", help="a video, a folder of frames, or whatever else `dmtorch batch` reads")
+    parser.add_argument("data", nargs="+", help="a data set of `dmtorch label`, or a clip that `dmtorch batch` reads")
     parser.add_argument("--weights", type=Path, required=True, help="a state dict of torchvision's raft_small")
     parser.add_argument("--save", type=Path, help="where to write the new state dict")
-    parser.add_argument("--cache", type=Path, help="a folder that keeps the labels for the next run")
+    parser.add_argument("--cache", type=Path, help="a folder that keeps a clip's labels for the next run")
     parser.add_argument("--steps", type=int, default=STEPS)
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
-
-    pairs = FramePairs(options.clip)
-    if len(pairs) < 3:
-        parser.error(f"the clip must have at least 3 pairs of frames, got {len(pairs)}")
-    # The end of the clip is held out. The pair before it shares a frame with it, and so is not used.
-    first_unseen = len(pairs) - min(max(len(pairs) // 5, 1), 8)
-    seen, unseen = Subset(pairs, range(first_unseen - 1)), Subset(pairs, range(first_unseen, len(pairs)))
 
     torch.manual_seed(options.seed)
     raft = raft_small()
     raft.load_state_dict(torch.load(options.weights))
     with tempfile.TemporaryDirectory() as scratch:
-        cache = options.cache or Path(scratch)
-        print(f"distance to the labels of unseen pairs, before: {distance_to_labels(raft, unseen, cache):.3f}")
-        fine_tune(raft, seen, cache, options.steps)
-        print(f"distance to the labels of unseen pairs, after: {distance_to_labels(raft, unseen, cache):.3f}")
+        if Path(options.data[0], "dataset.json").exists():
+            if len(options.data) > 1:
+                parser.error("expected one data set; `dmtorch label` can add more videos to it")
+            whole, crops = (LabelledPairs(options.data[0], transform=change) for change in (None, AUGMENTATION))
+            seen, unseen = split([row["source"] for row in whole.rows])
+        else:
+            pairs, cache = FramePairs(options.data), options.cache or Path(scratch)
+            whole, crops = labelled(pairs, cache), labelled(pairs, cache, AUGMENTATION)
+            seen, unseen = split(["clip"] * len(pairs))
+        if not unseen:
+            parser.error("a clip must have at least 3 pairs of frames")
+        print(f"distance to the labels of unseen pairs, before: {distance_to_labels(raft, Subset(whole, unseen)):.3f}")
+        fine_tune(raft, Subset(crops, seen), options.steps)
+        print(f"distance to the labels of unseen pairs, after: {distance_to_labels(raft, Subset(whole, unseen)):.3f}")
     if options.save:
         torch.save(raft.state_dict(), options.save)
 

@@ -30,6 +30,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _dispatch(options: argparse.Namespace) -> int | None:
+    if options.command == "review":
+        from dmtorch.jobs.review import review
+
+        review(options.data)
+        return None
+
     from dmtorch.jobs.setup import Setup
     from dmtorch.jobs.warming import compiling_aside
 
@@ -64,6 +70,11 @@ def _run_job(options: argparse.Namespace, setup: "Setup") -> int | None:
             return batch.batch(
                 setup, options.frames, options.output, outputs, options.step, options.overwrite, options.share
             )
+        case "label":
+            from dmtorch.jobs.label import label
+
+            pairs = options.resize, options.step, options.every
+            return label(setup, options.sources, options.output, *pairs, options.share)
         case "track":
             what = options.grid, options.points, options.mask
             track.track(setup, options.frames, options.output, *what, options.viz, options.overwrite)
@@ -125,6 +136,20 @@ def _parser() -> Parser:
         "--overwrite", action="store_true", help="replace files that these frames and options did not make"
     )
 
+    label = command("label", "make a training set from videos; run it again to resume, or to add videos", preset="fast")
+    label.add_argument(
+        "sources", nargs="+", metavar="SOURCES", help="videos, stacks, globs, and folders that hold those or frames"
+    )
+    label.add_argument("-o", "--output", required=True, metavar="DATA", help="the data set's folder")
+    label.add_argument("--resize", type=int, metavar="PIXELS", help="shrink frames whose shorter side is longer")
+    label.add_argument("--step", type=int, default=1, metavar="N", help="pair each frame with the one N later")
+    label.add_argument("--every", type=int, default=1, metavar="N", help="start a pair only at every N-th frame")
+    label.add_argument("--share", type=int, nargs=2, metavar=("K", "N"), help="do only share K of N, counted from 0")
+
+    summary = "write DATA/review.html, a page that shows what a data set holds"
+    review = commands.add_parser("review", help=summary, description=summary, allow_abbrev=False)
+    review.add_argument("data", metavar="DATA", help="a folder that `dmtorch label` has made")
+
     track = command("track", "follow points or a mask through a video", preset="fast")
     track.add_argument("frames", nargs="+", metavar="VIDEO", help="a video, a folder, a glob, images or a stack")
     track.add_argument("-o", "--output", default="tracks", metavar="FOLDER", help="default: tracks")
@@ -154,12 +179,12 @@ def _parser() -> Parser:
             "--viz-scale", type=speed, metavar="PIXELS", help=f"the speed that gets full colour; default: {default}"
         )
 
-    for subparser in (batch, evaluate):
+    for subparser in (batch, label, evaluate):
         subparser.add_argument(
             "--batch-size", type=int, metavar="N", help="pairs to compute at once; default: what suits the device"
         )
 
-    for subparser in (match, flow, batch, track, evaluate):
+    for subparser in (match, flow, batch, label, track, evaluate):
         subparser.add_argument(
             "--input-range",
             type=float,

@@ -1,12 +1,10 @@
 """`dmtorch batch`: one thread reads ahead, this one computes, and one writes behind."""
 
 import logging
-import os
 from collections import deque
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager, suppress
-from datetime import timedelta
+from contextlib import suppress
 from functools import partial
 from itertools import takewhile
 from pathlib import Path
@@ -31,6 +29,7 @@ from dmtorch.jobs.cuts import SUSPECT, resemblance, second_look
 from dmtorch.jobs.names import Outputs
 from dmtorch.jobs.pair import picture_of_matches
 from dmtorch.jobs.pipeline import in_batches
+from dmtorch.jobs.ranks import sharing
 from dmtorch.jobs.recent import RecentFrames
 from dmtorch.jobs.recipe import Recipe
 from dmtorch.jobs.results import Results, Work
@@ -78,44 +77,25 @@ def batch(
     if "viz" in outputs.extras and outputs.task == "flow" and results.viz_scale is None:
         results.viz_scale = _viz_scale(source)
 
-    with _ranks(share) as (rank, ranks):
+    with sharing(share) as (rank, ranks, title):
         done = _find_done(source, results, {pair for pair in results.begun if pair % ranks == rank})
         results.create()
         counts = {"computed": 0, "already done": 0, "skipped": 0}
         progress = tqdm(total=len(labels[rank::ranks]) or None, unit="pair", position=rank, disable=None)
         with progress, logging_redirect_tqdm([_log]):
             own = (frames for frames in source.pairs() if frames[0].label.pair % ranks == rank)
-            pairs, compute = _read(setup, own, results, done), partial(_compute, model, RecentFrames(model), outputs)
+            pairs = _read(setup, own, results, done)
+            compute = partial(_compute, model, RecentFrames(model, step), outputs)
             computed = _noting_cuts(in_batches(pairs, compute, setup.device, setup.batch_size), model, setup.device)
             for name, outcome in _store(computed, model, results):
                 if isinstance(outcome, Exception):
                     _log.error("skipped %s: %s", name, one_line(outcome))
                 counts[outcome if isinstance(outcome, str) else "skipped"] += 1
                 progress.update()
-        who = "" if ranks == 1 else f"share {rank} of {ranks}: " if share else f"rank {rank}: "
-        _log.info("%s%s", who, ", ".join(f"{n} {what}" for what, n in counts.items()))
+        _log.info("%s%s", title, ", ".join(f"{n} {what}" for what, n in counts.items()))
         for fault in source.faults:
             _log.error("error: %s", fault)
     return int(counts["skipped"] > 0 or bool(source.faults))
-
-
-@contextmanager
-def _ranks(share: Sequence[int] | None) -> Iterator[tuple[int, int]]:
-    """This process's rank, and their number. All leave together, since torchrun kills the rest when one fails."""
-    launched = "TORCHELASTIC_RUN_ID" in os.environ
-    rank, ranks = (int(os.environ["RANK"]), int(os.environ["WORLD_SIZE"])) if launched else (0, 1)
-    if not launched and not share and os.environ.get("WORLD_SIZE", "1") != "1":
-        _log.info("ignoring RANK and WORLD_SIZE outside torchrun; to do only a part of the pairs, pass --share")
-    together = ranks > 1
-    if share:
-        shares = whole("N of --share", share[1], 1, 10**6)
-        rank, ranks = rank * shares + whole("K of --share", share[0], 0, shares - 1), ranks * shares
-    if together:
-        torch.distributed.init_process_group("gloo", timeout=timedelta(days=30))
-    yield rank, ranks
-    if together:
-        torch.distributed.barrier()
-        torch.distributed.destroy_process_group()
 
 
 def _viz_scale(source: Source) -> float | None:

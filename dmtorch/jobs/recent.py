@@ -7,14 +7,17 @@ from dmtorch.flow import DeepFlow
 from dmtorch.matching import DeepMatching, DescribedFrame
 from dmtorch.matching.frames import join_frames
 
-_SPARE = 3  # Frames kept beyond a batch, for pairs that skip some.
+_LONGEST_STEP = 16  # Beyond it, describing a frame again is cheaper than the memory.
 
 
 class RecentFrames:
-    """The frames that `model` described last. A frame is known by its pixels, so none can be stale."""
+    """The frames that `model` described last. A frame is known by its pixels, so none can be stale.
 
-    def __init__(self, model: DeepFlow | DeepMatching) -> None:
-        self._model = model
+    It keeps enough of them for pairs whose frames are `step` apart.
+    """
+
+    def __init__(self, model: DeepFlow | DeepMatching, step: int) -> None:
+        self._model, self._step = model, min(step, _LONGEST_STEP)
         self._known: list[DescribedFrame] = []
 
     def describe(self, images: Tensor) -> DescribedFrame:
@@ -22,7 +25,7 @@ class RecentFrames:
         if not images.is_cpu:
             return self._model.describe(images)
         frames = [self._describe(image) for image in images.split(1)]
-        del self._known[: -len(images) - _SPARE]
+        del self._known[: -2 * (len(images) + self._step)]
         return join_frames(frames)
 
     def _describe(self, image: Tensor) -> DescribedFrame:

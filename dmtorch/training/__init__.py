@@ -6,6 +6,7 @@ from dmtorch.training.fields import Flow
 from dmtorch.training.frames import FramePairs
 from dmtorch.training.graphs import graphed
 from dmtorch.training.inputs import initial_flow, match_channels
+from dmtorch.training.labelled import LabelledPairs
 from dmtorch.training.labels import pseudo_labels
 from dmtorch.training.loss import descriptor_loss
 
@@ -13,6 +14,7 @@ __all__ = [
     "Flow",
     "FramePairs",
     "GuidedDataset",
+    "LabelledPairs",
     "descriptor_loss",
     "graphed",
     "initial_flow",

@@ -63,8 +63,10 @@ def label_pairs(
     frames: Sequence[Tensor | DescribedFrame],
     masks: Sequence[Tensor | None] = (None, None),
     threshold: float = THRESHOLD,
+    *,
+    opinion_frames: Sequence[DescribedFrame] | None = None,
 ) -> Labels:
-    """`pseudo_labels`, which also tells the cuts."""
+    """`pseudo_labels`, which also tells the cuts. `opinion_frames` are as `second_opinion` described them."""
     frames, masks, input_range = list(map(plain, frames)), list(map(plain, masks)), declared_range(model)
     forward, backward = model.bidirectional(frames[0], frames[1], mask0=masks[0], mask1=masks[1])
     images, usable = [], []
@@ -76,7 +78,7 @@ def label_pairs(
     images, usable = [frame.image for frame in pair], [frame.mask for frame in pair]
     image0, image1 = rescaled(images, usable, input_range)
     chance = confidence(image0, image1, forward, backward, mask0=usable[0], mask1=usable[1], backend=model.backend)
-    return confirmed((image0, image1), usable, forward, chance, threshold, model.backend)
+    return confirmed((image0, image1), usable, forward, chance, threshold, model.backend, opinion_frames)
 
 
 def confirmed(
@@ -86,18 +88,20 @@ def confirmed(
     chance: Tensor,
     threshold: float,
     backend: str = "auto",
+    opinion_frames: Sequence[DescribedFrame] | None = None,
 ) -> Labels:
     """The labels that a `flow` and its confidence `chance` give, whether they are fresh or were stored.
 
     The two `images` are uint8 or in [0, 1], and their `masks` are (B, 1, H, W).
     """
-    opinion = _second_opinion(backend)(*images, mask0=masks[0], mask1=masks[1])
+    opinion = second_opinion(backend)(*(opinion_frames or images), mask0=masks[0], mask1=masks[1])
     cut = is_cut(images[0], images[1], flow, chance, *masks)
     return Labels(flow, (_doubted(chance, flow, opinion) > threshold) & ~cut, cut)
 
 
 @cache
-def _second_opinion(backend: str) -> DeepFlow:
+def second_opinion(backend: str) -> DeepFlow:
+    """The model whose flow the labels are compared with."""
     return DeepFlow.from_preset("realtime", backend=backend)
 
 

@@ -9,6 +9,7 @@ import pytest
 import torch
 from torchvision.models.optical_flow import raft_small
 
+from dmtorch.cli.main import main
 from dmtorch.io import write_image
 
 
@@ -48,13 +49,16 @@ class LucasKanade(torch.nn.Module):
         return [shift[..., None].expand(-1, -1, *image0.shape[2:])] * num_flow_updates
 
 
-def test_fine_tune_raft(figures, texture, tmp_path, monkeypatch):
+@pytest.mark.parametrize("data", [".", "data"])
+def test_fine_tune_raft_on_a_clip_and_on_a_data_set(figures, texture, tmp_path, monkeypatch, data):
     monkeypatch.setattr("torchvision.models.optical_flow.raft_small", LucasKanade)
     wide = texture(136, 150)
     for x in range(4):
         write_image(tmp_path / f"{x}.png", wide[..., x : x + 140])
     torch.save(LucasKanade().state_dict(), weights := tmp_path / "weights.pt")
-    before, after = figures("fine_tune_raft.py", tmp_path, "--weights", weights, "--save", weights, "--steps", 80)
+    assert data == "." or main(["label", str(tmp_path), "-o", str(tmp_path / data)]) == 0
+    options = "--weights", weights, "--save", weights, "--steps", 80
+    before, after = figures("fine_tune_raft.py", tmp_path / data, *options)
     assert before == pytest.approx(1, abs=0.05)
     assert after < 0.3
     assert 300 * torch.load(weights)["matrix"].numpy() == pytest.approx(np.eye(2), abs=0.3)
