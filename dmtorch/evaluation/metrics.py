@@ -8,10 +8,12 @@ from torch import Tensor
 
 from dmtorch._internal.checks import check_flow, check_mask, image_size, kind_of, whole
 from dmtorch._internal.limits import known_pixels
+from dmtorch._internal.transforms import takes_tv_tensors
 from dmtorch.matching.matches import Matches, check_matches
 from dmtorch.ops.backends.registry import spans
 
 
+@takes_tv_tensors
 def match_accuracy(
     matches: Matches, truth: Tensor, valid: Tensor | None = None, *, threshold: float = 10, patch_size: int = 8
 ) -> Tensor:
@@ -55,6 +57,7 @@ def match_coverage(matches: Matches, size: tuple[int, int]) -> Tensor:
     return torch.stack([(_nearest(points, rows)[0] <= 10).float().mean() for rows in matches.detach().to_list()])
 
 
+@takes_tv_tensors
 def homography_coverage(
     matches: Matches, homography: Tensor, size0: tuple[int, int], size1: tuple[int, int], *, threshold: float = 10
 ) -> Tensor:
@@ -81,6 +84,7 @@ def homography_coverage(
     return torch.stack(shares)
 
 
+@takes_tv_tensors
 def flow_errors(flow: Tensor, truth: Tensor, valid: Tensor | None = None) -> dict[str, Tensor]:
     """Errors (B,) of `flow` (B, 2, H, W) over the `valid` pixels (B, 1, H, W) of `truth`.
 

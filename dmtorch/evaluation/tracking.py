@@ -7,11 +7,13 @@ from torch import Tensor
 
 from dmtorch._internal.checks import choice, image_size, kind_of
 from dmtorch._internal.limits import known_pixels
+from dmtorch._internal.transforms import takes_tv_tensors
 
 _SIDE = 256  # Errors are measured as if the frames were squares of this side.
 _THRESHOLDS = 1, 2, 4, 8, 16
 
 
+@takes_tv_tensors
 def track_accuracy(
     tracks: Tensor,
     visible: Tensor,
