@@ -12,7 +12,7 @@ import torch
 from torch import nn
 
 from dmtorch import DeepFlow, DeepMatching, io
-from dmtorch._internal import revision
+from dmtorch._internal import presets, revision
 from dmtorch.cli.main import main
 from dmtorch.flow import VariationalSolver
 from dmtorch.training import FramePairs, GuidedDataset
@@ -129,6 +129,38 @@ def test_presets_and_every_format_of_flow_are_read(images):
 def test_half_done_folders_resume(images, words, capsys):
     assert main(["batch", *words]) == 0
     assert "1 computed, 1 already done" in capsys.readouterr().err
+
+
+@since_0_3
+def test_a_folder_that_was_begun_without_a_preset_goes_on_with_the_default_one(images, capsys):
+    command, pair = ["batch", "frames", "-o", "no_preset"], [images[1], io.read_image("frames/2.png")]
+    assert main(command) == 0
+    assert "goes on with it" in capsys.readouterr().err
+    assert torch.equal(io.read_flow("no_preset/1.flo")[0], DeepFlow()(*pair))
+
+    Path("no_preset/.dmtorch/0.flo.json").unlink()  # Now only this version's record tells how the folder began.
+    Path("no_preset/0.flo").unlink()
+    assert main(command) == 0
+    assert torch.equal(io.read_flow("no_preset/0.flo")[0], DeepFlow()(*images))
+
+    for flags, counts in ((["--overwrite"], "2 computed"), ([], "2 already done")):
+        assert main([*command, *flags]) == 0
+        assert counts in capsys.readouterr().err
+    assert torch.equal(io.read_flow("no_preset/1.flo")[0], DeepFlow.from_preset("accurate")(*pair))
+
+
+@pytest.mark.parametrize("edit", [("[flow]\n", "[flow]\ngrad_levels = 2\n"), ("planar = true\n", "")])
+def test_a_batch_folder_resumes_after_its_preset_has_gained_or_lost_an_option(images, edit, monkeypatch, capsys):
+    monkeypatch.setattr(presets, "_FOLDER", shutil.copytree(presets._FOLDER, Path("configs")))
+    preset, before = Path("configs/fast.toml"), Path("batch/0.flo").read_bytes()
+    assert edit[0] in preset.read_text()
+    preset.write_text(preset.read_text().replace(*edit))
+    for counts in ("1 computed, 1 already done", "0 computed, 2 already done"):
+        assert main(["batch", "frames", "-o", "batch", "--preset", "fast"]) == 0
+        messages = capsys.readouterr().err
+        assert counts in messages
+        assert "the preset has changed" in messages
+    assert Path("batch/0.flo").read_bytes() == before
 
 
 @since_0_3

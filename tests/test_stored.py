@@ -111,6 +111,17 @@ def test_a_folder_of_a_users_preset_resumes_after_a_default_changes(batch, monke
         assert counts in messages
 
 
+def test_a_folder_of_the_default_options_resumes_without_a_preset(batch):
+    path = next(Path("batch/fast/.dmtorch").iterdir())
+    lines = map(json.loads, Path("options.jsonl").read_text().splitlines())
+    options = next(options for *asked, options in lines if asked == ["flow", "default", {}])
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"options": options}))
+    status, messages = batch("fast", "")
+    assert status == 0
+    assert "goes on with it" in messages
+    assert "1 computed, 1 already done" in messages
+
+
 def test_the_records_of_every_released_preset_are_recognised():
     for line in Path("options.jsonl").read_text().splitlines():
         task, preset, overrides, options = json.loads(line)

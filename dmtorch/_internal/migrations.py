@@ -1,9 +1,14 @@
-"""Opens what earlier releases stored. No other file knows how they differed."""
+"""Opens what earlier releases stored.
 
+Only `io/misread.py` lies apart, because it has to decode frames as they did, and this package is below the readers.
+"""
+
+import json
 import pkgutil
 import sys
 from collections.abc import Mapping
-from functools import partial
+from functools import cache, partial
+from pathlib import Path
 from types import ModuleType
 from typing import Any
 
@@ -61,3 +66,56 @@ def upgrade_state_dict(state: dict[str, Any], prefix: str, homes: Mapping[str, s
             state[f"{prefix}{homes[first]}.{path}"] = state.pop(key)
         elif first == "stages" and "power" in homes:
             state[prefix + rest] = state.pop(key)
+
+
+# --- The records of `dmtorch batch`
+
+
+def options_in(record: dict[str, Any]) -> Any:
+    """The options that made a pair, as this version would record them.
+
+    A record leaves out the defaults of its time. Version 0.1.0, which recorded no recipe, did not prefer small motions,
+    and version 0.2.0, which recorded no version, did not verify matches.
+    """
+    lacking = {"DeepMatching": ("recipe", "prefer_small"), "DeepFlow": ("version", "verify")}
+    return _switched_off(
+        record.get("options"), {kind: name for kind, (key, name) in lacking.items() if key not in record}
+    )
+
+
+def _switched_off(options: Any, names: dict[str, str]) -> Any:
+    if not isinstance(options, dict):
+        return options
+    parts = {name: _switched_off(value, names) for name, value in options.items()}
+    return parts | {names[parts["class"]]: False} if str(parts.get("class")) in names else parts
+
+
+@cache
+def _former() -> dict[str, Any]:
+    """The defaults and presets of version 0.1.0, whose records hold only the options that they led to."""
+    return dict(json.loads(Path(__file__).with_name("options_0_1_0.json").read_bytes()))
+
+
+def options_before_recipes(task: str, preset: str | dict[str, Any], overrides: dict[str, Any]) -> dict[str, Any] | None:
+    """What version 0.1.0 recorded for the command of this recipe, or None if it had no such preset."""
+    tables = _former()["presets"].get(preset) if isinstance(preset, str) else preset
+    if tables is None:
+        return None
+    matching = tables.get("matching", {})
+    descriptor = _described("OrientedGradients", matching.get("descriptor", {}))
+    matcher = _described("DeepMatching", matching | overrides | {"descriptor": descriptor})
+    if task != "flow":
+        return matcher
+    flow = dict(tables.get("flow", {}))
+    if overrides or flow.get("matcher", "default") == "default":
+        flow["matcher"] = matcher
+    if isinstance(flow.get("interpolation"), dict):
+        flow["interpolation"] = _described("EdgeAwareInterpolation", flow["interpolation"])
+    return _described("DeepFlow", flow)
+
+
+def _described(kind: str, table: dict[str, Any]) -> dict[str, Any]:
+    """The options of `table` that differed from their defaults. One that did not exist yet equals no record's."""
+    defaults = _former()["defaults"][kind]
+    options = {name: None if value == "none" else value for name, value in table.items() if name != "backend"}
+    return {"class": kind} | {name: value for name, value in options.items() if value != defaults.get(name, ...)}

@@ -3,6 +3,8 @@
 import argparse
 from collections.abc import Sequence
 from contextlib import nullcontext
+from dataclasses import replace
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from dmtorch import __version__
@@ -12,6 +14,7 @@ from dmtorch.cli.runner import Parser, run
 if TYPE_CHECKING:
     from dmtorch.jobs.setup import Setup
 
+_FLOW_PRESET = "accurate"
 _MATCHING = "downscale", "rank", "prototypes", "radius", "max_scale", "rotation", "search", "refine"
 _NAMED_EXTRAS = {
     "backward": "the opposite direction",
@@ -36,15 +39,28 @@ def _dispatch(options: argparse.Namespace) -> int | None:
         review(options.data)
         return None
 
+    from dmtorch.jobs.recipe import preset_to_resume
     from dmtorch.jobs.setup import Setup
     from dmtorch.jobs.warming import compiling_aside
 
     matching = {name: getattr(options, name) for name in _MATCHING if name in options}
     reading = {name: getattr(options, name, None) for name in ("batch_size", "input_range")}
-    setup = Setup(options.preset, matching, options.backend, options.device, options.threads, **reading)
     wants_flow = options.command not in ("match", "check") and getattr(options, "task", "flow") != "matches"
-    with compiling_aside(options.preset) if wants_flow else nullcontext():
+    preset = options.preset
+    if not (is_named := preset is not None):
+        preset = _FLOW_PRESET if wants_flow and not _needs_the_papers_method(options) else "default"
+    setup = Setup(preset, matching, options.backend, options.device, options.threads, is_named=is_named, **reading)
+    if not is_named and options.command == "batch" and wants_flow and not options.overwrite:
+        setup = replace(setup, preset=preset_to_resume(Path(options.output), preset, setup.overrides))
+    with compiling_aside(setup.preset) if wants_flow else nullcontext():
         return _run_job(options, setup)
+
+
+def _needs_the_papers_method(options: argparse.Namespace) -> bool:
+    """`accurate` searches with guidance at full resolution, and its solver is lost without matches to start from."""
+    given = vars(options)
+    asks = given.get("no_matches") or given.keys() & {"prototypes", "max_scale", "rotation"}
+    return bool(asks) or given.get("search", "guided") != "guided"
 
 
 def _run_job(options: argparse.Namespace, setup: "Setup") -> int | None:
@@ -90,7 +106,7 @@ def _parser() -> Parser:
     parser.add_argument("--version", action="version", version=f"dmtorch {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
-    def command(name: str, summary: str, *, pair: bool = False, preset: str = "default") -> argparse.ArgumentParser:
+    def command(name: str, summary: str, *, pair: bool = False, preset: str | None = "default") -> Parser:
         subparser = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         if pair:
             subparser.add_argument("image0", metavar="A", help="the first image")
@@ -105,7 +121,7 @@ def _parser() -> Parser:
     match = command("match", "match two images", pair=True)
     match.add_argument("-o", "--output", metavar="FILE", help="default: standard output")
 
-    flow = command("flow", "compute the flow from A to B", pair=True)
+    flow = command("flow", "compute the flow from A to B", pair=True, preset=None)
     flow.add_argument("-o", "--output", required=True, metavar="FILE", help=".flo, .png (KITTI) or .pfm")
     guide = flow.add_mutually_exclusive_group()
     guide.add_argument("--matches", metavar="FILE", help="use these matches; - is standard input")
@@ -113,7 +129,7 @@ def _parser() -> Parser:
     flow.add_argument("--confidence", metavar="IMAGE", help="also write each pixel's chance of being within 3 px")
     flow.add_argument("--confidence-viz", metavar="PICTURE", help="also draw A, red where that chance is low")
 
-    batch = command("batch", "process a sequence; run it again to resume")
+    batch = command("batch", "process a sequence; run it again to resume", preset=None)
     batch.add_argument(
         "frames", nargs="+", metavar="FRAMES", help="folders, a glob, images, a video, a stack or a list of pairs"
     )
@@ -190,17 +206,18 @@ def _parser() -> Parser:
             type=float,
             nargs=2,
             metavar=("BLACK", "WHITE"),
-            help="in the files' own values, such as 0 4095 for 12 bits; default: found from each pair",
+            help="in the files' own values, such as 0 4095 for 12 bits; default: found from the frames",
         )
 
     command("check", "test the kernels on this machine, and time them")
     return parser
 
 
-def _add_shared(parser: argparse.ArgumentParser, preset: str) -> None:
-    running = parser.add_argument_group("running")
+def _add_shared(parser: argparse.ArgumentParser, preset: str | None) -> None:
+    """Without a `preset`, the command chooses one by what it is asked for."""
+    running, usual = parser.add_argument_group("running"), preset or f"{_FLOW_PRESET} for flow"
     running.add_argument(
-        "--preset", default=preset, help=f"a TOML file, or one of {', '.join(preset_names())}; default: {preset}"
+        "--preset", default=preset, help=f"a TOML file, or one of {', '.join(preset_names())}; default: {usual}"
     )
     running.add_argument("--device", help="default: cuda if there is one, else cpu")
     running.add_argument("--backend", choices=("auto", "torch", "numba", "triton"))

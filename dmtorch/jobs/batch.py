@@ -65,7 +65,7 @@ def batch(
     model = setup.flow() if outputs.task == "flow" else setup.matcher()
     source = open_source(inputs, whole("step", step, 1), setup.input_range, any_size=outputs.task == "matches")
     reading = {"file_range": setup.input_range} if setup.input_range else {}
-    recipe = Recipe(outputs.task, setup.preset, setup.matching | reading)
+    recipe = Recipe(outputs.task, setup.preset, setup.overrides)
     results = Results(Path(folder), outputs, options_of(model) | reading, recipe, setup.inputs(source.files), overwrite)
     labels = source.labels()
     results.check_names(labels)

@@ -14,12 +14,13 @@ from typing import Any, NamedTuple
 
 from dmtorch import __version__
 from dmtorch._internal.files import Inputs, Leftovers, check_output, write_whole
+from dmtorch._internal.migrations import options_in
 from dmtorch._internal.revision import REVISION
 from dmtorch.io.frames import Frame, Label
 from dmtorch.io.misread import has_another_range, ranges_of, was_misread
 from dmtorch.io.results import FORMAT, RECORDS, read_record, record_path
 from dmtorch.jobs.names import Outputs
-from dmtorch.jobs.recipe import Recipe, options_in
+from dmtorch.jobs.recipe import Recipe
 
 _ADVICE = "choose another folder, or pass --overwrite"
 

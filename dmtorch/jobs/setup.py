@@ -24,7 +24,7 @@ class Setup:
     """A preset, the matching options that override it, and where to run.
 
     `threads` of 0 keeps torch's number, and `batch_size` of None takes what suits the device. `input_range` holds
-    the values of black and white in the files, or is None to find them.
+    the values of black and white in the files, or is None to find them. `is_named` says that the user chose the preset.
     """
 
     preset: str = "default"
@@ -34,6 +34,7 @@ class Setup:
     threads: int = 0
     batch_size: int | None = None
     input_range: tuple[float, float] | None = None
+    is_named: bool = True
 
     def __post_init__(self) -> None:
         if whole("threads", self.threads, 0, 4096):
@@ -56,6 +57,11 @@ class Setup:
         self.input_range = check_range("--input-range", self.input_range)
         self._scaling = Scaling(self.input_range)
         self.device = _choose_device(self.device_name)
+
+    @property
+    def overrides(self) -> dict[str, Any]:
+        """What changes the results, apart from the preset."""
+        return self.matching | ({"file_range": self.input_range} if self.input_range else {})
 
     def inputs(self, paths: Iterable[FilePath | None]) -> Inputs:
         """What a command reads: the preset's file and these `paths`, of which "-" is standard input."""
@@ -80,6 +86,8 @@ class Setup:
         options: dict[str, Any] = {}
         if self.matching or not matches:
             options["matcher"] = self.matcher() if matches else None
+        if not matches and not self.is_named:  # These cannot apply, and nobody asked for them.
+            options |= {"cross_check": None, "rematch": None}
         return DeepFlow.from_preset(self.preset, **options, **self._shared).to(self.device)
 
     def matches_and_flow(self) -> tuple[DeepMatching, Callable[[Tensor, Tensor, Matches], Tensor]]:

@@ -49,8 +49,8 @@ def test_match_and_flow(frames, run):
     assert (matches.keypoints1 - matches.keypoints0)[0].median(0).values.tolist() == [4, 2]
     assert read_image("m.png").shape == (1, 3, 64, 168)
 
-    assert run("flow", *frames, "-o", "a.flo", "--viz", "f.jpg")[0] == 0
-    assert run("flow", *frames, "-o", "b.pfm", "--matches", "m.txt")[0] == 0
+    assert run("flow", *frames, "-o", "a.flo", "--viz", "f.jpg", "--preset", "default")[0] == 0
+    assert run("flow", *frames, "-o", "b.pfm", "--matches", "m.txt", "--preset", "default")[0] == 0
     assert run("flow", *frames, "-o", "c.flo", "--preset", "sintel", "--no-matches", "--device", "cpu")[0] == 0
     assert (read_flow("a.flo")[0] - torch.tensor([4, 2])[:, None, None]).abs().mean() < 0.05
     torch.testing.assert_close(read_flow("a.flo"), read_flow("b.pfm"), atol=1e-4, rtol=0)
