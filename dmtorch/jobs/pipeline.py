@@ -16,7 +16,6 @@ from dmtorch._internal.errors import USER_ERRORS, one_line
 from dmtorch._internal.readings import Reading, gathered
 from dmtorch._internal.trees import layout_of, map_tensors
 from dmtorch.jobs.transfers import Transfers
-from dmtorch.training.graphs import Graphed
 
 _Item = TypeVar("_Item")
 _AHEAD = 2  # Batches that may wait to be computed.
@@ -90,6 +89,8 @@ class _GraphedOnRepeat:
     """`compute`, from a CUDA graph once two batches in a row have the same shapes. One batch would not repay it."""
 
     def __init__(self, compute: Callable[..., Any]) -> None:
+        from dmtorch.training.graphs import Graphed  # Its package imports torchvision, which takes seconds.
+
         self._compute = compute
         self._graphed: Graphed | None = Graphed(compute, most=1)
         self._last: Hashable = None
