@@ -1,6 +1,6 @@
 """Runs operators' samples in the emulator, and prints each kernel's error, instructions and resources.
 
-python tests/gpu/emulate.py relax median --size 40x70 --lines 10
+python tests/gpu/emulate.py relax sharpen --size 40x70 --lines 10
 """
 
 import argparse

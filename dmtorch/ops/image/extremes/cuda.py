@@ -25,14 +25,18 @@ def _measure_part(values: tl.tensor, out: tl.tensor, count: tl.tensor) -> None:
 
 
 @kernel
-def _measure(first: tl.tensor, second: tl.tensor, out: tl.tensor, first_count: int, second_count: int) -> None:
-    _measure_part(first, out + 4 * program(), first_count)
-    _measure_part(second, out + 4 * program() + 2, second_count)
+def _measure(
+    first: tl.tensor, second: tl.tensor, out: tl.tensor, rows0: int, width0: int, rows1: int, width1: int
+) -> None:
+    _measure_part(first, out + 4 * program(), tl.cast(rows0, tl.int64) * width0)
+    _measure_part(second, out + 4 * program() + 2, tl.cast(rows1, tl.int64) * width1)
 
 
 def extremes(first: Tensor, second: Tensor, to_host: bool) -> Tensor:
     out = empty_extremes(first, second, to_host)
     if to_host and first.is_cuda:
         out = torch.empty(out.shape, dtype=out.dtype, device="cpu", pin_memory=True)
-    launch(_measure, PARTS, first, second, out, first.numel(), second.numel(), num_warps=8)
+    # The number of values in a batch may not fit in 32 bits.
+    sizes = first.shape[:-1].numel(), first.shape[-1], second.shape[:-1].numel(), second.shape[-1]
+    launch(_measure, PARTS, first, second, out, *sizes, num_warps=8)
     return out

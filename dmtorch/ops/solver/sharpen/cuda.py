@@ -9,10 +9,19 @@ from dmtorch.ops.backends.cuda.differences import slopes
 from dmtorch.ops.backends.cuda.launch import kernel, launch
 from dmtorch.ops.backends.cuda.planes import pixels, programs
 from dmtorch.ops.solver.linearize.definition import adaptation_or_paper
-from dmtorch.ops.solver.median.cuda import falloff
 from dmtorch.ops.solver.sharpen.definition import CONTRAST, FLOOR, STEEPNESS, side_tap
 
 _CONTRAST, _FLOOR, _STEEPNESS2 = (tl.constexpr(value) for value in (CONTRAST, FLOOR, STEEPNESS**2))
+
+
+@triton.jit
+def falloff(sample: tl.tensor, centre: tl.tensor, channels: tl.tensor, size: tl.tensor) -> tl.tensor:
+    """Given pointers to two pixels of an image: the root of the factor by which their colours divide a trust."""
+    difference = tl.zeros(sample.shape, tl.float32)
+    for c in range(channels):
+        change = tl.load(sample + c * size) - tl.load(centre + c * size)
+        difference += change * change
+    return 1 + difference * (1 / (channels * _CONTRAST * _CONTRAST))
 
 
 @triton.jit
@@ -58,7 +67,7 @@ def _sharpen(
         row = tl.minimum(tl.maximum(y + (k // 3 - 1) * spacing, 0), height - 1)
         column = tl.minimum(tl.maximum(x + (k % 3 - 1) * spacing, 0), width - 1)
         sample = row * width + column
-        root = falloff(image + sample, image + at, channels, size, _CONTRAST)
+        root = falloff(image + sample, image + at, channels, size)
         weight = trust_at(flow, row, column, (height, width)) / (root * root)
         total, u, v = total + weight, u + weight * tl.load(flow + sample), v + weight * tl.load(flow + size + sample)
     u, v, share = u / total, v / total, tl.load(adaptation + adaptation_stride * b)
