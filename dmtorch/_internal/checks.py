@@ -27,7 +27,8 @@ def whole(name: str, value: Any, low: int, high: float = math.inf) -> int:
     """`value` as an int in [low, high]."""
     if isinstance(value, bool) or not isinstance(value, Integral):
         raise TypeError(f"{name} must be a whole number, got {value!r}")
-    return int(number(name, value, low, high))
+    fits = low <= int(value) <= min(high, sys.maxsize)  # `number` cannot be traced with a symbolic size.
+    return int(value if fits else number(name, value, low, high))
 
 
 def number(name: str, value: Any, low: float = -math.inf, high: float = math.inf, *, strict: bool = False) -> float:

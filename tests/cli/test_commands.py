@@ -76,9 +76,9 @@ def test_check(run):
     assert (status, "FAILED" in out) == (0, False)
     assert all(words in out for words in ("torch 2", "back end:", "relax_backward", "1024x436 matching"))
     passed = re.findall(r"^  (\w+) +ok ", out, re.MULTILINE)
-    assert "sharpen" in passed
-    assert "median" not in passed
-    assert re.search(r"no numba kernel to check.* median", out)
+    assert "agree_affine" in passed
+    assert "agree_affine_backward" not in passed
+    assert re.search(r"no numba kernel to check.* agree_affine_backward", out)
 
 
 @pytest.mark.parametrize(

@@ -8,6 +8,7 @@ from dmtorch.flow import VariationalSolver, warp
 from dmtorch.flow.guide import Guide
 from dmtorch.flow.levels import image_pyramid
 from dmtorch.flow.schedule import level_sizes
+from dmtorch.matching import DescribedFrame
 from dmtorch.ops.image import sampling
 
 PLAIN = {"ratio": 0.9, "min_size": 12}
@@ -66,11 +67,10 @@ def test_masks_that_hide_nothing_or_everything(shifted):
 def test_a_hole_makes_no_edge_and_no_data_term():
     usable = hole(20, 30)
     image = torch.full((1, 1, 64, 90), 0.5).where(usable, 0)
-    for level in image_pyramid(
-        "numba", image, image, [usable, usable], [(64, 90), (32, 45)], 0.6, 0, grey=False, colour=False
-    ):
+    frame = DescribedFrame(image, usable)
+    for level in image_pyramid("numba", frame, frame, [(64, 90), (32, 45)], 0.6, 0, grey=False, colour=False):
         assert (level.pair - 127.5).abs().where(level.masked == 0, 0).max() < 1e-3
-    (level,) = image_pyramid("numba", image, image, [usable, usable], [(64, 90)], 0.6, 0, grey=False, colour=False)
+    (level,) = image_pyramid("numba", frame, frame, [(64, 90)], 0.6, 0, grey=False, colour=False)
     flow = torch.tensor([20.0, 0.0]).view(1, 2, 1, 1).expand(1, 2, 64, 90)
     # The hole is columns 30 to 59. Column 10 lands on it, and the warp reaches 1 pixel and the derivatives 4.
     assert (~level.seen("numba", flow))[0, 0, 30].nonzero()[:, 0].tolist() == list(range(5, 64))
@@ -114,8 +114,8 @@ def test_a_lower_resolution_gives_the_flow_at_full_size(shifted):
 
 
 def test_a_lower_resolution_does_not_alias():
-    stripes = (torch.arange(101) % 2).float().expand(1, 1, 41, 101)
-    (level,) = image_pyramid("numba", stripes, stripes, [None, None], [(21, 51)], 0, 0, grey=False, colour=False)
+    stripes = DescribedFrame((torch.arange(101) % 2).float().expand(1, 1, 41, 101))
+    (level,) = image_pyramid("numba", stripes, stripes, [(21, 51)], 0, 0, grey=False, colour=False)
     assert (level.pair[..., 2:-2] - 127.5).abs().max() < 8  # Every sample falls on a black stripe.
 
 

@@ -150,7 +150,7 @@ def test_a_mirrored_video_that_an_earlier_version_misread_is_done_again(capsys):
     main(["batch", "plain.mp4", "-o", "out", "--preset", "realtime"])
     record = Path("out/.dmtorch/000000.flo.json")
     record.write_text(record.read_text().replace('"version"', '"unknown"'))
-    assert main(["batch", "v.mp4", "-o", "out", "--preset", "realtime"]) == 0
+    assert main(["batch", "v.mp4", "-o", "out", "--preset", "realtime", "--confidence"]) == 0
     assert "an earlier version misread v.mp4" in capsys.readouterr().err
     assert torch.equal(next(read_frames("v.mp4"))[0], stored[0].flip(1))
     assert BatchFolder("out").read(FramePairs("v.mp4").digests(0))[0][0, 0].median().round() == -3

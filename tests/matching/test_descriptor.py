@@ -10,7 +10,7 @@ from torch import nn
 from dmtorch import DeepFlow, DeepMatching
 from dmtorch.cli.main import main
 from dmtorch.io import write_image
-from dmtorch.matching import OrientedGradients
+from dmtorch.matching import DescribedFrame, OrientedGradients
 from dmtorch.matching.masks import fill_masked
 from dmtorch.ops.image.filters import gaussian
 from dmtorch.ops.pyramid.describe.definition import oriented_gradients
@@ -104,7 +104,7 @@ def test_both_directions_call_a_matcher_that_has_a_hook(frames):
     model, calls = DeepFlow.from_preset("realtime"), []
     model.matcher.register_forward_hook(lambda module, images, matches: calls.append(type(images[0])))
     model.bidirectional(model.describe(frames[:1]), frames[1:2])
-    assert calls == [torch.Tensor] * 2
+    assert calls == [DescribedFrame] * 2
 
 
 def test_a_batch_of_consecutive_frames_is_described_once(frames, counted, assert_same):

@@ -57,7 +57,7 @@ def test_opcheck(shifted, monkeypatch):
         principal_components("torch", image0[:0].detach(), [1.0, 1.0, 1.0, 0.2, 0.3], 4)  # Only plans call it.
         extremes("torch", image0.detach(), image1.detach(), False)  # Only a GPU needs it.
         filters = {"median_radius": 1, "sharpen": 1, "boundary": 0.3, "adaptive": True, "repair": True}
-        flow = dmtorch.DeepFlow(min_size=16, ratio=0.6, reweightings=1, sweeps=2, **filters)(
+        flow = dmtorch.DeepFlow(min_size=16, ratio=0.6, reweightings=1, sweeps=2, planar=True, **filters)(
             image0, image1, matches, init=image0[:, :2]
         )
         (flow.sum() + matches.scores.sum()).backward()
