@@ -131,7 +131,9 @@ def test_bidirectional_flow_describes_each_image_once(frames, counted):
 
 
 @pytest.mark.parametrize(
-    "flags", [["--task", "matches", "--backward"], ["--preset", "fast"], ["--batch-size", "2"]], ids=str
+    "flags",
+    [["--task", "matches", "--backward"], ["--preset", "fast"], ["--preset", "default", "--batch-size", "2"]],
+    ids=str,
 )
 def test_the_batch_command_describes_each_frame_once(frames, tmp_path, monkeypatch, flags):
     counts = []

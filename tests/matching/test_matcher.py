@@ -146,7 +146,7 @@ def test_bad_sizes_masks_and_descriptors():
         DeepMatching()(GOOD, GOOD, mask0=GOOD[:, 0])
     with pytest.raises(ValueError, match=r"mask1 must have the size of what it masks.*got \(1, 8, 16\)"):
         DeepMatching()(GOOD, GOOD, mask1=GOOD[:, 0, :8] == 0)
-    with pytest.raises(ValueError, match=r"\(1, D, 16, 16\), got \(1, 4, 14, 14\)"):
+    with pytest.raises(ValueError, match=r"\(1, D, 16, 16\), or of that size over a stride .* got \(1, 4, 14, 14\)"):
         DeepMatching(descriptor=torch.nn.Conv2d(3, 4, 3))(GOOD, GOOD)
 
 
