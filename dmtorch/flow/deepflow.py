@@ -18,8 +18,10 @@ from dmtorch._internal.presets import Preset
 from dmtorch._internal.ranges import InputRange, agreed_range, declared_range, range_option
 from dmtorch._internal.runs import Cost, Runs
 from dmtorch._internal.transforms import is_tracked, transformable, untracked
+from dmtorch.flow.additions.cross_check import turned
 from dmtorch.flow.additions.initial import better_of, check_init
 from dmtorch.flow.additions.interpolation import EdgeAwareInterpolation
+from dmtorch.flow.additions.previous import Judged, check_previous, corrected, judged
 from dmtorch.flow.guidance import Guidance
 from dmtorch.flow.opencv import from_opencv, to_opencv
 from dmtorch.flow.pair import check_same_size, measured
@@ -154,6 +156,7 @@ class DeepFlow(Configurable):
         matches: Matches | None = None,
         *,
         init: Tensor | None = None,
+        previous: Tensor | DescribedFrame | None = None,
         mask0: Tensor | None = None,
         mask1: Tensor | None = None,
     ) -> Tensor:
@@ -167,6 +170,9 @@ class DeepFlow(Configurable):
             init: a flow (B, 2, h, w) to start from, of any resolution and in pixels of that resolution, as RAFT's
                 `flow_init` is. Only the finest levels improve it. If there are matches too, each region takes the
                 better of the two flows. NaN, and a value that cannot be a motion such as 1e10, mean unknown.
+            previous: the frame before `image0`, or what `describe` returned for it. It predicts the flow of pixels that
+                are about to be hidden or to leave the view, for which both pairs get a flow in both directions. After a
+                cut it changes nothing.
             mask0, mask1: (B, H, W) or (B, 1, H, W) bool, True where a pixel may be used. The other pixels may hold
                 anything, and the flow is filled in across them.
 
@@ -176,8 +182,12 @@ class DeepFlow(Configurable):
         Raises:
             MemoryError: before any work, if one pair cannot fit.
         """
-        first, second, in_runs = self._prepare((image0, image1), (mask0, mask1), matches, init)
-        return in_runs(self._flow, first, second, matches, init)
+        first, second, in_runs = self._prepare((image0, image1), (mask0, mask1), matches, init, previous is not None)
+        if previous is None:
+            return in_runs(self._flow, first, second, matches, init)
+        behind = self._flow_back_to(previous, first)
+        flows = in_runs(self._both_flows, first, second, matches, init)
+        return corrected(judged(first, second, *flows, self.backend), behind)
 
     @transformable
     def bidirectional(
@@ -185,12 +195,26 @@ class DeepFlow(Configurable):
         image0: Tensor | DescribedFrame,
         image1: Tensor | DescribedFrame,
         *,
+        previous: Tensor | DescribedFrame | None = None,
         mask0: Tensor | None = None,
         mask1: Tensor | None = None,
     ) -> tuple[Tensor, Tensor]:
-        """The flows (B, 2, H, W) from `image0` to `image1` and back. The arguments are those of `forward`."""
+        """The flows (B, 2, H, W) from `image0` to `image1` and back.
+
+        The arguments are those of `forward`, and `previous` helps only the first flow.
+        """
         first, second, in_runs = self._prepare((image0, image1), (mask0, mask1), both=True)
-        return in_runs(self._both_flows, first, second)
+        behind = None if previous is None else self._flow_back_to(previous, first)
+        flow, back = in_runs(self._both_flows, first, second)
+        return flow if behind is None else corrected(judged(first, second, flow, back, self.backend), behind), back
+
+    @torch.no_grad()
+    def _flow_back_to(self, previous: Image, first: DescribedFrame) -> Judged:
+        check_previous(previous, first.image)
+        pair = previous, DescribedFrame(first.image, first.mask)  # Its scale may depend on the pair.
+        before, now, in_runs = self._prepare(pair, (None, None), both=True)
+        flow, back = in_runs(self._both_flows, before, now)
+        return judged(now, before, back, flow, self.backend)
 
     def _flow(
         self, first: DescribedFrame, second: DescribedFrame, matches: Matches | None, init: Tensor | None
@@ -201,14 +225,16 @@ class DeepFlow(Configurable):
             matches = call_matcher(matcher, first, second)
         return self._guided_flow(first, second, matches, matcher, init=init)
 
-    def _both_flows(self, first: DescribedFrame, second: DescribedFrame) -> tuple[Tensor, Tensor]:
-        matcher, there, back = self._matcher_for(first), None, None
+    def _both_flows(
+        self, first: DescribedFrame, second: DescribedFrame, matches: Matches | None = None, init: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        matcher = self._matcher_for(first) if matches is None else None
+        back = None if matches is None else turned(matches)
         if matcher is not None:
             first, second = described_for(matcher, first, second)
-            there, back = call_matcher(matcher, first, second), call_matcher(matcher, second, first)
-        return self._guided_flow(first, second, there, matcher, back), self._guided_flow(
-            second, first, back, matcher, there
-        )
+            matches, back = call_matcher(matcher, first, second), call_matcher(matcher, second, first)
+        flow = self._guided_flow(first, second, matches, matcher, back, init)
+        return flow, self._guided_flow(second, first, back, matcher, matches)
 
     def _guided_flow(
         self,
@@ -301,7 +327,6 @@ class DeepFlow(Configurable):
         masks: Sequence[Tensor | None],
         matches: Matches | None = None,
         init: Tensor | None = None,
-        *,
         both: bool = False,
     ) -> tuple[DescribedFrame, DescribedFrame, Runs]:
         cost = partial(self._checked_cost, given=matches, init=init, both=both)

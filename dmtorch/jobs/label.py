@@ -23,9 +23,10 @@ from dmtorch._internal.errors import USER_ERRORS, one_line
 from dmtorch._internal.options import options_of
 from dmtorch._internal.ranges import declared_range
 from dmtorch.flow import DeepFlow
+from dmtorch.flow.additions.previous import Judged
 from dmtorch.io.corpus import Corpus, Row, short_hash
 from dmtorch.io.discovery import find_sources
-from dmtorch.io.frames import Frame
+from dmtorch.io.frames import Frame, Label
 from dmtorch.io.samples import FLOW_SCALE, encode_frame, encode_sample, flow_scale
 from dmtorch.io.sources import open_source
 from dmtorch.jobs.parts import Part, Plan
@@ -34,11 +35,12 @@ from dmtorch.jobs.ranks import sharing
 from dmtorch.jobs.recent import RecentFrames
 from dmtorch.jobs.recipe import Recipe
 from dmtorch.jobs.setup import Setup
-from dmtorch.training.labels import label_pairs, second_opinion
+from dmtorch.training.labels import Labels, label_pairs, second_opinion
 
 _log = logging.getLogger("dmtorch")
 # A pair stands still if its median motion is below `_DRIFT` pixels, and next to none of it moves by `_MOVING`.
 _DRIFT, _MOVING, _FEWEST, _LEAST_SHARE = 0.1, 0.5, 32, 1e-4
+_LONGEST_CHAINED = 16  # With a longer step, too many flows would wait for the pair that they help.
 _MOST_ENCODERS = 8
 _MOST_FAULTS = 50  # In a record.
 _BAR = "{percentage:3.0f}%|{bar}| {elapsed} gone, {remaining} left{postfix}"
@@ -54,6 +56,7 @@ class _Pair(NamedTuple):
     frame: Frame | None = None
     pictures: Sequence[Future[bytes]] = ()
     outcome: str | Exception | None = None
+    end: Label | None = None  # Of its second frame.
 
 
 class _Sample(NamedTuple):
@@ -97,7 +100,8 @@ def label(
         progress = tqdm(total=plan.weight or 1, bar_format=_BAR, position=own.rank, smoothing=0, disable=None)
         parts = plan.parts(lambda source: open_source(source.files, step, setup.input_range), every)
         pairs = (pair for part in parts for pair in _read(part, resize, step, pool))
-        labelled = in_batches(pairs, _Labeller(model, step), setup.device, setup.batch_size)
+        labelled = in_batches(pairs, _Labeller(model, step, every), setup.device, setup.batch_size)
+        labelled = _helped_by_earlier(labelled)
         try:
             with progress, logging_redirect_tqdm([_log]):
                 for _, group in groupby(_encoded(labelled, pool, 2 * encoders), lambda done: done[0].part.record.name):
@@ -133,7 +137,7 @@ def _read(part: Part, resize: int | None, step: int, pool: ThreadPoolExecutor) -
             elif np.array_equal(image0.numpy(), image1.numpy()):
                 yield _Pair(part, first, outcome="still"), []
             else:
-                yield _Pair(part, first, pictures), [image0, image1]
+                yield _Pair(part, first, pictures, end=second.label), [image0, image1]
     except USER_ERRORS as error:
         yield _Pair(part, outcome=error), []
     else:
@@ -151,14 +155,31 @@ def _capped(image: Tensor, side: int | None) -> Tensor:
 class _Labeller:
     """`label_pairs`, for which the model and the second opinion each describe a frame once."""
 
-    def __init__(self, model: DeepFlow, step: int) -> None:
-        self._model = model
+    def __init__(self, model: DeepFlow, step: int, every: int) -> None:
+        self._model, self._is_chained = model, step % every == 0 and step <= _LONGEST_CHAINED
         self._own, self._other = (RecentFrames(m, step) for m in (model, second_opinion(model.backend)))
 
-    def __call__(self, *images: Tensor) -> dict[str, Tensor]:
+    def __call__(self, *images: Tensor) -> Labels:
         frames = [self._own.describe(image) for image in images]
         others = None if declared_range(self._model) else [self._other.describe(image) for image in images]
-        return label_pairs(self._model, frames, opinion_frames=others)._asdict()
+        return label_pairs(self._model, frames, opinion_frames=others, with_back=self._is_chained)
+
+
+def _helped_by_earlier(labelled: Iterable[tuple[_Pair, Any]]) -> Iterator[tuple[_Pair, Any]]:
+    """Improves each pair's flow by the flow back of the pair that ends where it starts, as `previous=` does.
+
+    Nothing is carried from one part to the next, which another process or a later run may compute.
+    """
+    backs: dict[Label, Judged] = {}
+    for pair, labels in labelled:
+        if pair.frame is None:
+            backs.clear()
+        elif pair.end is not None and isinstance(labels, Labels) and labels.back is not None:
+            start, backs[pair.end] = pair.frame.label, labels.back
+            if start in backs:
+                labels = labels._replace(flow=labels.flow_after(backs[start]))
+            backs = {end: back for end, back in backs.items() if end.pair > start.pair}
+        yield pair, labels
 
 
 def _encoded(
@@ -174,15 +195,15 @@ def _encoded(
     yield from ((pair, future.result()) for pair, future in waiting)
 
 
-def _encode(pair: _Pair, labels: dict[str, Tensor] | Exception) -> _Sample | str | Exception:
+def _encode(pair: _Pair, labels: Labels | Exception) -> _Sample | str | Exception:
     if pair.outcome is not None:
         return pair.outcome
     if isinstance(labels, Exception):
         return ValueError(f"{pair.frame}: {one_line(labels)}") if isinstance(labels, ValueError) else labels
     assert pair.frame is not None
-    flow, valid = labels["flow"][0].numpy(), labels["valid"][0, 0].numpy()
+    flow, valid = labels.flow[0].numpy(), labels.valid[0, 0].numpy()
     if not valid.any():
-        return "cut" if labels["cut"].item() else "plain"
+        return "cut" if labels.cut.item() else "plain"
     speeds = np.sqrt(np.square(flow).sum(0)[valid])
     motion = float(np.median(speeds))
     if motion < _DRIFT and np.count_nonzero(speeds > _MOVING) < max(_FEWEST, _LEAST_SHARE * valid.size):

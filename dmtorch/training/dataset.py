@@ -126,7 +126,7 @@ class GuidedDataset(Dataset[dict[str, Tensor]]):
         if self.labeler is not None:
             item |= self._labels(self.labeler, pair)
         elif self._batch_labels is not None:
-            flow, valid, _ = confirmed(pair.scaled, pair.masks, *self._batch_labels.read(index), self.threshold)
+            flow, valid, *_ = confirmed(pair.scaled, pair.masks, *self._batch_labels.read(index), self.threshold)
             item |= {"pseudo_flow": flow[0], "pseudo_valid": valid[0]}
 
         first = MaskedImage(pair.scaled[0], pair.masks[0])

@@ -11,7 +11,8 @@ from torch import Tensor
 from dmtorch._internal.checks import check_mask, number, plain
 from dmtorch._internal.ranges import declared_range, rescaled, widened
 from dmtorch.flow import DeepFlow
-from dmtorch.flow.reliability import THRESHOLD, confidence
+from dmtorch.flow.additions.previous import Judged, check_previous, corrected, judged
+from dmtorch.flow.reliability import THRESHOLD
 from dmtorch.matching import DescribedFrame
 from dmtorch.matching.frames import broadcast
 from dmtorch.video.cuts import is_cut
@@ -21,11 +22,23 @@ _AGREEING, _POWER = 0.37, 0.7  # Beyond this many pixels, the odds fall with thi
 
 
 class Labels(NamedTuple):
-    """A `flow` (B, 2, H, W), where it is `valid` (B, 1, H, W), and whether each pair is a `cut` (B, 1, 1, 1)."""
+    """The labels of some pairs.
+
+    Attributes:
+        flow, valid, chance: the flow (B, 2, H, W), where it is confirmed, and its confidence, both (B, 1, H, W).
+        cut: (B, 1, 1, 1) bool.
+        back: if it was asked for, the flow back, which helps the next pair.
+    """
 
     flow: Tensor
     valid: Tensor
+    chance: Tensor
     cut: Tensor
+    back: Judged | None = None
+
+    def flow_after(self, back: Judged) -> Tensor:
+        """`flow`, improved by the flow `back` to the frame before. What is confirmed stays as it was confirmed."""
+        return self.flow.where(self.valid, corrected(Judged(self.flow, self.chance), back))
 
 
 def pseudo_labels(
@@ -33,6 +46,7 @@ def pseudo_labels(
     image0: Tensor | DescribedFrame,
     image1: Tensor | DescribedFrame,
     *,
+    previous: Tensor | DescribedFrame | None = None,
     mask0: Tensor | None = None,
     mask1: Tensor | None = None,
     threshold: float = THRESHOLD,
@@ -45,6 +59,7 @@ def pseudo_labels(
     Args:
         model: computes the flow in both directions.
         image0, image1, mask0, mask1: as `model` takes them, so the images may be what `model.describe` returned.
+        previous: the frame before `image0`. It improves the flow of the pixels that are not confirmed.
         threshold: a pixel is confirmed if its `dmtorch.flow.confidence`, so lowered, is above this. The default is
             0.85.
 
@@ -53,8 +68,13 @@ def pseudo_labels(
     """
     if not isinstance(model, DeepFlow):
         raise TypeError(f"pseudo-labels need a DeepFlow, got {type(model).__name__}")
-    flow, valid, _ = label_pairs(model, (image0, image1), (mask0, mask1), number("threshold", threshold, 0, 1))
-    return flow, valid
+    labels = label_pairs(model, (image0, image1), (mask0, mask1), number("threshold", threshold, 0, 1))
+    if previous is None:
+        return labels.flow, labels.valid
+    image = image0.image if isinstance(image0, DescribedFrame) else image0
+    check_previous(previous, image.expand(len(labels.flow), -1, -1, -1))
+    before, now, flow, back = _both_ways(model, (previous, image0), (None, mask0))
+    return labels.flow_after(judged(now, before, back, flow, model.backend)), labels.valid
 
 
 @torch.no_grad()
@@ -65,10 +85,23 @@ def label_pairs(
     threshold: float = THRESHOLD,
     *,
     opinion_frames: Sequence[DescribedFrame] | None = None,
+    with_back: bool = False,
 ) -> Labels:
-    """`pseudo_labels`, which also tells the cuts. `opinion_frames` are as `second_opinion` described them."""
+    """All that `pseudo_labels` finds out. `opinion_frames` are as `second_opinion` described them."""
+    first, second, flow, back = _both_ways(model, frames, masks)
+    images, masks = (first.pixels, second.pixels), (first.mask, second.mask)
+    onward = judged(first, second, flow, back, model.backend)
+    labels = confirmed(images, masks, *onward, threshold, model.backend, opinion_frames)
+    return labels._replace(back=judged(second, first, back, flow, model.backend)) if with_back else labels
+
+
+@torch.no_grad()
+def _both_ways(
+    model: DeepFlow, frames: Sequence[Tensor | DescribedFrame], masks: Sequence[Tensor | None]
+) -> tuple[DescribedFrame, DescribedFrame, Tensor, Tensor]:
+    """The two frames as uint8 or in [0, 1], and their flows there and back."""
     frames, masks, input_range = list(map(plain, frames)), list(map(plain, masks)), declared_range(model)
-    forward, backward = model.bidirectional(frames[0], frames[1], mask0=masks[0], mask1=masks[1])
+    flows = model.bidirectional(frames[0], frames[1], mask0=masks[0], mask1=masks[1])
     images, usable = [], []
     for frame, mask in zip(frames, masks, strict=True):
         image, mask = (frame.image, frame.mask) if isinstance(frame, DescribedFrame) else (frame, mask)
@@ -76,9 +109,8 @@ def label_pairs(
         usable.append(check_mask("mask", mask, image))
     pair = broadcast(*map(DescribedFrame, images, usable))
     images, usable = [frame.image for frame in pair], [frame.mask for frame in pair]
-    image0, image1 = rescaled(images, usable, input_range)
-    chance = confidence(image0, image1, forward, backward, mask0=usable[0], mask1=usable[1], backend=model.backend)
-    return confirmed((image0, image1), usable, forward, chance, threshold, model.backend, opinion_frames)
+    first, second = map(DescribedFrame, rescaled(images, usable, input_range), usable)
+    return first, second, *flows
 
 
 def confirmed(
@@ -96,7 +128,7 @@ def confirmed(
     """
     opinion = second_opinion(backend)(*(opinion_frames or images), mask0=masks[0], mask1=masks[1])
     cut = is_cut(images[0], images[1], flow, chance, *masks)
-    return Labels(flow, (_doubted(chance, flow, opinion) > threshold) & ~cut, cut)
+    return Labels(flow, (_doubted(chance, flow, opinion) > threshold) & ~cut, chance, cut)
 
 
 @cache

@@ -20,6 +20,7 @@ from PIL import Image
 from dmtorch import DeepFlow
 from dmtorch._internal import revision
 from dmtorch._internal.presets import Preset
+from dmtorch.evaluation import random_clips
 from dmtorch.io import read_frames, samples
 from dmtorch.io.video import Video
 from dmtorch.jobs import label, parts
@@ -78,11 +79,27 @@ def test_stored_labels_are_those_of_pseudo_labels(pan, save_video, run):
     data, frames = LabelledPairs("data"), list(read_frames("videos/clip.mkv"))
     assert len(data) == 3
     for i, (row, item) in enumerate(zip(data.rows, data, strict=True)):
-        flow, valid = pseudo_labels(DeepFlow.from_preset("fast"), *frames[i : i + 2])
+        flow, valid = pseudo_labels(
+            DeepFlow.from_preset("fast"), *frames[i : i + 2], previous=frames[i - 1] if i else None
+        )
         assert torch.equal(item["pseudo_valid"], valid[0])
         assert (item["pseudo_flow"] - flow[0]).norm(dim=0).max() < 0.04
         assert (item["image1"].float() - frames[i + 1][0]).abs().mean() < 8
         assert (row["motion"], row["kept"]) == pytest.approx((13**0.5, valid.float().mean().item()), rel=0.01)
+
+
+@pytest.mark.parametrize(("step", "every", "helped"), [(1, 1, [1, 2, 4, 5]), (2, 1, [2]), (2, 2, [2, 4]), (1, 2, [])])
+def test_a_pair_is_helped_by_the_one_that_ends_at_it_in_its_part(save_video, run, short_parts, step, every, helped):
+    frames = random_clips(1, (64, 80), length=7, motion=1.5, seed=2).frames[0]
+    save_video("videos/clip.mkv", list(frames.permute(0, 2, 3, 1).numpy()))
+    run(*LABEL, "--step", step, "--every", every)
+    data, model = LabelledPairs("data"), DeepFlow.from_preset("fast")
+    for row, item in zip(data.rows, data, strict=True):
+        before, *pair = (frames[None, row["frame"] + i * step] for i in (-1, 0, 1))
+        flows = (pseudo_labels(model, *pair, previous=frame)[0][0] for frame in (None, before))
+        alone, after = ((item["pseudo_flow"] - flow).norm(dim=0).max() < 0.04 for flow in flows)
+        assert (after and not alone) if row["frame"] in helped else alone
+    assert len(data) == len(range(0, 7 - step, every))
 
 
 def test_resize_step_and_every(pan, save_video, run):

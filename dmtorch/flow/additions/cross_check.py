@@ -39,6 +39,11 @@ def cross_checked(
     return confirmed_by(backend, matches, reverse, first.size, cell, tolerance, margin)
 
 
+def turned(matches: Matches) -> Matches:
+    """The same `matches`, from image1 to image0."""
+    return Matches(matches.keypoints1, matches.keypoints0, matches.scores, matches.valid)
+
+
 def confirmed_by(
     backend: str, forward: Matches, backward: Matches, size: Size, cell: int, tolerance: float, margin: float = math.inf
 ) -> Matches:
