@@ -137,7 +137,8 @@ def read_homography(path: Path) -> Tensor:
     if len(values) != 9:
         line = rows[min(len(rows) - 1, 3)].number if rows else 1
         raise ValueError(f"{path}, line {line}: a homography has 3 rows, got {len(rows)}")
-    if count == 3 and not table.header and None not in table.column(first + 3):
+    others = range(first + count, table.width)
+    if count == 3 and others and not table.header and all(None not in table.column(other) for other in others):
         raise table.error(rows[0], "a homography has 3 numbers a row; if the others are notes, name the columns")
     matrix = torch.tensor(values, dtype=torch.float64).view(3, 3)
     if matrix.det() == 0:
