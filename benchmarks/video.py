@@ -21,7 +21,7 @@ from torch import Tensor
 from dmtorch import DeepFlow, io
 from dmtorch.evaluation import random_clips, track_accuracy
 from dmtorch.flow import to_matches
-from dmtorch.io.filming import USUAL_RATE, filming
+from dmtorch.io.filming import filming
 from dmtorch.io.pictures import arrange, draw_regions, draw_trails
 from dmtorch.jobs.timing import seconds
 from dmtorch.video import FlowStream, Tracker
@@ -133,9 +133,9 @@ def memory(options: argparse.Namespace) -> None:
     with tempfile.TemporaryDirectory() as folder:
         io.write_image(f"{folder}/mask.png", 40 * clip.labels[:, 0])
         for count in (100, 1000):
-            with filming(f"{folder}/clip.mp4", USUAL_RATE) as film:
+            with filming(f"{folder}/clip.mp4") as film:
                 for frame in islice(cycle([*clip.frames.unbind(1), *clip.frames.flip(1).unbind(1)]), count):
-                    film(frame)
+                    film(frame, None)
             for flags in (["--grid", "8"], ["--mask", "mask.png"]):
                 command = [sys.executable, "-m", "dmtorch", "track", "clip.mp4", "--overwrite", "--preset", "realtime"]
                 # A child's peak begins at its parent's size, so a small shell stands between them.

@@ -140,12 +140,14 @@ class Stack(Clip):
         return self._frames() if self._header.has_colour else ()
 
     def _pages(self, faults: list[str]) -> Iterator[Frame]:
-        whole = 0
+        whole, time = 0, 0.0
         with self.path.open("rb") as file:
             stack = ImageFile(self.path, file, self._index)
             for place in range(self.count):
                 try:
                     page = Page(self, self.label(place), stack.read(place))
+                    if stack.duration is not None:
+                        page.time, time = time, time + stack.duration
                 except ValueError as error:
                     if self.is_cut_off:
                         break
@@ -182,7 +184,7 @@ class Film(Clip):
 
     def runs(self, faults: list[str]) -> Iterator[Iterable[Frame]]:
         for _, run in groupby(self._numbered(faults), itemgetter(0)):
-            yield (VideoFrame(self, self.label(decoded.place), decoded.frame) for _, decoded in run)
+            yield (VideoFrame(self, self.label(decoded.place), decoded.frame, decoded.time) for _, decoded in run)
 
     def starts(self, step: int, faults: list[str]) -> np.ndarray:
         """Decodes the video once."""

@@ -49,7 +49,13 @@ class _Clip(Protocol):
 
 
 class Frame:
-    """An image file, which is read only when needed, and then only once."""
+    """An image file, which is read only when needed, and then only once.
+
+    Attributes:
+        time: the seconds since the clip's first frame, if the clip has times and is read from its start.
+    """
+
+    time: float | None = None
 
     def __init__(self, clip: _Clip, path: Path, label: Label) -> None:
         self._clip, self.path, self.label = clip, path, label
@@ -83,9 +89,9 @@ class Frame:
 class Page(Frame):
     """A frame of a stack. `decoded` is its raster, or the error that reading it gave."""
 
-    def __init__(self, clip: _Clip, label: Label, decoded: Any) -> None:
+    def __init__(self, clip: _Clip, label: Label, decoded: Any, time: float | None = None) -> None:
         super().__init__(clip, clip.path, label)
-        self.decoded = decoded
+        self.decoded, self.time = decoded, time
 
     def __str__(self) -> str:
         return f"{self.path}, frame {self.label.name}"

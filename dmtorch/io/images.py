@@ -138,6 +138,12 @@ class ImageFile:
                     return self._decode(page)
             return self._tiff.read(number)
 
+    @property
+    def duration(self) -> float | None:
+        """The seconds for which an animation shows the frame that was read last. Players take 0 for a tenth."""
+        given = None if self._tiff else self.pillow.info.get("duration")
+        return None if given is None else (given or 100) / 1000
+
     @cached_property
     def pillow(self) -> Any:
         """Pillow's image, not yet decoded."""

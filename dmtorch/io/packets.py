@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
@@ -36,12 +37,15 @@ class Packets:
         holes: those after which others may be missing. -1 stands for the start.
         period: the ticks from one frame to the next, if the file stores times and they are evenly spaced.
         rate: the frames in a second, or None.
+        tick: the seconds of one tick.
+        pixel_shape: a stored pixel's width over its height on a screen.
         is_cut_off: whether the file ends before the video does.
     """
 
     def __init__(self, path: Path) -> None:
         with _complaints(pyav(path)) as complaints, (stream := open_video(path)).container as container:
             self._container, self.rate = container.format.name.partition(",")[0], stream.guessed_rate
+            self.tick, self.pixel_shape = float(stream.time_base or 0), Fraction(stream.sample_aspect_ratio or 1)
             self.is_cut_off = ends_early(path, self._container)
             self._listed = np.array(
                 [entry.pos + 8 for entry in stream.index_entries] if self._container == "avi" else []
@@ -76,6 +80,11 @@ class Packets:
             return None
         periods = (self.rows["time"][last] - self.rows["time"][first]) / self.period
         return round(periods) if periods > 0.75 and abs(periods - round(periods)) < 0.25 else None
+
+    def seconds_between(self, first: int, last: int, frames: int) -> float | None:
+        """From packet `first` to `last`, which is `frames` later. The rate stands in for times that fail."""
+        seconds = float(self.rows["time"][last] - self.rows["time"][first]) * self.tick
+        return seconds if seconds > 0 else frames / float(self.rate) if self.rate else None
 
     def last_shown_before(self, key: int) -> int:
         """The last packet whose frame is shown no later than the key frame `key`. Some may be stored after it."""

@@ -3,6 +3,7 @@
 import io
 import re
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -98,27 +99,37 @@ def _names_of_points(table: Table, used: list[int]) -> Names:
     return {kind: [row.field(columns[0]) for row in table.rows] for kind, columns in found.items() if columns}
 
 
-def write_track_arrays(path: FilePath, tracks: Tensor, visible: Tensor, queries: Tensor, size: tuple[int, int]) -> None:
-    """Write one clip's `tracks` (T, N, 2), `visible` (T, N) and `queries` (N, 3) in the conventions of TAP-Vid."""
+def write_track_arrays(
+    path: FilePath, tracks: Tensor, visible: Tensor, queries: Tensor, size: tuple[int, int], times: Sequence[float] = ()
+) -> None:
+    """Write one clip's `tracks` (T, N, 2), `visible` (T, N) and `queries` (N, 3) in the conventions of TAP-Vid.
+
+    The frames' `times` in seconds go with them, if there are any.
+    """
     data, scale = io.BytesIO(), tracks.new_tensor(size[::-1])
+    timing: dict[str, Any] = {"times": np.array(times)} if times else {}
     np.savez(
         data,
         points=((tracks.transpose(0, 1) + 0.5) / scale).numpy(),
         occluded=(~visible.T).numpy(),
         query_points=torch.cat([queries[:, :1], queries[:, 1:].flip(1) + 0.5], dim=1).numpy(),
         size=np.array(size),
+        **timing,
     )
     write_whole(path, data.getvalue())
 
 
-def write_track_table(path: FilePath, tracks: Tensor, visible: Tensor, names: Names) -> None:
+def write_track_table(
+    path: FilePath, tracks: Tensor, visible: Tensor, names: Names, times: Sequence[float] = ()
+) -> None:
     """Write one clip's `tracks` (T, N, 2) and `visible` (T, N) as CSV, with a row for each frame and point."""
     ends = ["".join(f",{_inert(texts[n])}" for texts in names.values()) for n in range(tracks.shape[1])]
     with writing_whole(path) as file:
-        file.write(",".join(["frame,point,x,y,visible", *names]).encode() + b"\n")
-        for time, (places, seen) in enumerate(zip(tracks, visible, strict=True)):
+        file.write(",".join(["frame,point,x,y,visible", *names, *["time"] * bool(times)]).encode() + b"\n")
+        for frame, (places, seen) in enumerate(zip(tracks, visible, strict=True)):
+            time = f",{times[frame]:.6f}" if times else ""
             rows = enumerate(zip(places.tolist(), seen.tolist(), ends, strict=True))
-            lines = (f"{time},{n},{x:.3f},{y:.3f},{shown:d}{end}\n" for n, ((x, y), shown, end) in rows)
+            lines = (f"{frame},{n},{x:.3f},{y:.3f},{shown:d}{end}{time}\n" for n, ((x, y), shown, end) in rows)
             file.write("".join(lines).encode())
 
 

@@ -1,6 +1,7 @@
 """Decodes videos with PyAV, to their full depth, and gives each frame its place in the stream despite damage."""
 
 from collections.abc import Iterable, Iterator
+from fractions import Fraction
 from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -19,12 +20,16 @@ _COLOUR_SPACES |= {12: "chroma-derived", 13: "chroma-derived", 15: "IPT-C2", 16:
 
 
 class Decoded(NamedTuple):
-    """PyAV's `frame`, its `place` in the video, the `packet` that held it, and whether decoding can start there."""
+    """PyAV's `frame`, its `place` in the video, the `packet` that held it, and whether decoding can start there.
+
+    Its `time` is in seconds since the first frame, or None if the file does not tell it.
+    """
 
     frame: Any
     place: int
     packet: int
     is_key: bool
+    time: float | None
 
 
 class Video:
@@ -47,6 +52,7 @@ class Video:
             decoding = _Decoding(stream, self.packets)
             # The last frame, and the last one that was shown after all the packets up to its `newest`.
             place, packet, anchor, is_countable = -1, -1, (-1, -1), True
+            time: float | None = 0.0
             for frame, is_key, newest, follows_gap in decoding:
                 if place < 0:
                     _check_colours(frame, self.path)
@@ -57,18 +63,25 @@ class Video:
                 if step > 1:
                     lost = f"frames {place + 1:06d} to {place + step - 1:06d}" if step > 2 else f"frame {place + 1:06d}"
                     report(f"damaged, and has lost {lost}")
+                if place >= 0 and time is not None:
+                    seconds = self.packets.seconds_between(packet, frame.pts, step)
+                    time = None if seconds is None else time + seconds
                 place, packet = place + step, frame.pts
                 if not _is_b_frame(frame):
                     if not follows_gap and anchor[0] >= 0:  # A frame may take two packets, as interlaced ones do.
                         is_countable &= self.packets.count_frames(anchor[1], newest) in (None, place - anchor[0])
                     anchor = place, newest
-                yield Decoded(frame, place, packet, is_key)
+                yield Decoded(frame, place, packet, is_key, time)
         if place < 0 and not self.packets.is_cut_off:
             report("damaged, and has no frame that can be decoded")
         elif self.packets.is_cut_off and not self.packets.holes:
             report(f"cut off after {place + 1} frames")
         elif decoding.is_in_gap or self.packets.is_cut_off:
             report(f"damaged from frame {place + 1:06d} to its end")
+
+    def pixel_shape(self, frame: Any) -> Fraction:
+        """A pixel's width over its height on a screen, in the raster of a decoded `frame`, which may be turned."""
+        return 1 / self.packets.pixel_shape if _is_sideways(frame) else self.packets.pixel_shape
 
     def _step(
         self, before: int, key: int, anchor: tuple[int, int], place: int, newest: int, is_countable: bool
@@ -185,7 +198,7 @@ def video_raster(frame: Any, *, deep: bool = True) -> Raster:
         pixels = np.rot90(pixels, round(frame.rotation / 90))
     else:
         (xx, xy), (yx, yy) = matrix[:2, :2].tolist()
-        if abs(xy) + abs(yx) > abs(xx) + abs(yy):
+        if _is_sideways(frame):
             pixels, xx, yy = pixels.swapaxes(0, 1), yx, xy
         pixels = pixels[:: -1 if yy < 0 else 1, :: -1 if xx < 0 else 1]
     return composited(pixels.transpose(2, 0, 1).copy(), white)
@@ -219,6 +232,13 @@ def _check_colours(frame: Any, path: Path) -> None:
             f"{path}: its colour space is tagged as {tag}, which FFmpeg cannot convert from {frame.format.name} "
             "to RGB; if the tag is wrong, set it with ffmpeg's `-colorspace bt709`"
         ) from None
+
+
+def _is_sideways(frame: Any) -> bool:
+    if (matrix := _display_matrix(frame)) is None:
+        return bool(round(frame.rotation / 90) % 2)
+    (xx, xy), (yx, yy) = matrix[:2, :2].tolist()
+    return bool(abs(xy) + abs(yx) > abs(xx) + abs(yy))
 
 
 def _display_matrix(frame: Any) -> np.ndarray | None:

@@ -1,4 +1,5 @@
 import csv
+from fractions import Fraction
 from pathlib import Path
 
 import av
@@ -21,6 +22,8 @@ def test_points_give_arrays_a_table_and_a_video(frames, run):
     assert arrays["query_points"].tolist() == [[0, 20.5, 30.5], [2, 40.5, 50.5]]
     rows = list(csv.DictReader(Path("out/tracks.csv").read_text().splitlines()))
     assert (len(rows), rows[5]) == (8, {"frame": "2", "point": "1", "x": "50.000", "y": "40.000", "visible": "1"})
+    assert "times" not in arrays
+    assert as_played("out/viz.mp4")[0] == pytest.approx([0, 1 / 24, 2 / 24, 3 / 24])
     assert [frame.shape for frame in read_frames("out/viz.mp4")] == [(1, 3, 64, 80)] * 4
 
 
@@ -80,6 +83,51 @@ def test_a_cut_off_video_is_tracked_as_far_as_it_goes(frames, run):
     status, _, errors = run("track", "clip.mkv", "-o", "out", "--grid", 2)
     assert (status, np.load("out/tracks.npz")["points"].shape) == (1, (4, 5, 2))
     assert "cut off after 5 frames" in errors
+
+
+def save_video(name, codec, ticks, pixel_shape=1, rotation=0):
+    with av.open(name, "w") as container:
+        stream = container.add_stream(codec, 25, width=80, height=64, pix_fmt="yuv420p")
+        stream.codec_context.time_base = tick = Fraction(1, 25 if name.endswith("avi") else 1000)
+        stream.codec_context.sample_aspect_ratio = Fraction(pixel_shape)
+        if rotation:
+            stream.set_display_rotation(rotation)
+        for time, path in zip(ticks, CLIP, strict=True):
+            frame = av.VideoFrame.from_image(Image.open(path))
+            frame.pts, frame.time_base = time, tick
+            container.mux(stream.encode(frame))
+        container.mux(stream.encode())
+
+
+def as_played(name):
+    with av.open(name) as container:
+        stream = container.streams.video[0]
+        return [frame.time for frame in container.decode(stream)], stream.sample_aspect_ratio
+
+
+@pytest.mark.parametrize("name", ["clip.mp4", "clip.mkv", "clip.ts", "clip.avi", "clip.gif", "clip.webp"])
+def test_tracks_and_their_film_keep_the_times_of_the_frames(frames, run, name):
+    times = [0, 0.04, 0.08, 0.12] if name == "clip.avi" else [0, 0.04, 0.24, 0.31]
+    if name.endswith(("gif", "webp")):
+        first, *others = map(Image.open, CLIP)
+        first.save(name, save_all=True, append_images=others, duration=[40, 200, 70, 40])
+    else:
+        save_video(name, "libx264", range(4) if name == "clip.avi" else [500, 540, 740, 810])
+    Path("points.csv").write_text("x,y,label\n30,20,nose\n")
+    assert run("track", name, "-o", "out", "--points", "points.csv", "--viz", "--preset", "realtime")[0] == 0
+    header, *rows = csv.reader(Path("out/tracks.csv").read_text().splitlines())
+    assert header == ["frame", "point", "x", "y", "visible", "label", "time"]
+    for found in (np.load("out/tracks.npz")["times"], [float(row[-1]) for row in rows], as_played("out/viz.mp4")[0]):
+        np.testing.assert_allclose(found, times, atol=1e-4)
+    assert read_queries("out/tracks.csv")[0][0, :, 0].tolist() == [0, 1, 2, 3]
+
+
+@pytest.mark.parametrize(("rotation", "shape"), [(0, Fraction(4, 3)), (90, Fraction(3, 4))])
+def test_the_film_keeps_the_shape_of_the_pixels(frames, run, rotation, shape):
+    save_video("clip.mp4", "libx264", [0, 40, 80, 200], Fraction(4, 3), rotation)
+    Image.fromarray(np.indices((80, 64) if rotation else (64, 80))[1] > 30).save("mask.png")
+    assert run("track", "clip.mp4", "-o", "out", "--mask", "mask.png", "--viz", "--preset", "realtime")[0] == 0
+    assert as_played("out/viz.mp4") == (pytest.approx([0, 0.04, 0.08, 0.2]), shape)
 
 
 def test_overwrite_leaves_nothing_of_the_last_run_and_deletes_nothing_else(frames, run):
