@@ -1,4 +1,4 @@
-"""No input makes a kernel leave its tensors. On a GPU, only a module's first call checks the values that it gets."""
+"""No input makes a kernel leave its tensors. On a GPU, wrong values are reported only after the kernels have run."""
 
 import math
 
@@ -33,6 +33,8 @@ def test_values_that_are_not_finite_spoil_only_their_own_pair(shifted):
     images[0][0, :, 5, 7], images[1][0, :, 20, 30], images[1][2, :, 9:14] = math.nan, math.inf, 1e30
     for got, alone in zip(flow_and_back(model, *images), expected, strict=True):
         torch.testing.assert_close(got[1:2], alone, rtol=0, atol=1e-4 * float(alone.abs().max()))
+    with pytest.raises(ValueError, match=r"an earlier call is wrong.*image0 must be finite"):
+        model(*clean)
 
 
 def test_wild_matches_are_ignored(shifted):
