@@ -20,7 +20,6 @@ from dmtorch.io import tiff
 from dmtorch.io.depth import Raster, to_image
 from dmtorch.io.rasters import raster_of
 
-MAX_PIXELS = 1 << 27
 WRITABLE = {".png", ".jpg", ".jpeg", ".ppm", ".pgm", ".bmp", ".tif", ".tiff", ".webp"}
 COMMON = WRITABLE | {".jpe", ".pbm", ".pnm"}
 READABLE = COMMON | {".jfif", ".gif", ".apng", ".avif", ".heic", ".heif", ".hif", ".tga", ".dib", ".btf", ".tf8"}
@@ -191,6 +190,9 @@ class ImageFile:
             raise ValueError(
                 f"{self._path}: not a PNG, JPEG, PPM, PGM, BMP, TIFF, WebP, GIF, AVIF, TGA or HEIC image"
             ) from None
+        except Image.DecompressionBombError as error:  # Pillow's own limit is higher, unless the user has lowered it.
+            limits.PIXELS.check(int(re.findall(r"\d+", str(error))[0]), self._path)
+            raise ValueError(f"{self._path}: {error}") from None
         except Exception as error:  # Decoders raise many kinds.
             raise ValueError(f"{self._path}: cannot read the image: {error}") from None
 

@@ -131,7 +131,7 @@ def test_exif_rotation(tmp_path, suffix, orientation, stored):
         (b"P6 10 6 65535\n1234", "truncated"),
         (b"P6 10 6 255\n1234", "truncated|not large enough"),
         (png(12000, 12000, 8, 0, []), "above the limit"),
-        (png(90000, 90000, 8, 0, []), "exceeds limit"),
+        (png(90000, 90000, 8, 0, []), "8,100,000,000 pixels is above the limit of 134,217,728"),
     ],
     ids=range(7),
 )
