@@ -29,7 +29,7 @@ class Flow(Field):
 
     Pass it to a transform together with both frames as `tv_tensors.Image`. Flips, crops, pads, resizes, rotations,
     affine and perspective transforms apply to it, colour transforms leave it alone, and those that cannot move it
-    raise, as `ElasticTransform` and `RandAugment` do. It stays a `Flow` through casts, and into and out of a batch.
+    raise, as `ElasticTransform` and `RandAugment` do. It stays a `Flow` through casts, crops and batches.
 
     An invalid pixel holds NaN, and so does padding of any mode or fill. Resampling never blends an invalid pixel into
     a valid one, nor the two sides of a motion boundary. Afterwards, `flow.valid` is the (..., 1, H, W) mask, and
@@ -82,10 +82,12 @@ class Flow(Field):
 
 
 def _is_still_flow(name: str, args: Sequence[Any], kwargs: Mapping[str, Any], output: Any) -> bool:
-    """Whether an operation has left the last three axes of flows alone."""
+    """Whether an operation has left the last three axes of flows alone, or has only cropped the last two."""
     source = args[0][0] if name in _JOINING else args[0]
-    if not isinstance(source, Flow) or not isinstance(output, Tensor) or output.shape[-3:] != source.shape[-3:]:
+    if not isinstance(source, Flow) or not isinstance(output, Tensor):
         return False
+    if output.shape[-3:] != source.shape[-3:]:
+        return name in _PICKING and output.shape[-3:-2] == (2,) and output.stride()[-3:] == source.stride()[-3:]
     # A batch of two can take the place of the two channels.
     if name == "stack":
         return bool((args[1] if len(args) > 1 else kwargs.get("dim", 0)) % output.ndim < output.ndim - 3)

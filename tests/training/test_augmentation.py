@@ -280,9 +280,11 @@ def test_a_flow_stays_one_through_batches_and_casts():
     kept = [batch, batch[0], batch[1:], batch[[1, 0]], batch[0, :, :], *batch, batch.split(1)[1], flow[None]]
     kept += [torch.cat([batch, batch]), flow.float(), flow.half(), flow.double(), flow.contiguous(), flow.cpu()]
     kept += [flow.unsqueeze(0), batch[None].flatten(0, 1), torch.stack([batch, batch], 1), batch.to(torch.bfloat16)]
-    assert {type(part) for part in kept} == {Flow}
+    kept += [flow[:, 4:20], batch[1, :, 4:20, :], *flow.chunk(2, dim=1)]
+    assert {type(part) for part in (*kept, flow[..., 4:20, 4:30])} == {Flow}
     assert all((v2.RandomHorizontalFlip(1)(part)[..., 0, :, 0] == -95).all() for part in kept)
     others = [flow[0], batch[:, 0], *batch.unbind(1), torch.stack([flow, flow], 1), flow[:, ::2], batch.nan_to_num()]
+    others += [flow[:1], batch[:, :, 0], batch[:, 0, :8], flow[..., 4:20:2]]
     assert {type(part) for part in others} == {torch.Tensor}
 
 
