@@ -19,7 +19,7 @@ from dmtorch._internal.ranges import InputRange, agreed_range, declared_range, r
 from dmtorch._internal.runs import Cost, Runs
 from dmtorch._internal.transforms import is_tracked, transformable, untracked
 from dmtorch.flow.additions.cross_check import turned
-from dmtorch.flow.additions.initial import better_of, check_init
+from dmtorch.flow.additions.initial import check_init, if_clearly_better
 from dmtorch.flow.additions.interpolation import EdgeAwareInterpolation
 from dmtorch.flow.additions.previous import Judged, check_previous, corrected, judged
 from dmtorch.flow.guidance import Guidance
@@ -34,8 +34,6 @@ from dmtorch.matching.matcher import DeepMatching, matching_cost
 from dmtorch.matching.matches import Matches, check_matches_for
 from dmtorch.matching.strides import patch_side
 from dmtorch.ops.backends.registry import BACKENDS, resolve_backend
-
-_STALE = -0.01  # The head start of the flow that `calc` finds in its array, which may be the last pair's.
 
 
 def _check_matcher(name: str, value: Any) -> nn.Module | None:
@@ -168,8 +166,8 @@ class DeepFlow(Configurable):
             matches: anyone's, in place of the matcher's. Those with an end outside the image or on a masked pixel
                 are ignored.
             init: a flow (B, 2, h, w) to start from, of any resolution and in pixels of that resolution, as RAFT's
-                `flow_init` is. Only the finest levels improve it. If there are matches too, each region takes the
-                better of the two flows. NaN, and a value that cannot be a motion such as 1e10, mean unknown.
+                `flow_init` is. Only the finest levels improve it, and it stays unless the images contradict it. There,
+                the matches' flow takes over. NaN, and a value that cannot be a motion such as 1e10, mean unknown.
             previous: the frame before `image0`, or what `describe` returned for it. It predicts the flow of pixels that
                 are about to be hidden or to leave the view, for which both pairs get a flow in both directions. After a
                 cut it changes nothing.
@@ -293,7 +291,7 @@ class DeepFlow(Configurable):
         first, second, _ = self._prepare(images, (None, None), init=(held := held.to(device)))
         flows = self(first, second), call_solver(self.solver, first, second, None, held)
         backend = resolve_backend(self.backend, held.device)
-        return to_opencv(better_of(backend, first, second, self.sigma, *flows, head_start=_STALE), flow)
+        return to_opencv(if_clearly_better(backend, first, second, self.sigma, *flows), flow)
 
     @classmethod
     def from_preset(cls, preset: str | os.PathLike[str], **options: Any) -> "DeepFlow":

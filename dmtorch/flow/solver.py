@@ -13,7 +13,7 @@ from dmtorch._internal.options import has_own_forward
 from dmtorch._internal.runs import Cost
 from dmtorch._internal.transforms import is_tracked, transformable, untracked
 from dmtorch.flow.additions.boundary import yielding
-from dmtorch.flow.additions.initial import at_full_size, better_of, check_init
+from dmtorch.flow.additions.initial import check_init, from_init
 from dmtorch.flow.additions.median import median_filtered
 from dmtorch.flow.additions.repair import repaired
 from dmtorch.flow.guide import Guide
@@ -164,10 +164,11 @@ class VariationalSolver(Configurable):
 
     def _solve(self, first: DescribedFrame, second: DescribedFrame, guide: Guide | None, init: Tensor | None) -> Tensor:
         """The flow from the `guide`, or from `init`, or with both the better one in each region."""
-        backend, dtype = resolve_backend(self.backend, first.image.device), flow_dtype(first.pixels, second.pixels)
+        backend = resolve_backend(self.backend, first.image.device)
         if first.is_empty:
-            return first.image.new_zeros(0, 2, *first.size, dtype=dtype)
+            return first.image.new_zeros(0, 2, *first.size, dtype=flow_dtype(first.pixels, second.pixels))
         first = measured(backend, first, second) if self.adaptive else replace(first, statistics=None)
+        flow = None
         if init is None or guide is not None:
             sizes = solver_sizes(self, first.size, guide is not None and guide.start is not None)
             flow = self._coarse_to_fine(backend, first, second, guide or Guide(), sizes)
@@ -177,10 +178,8 @@ class VariationalSolver(Configurable):
         sizes = solver_sizes(self, first.size, True)
         if guide is not None or self.levels is None:
             sizes = [level for level in sizes if level[0] >= _FINE * sizes[0][0]]
-        polished = self._coarse_to_fine(
-            backend, first, second, Guide(start=at_full_size(init, first.size, dtype)), sizes
-        )
-        return polished if guide is None else better_of(backend, first, second, self.sigma, flow, polished)
+        improve = partial(self._coarse_to_fine, backend, first, second, sizes=sizes)
+        return from_init(backend, first, second, self.sigma, init, improve, flow)
 
     def _coarse_to_fine(
         self, backend: str, first: DescribedFrame, second: DescribedFrame, guide: Guide, sizes: list[Size]

@@ -61,6 +61,42 @@ def test_each_region_takes_the_better_of_init_and_the_matches(texture, preset):
         assert flow_errors(both, scene.flow, region)["out3"] < 0.25
 
 
+@pytest.fixture(scope="module")
+def crossing(texture):
+    """Two objects that move far, and hide much of a blurred ground."""
+
+    def layer(side, seed, *motion, blur=1):
+        colours = F.avg_pool2d(texture(side + blur - 1, side + blur - 1, seed)[0], blur, 1)
+        return Layer(F.pad(colours, (0, 0, 0, 0, 0, 1), value=1), *motion)
+
+    ground = layer(400, 0, (112, 80), (-14, 6), blur=9)
+    return render([ground, layer(60, 1, (50, 60), (55, 10)), layer(24, 2, (170, 110), (-40, -30), 15)], (160, 224))
+
+
+@pytest.mark.parametrize("preset", ["polish", "fast", "accurate"])
+def test_a_right_init_stays_at_hidden_and_blurred_pixels(crossing, preset):
+    flow = DeepFlow.from_preset(preset)(*crossing[:2], init=crossing.flow)
+    assert flow_errors(flow, crossing.flow, ~crossing.visible)["epe"] < 0.5
+    assert flow_errors(flow, crossing.flow, crossing.visible)["epe"] < 0.15
+
+
+@pytest.mark.parametrize("fault", ["reversed", "shifted", "half", "unknown"])
+def test_a_wrong_init_loses_to_the_matches(crossing, fault):
+    init = {"reversed": -crossing.flow, "shifted": crossing.flow + 9}.get(fault, crossing.flow.clone())
+    if fault in ("half", "unknown"):
+        init[..., :112] = 0 if fault == "half" else torch.nan
+    model = DeepFlow.from_preset("fast")
+    alone, both = (flow_errors(model(*crossing[:2], init=start), *crossing[2:])["epe"] for start in (None, init))
+    assert both < alone + 0.1
+
+
+@pytest.mark.parametrize("stride", [1, 8])
+def test_polish_does_not_bend_a_turn(texture, stride):
+    scene = render([Layer(F.pad(texture(300, 300)[0], (0, 0, 0, 0, 0, 1), value=1), (80, 64), (0, 0), 10)], (128, 160))
+    flow = DeepFlow.from_preset("polish")(*scene[:2], init=F.avg_pool2d(scene.flow, stride) / stride + 0.5 / stride)
+    assert flow_errors(flow, scene.flow)["epe"] < 0.06
+
+
 def test_a_useless_init_does_no_harm(shifted):
     images, model = shifted(96, 128, 30, 12), DeepFlow.from_preset("fast")
     assert (model(*images, init=torch.zeros(1, 2, 12, 16)) - model(*images)).norm(dim=1).mean() < 0.1

@@ -1,4 +1,10 @@
-"""A user's first flow, `init`: it may have any resolution, and it competes with the flow from the matches."""
+"""A user's first flow, `init`: it may have any resolution, and it stays unless the images contradict it.
+
+The weights below are those of log odds. They were fitted to the errors that true, wrong and RAFT's flows leave on real
+pairs.
+"""
+
+from collections.abc import Callable
 
 import torch
 import torch.nn.functional as F
@@ -6,18 +12,78 @@ from torch import Tensor
 
 from dmtorch._internal.checks import check_flow, has_values
 from dmtorch._internal.transforms import untracked
-from dmtorch.flow.levels import LevelImages, image_pyramid
+from dmtorch.flow.additions.geodesic import Cells
+from dmtorch.flow.additions.planes import PLANE_STRIDE, planar_motion, scaled_by_fit
+from dmtorch.flow.additions.rivals import CELL, Comparison, around, compared, tested
+from dmtorch.flow.correspondences import to_matches
+from dmtorch.flow.guide import Guide
+from dmtorch.flow.pair import alike, flow_dtype
 from dmtorch.matching.frames import DescribedFrame
-from dmtorch.ops.image.convolve.definition import convolve
-from dmtorch.ops.solver.data_cost_gap.definition import CELL, data_cost_gap
-from dmtorch.ops.solver.linearize.definition import linearize
 
-# A cell is judged by the cells this near to it, and equally by a wider window, which decides where the image is flat.
-_NEAR, _WIDE = 2, 8
-# The cost for each pixel by which `init` may be worse and still win. A network knows more than the data term can test.
-_HEAD_START = 0.0125
 _FURTHEST = 4  # No motion is so many times the image's longer side. Larger values, NaN and infinity mean "unknown".
 _FILL_CELLS, _WIDER = (64, 8), 1e-3  # Sides of the cells that fill unknown pixels, and what a wider one counts.
+
+_NEAR, _WIDE, _PAIR = 1, 8, None  # How many cells around it speak for a cell.
+_SAVING = {_NEAR: 41.0, _WIDE: 33.0, _PAIR: 51.0}  # The weights of a rival flow's saving,
+_SAVING_APART = 19.0  # and in each window, of its saving for each pixel that moves differently.
+_KEEP, _HEAD_START = 1.3, 0.6  # Of `init` before its improvement, and of that before the flow from the matches.
+_EXACT = 0.008  # An `init` is trusted if the solver lowers its mean cost by less than this.
+_TRUSTED = 13.0  # Its further head start, which is what keeps it in blur and at hidden pixels.
+_REFUTED = -0.3, -0.18  # Between these savings, a region of it regains that trust.
+_DISAGREEING, _OUTSIDE = 2.8, 0.9  # Against it: the share of the pair that differs, and that of the region out of view.
+_UNKNOWN, _STALE = 4.0, 1.5  # Against a value that was filled in, and against a flow that may be another pair's.
+_STEPS = 16  # A share moves in steps, so it reaches 0 and 1, and has no gradient.
+
+
+def from_init(
+    backend: str,
+    first: DescribedFrame,
+    second: DescribedFrame,
+    sigma: float,
+    init: Tensor,
+    solve: Callable[[Guide], Tensor],
+    matched: Tensor | None,
+) -> Tensor:
+    """The flow (B, 2, H, W) that `init` leads to. In each region, the images choose between up to three.
+
+    Args:
+        backend, first, second, sigma: as the solver has them.
+        init: (B, 2, h, w), as the user gave it.
+        solve: runs the solver's finest levels.
+        matched: the flow from the matches, if there are any.
+    """
+    known = _enlarged_to(_is_known(init).to(flow_dtype(first.pixels, second.pixels)), first.size)
+    start = at_full_size(init, first.size, known.dtype)
+    improved = solve(Guide(start=start, base=_planes(backend, alike(first.pixels, second.pixels)[0], start)))
+    with untracked():
+        known = F.avg_pool2d(known, CELL, ceil_mode=True)
+        given, own, *others = tested(backend, first, second, sigma, start, improved, matched)
+        loss = compared(own, given).saving
+        against = compared(others[0], own) if others else None
+        shortfall = around(backend, loss, _PAIR)
+        if against is not None:  # The solver cannot improve a flow that is far off either.
+            shortfall = shortfall + around(backend, against.saving, _PAIR).clamp(max=0) / 4
+        trust = _TRUSTED * known / (1 + (shortfall.clamp(max=0) / _EXACT).square().square())
+        doubt = _UNKNOWN * (1 - known)
+        keep = _share(_KEEP + trust - doubt + _SAVING[_NEAR] * (around(backend, loss, _NEAR) + shortfall / 4), first)
+
+    # A correction of under a pixel always applies. Larger ones are often smoothing across an edge.
+    change = (improved - start).square().sum(1, keepdim=True)
+    flow = improved.lerp(start, keep * change / (change + 1))
+    if matched is None or against is None:
+        return flow
+    with untracked():
+        odds = _HEAD_START + _evidence(backend, against) + trust * _unrefuted(backend, against) - doubt
+        share = _share(odds, first)
+    return matched.lerp(flow, share)
+
+
+def if_clearly_better(
+    backend: str, first: DescribedFrame, second: DescribedFrame, sigma: float, flow: Tensor, rival: Tensor
+) -> Tensor:
+    """`flow` (B, 2, H, W), but `rival` in the regions where that explains the images clearly better."""
+    wins = _evidence(backend, compared(*tested(backend, first, second, sigma, flow, rival))) > _STALE
+    return flow.lerp(rival, _enlarged(wins.to(flow.dtype), CELL, first.size))
 
 
 def check_init(init: Tensor | None, image: Tensor) -> None:
@@ -33,17 +99,46 @@ def check_init(init: Tensor | None, image: Tensor) -> None:
 
 def at_full_size(init: Tensor, size: tuple[int, int], dtype: torch.dtype) -> Tensor:
     """`init` (B, 2, h, w), in its own pixels, as a flow (B, 2, H, W) in the pixels of an image of `size`."""
-    init, own = _filled(init.to(dtype)), (init.shape[2], init.shape[3])
-    stride = _stride(own, size)
-    if stride is None:
-        dx, dy = F.interpolate(init, size, mode="bilinear").unbind(1)
-        return torch.stack([dx * (size[1] / own[1]), dy * (size[0] / own[0])], dim=1)
-    return _enlarged(stride * init, stride, size) if stride > 1 else init[..., : size[0], : size[1]]
+    own = init.shape[2], init.shape[3]
+    stride, (dx, dy) = _stride(own, size), _enlarged_to(_filled(init.to(dtype)), size).unbind(1)
+    return torch.stack([dx * (stride or size[1] / own[1]), dy * (stride or size[0] / own[0])], dim=1)
+
+
+def _planes(backend: str, image0: Tensor, flow: Tensor) -> Tensor:
+    """The broad motion in `flow`. Smoothness that is measured against it does not flatten a turn or a zoom."""
+    matches = to_matches(flow, stride=PLANE_STRIDE // 2)
+    planes = planar_motion(Cells.over(backend, image0, matches, PLANE_STRIDE), matches.valid.to(flow.dtype))
+    return scaled_by_fit(backend, planes, flow)
+
+
+def _evidence(backend: str, rival: Comparison) -> Tensor:
+    """(B, 1, h, w): the log odds that the images give a `rival` flow in each cell."""
+    odds = -_DISAGREEING * around(backend, rival.apart, _PAIR) - _OUTSIDE * around(backend, rival.outside, _NEAR)
+    planes = torch.cat([rival.saving, rival.apart, rival.saving_apart], dim=1)
+    for reach, weight in _SAVING.items():
+        saving, apart, saving_apart = around(backend, planes, reach).split(1, dim=1)
+        odds = odds + weight * saving + _SAVING_APART * saving_apart / (apart + 0.05)
+    return odds
+
+
+def _unrefuted(backend: str, rival: Comparison) -> Tensor:
+    """(B, 1, h, w): 0 where a `rival` flow costs far more at the pixels that move differently, and 1 elsewhere."""
+    saving = around(backend, rival.saving_in_view, _NEAR) / (around(backend, rival.apart, _NEAR) + 0.25)
+    return ((saving - _REFUTED[0]) / (_REFUTED[1] - _REFUTED[0])).clamp(0, 1)
+
+
+def _share(odds: Tensor, frame: DescribedFrame) -> Tensor:
+    """The cells' log `odds` as a share (B, 1, H, W) at each pixel of a `frame`."""
+    return _enlarged((_STEPS * odds.sigmoid()).round() / _STEPS, CELL, frame.size)
+
+
+def _is_known(init: Tensor) -> Tensor:
+    return (init.abs() <= _FURTHEST * max(*init.shape[2:], 32)).all(1, keepdim=True)
 
 
 def _filled(init: Tensor) -> Tensor:
     """`init`, with the mean of the known pixels around in place of each value that cannot be a motion."""
-    known = (init.abs() <= _FURTHEST * max(*init.shape[2:], 32)).all(1, keepdim=True)
+    known = _is_known(init)
     if init.is_cpu and has_values(init) and known.all():
         return init
     sums = torch.cat([init.where(known, 0), known.to(init.dtype)], dim=1)
@@ -54,30 +149,12 @@ def _filled(init: Tensor) -> Tensor:
     return init.where(known, total[:, :2] / total[:, 2:].clamp(min=1e-20))
 
 
-def better_of(
-    backend: str,
-    first: DescribedFrame,
-    second: DescribedFrame,
-    sigma: float,
-    flow: Tensor,
-    rival: Tensor,
-    head_start: float = _HEAD_START,
-) -> Tensor:
-    """In each region, whichever of two flows (B, 2, H, W) has the lower data term. The choice has no gradient.
-
-    The frames are smoothed by `sigma`. The `rival` may cost a `head_start` more for each pixel, and still win.
-    """
-    with untracked():
-        (images,) = image_pyramid(backend, first, second, [first.size], sigma, 0, grey=True, colour=False)
-        saving = data_cost_gap(backend, *(_terms(backend, images, candidate) for candidate in (flow, rival)))
-        near, wide = (convolve(backend, saving, *2 * [[1 / (2 * r + 1)] * (2 * r + 1)]) for r in (_NEAR, _WIDE))
-        wins = near + wide > -2 * head_start * CELL**2
-    return flow.lerp(rival, _enlarged(wins.to(flow.dtype), CELL, (flow.shape[2], flow.shape[3])))
-
-
-def _terms(backend: str, images: LevelImages, flow: Tensor) -> Tensor:
-    terms = linearize(backend, images.pair, flow, 0.0, True)[0]
-    return terms if images.masked is None else terms * images.seen(backend, flow)
+def _enlarged_to(planes: Tensor, size: tuple[int, int]) -> Tensor:
+    """`planes` (B, C, h, w) at each pixel of an image of `size`: a network's cells, or else stretched over it."""
+    stride = _stride((planes.shape[2], planes.shape[3]), size)
+    if stride is None:
+        return F.interpolate(planes, size, mode="bilinear")
+    return _enlarged(planes, stride, size) if stride > 1 else planes[..., : size[0], : size[1]]
 
 
 def _enlarged(cells: Tensor, stride: int, size: tuple[int, int]) -> Tensor:

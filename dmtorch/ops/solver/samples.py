@@ -8,7 +8,6 @@ from torch import Tensor
 from dmtorch.ops.backends.sample import BATCH, Sample
 from dmtorch.ops.image.filters import blur, gaussian
 from dmtorch.ops.solver.adapt_energy.definition import adapt_energy
-from dmtorch.ops.solver.data_cost_gap.definition import data_cost_gap
 from dmtorch.ops.solver.linearize.definition import linearize, linearize_backward
 from dmtorch.ops.solver.relax.definition import relax, relax_backward
 from dmtorch.ops.solver.sharpen.definition import sharpen, sharpen_backward
@@ -44,8 +43,6 @@ def solver_samples(generator: torch.Generator, height: int, width: int) -> Itera
         # sums terms of 1e6 to zero, so it is measured against a floor.
         floor = 1e4 if height * width == 1 else 1e-30
         yield Sample(linearize_backward, (*given, pair.clamp(max=255), flow, 7.0, adaptation), 1e-3, floor)
-        if colour:
-            yield Sample(data_cost_gap, (terms, linearize("torch", pair, base, 7.0, True)[0]), 1e-5, 1.0)
         # The upper half of the images is equal, and some of its pixels stand still.
         equal = pair.clone()
         equal[:, channels:, : height // 2] = pair[:, :channels, : height // 2]
