@@ -11,7 +11,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
-from dmtorch._internal.checks import choice, optional_module, say_once
+from dmtorch._internal.checks import choice, flag, optional_module, say_once
 from dmtorch._internal.configurable import Configurable, rule
 from dmtorch._internal.options import has_own_forward
 from dmtorch._internal.presets import Preset
@@ -19,6 +19,7 @@ from dmtorch._internal.ranges import InputRange, agreed_range, declared_range, r
 from dmtorch._internal.runs import Cost, Runs
 from dmtorch._internal.transforms import is_tracked, transformable, untracked
 from dmtorch.flow.additions.cross_check import turned
+from dmtorch.flow.additions.fit import fit_cost, fitted
 from dmtorch.flow.additions.initial import check_init, if_clearly_better
 from dmtorch.flow.additions.interpolation import EdgeAwareInterpolation
 from dmtorch.flow.additions.previous import Judged, check_previous, corrected, judged
@@ -48,6 +49,8 @@ class DeepFlow(Configurable):
 
     Args:
         matcher: any module from two images to `Matches`, or None for no matches. The default is `DeepMatching()`.
+        fit_frames: first remove what one frame cannot predict of the other: specks and streaks such as rain, a blur in
+            one frame, and a change of light. A clean pair is left as it is.
         interpolation: an `EdgeAwareInterpolation`, to start from the interpolated matches instead of zero.
         verify: drop the matches of patches without contrast above the noise, and small islands of matches that the
             images do not prefer to the motion around them. The paper does not.
@@ -63,7 +66,12 @@ class DeepFlow(Configurable):
         backend: "numba" (CPU), "triton" (CUDA), "torch" (the definitions) or "auto".
     """
 
-    _CHECKS: ClassVar = {"matcher": _check_matcher, "input_range": range_option, "backend": rule(choice, BACKENDS)}
+    _CHECKS: ClassVar = {
+        "matcher": _check_matcher,
+        "fit_frames": flag,
+        "input_range": range_option,
+        "backend": rule(choice, BACKENDS),
+    }
     _HOMES: ClassVar = {
         name: part
         for part, kind in (("guidance", Guidance), ("solver", VariationalSolver))
@@ -75,6 +83,7 @@ class DeepFlow(Configurable):
         self,
         *,
         matcher: nn.Module | Literal["default"] | None = "default",
+        fit_frames: bool = False,
         interpolation: nn.Module | None = None,
         verify: bool = True,
         cross_check: float | None = None,
@@ -143,7 +152,7 @@ class DeepFlow(Configurable):
             grad_levels=grad_levels,
             backend=backend,
         )
-        self.input_range, self.backend = input_range, backend
+        self.fit_frames, self.input_range, self.backend = fit_frames, input_range, backend
         self._keep("input_range", self._range())
 
     @transformable
@@ -330,6 +339,8 @@ class DeepFlow(Configurable):
         cost = partial(self._checked_cost, given=matches, init=init, both=both)
         warn = matches is None and minds_dim(self.matcher)
         first, second, runs = prepare(self, images, masks, self._range(), cost, warn_if_dim=warn)
+        if self.fit_frames and first is not images[0]:  # Prepared frames pass through.
+            first, second = fitted(resolve_backend(self.backend, first.image.device), first, second, runs)
         matcher = self._matcher_for(first) if matches is None else None
         return *described_for(matcher, first, second, ahead=True), runs
 
@@ -364,7 +375,7 @@ class DeepFlow(Configurable):
                 for within in (None, self.rematch) if self.rematch else (None,):
                     step = matching_cost(matcher, first, second, within)
                     cost = step._replace(kept=step.kept * (2 if both or self.cross_check else 1)).then(cost)
-        return cost
+        return fit_cost(first, second).then(cost) if self.fit_frames else cost
 
     def _report_idle_options(self, matches_given: bool, started: bool) -> None:
         idle: tuple[str, ...]

@@ -6,6 +6,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_map_only
 
 import dmtorch
+from dmtorch.flow.additions.fit import fitted
 from dmtorch.matching.frames import prepared
 from dmtorch.ops.image.extremes.definition import extremes
 from dmtorch.ops.pyramid.principal_components.definition import principal_components
@@ -34,7 +35,7 @@ DIFFERENTIABLE |= {
     "agree_affine",
 }
 DIFFERENTIABLE |= {"solve_planes", "agree_planes", "planar_flow", "merge_matches", "stay_in_view"}
-DIFFERENTIABLE |= {"resize", "smooth", "subtract_base", "sharpen"}
+DIFFERENTIABLE |= {"resize", "smooth", "subtract_base", "sharpen", "extremum", "soften", "relight"}
 
 
 class Recorder(TorchDispatchMode):
@@ -65,6 +66,9 @@ def test_opcheck(shifted, monkeypatch):
             prepared(image0), prepared(image1), matches.detach(), matcher=dmtorch.DeepMatching()
         )
         (guide.start.sum() + guide.base.sum()).backward()
+        monkeypatch.setattr("dmtorch.flow.additions.fit._is_at_hand", lambda _: False)  # As on a GPU.
+        larger = (prepared(image.requires_grad_()) for image in shifted(88, 136, 2, 0))
+        fitted("numba", *larger)[0].pixels.sum().backward()
         dmtorch.flow.confidence(image0, image1, flow, -flow)
 
     declared = {name for name in torch._C._dispatch_get_all_op_names() if name.startswith("dmtorch::")}

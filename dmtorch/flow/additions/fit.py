@@ -1,0 +1,142 @@
+"""Fits two frames to each other: what one cannot predict of the other is not the scene's, and is filtered out.
+
+A hundred tiles of the first frame are found again in the second. Each filter of a small bank is tried on those, and
+the one that makes them agree clearly better, if any, is applied to the whole frames. The light is chosen likewise.
+"""
+
+import math
+from functools import partial, reduce
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from dmtorch._internal.checks import as_float, has_values
+from dmtorch._internal.plans import planned
+from dmtorch._internal.runs import Cost, Runs
+from dmtorch._internal.transforms import is_tracked, untracked
+from dmtorch.flow.pair import alike, flow_dtype
+from dmtorch.matching.frames import DescribedFrame, Pair
+from dmtorch.ops.backends.registry import no_autocast
+from dmtorch.ops.frames.choose_filter.definition import choose_filter
+from dmtorch.ops.frames.choose_light.definition import choose_light
+from dmtorch.ops.frames.cut_tiles.definition import SHRINK, TILE, cut_tiles
+from dmtorch.ops.frames.extremum.definition import extremum
+from dmtorch.ops.frames.find_sites.definition import PATCH, find_sites, site_grid
+from dmtorch.ops.frames.relight.definition import relight
+from dmtorch.ops.frames.soften.definition import soften
+from dmtorch.ops.frames.tile_agreement.definition import tile_agreement
+from dmtorch.ops.image.resize.definition import resize, smooth
+
+# The radii of an opening and a closing of both frames, which remove small bright and small dark things.
+_RANKS = (0, 0), (1, 1), (3, 0), (0, 3)
+_BLURS = (1.6, 1.6), (2.7, 2.7), (0.7, 3.0), (3.0, 0.7)  # Deviations along y and x, for either frame alone.
+_OUTLINE_RADII, _OUTLINE_SURROUND, _OUTLINE_SOFTNESS = (-2, 3, -2), 1.4, 0.03
+_LEAST_SITES = 8  # With fewer, no choice would be clear enough.
+
+
+class Fit(NamedTuple):
+    """The settings (2 B, ...) of the operators, for all first frames and then all second ones. Zeros change nothing."""
+
+    first_radii: Tensor
+    second_radii: Tensor
+    third_radii: Tensor
+    sigmas: Tensor
+    surround: Tensor
+    softness: Tensor
+    lifts: Tensor
+
+
+def fitted(backend: str, first: DescribedFrame, second: DescribedFrame, in_runs: Runs | None = None) -> Pair:
+    """Two prepared frames, fitted to each other. A clean pair keeps its pixels, bit for bit."""
+    if first.is_empty or _count_sites(first) < _LEAST_SITES:
+        return first, second
+    images = alike(first.pixels, second.pixels)
+    with no_autocast(first.image.device):
+        results = (in_runs or Runs())(partial(_fitted_pixels, backend), *images)
+    if _is_at_hand(first.image) and all(map(torch.equal, results, images)):
+        return first, second  # Their features still hold.
+    return DescribedFrame(first.image, first.mask, scaled=results[0]), DescribedFrame(
+        second.image, second.mask, scaled=results[1]
+    )
+
+
+def fit_cost(first: DescribedFrame, second: DescribedFrame) -> Cost:
+    """The memory of one pair."""
+    channels, itemsize = (
+        max(first.image.shape[1], second.image.shape[1]),
+        flow_dtype(first.image, second.image).itemsize,
+    )
+    pair = 2 * channels * math.prod(first.size) * itemsize
+    banks = 4 * TILE**2 * _count_sites(first) * 4 * (len(_RANKS) + len(_BLURS))
+    kept = 7 if is_tracked(first.image, second.image) else 0
+    return Cost(max(banks, max(kept, 3) * pair), kept * pair, lambda _: "use smaller images")
+
+
+def _fitted_pixels(backend: str, image0: Tensor, image1: Tensor) -> tuple[Tensor, Tensor]:
+    with untracked():
+        fit = _chosen(backend, image0.detach(), image1.detach())
+    if _is_idle(*fit):
+        return image0, image1
+    frames = as_float(torch.cat([image0, image1]), flow_dtype(image0, image1))
+    for radii in fit[:3]:
+        frames = frames if _is_idle(radii) else extremum(backend, frames, radii)
+    frames = frames if _is_idle(fit.sigmas) else soften(backend, frames, fit.sigmas)
+    surround = frames if _is_idle(fit.surround) else soften(backend, frames, fit.surround)
+    frames = relight(backend, frames, surround, fit.softness, fit.lifts)
+    frames = frames.mul_(255).round_().byte() if image0.dtype == torch.uint8 else frames
+    return frames[: image0.shape[0]], frames[image0.shape[0] :]
+
+
+def _chosen(backend: str, image0: Tensor, image1: Tensor) -> Fit:
+    images = [image if image.dtype == torch.uint8 else image.float() for image in (image0, image1)]
+    corners, trust = find_sites(backend, _outlines(backend, *images))
+    tiles, tones = cut_tiles(backend, *images, corners)
+    passes, radii, sigmas = _banks(tiles.device)
+    ranked = tile_agreement(backend, reduce(partial(extremum, backend), passes, tiles))
+    blurred = tile_agreement(backend, soften(backend, tiles, sigmas))
+    return Fit(
+        *choose_filter(backend, trust, ranked, blurred, radii, sigmas), *choose_light(backend, trust, tones, ranked)
+    )
+
+
+def _outlines(backend: str, image0: Tensor, image1: Tensor) -> Tensor:
+    """(B, 4, h, w): both images, shrunk, without their light and small bright things, and again without dark ones."""
+    (batch, _, height, width), (passes, surround, softness, lifts) = image0.shape, _outline_settings(image0.device)
+    halves = reduce(
+        partial(extremum, backend), passes, smooth(backend, image0, image1, height // 2, width // 2, 0, True)
+    )
+    planes = resize(backend, halves, height // SHRINK, width // SHRINK, [1 / 255] * 2).flatten(0, 1)[:, None]
+    return relight(backend, planes, soften(backend, planes, surround), softness, lifts).view(
+        batch, 4, *planes.shape[2:]
+    )
+
+
+def _is_at_hand(tensor: Tensor) -> bool:
+    """Whether its values can be read without waiting for a device. Steps that change nothing are then skipped."""
+    return tensor.is_cpu and has_values(tensor)
+
+
+def _is_idle(*settings: Tensor) -> bool:
+    return _is_at_hand(settings[0]) and not any(setting.any() for setting in settings)
+
+
+def _count_sites(frame: DescribedFrame) -> int:
+    height, width = (side // SHRINK for side in frame.size)
+    return math.prod(site_grid(height, width)) if min(height, width) >= PATCH else 0
+
+
+@planned
+def _banks(device: torch.device) -> tuple[list[Tensor], Tensor, Tensor]:
+    """The radii of three passes of `extremum`, apart and together, and the sigmas of `soften`."""
+    rows = list(zip(*[(-bright, bright + dark, -dark) for bright, dark in _RANKS for _ in range(2)], strict=True))
+    radii = torch.tensor(rows, dtype=torch.int32, device=device)[:, None]
+    sigmas = [sigmas for blur in _BLURS for sigmas in (blur, (0, 0), (0, 0), blur)]
+    return list(radii), radii, torch.tensor([sigmas], dtype=torch.float32, device=device)
+
+
+@planned
+def _outline_settings(device: torch.device) -> tuple[list[Tensor], Tensor, Tensor, Tensor]:
+    full = partial(torch.full, dtype=torch.float32, device=device)
+    passes = [torch.tensor([[r, r, -r, -r]], dtype=torch.int32, device=device) for r in _OUTLINE_RADII]
+    return passes, full((1, 1, 2), _OUTLINE_SURROUND), full((1,), _OUTLINE_SOFTNESS), full((1, 1, 2), 0)

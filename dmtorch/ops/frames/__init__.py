@@ -1,0 +1,1 @@
+"""Operators that fit two frames to each other."""
