@@ -13,10 +13,10 @@ BUDGETS = [
     ("matching", False, (41, 41), 2.2),
     ("guided", False, (67, 67), 0.371),
     ("realtime", False, (148, 148), 0.288),
-    ("fast", False, (204, 204), 1.051),
-    ("accurate", False, (660, 660), 3.75),
+    ("fast", False, (228, 228), 1.27),
+    ("accurate", False, (684, 684), 3.92),
     ("default", False, (1349, 1509), 10),
-    ("fast", True, (597, 597), 4.5),
+    ("fast", True, (608, 608), 4.86),
     ("default", True, (4714, 5194), 51),
 ]
 

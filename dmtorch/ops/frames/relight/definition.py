@@ -39,7 +39,9 @@ def relight_backward(
     gradient: Tensor, images: Tensor, surround: Tensor, softness: Tensor, lifts: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The gradients of the images and of their surround."""
-    to_images, to_surround = pull_back(lambda *both: _relit(*both, softness, lifts), [images, surround], gradient)
+    to_images, to_surround = pull_back(
+        lambda own, near: _relit(own, near, softness, lifts), [images, surround], gradient
+    )
     return to_images, to_surround
 
 
