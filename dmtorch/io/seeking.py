@@ -130,9 +130,9 @@ def kept_open(owner: object, open_it: Callable[[], Any]) -> Any:
 
 def _survey(decoded: Iterable[tuple[int, Decoded]]) -> Iterator[tuple[int, int, int, int, int]]:
     key = 0
-    for run, (frame, place, packet, is_key) in decoded:
-        key = packet if is_key else key
-        yield place, run, packet, key, _checksum(frame)
+    for run, one in decoded:
+        key = one.packet if one.is_key else key
+        yield one.place, run, one.packet, key, _checksum(one.frame)
 
 
 def _checksum(frame: Any) -> int:
