@@ -6,10 +6,11 @@ from typing import NamedTuple
 from torch import Tensor
 
 from dmtorch._internal.options import is_stock
-from dmtorch.matching.layout import Level
+from dmtorch.matching.layout import Layout
 from dmtorch.matching.options import Stages
 from dmtorch.matching.stages.backtracking import Backtracking, backtrack_keys
 from dmtorch.matching.stages.reciprocal import ReciprocalCheck
+from dmtorch.ops.pyramid.backtrack.definition import near_best
 from dmtorch.ops.pyramid.packing.definition import STORED_ONE
 from dmtorch.ops.pyramid.reciprocal_matches.definition import best_copies, reciprocal_matches
 
@@ -41,7 +42,7 @@ def best_matches(
     backend: str,
     stages: Stages,
     maps: list[Tensor],
-    levels: list[Level],
+    layout: Layout,
     grid: tuple[int, int],
     radius: float | None,
     tracked: bool,
@@ -51,10 +52,11 @@ def best_matches(
     Returns:
         The matches of a `grid` of patches, the bottom patch (B, N) that gave each, and if `tracked`, `Paths.reached`.
     """
+    levels = layout.levels
     if has_stock_backtracking(stages):
-        keys = backtrack_keys(stages.backtracking, maps, levels, radius, tracked)
+        keys = backtrack_keys(stages.backtracking, maps, levels, radius, layout.margin, tracked)
         return *matches_from_keys(backend, keys, len(levels), grid), keys[2:]
-    paths = stages.backtracking(maps, levels, radius=radius)
+    paths = stages.backtracking([*maps[:-1], near_best(maps[-1], layout.margin)], levels, radius=radius)
     reciprocal = stages.reciprocal_check(paths)
     positions, scores, valid, winners = best_copies(paths.scores, paths.positions, reciprocal, *grid)
     return PatchMatches(positions, scores, valid, paths.cell_scores), winners, paths.reached

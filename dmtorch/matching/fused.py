@@ -41,7 +41,7 @@ def match_fused(backend: str, stages: Stages, patches: Patches, layout: Layout, 
         return matches_from_keys(backend, keys, len(levels), source.grid)[0]
 
     maps = fused_maps(backend, rectification, atomic, dense, layout)
-    found, winners, reached = best_matches(backend, stages, maps, levels, source.grid, radius, tracked)
+    found, winners, reached = best_matches(backend, stages, maps, layout, source.grid, radius, tracked)
     if not tracked:
         return found
 
@@ -89,7 +89,7 @@ def streamed_keys(
     bottom = patches, targets, layout.usable, table
     maps = _built_on(backend, correlate_aggregate(backend, *bottom, levels[0].links, levels[0].stride), levels, table)
     return backtrack_recomputing(
-        backend, *bottom, maps, [level.rows for level in levels], [level.links for level in levels]
+        backend, *bottom, maps, [level.rows for level in levels], [level.links for level in levels], layout.margin
     )
 
 

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from dmtorch._internal.plans import planned
 from dmtorch.matching.masks import MaskedImage
+from dmtorch.ops.pyramid.backtrack.definition import EVERY_ENTRY
 from dmtorch.ops.pyramid.layout.definition import lay_out, weigh_children
 from dmtorch.ops.pyramid.layout.geometry import TILE_SIDE, grows, map_size, section_sizes, tile_grid
 from dmtorch.ops.pyramid.packing.definition import CELL
@@ -58,6 +59,8 @@ class Layout(NamedTuple):
             windows, when the rows are the N patches in raster order.
         basis: (R, D, 4, 4), on which patches are projected, or None to compare them whole.
         prototypes: (B, N, R) unit vectors that stand in for the atomic patches, or None.
+        margin: how far below the best of its map an entry of the top level may lie, and still be followed down, in
+            the units of a stored value.
     """
 
     levels: list[Level]
@@ -66,6 +69,7 @@ class Layout(NamedTuple):
     tile_patches: Tensor | None = None
     basis: Tensor | None = None
     prototypes: Tensor | None = None
+    margin: int = EVERY_ENTRY
 
 
 def count_levels(size: Sequence[int], largest_patch: int) -> int:

@@ -19,6 +19,7 @@ from dmtorch.matching.stages.descriptor import OrientedGradients
 from dmtorch.matching.unfused import match_unfused
 from dmtorch.matching.workload import WINDOW_RADIUS, Workload
 from dmtorch.ops.backends.registry import no_autocast
+from dmtorch.ops.pyramid.backtrack.definition import EVERY_ENTRY
 from dmtorch.ops.pyramid.layout.geometry import tile_grid
 from dmtorch.ops.pyramid.packing.definition import UNIT
 from dmtorch.ops.pyramid.search_windows.definition import search_windows
@@ -94,7 +95,7 @@ def _search_once(
 
     # Only the fused operators let patches with one prototype share a map.
     layout = plan_layout(source, target, depth, windows, rows if fused else None, backend)
-    layout = layout._replace(basis=basis, prototypes=prototypes)
+    layout = layout._replace(basis=basis, prototypes=prototypes, margin=EVERY_ENTRY if fixed_depth else work.margin)
     inputs = backend, stages, Patches(source, target, atomic, dense), layout, radius
     found = match_fused(*inputs) if fused else match_unfused(*inputs, fixed_depth)
     if warped or not work.prefer_small:

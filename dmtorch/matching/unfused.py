@@ -29,7 +29,7 @@ def match_unfused(
     maps, layout = _run_pyramid(stages.pyramid, patches.source, patches.target, layout, fixed_depth)
     packed, ceiling = _pack_maps(stages.pyramid.pooling, maps)
     tracked = any(level.requires_grad for level in maps)
-    found, winners, reached = best_matches(backend, stages, packed, layout.levels, patches.source.grid, radius, tracked)
+    found, winners, reached = best_matches(backend, stages, packed, layout, patches.source.grid, radius, tracked)
     scores = found.scores * ceiling[:, None]
     if tracked:
         similarity = _path_similarity(maps, packed, reached, layout.levels, winners, found.positions)

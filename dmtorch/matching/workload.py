@@ -11,13 +11,15 @@ from dmtorch.matching.correspondences import has_stock_backtracking
 from dmtorch.matching.fused import is_fusable, is_worth_streaming
 from dmtorch.matching.layout import LARGEST_PATCH, MAX_LEVELS, count_levels
 from dmtorch.matching.options import Stages
+from dmtorch.ops.pyramid.backtrack.definition import EVERY_ENTRY
 from dmtorch.ops.pyramid.correlate_aggregate.definition import RUN
 from dmtorch.ops.pyramid.layout.geometry import map_size, tile_grid
-from dmtorch.ops.pyramid.packing.definition import CELL, TILE, pooled_size
+from dmtorch.ops.pyramid.packing.definition import CELL, STORED_ONE, TILE, pooled_size
 
 MAX_SIDE = 16384  # Working pixels. Beyond it, squared displacements and packed keys would overflow.
 WINDOW_RADIUS = 8  # Of a guided search, in working pixels.
 GUIDED_LEVELS = 4  # Its windows already hold what larger patches would add.
+_GUIDED_MARGIN = STORED_ONE // 8  # The other entries are nine in ten, and hardly ever lead to a match.
 _FULL_RANK = 9 * CELL * CELL  # Of a patch of `OrientedGradients`.
 _NEARBY_RANK = 20
 _EXHAUSTIVE_LIMIT = 2**28  # Bottom-level entries up to which "auto" searches everywhere.
@@ -88,6 +90,11 @@ class Workload:
             if self._entries(count) <= cheap:
                 break
         return count
+
+    @property
+    def margin(self) -> int:
+        """The `Layout.margin`. An exhaustive search follows every entry of its top level, as the paper does."""
+        return _GUIDED_MARGIN if self.halvings else EVERY_ENTRY
 
     def memory(self) -> int:
         """Peak bytes, without the kernels themselves."""

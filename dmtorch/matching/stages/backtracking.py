@@ -10,7 +10,7 @@ from dmtorch._internal.checks import choice
 from dmtorch._internal.configurable import Configurable, rule
 from dmtorch.matching.layout import Level
 from dmtorch.ops.backends.registry import BACKENDS, resolve_backend
-from dmtorch.ops.pyramid.backtrack.definition import ANY_DISPLACEMENT, backtrack
+from dmtorch.ops.pyramid.backtrack.definition import ANY_DISPLACEMENT, EVERY_ENTRY, backtrack
 from dmtorch.ops.pyramid.packing.definition import CENTRE, STORED_ONE, pack, quantize
 from dmtorch.ops.pyramid.reciprocal_matches.definition import unpack_keys
 
@@ -63,15 +63,15 @@ class Backtracking(Configurable):
 
         Correspondences that move further than `radius` positions are dropped.
         """
-        by_patch, by_cell, *reached = backtrack_keys(self, maps, levels, radius, True)
+        by_patch, by_cell, *reached = backtrack_keys(self, maps, levels, radius, EVERY_ENTRY, True)
         return Paths(*unpack_keys(by_patch, by_cell, 1 / (len(levels) * STORED_ONE)), reached)
 
 
 def backtrack_keys(
-    stage: Backtracking, maps: Sequence[Tensor], levels: Sequence[Level], radius: float | None, keep: bool
+    stage: Backtracking, maps: Sequence[Tensor], levels: Sequence[Level], radius: float | None, margin: int, keep: bool
 ) -> list[Tensor]:
     """The two keys of `backtrack` and, to `keep` them, the tensors of `Paths.reached`."""
     backend, bottom = resolve_backend(stage.backend, maps[0].device), levels[0]
     rows, links = [level.rows for level in levels], [level.links for level in levels[1:]]
     places = torch.cat([bottom.origins, bottom.centres], dim=-1)
-    return backtrack(backend, list(maps), rows, links, places, *bottom.extent, squared_reach(radius), keep)
+    return backtrack(backend, list(maps), rows, links, places, *bottom.extent, squared_reach(radius), margin, keep)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from dmtorch.ops.backends.sample import BATCH, Sample
 from dmtorch.ops.pyramid.aggregate.definition import aggregate
-from dmtorch.ops.pyramid.backtrack.definition import ANY_DISPLACEMENT, backtrack
+from dmtorch.ops.pyramid.backtrack.definition import ANY_DISPLACEMENT, EVERY_ENTRY, backtrack
 from dmtorch.ops.pyramid.backtrack_recomputing.definition import backtrack_recomputing
 from dmtorch.ops.pyramid.correlate.definition import correlate
 from dmtorch.ops.pyramid.correlate_aggregate.definition import correlate_aggregate
@@ -77,13 +77,13 @@ def _level_samples(generator: torch.Generator, table: Tensor, height: int, width
         yield Sample(aggregate, (maps, child_rows, links, rows, table, height, width, stride), 0)
 
     places, target = _integers(generator, 4, _COUNT, 4), (2 * height + 7, 2 * width + 7)
-    for depth, reach, keep in ((2, ANY_DISPLACEMENT, False), (4, height**2 + width**2, True)):
+    for depth, reach, margin, keep in ((2, ANY_DISPLACEMENT, EVERY_ENTRY, False), (4, height**2 + width**2, 200, True)):
         levels, all_rows, all_links = [maps], [child_rows, *[rows] * (depth - 1)], []
         for level in range(1, depth):
             all_links.append(_links(generator))
             step = levels[-1], all_rows[level - 1], all_links[-1], rows, table, *levels[-1].shape[2:]
             levels.append(aggregate("torch", *step, 1 if level == depth - 1 else 2))
-        yield Sample(backtrack, (levels, all_rows, all_links, places, *target, reach, keep), 0)
+        yield Sample(backtrack, (levels, all_rows, all_links, places, *target, reach, margin, keep), 0)
 
 
 def _stream_samples(generator: torch.Generator, table: Tensor, height: int, width: int) -> Iterator[Sample]:
@@ -110,7 +110,7 @@ def _reselect_sample(generator: torch.Generator, table: Tensor, height: int, wid
     for level in range(2, depth):
         step = maps[-1], rows[0], links[level - 1], rows[0], table, *map_size(target, level)
         maps.append(aggregate("torch", *step, 1 if level == depth - 1 else 2))
-    return Sample(backtrack_recomputing, (*bottom, maps, rows, links), 0)
+    return Sample(backtrack_recomputing, (*bottom, maps, rows, links, 200 if depth == 3 else EVERY_ENTRY), 0)
 
 
 def _retrace_sample(generator: torch.Generator, table: Tensor, height: int, width: int) -> Sample:
@@ -122,7 +122,7 @@ def _retrace_sample(generator: torch.Generator, table: Tensor, height: int, widt
     for depth, stride in ((1, 2), (2, 1)):
         maps.append(aggregate("torch", maps[-1], rows[0], links[depth], rows[0], table, *maps[-1].shape[2:], stride))
     places = torch.zeros(BATCH, _COUNT, 4, dtype=torch.int32)
-    keys, _, *reached = backtrack("torch", maps, rows, links[1:], places, *size, ANY_DISPLACEMENT, True)
+    keys, _, *reached = backtrack("torch", maps, rows, links[1:], places, *size, ANY_DISPLACEMENT, EVERY_ENTRY, True)
 
     gradient = torch.randn(keys.shape, generator=generator) * (keys > 0)
     ends = rows[0].long(), torch.stack([keys >> 16 & 0xFFFF, keys & 0xFFFF], dim=2), places[..., :2]

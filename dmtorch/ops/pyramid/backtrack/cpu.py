@@ -70,12 +70,12 @@ def select_stored(
                     by_patch[b, child] = max(by_patch[b, child], best)
 
 
-def tiers_of(maps: list[Tensor], rows: list[Tensor], links: list[Tensor], keep: bool) -> list[Tier]:
+def tiers_of(maps: list[Tensor], rows: list[Tensor], links: list[Tensor], margin: int, keep: bool) -> list[Tier]:
     """The levels above the bottom, given just theirs."""
     tiers = []
     for level, own, theirs in zip(*(map(array, tensors) for tensors in (maps, rows, links)), strict=True):
         reached = cleared((own.size, level[0, 0].size * keep), np.int16)
-        tiers.append(Tier(level.view(np.uint16), own, theirs.reshape(-1, 4, 4), reached))
+        tiers.append(Tier(level.view(np.uint16), own, theirs.reshape(-1, 4, 4), reached, margin))
     return tiers
 
 
@@ -93,9 +93,10 @@ def backtrack(
     height: int,
     width: int,
     reach: int,
+    margin: int,
     keep: bool,
 ) -> list[Tensor]:
-    tiers = tiers_of(maps[1:], rows[1:], links, keep)
+    tiers = tiers_of(maps[1:], rows[1:], links, margin, keep)
     select = partial(
         select_stored, tiers[0].links, array(maps[0]).view(np.uint16), array(rows[0]), array(places), reach
     )

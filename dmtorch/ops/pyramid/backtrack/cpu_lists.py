@@ -36,6 +36,7 @@ class Tier(NamedTuple):
     rows: ndarray
     links: ndarray
     reached: ndarray
+    margin: int
 
 
 @inline
@@ -58,10 +59,13 @@ def unpooled(item: int, entry: int) -> int:
 
 
 @inline
-def _list_all(own: ndarray, width: int, items: ndarray, end: int, reached: ndarray) -> int:
-    position = 0
+def _list_near_best(own: ndarray, width: int, margin: int, items: ndarray, end: int, reached: ndarray) -> int:
+    position = best = 0
+    for cell in range(len(own)):
+        best = max(best, _signed(own[cell]) >> 4)
     for cell in range(len(own)):
         value = _signed(own[cell]) >> 4
+        value *= value >= best - margin
         items[uint64(end)], end = value << 32 | position, end + (value > 0)
         position += 1 if (position & 0xFFFF) + 1 < width else 0x10001 - width
         if len(reached):
@@ -87,6 +91,7 @@ def _descend(
     maps: ndarray,
     rows: ndarray,
     reached: ndarray,
+    margin: int,
     lists: tuple,
     best: ndarray,
     touched: ndarray,
@@ -104,7 +109,7 @@ def _descend(
             at = (b * count + rows[b, child]) * area
             own, scores = flat[at : at + area], reached[task]
             if len(links) == 0:
-                end = _list_all(own, width, items, end, scores)
+                end = _list_near_best(own, width, margin, items, end, scores)
             for quadrant in range(4 if len(links) else 0):
                 parent = uint64(b * patches + links[task, 3 - quadrant, 0])
                 if links[parent, quadrant, 0] == child and links[parent, quadrant, 3] > 0:
@@ -128,7 +133,7 @@ def _lister(tier: Tier, above: Tier | None, parents: Lists | None) -> Callable[[
     room = cleared([area + 1], np.int64), np.empty(area + 1, np.int32)
     links = tier.links[:0] if above is None else above.links
     return lambda lists, *span: _descend(
-        tuple(parents or lists), links, tier.maps, tier.rows, tier.reached, tuple(lists), *room, *span
+        tuple(parents or lists), links, tier.maps, tier.rows, tier.reached, tier.margin, tuple(lists), *room, *span
     )
 
 

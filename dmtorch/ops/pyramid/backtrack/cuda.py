@@ -7,17 +7,19 @@ depend on the order.
 """
 
 from functools import partial
+from typing import Any
 
 import triton
 import triton.language as tl
 from torch import Tensor
 
-from dmtorch.ops.backends.cuda.launch import block_of, blocks, kernel, launch, program
+from dmtorch.ops.backends.cuda.launch import block_of, blocks, kernel, launch
 from dmtorch.ops.pyramid.backtrack.definition import empty_keys, level_by_level
 from dmtorch.ops.pyramid.packing.cuda import AHEAD, BACK, STAY, below, entries_of_level, move_of, value_of
 from dmtorch.ops.pyramid.packing.definition import CELL
 
 _BLOCK = 256
+_TOP = 8, 32  # Patches of a program of `_start`, and entries that it reads of each at a time.
 _COLUMNS = 128  # A program of `_descend`, one a thread.
 
 
@@ -104,13 +106,6 @@ def _descend(
         _store_score(out + at, child_maps + at, best_below, inside & (y + 1 < child_height))
 
 
-@kernel
-def _clear(by_patch: tl.tensor, by_cell: tl.tensor, patches: int, cells: int, BLOCK: tl.constexpr) -> None:
-    index = program() * BLOCK + tl.arange(0, BLOCK)
-    tl.store(by_patch + index, 0, mask=index < patches)
-    tl.store(by_cell + index, 0, mask=index < cells)
-
-
 @triton.jit
 def _raise(pointers: tl.tensor, values: tl.tensor, mask: tl.tensor) -> None:
     # A stale read only costs an atomic that changes nothing; most values lose to what is there and need none.
@@ -175,17 +170,42 @@ def _select(
 
 
 @kernel
-def _start(maps: tl.tensor, rows: tl.tensor, out: tl.tensor, patches: int, area: int, BLOCK: tl.constexpr) -> None:
-    b, element = block_of(tl.cast(patches, tl.int64) * area, BLOCK)
-    inside = element // area < patches
-    row = tl.load(rows + b * patches + element // area, mask=inside, other=0)
-    entry = tl.load(maps + (b * patches + row) * area + element % area, mask=inside, other=0)
-    tl.store(out + b * patches * area + element, value_of(entry).to(tl.int16), mask=inside)
+def _start(
+    maps: tl.tensor,
+    rows: tl.tensor,
+    out: tl.tensor,
+    by_patch: tl.tensor,
+    by_cell: tl.tensor,
+    patches: int,
+    area: int,
+    margin: int,
+    children: int,
+    cells: int,
+    PATCHES: tl.constexpr,
+    ENTRIES: tl.constexpr,
+) -> None:
+    """Give the top level its scores, and clear both keys."""
+    b, patch = block_of(patches, PATCHES)
+    exists, entry = (patch < patches)[:, None], tl.arange(0, ENTRIES)[None, :]
+    own = maps + (b * patches + tl.load(rows + b * patches + patch[:, None], mask=exists, other=0)) * area
+    highest = tl.zeros((PATCHES, ENTRIES), tl.int32)
+    for at in range(0, area, ENTRIES):
+        highest = tl.maximum(highest, value_of(tl.load(own + at + entry, mask=exists & (at + entry < area), other=0)))
+    least, out = tl.max(highest, axis=1)[:, None] - margin, out + (b * patches + patch[:, None]) * area
+    for at in range(0, area, ENTRIES):
+        value = value_of(tl.load(own + at + entry, mask=exists & (at + entry < area), other=0))
+        tl.store(out + at + entry, tl.where(value >= least, value, 0).to(tl.int16), mask=exists & (at + entry < area))
+
+    index = patch[:, None] * ENTRIES + entry
+    for at in range(0, tl.maximum(children, cells), tl.cdiv(patches, PATCHES) * PATCHES * ENTRIES):
+        tl.store(by_patch + b * children + at + index, 0, mask=at + index < children)
+        tl.store(by_cell + b * cells + at + index, 0, mask=at + index < cells)
 
 
-def top_scores(maps: Tensor, rows: Tensor) -> Tensor:
-    out, area = maps.new_empty(maps.shape), maps.shape[2] * maps.shape[3]
-    launch(_start, len(maps) * blocks(rows.shape[1] * area, _BLOCK), maps, rows, out, rows.shape[1], area, _BLOCK)
+def top_scores(keys: tuple[Tensor, Tensor], maps: Tensor, rows: Tensor, margin: int) -> Tensor:
+    out, counts = maps.new_empty(maps.shape), [key.shape[1:].numel() for key in keys]
+    sizes = rows.shape[1], maps.shape[2] * maps.shape[3], margin, *counts
+    launch(_start, len(maps) * blocks(rows.shape[1], _TOP[0]), maps, rows, out, *keys, *sizes, *_TOP)
     return out
 
 
@@ -200,6 +220,7 @@ def descend(
 
 
 def select(
+    keys: tuple[Tensor, Tensor],
     scores: Tensor,
     maps: Tensor,
     rows: Tensor,
@@ -212,13 +233,15 @@ def select(
     width: int,
     reach: int,
 ) -> tuple[Tensor, Tensor]:
-    keys = empty_keys(scores, places.shape[1], height, width)
-    counts, cells = (keys[0].numel(), keys[1].numel()), keys[1].shape[1:]
-    launch(_clear, blocks(max(counts), _BLOCK), *keys, *counts, _BLOCK)
     tensors = scores, maps, rows, links, child_maps, child_rows, places, *keys
-    sizes = *scores.shape[1:], child_rows.shape[1], *child_maps.shape[1:], stride, *cells, reach
+    sizes = *scores.shape[1:], child_rows.shape[1], *child_maps.shape[1:], stride, *keys[1].shape[1:], reach
     launch(_select, len(scores) * blocks(scores[0].numel(), _BLOCK), *tensors, *sizes, CELL, _BLOCK)
     return keys
 
 
-backtrack = partial(level_by_level, top_scores, descend, select)
+def backtrack(
+    maps: list[Tensor], rows: list[Tensor], links: list[Tensor], places: Tensor, height: int, width: int, *options: Any
+) -> list[Tensor]:
+    keys = empty_keys(places, places.shape[1], height, width)
+    steps = partial(top_scores, keys), descend, partial(select, keys)
+    return level_by_level(*steps, maps, rows, links, places, height, width, *options)

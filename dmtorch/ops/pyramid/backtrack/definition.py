@@ -13,7 +13,8 @@ from dmtorch.ops.backends.registry import operator, spans
 from dmtorch.ops.pyramid.aggregate.definition import child_cells
 from dmtorch.ops.pyramid.packing.definition import CELL, STORED_ONE, pooled_size, positions_of, values_of
 
-ANY_DISPLACEMENT = 2**31 - 1  # As the `reach` of `backtrack`.
+ANY_DISPLACEMENT = 2**31 - 1  # As the `reach` of `backtrack`,
+EVERY_ENTRY = STORED_ONE  # and as its `margin`.
 
 
 def parents_of(links: Tensor, children: int) -> Tensor:
@@ -99,13 +100,20 @@ def select(
     return by_patch, by_cell
 
 
-def top_scores(maps: Tensor, rows: Tensor) -> Tensor:
+def near_best(maps: Tensor, margin: int) -> Tensor:
+    """`maps` (B, P, h, w) without the entries whose value is more than `margin` below the best of their map."""
+    values = values_of(maps)
+    return maps * (values >= values.amax((2, 3), keepdim=True) - margin)
+
+
+def top_scores(maps: Tensor, rows: Tensor, margin: int) -> Tensor:
     """The scores of the top level, which are its values."""
-    return maps.gather(1, rows[..., None, None].expand(-1, -1, *maps.shape[2:])) >> 4 & STORED_ONE - 1
+    own = near_best(maps, margin).gather(1, rows[..., None, None].expand(-1, -1, *maps.shape[2:]))
+    return own >> 4 & STORED_ONE - 1
 
 
 def level_by_level(
-    top_scores: Callable[[Tensor, Tensor], Tensor],
+    top_scores: Callable[[Tensor, Tensor, int], Tensor],
     descend: Callable[..., Tensor],
     select: Callable[..., tuple[Tensor, Tensor]],
     maps: list[Tensor],
@@ -115,6 +123,7 @@ def level_by_level(
     height: int,
     width: int,
     reach: int,
+    margin: int,
     keep: bool,
 ) -> list[Tensor]:
     """`backtrack`, from a back end's own three steps."""
@@ -123,7 +132,7 @@ def level_by_level(
         children, stride = (maps[depth - 1], rows[depth - 1]), 1 if depth == len(maps) - 1 else 2
         return reached[0], maps[depth], rows[depth], links[depth - 1], *children, stride
 
-    reached = [top_scores(maps[-1], rows[-1])]
+    reached = [top_scores(maps[-1], rows[-1], margin)]
     for depth in range(len(maps) - 1, 1, -1):
         reached.insert(0, descend(*step(depth)))
     return [*select(*step(1), places, height, width, reach), *(reached if keep else [])]
@@ -137,6 +146,7 @@ def _empty(
     height: int,
     width: int,
     reach: int,
+    margin: int,
     keep: bool,
 ) -> list[Tensor]:
     reached = [level.new_empty(*own.shape, *level.shape[2:]) for level, own in zip(maps[1:], rows[1:], strict=True)]
@@ -152,9 +162,10 @@ def backtrack(
     height: int,
     width: int,
     reach: int,
+    margin: int,
     keep: bool,
 ) -> list[Tensor]:
-    """Follow every entry of the top level down to the bottom, and keep the best of each patch and of each target cell.
+    """Follow the entries of the top level down to the bottom, and keep the best of each patch and of each target cell.
 
     Args:
         maps, rows: of every level, bottom first. All but the top one are pooled.
@@ -162,10 +173,11 @@ def backtrack(
         places: (B, N, 4) int32, each atomic patch's window origin (y, x), halved, and its own centre (y, x).
         height, width: positions in the whole target.
         reach: the largest squared displacement that counts.
+        margin: how far below the best of its map a top entry's value may lie, and still start a path.
         keep: whether the scores of the levels above the bottom are wanted too.
 
     Returns:
         Two tensors of int64 keys, 0 where nothing arrives: (B, N) of score << 32 | y << 16 | x, and
         (B, ceil(height / CELL), ceil(width / CELL)) of score << 32 | patch. With `keep`, the scores follow.
     """
-    return level_by_level(top_scores, descend, select, maps, rows, links, places, height, width, reach, keep)
+    return level_by_level(top_scores, descend, select, maps, rows, links, places, height, width, reach, margin, keep)

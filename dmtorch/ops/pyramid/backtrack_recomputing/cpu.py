@@ -29,7 +29,7 @@ from dmtorch.ops.pyramid.packing.cpu import entries
 from dmtorch.ops.pyramid.packing.definition import AHEAD, BACK, CELL, CENTRE, STAY, STORED_ONE, pooled_size
 
 _RANKS = BACK, STAY, AHEAD
-# A round follows what comes within a margin of the best of its patch or position, unless that is more than a share of
+# A round follows what comes within a slack of the best of its patch or position, unless that is more than a share of
 # the third level. The first share is low because every later round would follow the same ties again.
 _ROUNDS = (0, 0.02), (3 * STORED_ONE // 2, 0.11), (1 << 30, 0.11)
 _FEW = 1 << 14  # Items that a round always follows, since they take only milliseconds.
@@ -180,8 +180,9 @@ def backtrack_recomputing(
     maps: list[Tensor],
     rows: list[Tensor],
     links: list[Tensor],
+    margin: int,
 ) -> list[Tensor]:
-    tiers, second = tiers_of(maps, rows, links, False), [pooled_size(side) for side in targets.shape[2:]]
+    tiers, second = tiers_of(maps, rows, links, margin, False), [pooled_size(side) for side in targets.shape[2:]]
     keys = *no_keys(*patches.shape[:2], *targets.shape[2:]), np.zeros((len(patches), *second), np.int64)
     vectors, lists = _in_vectors(array(patches), array(targets)), listed(tiers[1:])
     select = partial(
@@ -192,10 +193,10 @@ def backtrack_recomputing(
 
     best, needed = ([np.zeros(len(lists.spans), np.int64), np.zeros_like(keys[1])] for _ in range(2))
     _best_items(tuple(lists), *best)
-    for margin, most in _ROUNDS:
+    for slack, most in _ROUNDS:
         if keys[0].any():
             _needed_items((tiers[0].links, tiers[1].links), *keys[:2], *needed)
-        kept = _above(lists, [np.maximum(own - (margin << 32), least) for own, least in zip(best, needed, strict=True)])
+        kept = _above(lists, [np.maximum(own - (slack << 32), least) for own, least in zip(best, needed, strict=True)])
         if np.diff(kept.spans).sum() > max(most * len(kept.items), _FEW):
             selector = _whole_selector(patches, targets, usable, table, links[0])
             keys = best_keys(selector, tiers, _above(lists, needed), keys)

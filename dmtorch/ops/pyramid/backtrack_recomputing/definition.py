@@ -25,6 +25,7 @@ def backtrack_recomputing(
     maps: list[Tensor],
     rows: list[Tensor],
     links: list[Tensor],
+    margin: int,
 ) -> list[Tensor]:
     """The keys of `backtrack`, from the first four arguments of `correlate_aggregate` and the levels above the bottom.
 
@@ -32,4 +33,5 @@ def backtrack_recomputing(
     """
     bottom, own = bottom_level(patches, targets, usable, table)
     places = own.new_zeros(*own.shape, 4)
-    return backtrack("torch", [bottom, *maps], [own, *rows], links, places, *targets.shape[2:], ANY_DISPLACEMENT, False)
+    limits = *targets.shape[2:], ANY_DISPLACEMENT, margin
+    return backtrack("torch", [bottom, *maps], [own, *rows], links, places, *limits, False)
