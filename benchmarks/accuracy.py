@@ -11,6 +11,7 @@ from dmtorch.evaluation import match_accuracy
 
 MATCHERS = {
     "default": DeepMatching(),
+    'search="exhaustive"': DeepMatching(search="exhaustive"),
     "rank=None": DeepMatching(rank=None),
     "png": DeepMatching.from_preset("png"),
     'search="guided"': DeepMatching(search="guided"),

@@ -18,6 +18,7 @@ from dmtorch.io.outputs import FLOW, MATCHES
 from dmtorch.jobs.pair import emit_matches, load_matches
 from dmtorch.jobs.setup import Setup
 from dmtorch.matching.layout import LARGEST_PATCH, count_levels
+from dmtorch.matching.matcher import can_be_exhaustive
 
 # The original's -kitti is worse on KITTI than its defaults, so it is no preset of ours.
 _KITTI = {"alpha": 1.0, "beta": 0.6, "gamma": 1.09, "delta": 0.4, "sigma": 0.6, "beta_decay": 0.0}
@@ -31,6 +32,9 @@ def deepmatching(setup: Setup, paths: Sequence[str], size: Sequence[int] | None,
     if size is not None:
         shape = [whole("-resize", side, matcher.patch_size, 16384) for side in reversed(size)]
         images = [F.interpolate(as_float(image), shape, mode="bilinear", antialias=True) for image in originals]
+    size0, size1 = ((image.shape[2], image.shape[3]) for image in images)
+    if can_be_exhaustive(matcher, size0, size1):
+        matcher.search = "exhaustive"
     start = time.perf_counter()
     matches = matcher(*images).to("cpu")
     logging.getLogger("dmtorch").debug("%d matches in %.2f s", matches.valid.sum(), time.perf_counter() - start)

@@ -71,7 +71,9 @@ def fused_maps(
 ) -> list[Tensor]:
     """The pooled and packed int16 maps of every level, from int16 unit vectors (B, N, R) and (B, R, H + 1, W + 1)."""
     table, tiles = _table_of(rectification, patches.device), (layout.tile_patches, layout.tile_origins)
-    bottom = correlate(backend, patches, targets, layout.usable, *tiles, table, *layout.levels[0].size)
+    bottom = correlate(
+        backend, patches, targets, layout.usable, *tiles, table, *layout.levels[0].size, layout.tile_rows
+    )
     return _built_on(backend, bottom, layout.levels, table)
 
 
@@ -103,7 +105,7 @@ def _built_on(backend: str, lowest: Tensor, levels: list[Level], table: Tensor) 
 def _table_of(rectification: PowerRectification, device: torch.device) -> Tensor:
     if isinstance(rectification.power, Tensor):
         return _tabulate(rectification.exponent(device))
-    return _fixed_table(rectification.power, device)
+    return fixed_table(rectification.power, device)
 
 
 def _tabulate(exponent: Tensor) -> Tensor:
@@ -112,5 +114,6 @@ def _tabulate(exponent: Tensor) -> Tensor:
 
 
 @planned
-def _fixed_table(power: float, device: torch.device) -> Tensor:
+def fixed_table(power: float, device: torch.device) -> Tensor:
+    """The operators' table of the rectification with this `power`."""
     return _tabulate(torch.full((), power, dtype=torch.float32, device=device))

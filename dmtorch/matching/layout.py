@@ -61,6 +61,7 @@ class Layout(NamedTuple):
         prototypes: (B, N, R) unit vectors that stand in for the atomic patches, or None.
         margin: how far below the best of its map an entry of the top level may lie, and still be followed down, in
             the units of a stored value.
+        tile_rows: (B, T) int32, the tile whose maps each tile uses: its own, or an earlier one with its window.
     """
 
     levels: list[Level]
@@ -70,6 +71,7 @@ class Layout(NamedTuple):
     basis: Tensor | None = None
     prototypes: Tensor | None = None
     margin: int = EVERY_ENTRY
+    tile_rows: Tensor | None = None
 
 
 def count_levels(size: Sequence[int], largest_patch: int) -> int:
@@ -92,18 +94,29 @@ def plan_layout(
     windows: Windows | None = None,
     rows: Tensor | None = None,
     backend: str = "torch",
+    usable: Tensor | None = None,
 ) -> Layout:
-    """The layout of a search between features, through at most `depth` levels. See `plan_levels` for the rest."""
+    """The layout of a search between features, through at most `depth` levels.
+
+    `usable` is the target's `usable_positions`, if those are known. See `plan_levels` for the rest.
+    """
+    usable = target.usable_positions() if usable is None else usable
     depth = reachable_levels(source.grid, target.size, depth)
-    levels, tile_origins = _unmasked_levels(backend, source.pixels, source.grid, target.size, depth, windows)
+    levels, tile_origins, tile_rows = _unmasked_levels(backend, source.pixels, source.grid, target.size, depth, windows)
     if source.mask is not None:
         levels = _masked(backend, levels, source.usable_patches())
     if rows is not None:
         levels = _sharing(levels, rows)
     if windows is None:
-        return Layout(levels, target.usable_positions())
+        return Layout(levels, usable)
     tile_patches = _tile_patches(source.grid, windows.shifts.shape[1], source.pixels.device)
-    return Layout(levels, target.usable_positions(), tile_origins, tile_patches)
+    return Layout(levels, usable, tile_origins, tile_patches, tile_rows=tile_rows)
+
+
+@planned
+def no_shifts(batch: int, rows: int, columns: int, device: torch.device) -> Tensor:
+    """The `Windows.shifts` of tiles that search around their own place."""
+    return torch.zeros(batch, 1, rows, columns, 2, dtype=torch.int32, device=device)
 
 
 @planned
@@ -126,17 +139,17 @@ def plan_levels(
         windows: limits the search. With K shifts a tile, every level holds K copies of its grid, in turn.
         rows: (B, N) int32, the bottom map of each atomic patch, if they share maps. Parents then share too.
     """
-    levels, _ = _unmasked_levels("torch", usable, usable.shape[1:], target, count, windows)
+    levels = _unmasked_levels("torch", usable, usable.shape[1:], target, count, windows)[0]
     levels = _masked("torch", levels, usable)
     return levels if rows is None else _sharing(levels, rows)
 
 
 def _unmasked_levels(
     backend: str, like: Tensor, grid: Sequence[int], target: Sequence[int], count: int, windows: Windows | None
-) -> tuple[list[Level], Tensor]:
-    """The levels for the batch and device of `like`, and the origins (B, T, 2) of the tiles' windows."""
+) -> tuple[list[Level], Tensor, Tensor]:
+    """The levels for the batch and device of `like`, and the `tile_origins` and `tile_rows` of `Layout`."""
     batch = like.shape[0]
-    shifts, radius = windows or (like.new_zeros(batch, 1, 1, 1, 2, dtype=torch.int32), None)
+    shifts, radius = windows or (no_shifts(batch, 1, 1, like.device), None)
     sizes = section_sizes(grid, count, shifts.shape[1])
     centres, origins, rows, links = (
         [
@@ -150,7 +163,7 @@ def _unmasked_levels(
         Level(map_size(target, depth), map_size(target, depth, radius), 1 if depth == count - 1 else 2, *tables)
         for depth, tables in enumerate(zip(centres[1:], origins[1:], rows[1:], links[1:], strict=True))
     ]
-    return levels, origins[0]
+    return levels, origins[0], rows[0]
 
 
 def _masked(backend: str, levels: list[Level], usable: Tensor) -> list[Level]:

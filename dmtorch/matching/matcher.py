@@ -30,6 +30,7 @@ from dmtorch.matching.stages.descriptor import OrientedGradients
 from dmtorch.matching.stages.reciprocal import ReciprocalCheck
 from dmtorch.matching.stages.rectification import POWER, PowerRectification
 from dmtorch.matching.strides import patch_side, working_downscale
+from dmtorch.matching.unfused import takes_layout
 from dmtorch.matching.workload import MAX_SIDE, Workload
 from dmtorch.ops.backends.registry import BACKENDS, resolve_backend
 from dmtorch.ops.pyramid.packing.definition import CELL
@@ -53,7 +54,9 @@ class DeepMatching(Configurable):
         max_scale: the largest zoom, in or out, to try.
         rotation: (from, to), the counter-clockwise turns of image1 to try, in degrees.
         prune: try zooms and turns at a low resolution, and repeat only those that win somewhere.
-        search: "exhaustive", "guided" (coarse to fine), or "auto" to choose from the sizes.
+        search: "exhaustive" compares every patch with every position, as the paper does. "guided" works from coarse
+            to fine. "auto" is exhaustive on small images. On larger ones it is guided, with wider windows, and
+            searches everywhere for the patches that those leave unexplained.
         candidates: windows that each region tries in a guided search. With two it can follow both sides of a motion
             boundary, and one is quicker.
         refine: give sub-pixel, differentiable `keypoints1`.
@@ -215,7 +218,8 @@ class DeepMatching(Configurable):
     ) -> Workload:
         stages = Stages(self.descriptor, self.pyramid, self.backtracking, self.reciprocal_check)
         options = working_downscale(self), self.rank, self.prototypes, self.radius, self.search, self.candidates
-        return Workload(stages, backend, size0, size1, tracked, *options, self.refine, self.prefer_small)
+        windowed = not is_invariant(self) and (is_fusable(self.pyramid) or takes_layout(self.pyramid))
+        return Workload(stages, backend, size0, size1, tracked, *options, self.refine, self.prefer_small, windowed)
 
     def _check_together(self) -> None:
         if self.prototypes is not None and (self.radius is not None or self.search == "guided"):
@@ -243,6 +247,11 @@ class DeepMatching(Configurable):
 def is_rough_quicker(matcher: DeepMatching, image: DescribedFrame) -> bool:
     """Whether a `rough` search of images of this size is not the usual one."""
     return working_downscale(matcher, image) == 0 and not is_invariant(matcher) and min(image.size) >= 2 * CELL
+
+
+def can_be_exhaustive(matcher: DeepMatching, size0: tuple[int, int], size1: tuple[int, int]) -> bool:
+    """Whether images of these sizes (H, W) are small enough for one search everywhere."""
+    return not is_invariant(matcher) and matcher._workload("torch", size0, size1).is_small
 
 
 def matching_cost(

@@ -2,13 +2,11 @@
 
 import math
 
-import torch
-
 from dmtorch._internal.options import has_own_forward
 from dmtorch._internal.transforms import untracked
 from dmtorch.matching.correspondences import PatchMatches
 from dmtorch.matching.fused import is_fusable, match_fused
-from dmtorch.matching.layout import Windows, plan_layout
+from dmtorch.matching.layout import Windows, no_shifts, plan_layout
 from dmtorch.matching.masks import MaskedImage
 from dmtorch.matching.overflow import set_aside_overflow
 from dmtorch.matching.patches import Patches, embed_patches, embed_targets
@@ -16,8 +14,9 @@ from dmtorch.matching.projection import patch_basis
 from dmtorch.matching.prototypes import cluster
 from dmtorch.matching.stages.backtracking import squared_reach
 from dmtorch.matching.stages.descriptor import OrientedGradients
+from dmtorch.matching.unexplained import propose_shifts, with_better
 from dmtorch.matching.unfused import match_unfused
-from dmtorch.matching.workload import WINDOW_RADIUS, Workload
+from dmtorch.matching.workload import GUIDED_LEVELS, WINDOW_RADIUS, Workload
 from dmtorch.ops.backends.registry import no_autocast
 from dmtorch.ops.pyramid.backtrack.definition import EVERY_ENTRY
 from dmtorch.ops.pyramid.layout.geometry import tile_grid
@@ -52,15 +51,21 @@ def search(
     for _ in range(work.halvings):
         sides.append((sides[-1][0].halved(backend), sides[-1][1].halved(backend)))
 
+    margin = EVERY_ENTRY if depth else work.margin  # Invariant matching compares the scores of all cells.
     for halvings in range(len(sides) - 1, -1, -1):
         source, target = sides[halvings]
-        levels = depth if depth and not halvings else work.levels(halvings, windows is not None)
+        levels = depth if depth and not halvings else work.levels(halvings)
         with untracked(halvings > 0 or not scored), no_autocast(source.pixels.device):
-            found = _search_once(work, source, target, levels, work.reach(halvings), windows, warped, bool(depth))
+            searcher = _Searcher(work, source, target, work.reach(halvings), margin, bool(depth))
+            found = searcher.match(levels, windows)
+            if windows is not None and work.is_wide(halvings):
+                shifts = propose_shifts(backend, searcher.patches, searcher.usable, found, windows.shifts[:, :1])
+                found = with_better(found, searcher.match(GUIDED_LEVELS, Windows(shifts, WINDOW_RADIUS)), WINDOW_RADIUS)
+            if work.prefer_small and not warped:
+                found = searcher.smallest(found)
         if halvings:
-            grids, matches = (source.grid, tile_grid(sides[halvings - 1][0].grid)), found[:3]
-            shifts = search_windows(backend, *matches, *grids, work.candidates, WINDOW_RADIUS)
-            windows = Windows(shifts, WINDOW_RADIUS)
+            grids, radius = (source.grid, tile_grid(sides[halvings - 1][0].grid)), work.window(halvings - 1)
+            windows = Windows(search_windows(backend, *found[:3], *grids, work.candidates, radius), radius)
 
     if overflow is not None:
         found = found._replace(scores=found.scores + overflow)
@@ -70,37 +75,49 @@ def search(
     return found._replace(positions=positions)
 
 
-def _search_once(
-    work: Workload,
-    source: MaskedImage,
-    target: MaskedImage,
-    depth: int,
-    radius: float | None,
-    windows: Windows | None,
-    warped: bool,
-    fixed_depth: bool,
-) -> PatchMatches:
-    """One resolution: patches, pyramid, backtracking, reciprocal check and smallest motion, within `radius` pixels."""
-    stages, backend, fused = work.stages, work.backend, is_fusable(work.stages.pyramid)
-    if windows is None and radius is not None:
-        still = source.pixels.new_zeros(source.pixels.shape[0], 1, *tile_grid(source.grid), 2, dtype=torch.int32)
-        windows = Windows(still, math.ceil(min(radius, max(*source.size, *target.size))))
+class _Searcher:
+    """Two images at one resolution, as the vectors that are compared, and the motions within `radius` between them."""
 
-    basis = patch_basis(stages.descriptor, source.pixels, work.components)
-    own, dense = embed_patches(source.pixels, basis, backend), embed_targets(target.pixels, basis, backend)
-    atomic, rows, prototypes = own, None, None
-    if work.prototypes is not None and work.prototypes < own.shape[1]:
-        atomic, rows = cluster(own, source.usable_patches().flatten(1), work.prototypes)
-        prototypes = atomic.gather(1, rows[..., None].long().expand(-1, -1, own.shape[2])).float() / UNIT
+    def __init__(
+        self,
+        work: Workload,
+        source: MaskedImage,
+        target: MaskedImage,
+        radius: float | None,
+        margin: int,
+        fixed_depth: bool,
+    ) -> None:
+        self.work, self.radius, self.margin, self.fixed_depth = work, radius, margin, fixed_depth
+        self.usable = target.usable_positions()
+        self.basis = patch_basis(work.stages.descriptor, source.pixels, work.components)
+        atomic = embed_patches(source.pixels, self.basis, work.backend)
+        self.patches = Patches(source, target, atomic, embed_targets(target.pixels, self.basis, work.backend))
 
-    # Only the fused operators let patches with one prototype share a map.
-    layout = plan_layout(source, target, depth, windows, rows if fused else None, backend)
-    layout = layout._replace(basis=basis, prototypes=prototypes, margin=EVERY_ENTRY if fixed_depth else work.margin)
-    inputs = backend, stages, Patches(source, target, atomic, dense), layout, radius
-    found = match_fused(*inputs) if fused else match_unfused(*inputs, fixed_depth)
-    if warped or not work.prefer_small:
-        return found
+    def match(self, depth: int, windows: Windows | None) -> PatchMatches:
+        """The pyramid of `depth` levels, backtracking and the reciprocal check."""
+        work, fused = self.work, is_fusable(self.work.stages.pyramid)
+        source, target, atomic, _ = self.patches
+        if windows is None and self.radius is not None:
+            still = no_shifts(atomic.shape[0], *tile_grid(source.grid), atomic.device)
+            windows = Windows(still, math.ceil(min(self.radius, max(*source.size, *target.size))))
 
-    matches, limits = (found.positions, found.scores.detach(), found.valid), (source.grid[1], squared_reach(radius))
-    positions, valid, settled = smallest_motion(backend, own, dense, layout.usable, *matches, *limits)
-    return found._replace(positions=positions, valid=valid, settled=settled)
+        rows, prototypes = None, None
+        if work.prototypes is not None and work.prototypes < atomic.shape[1]:
+            atomic, rows = cluster(atomic, source.usable_patches().flatten(1), work.prototypes)
+            prototypes = atomic.gather(1, rows[..., None].long().expand(-1, -1, atomic.shape[2])).float() / UNIT
+
+        # Only the fused operators let patches with one prototype share a map.
+        layout = plan_layout(source, target, depth, windows, rows if fused else None, work.backend, self.usable)
+        layout = layout._replace(basis=self.basis, prototypes=prototypes, margin=self.margin)
+        inputs = work.backend, work.stages, self.patches._replace(atomic=atomic), layout, self.radius
+        return match_fused(*inputs) if fused else match_unfused(*inputs, self.fixed_depth)
+
+    def smallest(self, found: PatchMatches) -> PatchMatches:
+        """`found`, with the smallest motion wherever that fits as well."""
+        source, _, atomic, dense = self.patches
+        matches, limits = (
+            (found.positions, found.scores.detach(), found.valid),
+            (source.grid[1], squared_reach(self.radius)),
+        )
+        positions, valid, settled = smallest_motion(self.work.backend, atomic, dense, self.usable, *matches, *limits)
+        return found._replace(positions=positions, valid=valid, settled=settled)

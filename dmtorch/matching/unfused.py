@@ -37,6 +37,12 @@ def match_unfused(
     return found._replace(scores=scores, cell_scores=found.cell_scores * ceiling[:, None, None])
 
 
+def takes_layout(pyramid: nn.Module) -> bool:
+    """Whether `pyramid.forward` can be told about masks and windows."""
+    parameters = inspect.signature(pyramid.forward).parameters.values()
+    return any(p.name == "layout" or p.kind in (p.VAR_KEYWORD, p.VAR_POSITIONAL) for p in parameters)
+
+
 def _run_pyramid(
     pyramid: nn.Module, source: MaskedImage, target: MaskedImage, layout: Layout, fixed_depth: bool
 ) -> tuple[list[Tensor], Layout]:
@@ -45,7 +51,7 @@ def _run_pyramid(
     plain = source.mask is None and target.mask is None and layout.tile_origins is None and layout.prototypes is None
     if any(p.name == "layout" or p.kind == p.VAR_KEYWORD for p in parameters):
         maps = pyramid(source.pixels, target.pixels, layout=layout)
-    elif any(p.kind == p.VAR_POSITIONAL for p in parameters):
+    elif takes_layout(pyramid):
         maps = pyramid(source.pixels, target.pixels, layout)
     elif plain and not fixed_depth:
         maps = pyramid(source.pixels, target.pixels)

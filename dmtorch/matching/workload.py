@@ -19,12 +19,13 @@ from dmtorch.ops.pyramid.packing.definition import CELL, STORED_ONE, TILE, poole
 MAX_SIDE = 16384  # Working pixels. Beyond it, squared displacements and packed keys would overflow.
 WINDOW_RADIUS = 8  # Of a guided search, in working pixels.
 GUIDED_LEVELS = 4  # Its windows already hold what larger patches would add.
+_WIDE_RADIUS = 24  # With all levels, windows of this size find what a search everywhere does.
 _GUIDED_MARGIN = STORED_ONE // 8  # The other entries are nine in ten, and hardly ever lead to a match.
 _FULL_RANK = 9 * CELL * CELL  # Of a patch of `OrientedGradients`.
 _NEARBY_RANK = 20
-_EXHAUSTIVE_LIMIT = 2**28  # Bottom-level entries up to which "auto" searches everywhere.
-_CHEAP = 2**25  # Bottom-level entries at which "guided" starts,
-_CHEAP_PER_PATCH = 2**9  # or this many for each of the finest patches, if that is more.
+_EXHAUSTIVE_LIMIT = 2**28  # Bottom-level entries up to which "auto" can find any motion.
+_CHEAP = 2**25  # Bottom-level entries at which "guided" starts, and up to which "auto" is exhaustive,
+_CHEAP_PER_PATCH = 2**9  # though "guided" may take this many for each of the finest patches.
 _TEMPORARIES = 4 * 10**8  # Bytes of the largest run of a torch definition.
 # Bytes for a position of an unfused pyramid's bottom maps, and for one of its upper maps.
 _UNTRACKED_BYTES, _TRACKED_BYTES = (17, 6), (32, 72)
@@ -50,6 +51,7 @@ class Workload:
     candidates: int
     refine: bool
     prefer_small: bool
+    takes_windows: bool = False  # Whether neither the pyramid nor invariant matching needs whole maps.
 
     def within(self, radius: float | None) -> "Workload":
         """For motions that are known to within `radius`, if one is given. One window and short vectors then suffice.
@@ -65,10 +67,16 @@ class Workload:
         """The length of a patch's vector."""
         return min(self.components or _FULL_RANK, _FULL_RANK)
 
-    def levels(self, halvings: int, guided: bool) -> int:
-        """Of the pyramid after so many `halvings`, whose windows a coarser search may have `guided`."""
-        largest = CELL << MAX_LEVELS - 2 if halvings or guided else LARGEST_PATCH >> self.downscale
-        return min(count_levels(self._working(halvings)[0], largest), GUIDED_LEVELS if guided else MAX_LEVELS)
+    def levels(self, halvings: int) -> int:
+        """Of the pyramid after so many `halvings`."""
+        if halvings < self.halvings and not self.is_wide(halvings):
+            return min(count_levels(self._working(halvings)[0], CELL << MAX_LEVELS - 2), GUIDED_LEVELS)
+        largest = CELL << MAX_LEVELS - 2 if halvings else LARGEST_PATCH >> self.downscale
+        return count_levels(self._working(halvings)[0], largest)
+
+    def window(self, halvings: int) -> int:
+        """The radius of the windows that a coarser search places, after so many `halvings`."""
+        return _WIDE_RADIUS if self.is_wide(halvings) else WINDOW_RADIUS
 
     def reach(self, halvings: int) -> float | None:
         """The radius in working pixels, after so many `halvings`."""
@@ -77,9 +85,30 @@ class Workload:
     @property
     def halvings(self) -> int:
         """How often a guided search halves the resolution before it starts; 0 for an exhaustive one."""
+        everywhere = self._everywhere
+        return everywhere + self.is_wide(everywhere)
+
+    @property
+    def is_small(self) -> bool:
+        """Whether an exhaustive search is affordable."""
+        return self._entries(0) <= _EXHAUSTIVE_LIMIT
+
+    def is_wide(self, halvings: int) -> bool:
+        """Whether wide windows stand in for a search everywhere, which only unexplained patches then get."""
+        plain = self.search == "auto" and self.radius is None and self.prototypes is None and self.takes_windows
+        if not plain or halvings != self._everywhere or self._entries(halvings) <= _CHEAP:
+            return False
+        source, target = self._working(halvings)
+        return min(*source, *target) >= 16 * CELL and math.prod(target) > 4 * math.prod(
+            map_size(target, 0, _WIDE_RADIUS)
+        )
+
+    @property
+    def _everywhere(self) -> int:
+        """The halvings after which any motion can be found."""
         if self.search == "exhaustive" or self.prototypes is not None:
             return 0
-        if self.search == "auto" and self._entries(0) <= _EXHAUSTIVE_LIMIT:
+        if self.search == "auto" and self.is_small:
             return 0
         cheap = max(_CHEAP, _CHEAP_PER_PATCH * math.prod(self._working(0)[0]) // CELL**2)
         if self.search == "auto":
@@ -99,11 +128,9 @@ class Workload:
     def memory(self) -> int:
         """Peak bytes, without the kernels themselves."""
         halvings = self.halvings
-        if halvings:
-            first = self._pyramid(halvings, MAX_LEVELS, self._radius(halvings), 1)
-            pyramid = max(first, self._pyramid(0, GUIDED_LEVELS, WINDOW_RADIUS, self.candidates))
-        else:
-            pyramid = self._pyramid(0, self.levels(0, False), self._radius(0), 1)
+        pyramid = self._pyramid(halvings, MAX_LEVELS if halvings else self.levels(0), self._radius(halvings), 1)
+        for finer in range(halvings):
+            pyramid = max(pyramid, self._pyramid(finer, self.levels(finer), self.window(finer), self.candidates))
         pixels = math.prod(self.size0) + math.prod(self.size1)
         # The images and their descriptors, then two copies of the target's vectors.
         features = 16 * pixels + (120 * pixels + 4 * self.rank * math.prod(self.size1) >> 2 * self.downscale)

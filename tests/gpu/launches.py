@@ -22,7 +22,7 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 import dmtorch
 
 _PACKAGE = f"{Path(dmtorch.__file__).parent}/"
-_MATCHERS = {"matching": {}, "guided": {"search": "guided", "refine": True}}
+_MATCHERS = {"matching": {}, "exhaustive": {"search": "exhaustive"}, "guided": {"search": "guided", "refine": True}}
 _NO_KERNEL = ("empty", "new_empty", "_unsafe_view", "resize_", "set_")
 _KEYS = torch._C.DispatchKey
 
@@ -150,7 +150,7 @@ def count(function):
 
 
 def count_call(name, batch=1, backward=False, size=(436, 1024)):
-    """The counter for "matching", "guided" or the flow of a preset, or for its backward pass alone."""
+    """The counter for "matching", "exhaustive", "guided" or the flow of a preset, or for its backward pass alone."""
     if name in _MATCHERS:
         model = dmtorch.DeepMatching(backend="triton", **_MATCHERS[name])
     else:
@@ -176,7 +176,7 @@ def instructions_of(launch):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("calls", nargs="+", help="matching, guided, or a preset of the flow")
+    parser.add_argument("calls", nargs="+", help="matching, exhaustive, guided, or a preset of the flow")
     parser.add_argument("--backward", action="store_true")
     parser.add_argument("--batch", type=int, default=1)
     parser.add_argument("--by", nargs="*", default=["file"], choices=("file", "line", "operator", "kernel"))

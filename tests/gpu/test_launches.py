@@ -10,12 +10,13 @@ from dmtorch.ops.samples import samples
 # The call, whether it is the backward pass, its launches for one pair and for eight, and its gigabytes a pair.
 # Each is within 3% of what is counted, so that whatever adds to a call has to be weighed.
 BUDGETS = [
-    ("matching", False, (41, 41), 2.2),
+    ("matching", False, (127, 127), 0.61),
+    ("exhaustive", False, (38, 38), 2.2),
     ("guided", False, (67, 67), 0.371),
     ("realtime", False, (148, 148), 0.288),
     ("fast", False, (228, 228), 1.27),
     ("accurate", False, (684, 684), 3.92),
-    ("default", False, (1349, 1509), 10),
+    ("default", False, (1435, 1595), 8),
     ("fast", True, (608, 608), 4.86),
     ("default", True, (4714, 5194), 51),
 ]
@@ -33,7 +34,7 @@ def test_budget(call, backward, launches, gigabytes):
 @pytest.mark.parametrize(("kernel", "released"), [("_aggregate", 65.2e9), ("_descend", 54.2e9)])
 def test_the_pyramid_takes_a_third_of_the_instructions_of_version_0_1_0(kernel, released):
     """Neither kernel branches on data, so a program on zeros stands for all."""
-    launches = [record.triton for record in count_call("matching").records if record.kernel.endswith(kernel)]
+    launches = [record.triton for record in count_call("exhaustive").records if record.kernel.endswith(kernel)]
     middles = [run_on_zeros(launch, range(launch.programs // 2, launch.programs // 2 + 1)) for launch in launches]
     total = sum(launch.programs * run.instructions for launch, run in zip(launches, middles, strict=True))
     assert 0 < total <= released / 3

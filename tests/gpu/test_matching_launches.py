@@ -11,12 +11,15 @@ def images(batch, **options):
     return [torch.empty(batch, 3, 436, 1024, device="meta", **options) for _ in range(2)]
 
 
-@pytest.mark.parametrize("options", [{}, {"search": "guided", "refine": True}, {"radius": 24}], ids=str)
-def test_masks_add_few_launches(options):
+@pytest.mark.parametrize(
+    ("options", "most"),
+    [({}, 182), ({"search": "exhaustive"}, 80), ({"search": "guided", "refine": True}, 103), ({"radius": 24}, 80)],
+    ids=str,
+)
+def test_a_call_with_masks_takes_few_launches(options, most):
     matcher, pair = DeepMatching(backend="triton", **options), images(2)
     mask = torch.empty(2, 436, 1024, dtype=torch.bool, device="meta")
-    plain, masked = (len(count(lambda m=masks: matcher(*pair, *m)).records) for masks in ((), (mask, mask)))
-    assert masked <= plain + 40
+    assert len(count(lambda: matcher(*pair, mask, mask)).records) <= most
 
 
 def test_the_backward_pass_of_refined_positions_takes_few_launches():

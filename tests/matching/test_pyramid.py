@@ -80,7 +80,9 @@ def test_the_operators_equal_the_pyramid(sizes, windowed, backend):
     packed = fused_maps(backend, pyramid.rectification, *vectors, layout)
 
     for entries, maps, level in zip(packed, pyramid(source.pixels, target.pixels, layout), layout.levels, strict=True):
-        entries, expected = entries[:, : maps.shape[1]], pyramid.pooling(maps)[0] if level.stride == 2 else maps
+        used = torch.arange(2)[:, None], level.rows  # A repeated window's own row is not filled.
+        entries, maps = entries[used], maps[used]
+        expected = pyramid.pooling(maps)[0] if level.stride == 2 else maps
         assert torch.equal(values_of(entries) > 0, expected > 0)
         torch.testing.assert_close(values_of(entries) / STORED_ONE, expected, atol=1.5e-3, rtol=0)
         y, x = positions_of(
@@ -217,7 +219,7 @@ def test_mistakes(images, monkeypatch):
     monkeypatch.setattr(runs, "available_memory", lambda device: 4 * 10**9)
     frame = torch.zeros(1, 1, 436, 1024)
     with pytest.raises(MemoryError, match=r"downscale=2 .*search='guided'"):
-        DeepMatching(pyramid=Halved())(frame, frame)
+        DeepMatching(pyramid=Halved(), search="exhaustive")(frame, frame)
 
 
 def test_options_are_described_as_they_were_stored():

@@ -49,7 +49,7 @@ def test_the_estimate_counts_a_bottom_level_only_where_it_is_stored(threads):
     threads(2)
     learned = torch.nn.Parameter(torch.tensor(1.4))
     streamed, *stored = (
-        DeepMatching(**{"backend": "numba"} | options).estimate_memory((436, 1024))
+        DeepMatching(**{"backend": "numba", "search": "exhaustive"} | options).estimate_memory((436, 1024))
         for options in ({}, {"power": learned}, {"backend": "triton"})
     )
     assert streamed < 0.4e9 < 0.7e9 < min(stored)

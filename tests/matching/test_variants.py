@@ -113,7 +113,8 @@ def test_auto_switches_to_guided_search():
     def memory(search, size):
         return DeepMatching(search=search).estimate_memory(size)
 
-    assert memory("auto", (640, 800)) == memory("exhaustive", (640, 800)) < 1e9
+    assert memory("auto", (320, 480)) == memory("exhaustive", (320, 480))
+    assert memory("auto", (640, 800)) < memory("exhaustive", (640, 800)) < 1e9
     assert memory("auto", (2160, 3840)) < 2.5e9 < 5e10 < memory("exhaustive", (2160, 3840))
 
 

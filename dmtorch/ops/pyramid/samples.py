@@ -62,7 +62,8 @@ def _bottom_samples(generator: torch.Generator, table: Tensor, height: int, widt
     for rank, tiles in ((32, 5), (164, 1)):
         windows = _integers(generator, count + 1, tiles * TILE)[0].long(), _integers(generator, 4, tiles, 2)
         vectors = _vectors(generator, rank, count, height + 6, width + 6)
-        yield Sample(correlate, (*vectors, *windows, table, height, width), 0)
+        rows = torch.arange(tiles, dtype=torch.int32) * _integers(generator, 3, tiles).clamp(max=1)
+        yield Sample(correlate, (*vectors, *windows, table, height, width, rows), 0)
 
 
 def _level_samples(generator: torch.Generator, table: Tensor, height: int, width: int) -> Iterator[Sample]:

@@ -35,7 +35,9 @@ def search_samples(generator: torch.Generator, height: int, width: int) -> Itera
 
     grid, count, target = [height, width], height * width, [CELL * height + 3, CELL * width + 9]
     yield Sample(lay_out, (torch.zeros(BATCH, 1, 1, 1, 2, dtype=torch.int32), grid, target, 5, None), 0)
-    yield Sample(lay_out, (integers(41, 2, *tile_grid(grid), 2).int() - 20, grid, target, 4, 3), 0)
+    shifts = integers(41, 3, *tile_grid(grid), 2).int() - 20
+    shifts[:, 2] = shifts[:, 0] + (integers(9, *tile_grid(grid), 2) == 0)  # Most tiles repeat their first shift.
+    yield Sample(lay_out, (shifts, grid, target, 4, 3), 0)
     links = torch.cat([integers(2 * count, count, 4, 3), integers(4, count, 4, 1)], dim=3).int()
     yield Sample(weigh_children, (links, integers(3, count).int() ** 9), 0)
 

@@ -13,8 +13,8 @@ from dmtorch.ops.backends.cpu.access import item, load, load_inside, load_packed
 from dmtorch.ops.backends.cpu.arrays import array, cleared, empty, padded
 from dmtorch.ops.backends.cpu.compiler import inline, kernel
 from dmtorch.ops.backends.cpu.lookup import look_up, min_pairs
+from dmtorch.ops.backends.cpu.shares import evenly
 from dmtorch.ops.backends.cpu.simd import any_lane, dot_pairs, full, lanes, to_float, to_int, where, zip_high, zip_low
-from dmtorch.ops.backends.cpu.threads import parallel
 from dmtorch.ops.backends.cpu.vector import LANES, Vector
 from dmtorch.ops.pyramid.aggregate.definition import GAIN, sum_factors
 from dmtorch.ops.pyramid.packing.cpu import MOVES, entries, pool_across, pool_down
@@ -122,6 +122,10 @@ def _aggregate(
     patches, area = rows.shape[1], out.shape[1]
     for b in range(len(rows)):
         for task in range(max(start, b * patches), min(stop, (b + 1) * patches)):
+            if rows[b, task - b * patches] != task - b * patches:
+                for at in range(0, area, LANES):
+                    store_some(out, (task, at), full(keys, 0), area - at)
+                continue
             own, first, theirs = links[task], b * maps.shape[1], child_rows[b]
             children = (
                 _prepare(maps, first + theirs[uint64(own[0, 0])], own[0], size, keep, 0),
@@ -147,13 +151,9 @@ def _aggregate(
             # Shown that this is a constant, the compiler would take three instructions for each minimum with it.
             ones = full(keep, _BOTH * min(stride, 1))
             weights = full(keep, wa), full(keep, wb), full(keep, wc), full(keep, wd), plain, ones
-            shared = rows[b, task - b * patches] != task - b * patches
-            if not shared:
-                _fill_keys(
-                    (source, starts, maps.shape[3], keep, present, by_presence), weights, size, stride, above, keys
-                )
+            _fill_keys((source, starts, maps.shape[3], keep, present, by_presence), weights, size, stride, above, keys)
             for at in range(0, area, LANES):
-                store_some(out, (task, at), full(keys, 0) if shared else entries(load(keys, at), table), area - at)
+                store_some(out, (task, at), entries(load(keys, at), table), area - at)
 
 
 def patch_aggregator(
@@ -180,5 +180,5 @@ def aggregate(
 ) -> Tensor:
     out, aggregator = patch_aggregator(links, rows, table, (height, width), stride, maps.shape[3])
     children = array(maps), array(child_rows)
-    parallel(lambda *span: aggregator()(*children, *span), rows.numel(), 64)
+    evenly(lambda: partial(aggregator(), *children), rows.numel(), 64)
     return out

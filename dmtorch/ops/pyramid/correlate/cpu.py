@@ -15,6 +15,7 @@ from torch import Tensor
 from dmtorch.ops.backends.cpu.access import item, load, load_inside, prefetch, store, store_some
 from dmtorch.ops.backends.cpu.arrays import array, empty, padded, scratch
 from dmtorch.ops.backends.cpu.compiler import inline, kernel
+from dmtorch.ops.backends.cpu.shares import evenly
 from dmtorch.ops.backends.cpu.simd import dot_pairs, full, lanes, where
 from dmtorch.ops.backends.cpu.threads import parallel
 from dmtorch.ops.backends.cpu.vector import LANES, Vector
@@ -114,6 +115,7 @@ def _correlate(
     members: ndarray,
     planes: ndarray,
     origins: ndarray,
+    shared: ndarray,
     table: ndarray,
     tiles: ndarray,
     above: ndarray,
@@ -129,12 +131,20 @@ def _correlate(
     columns = (width + 1) // 2
     size = (height + 1) // 2 * columns
     for first in range(start, stop, _GROUP):
-        count = min(_GROUP, stop - first)
+        count, due = min(_GROUP, stop - first), 0
         for i in range(count):
             b, tile = divmod(first + i, len(members))
-            _take_tile(patches[b], members[tile], tiles[i], above[i])
+            if len(shared) and shared[first + i] != tile:
+                maps = out[(first + i - start) * TILE * size :]
+                for at in range(0, TILE * size, LANES):
+                    store(maps, at, full(maps, 0))
+            else:
+                _take_tile(patches[b], members[tile], tiles[i], above[i])
+                due |= 1 << i
         for y in range(0, height, 2):
             for i in range(count):
+                if due >> i & 1 == 0:
+                    continue
                 top = (first + i) // len(members) * ((len(planes) - 1) // len(patches))
                 row, left = top + 2 * origins[first + i, 0] + y, origins[first + i, 1]
                 rows = planes[row], planes[row + 1 if y + 1 < height else len(planes) - 1]
@@ -162,6 +172,7 @@ def tile_correlator(
     table: Tensor,
     height: int,
     width: int,
+    rows: Tensor | None = None,
 ) -> Callable[[], Callable[[ndarray, int, int], None]]:
     """Makes a thread's function (out, start, stop). It writes those tiles' maps to the flat `out`."""
     batch, rank, target_height, target_width = targets.shape
@@ -173,6 +184,7 @@ def tile_correlator(
         array(members).reshape(-1, TILE),
         planes,
         array(origins).reshape(-1, 2),
+        np.empty(0, np.int32) if rows is None else array(rows).reshape(-1),
         array(table),
     )
     shapes = (
@@ -200,12 +212,18 @@ def correlate(
     table: Tensor,
     height: int,
     width: int,
+    rows: Tensor | None,
 ) -> Tensor:
     count = patches.shape[1] if members is None else len(members)
     if members is None or origins is None:
         members, origins = plain_tiles(patches)
-    correlator = tile_correlator(patches, targets, usable, members, origins, table, height, width)
+    correlator = tile_correlator(patches, targets, usable, members, origins, table, height, width, rows)
     out = empty((len(patches), len(members), pooled_size(height), pooled_size(width)), np.int16)
     tiles = array(out).reshape(-1, TILE * out.shape[2] * out.shape[3])
-    parallel(lambda start, stop: correlator()(tiles[start:stop].reshape(-1), start, stop), len(tiles))
+
+    def worker() -> Callable[[int, int], None]:
+        run = correlator()
+        return lambda start, stop: run(tiles[start:stop].reshape(-1), start, stop)
+
+    evenly(worker, len(tiles))
     return out[:, :count].contiguous()

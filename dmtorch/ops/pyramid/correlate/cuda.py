@@ -70,6 +70,7 @@ def _correlate(
     targets: tl.tensor,
     usable: tl.tensor,
     origins: tl.tensor,
+    shared: tl.tensor,
     table: tl.tensor,
     out: tl.tensor,
     patch_count: int,
@@ -98,8 +99,14 @@ def _correlate(
     held: tl.tuple = ()
     for chunk in tl.static_range(HELD):
         held += (_patch_chunk(vectors, chunk),)
-    above = tl.zeros((PATCHES, COLUMNS), tl.int32)
-    for row in range(rows):
+    above, due = tl.zeros((PATCHES, COLUMNS), tl.int32), rows
+    cells = out + ((b * count + slot) * rows * columns)[:, None] + column[None, :]
+    stored = (slot < count)[:, None] & (column < columns)[None, :]
+    if shared is not None:
+        due = tl.where(tl.load(shared + b * groups + group) == group, rows, 0)
+        for row in range(due, rows):
+            tl.store(cells + row * columns, 0, mask=stored)
+    for row in range(due):
         at = corner + 2 * row * target_width
         keys = _pooled_row(held, vectors, (targets + at * (CHUNKS * _CHUNK), usable + at), 2 * column, width, CHUNKS)
         at += target_width
@@ -108,8 +115,7 @@ def _correlate(
         below = _pooled_row(held, vectors, (targets + at * (CHUNKS * _CHUNK), usable + at), 2 * column, rest, CHUNKS)
         keys = tl.maximum(tl.maximum(keys | 4 * STAY, above | 4 * BACK), below | 4 * AHEAD)
         above = below
-        cells = out + (((b * count + slot) * rows + row) * columns)[:, None] + column[None, :]
-        tl.store(cells, entries_of(keys, table), mask=(slot < count)[:, None] & (column < columns)[None, :])
+        tl.store(cells + row * columns, entries_of(keys, table), mask=stored)
 
 
 def correlate(
@@ -121,6 +127,7 @@ def correlate(
     table: Tensor,
     height: int,
     width: int,
+    rows: Tensor | None,
 ) -> Tensor:
     batch, rank, *size = targets.shape
     chunks, area = blocks(rank, _CHUNK.value), size[0] * size[1]
@@ -134,7 +141,7 @@ def correlate(
     if not has_tensor_cores(patches.device):  # A thread then holds whole rows and columns of both factors.
         group, held, warps = TILE, 1, 4
     programs = batch * blocks(out.shape[1], group) * blocks(out.shape[3], _COLUMNS)
-    tensors = patches, members, halves, usable, origins, table, out
+    tensors = patches, members, halves, usable, origins, rows, table, out
     sizes = *patches.shape[1:], out.shape[1], *size, height, width
     launch(_correlate, programs, *tensors, *sizes, chunks, held, group, _COLUMNS, num_warps=warps, num_stages=1)
     return out

@@ -26,6 +26,7 @@ def empty_maps(
     table: Tensor,
     height: int,
     width: int,
+    rows: Tensor | None = None,
 ) -> Tensor:
     count = patches.shape[1] if members is None else members.shape[0]
     return patches.new_empty(patches.shape[0], count, pooled_size(height), pooled_size(width))
@@ -41,6 +42,7 @@ def correlate(
     table: Tensor,
     height: int,
     width: int,
+    rows: Tensor | None = None,
 ) -> Tensor:
     """Correlate each patch with the whole target, or each tile of patches with its window.
 
@@ -52,6 +54,7 @@ def correlate(
         origins: (B, T, 2) int32, half the (y, x) of each tile's window, which lies inside the target; or None.
         table: the rectification, from `fit_table`.
         height, width: size of a window; H and W without windows.
+        rows: (B, T) int32, the tile that holds each tile's maps. One that shares another's gets zeros in its own.
 
     Returns:
         (B, N or T * TILE, ceil(height / 2), ceil(width / 2)) int16 entries.
@@ -68,4 +71,7 @@ def correlate(
         similarity = (tiles[:, span] @ windows.flatten(3)).unflatten(3, (height, width)).int().clamp(min=1)
         similarity *= crop_windows(usable[:, None], origins[:, span], height, width)
         parts.append(pool_and_pack(similarity.flatten(1, 2), table, 2)[:, : count - span.start * TILE])
-    return torch.cat(parts, dim=1)
+    maps = torch.cat(parts, dim=1)
+    if rows is not None:
+        maps.view(*rows.shape, -1).mul_((rows == torch.arange(rows.shape[1], device=rows.device))[..., None])
+    return maps

@@ -16,7 +16,10 @@ from dmtorch.ops.pyramid.layout.geometry import (
     CENTRE,
     CHILD,
     COVER,
+    FIRST,
+    LAST,
     LIMIT,
+    SHARING_LEVELS,
     SHIFT,
     TILE_SIDE,
     WINDOW,
@@ -27,10 +30,9 @@ from dmtorch.ops.pyramid.packing.definition import TILE, TOTAL_WEIGHT
 
 
 @inline
-def _origin(shifts: ndarray, axes: ndarray, level: int, y: int, x: int) -> tuple[int, int]:
-    row, column = axes[0, uint64(y)], axes[1, uint64(x)]
+def _origin(shifts: ndarray, row: ndarray, column: ndarray, halvings: int) -> tuple[int, int]:
     shift = shifts[uint64(row[WINDOW]), uint64(column[WINDOW])]
-    top, left = shift[0] + row[ANCHOR] >> level + 1, shift[1] + column[ANCHOR] >> level + 1
+    top, left = shift[0] + row[ANCHOR] >> halvings, shift[1] + column[ANCHOR] >> halvings
     return min(max(top, 0), row[LIMIT]), min(max(left, 0), column[LIMIT])
 
 
@@ -40,6 +42,9 @@ def _split(link: ndarray) -> int:
     total, spare, running, edge = 0, TOTAL_WEIGHT, 0, 0
     for quadrant in range(4):
         total, spare = total + link[quadrant, 3], spare - (link[quadrant, 3] > 0)
+    if link[0, 3] == link[1, 3] == link[2, 3] == link[3, 3]:  # As for nearly all patches, and without a division.
+        link[0, 3] = link[1, 3] = link[2, 3] = link[3, 3] = TOTAL_WEIGHT // 4 * (total > 0)
+        return total
     for quadrant in range(4):
         running += link[quadrant, 3]
         previous, edge = edge, uint32(running * spare) // uint32(max(total, 1))
@@ -47,39 +52,53 @@ def _split(link: ndarray) -> int:
     return total
 
 
+@inline
+def _is_repeated(moves: ndarray, firsts: ndarray, row: ndarray, column: ndarray) -> bool:
+    differences = 0
+    for y in range(row[FIRST], row[LAST] + 1):
+        for x in range(column[FIRST], column[LAST] + 1):
+            own, first = moves[uint64(y), uint64(x)], firsts[uint64(y), uint64(x)]
+            differences |= own[0] ^ first[0] | own[1] ^ first[1]
+    return differences == 0
+
+
 @kernel
 def _lay_out(
-    shifts: ndarray, axes: ndarray, place: tuple, section: int, tiled: bool, outputs: tuple, start: int, stop: int
+    shifts: ndarray,
+    axes: ndarray,
+    place: tuple,
+    below: int,
+    section: int,
+    tiled: bool,
+    outputs: tuple,
+    start: int,
+    stop: int,
 ) -> None:
-    """Lines `start:stop` of one section, counted over its pairs, layers and rows."""
+    """Lines `start:stop` of one section, counted over its pairs, layers and rows. The one `below` it is done."""
     (centres, origins, maps, links), (first, padding, rows, columns) = outputs, place
     (batch, layers, tiles_y, tiles_x, _), own, shorter = shifts.shape, axes[section], section == 2
     for line in range(start, stop):
         (b, layer), y = divmod(line // rows, layers), line % rows
         moves, row = shifts[b, layer], own[0, y]
+        theirs = origins[batch * below + b * layers * (rows - shorter) * (columns - shorter) :]
         for x in range(columns):
-            slot, column = uint64(batch * first + line * columns + x), own[1, x]
-            top, left = _origin(moves, own, max(section - 1, 0), y, x)
-            centres[slot, 0], centres[slot, 1], origins[slot, 0], origins[slot, 1] = (
-                row[CENTRE],
-                column[CENTRE],
-                top,
-                left,
-            )
-            window = (layer * tiles_y + row[WINDOW]) * tiles_x + column[WINDOW]
+            slot, column = uint64(batch * first + line * columns + x), own[1, uint64(x)]
+            top, left = _origin(moves, row, column, max(section, 1))
+            centres[slot, 0], centres[slot, 1] = row[CENTRE], column[CENTRE]
+            origins[slot, 0], origins[slot, 1] = top, left
+            repeated = layer > 0 and section <= SHARING_LEVELS and _is_repeated(moves, shifts[b, 0], row, column)
+            owner = 0 if repeated else layer
+            tile = (owner * tiles_y + row[WINDOW]) * tiles_x + column[WINDOW]
             within = y % TILE_SIDE * TILE_SIDE + x % TILE_SIDE
-            maps[slot] = window * TILE + within if tiled else (layer * rows + y) * columns + x
+            maps[slot] = tile * TILE + within if tiled else (owner * rows + y) * columns + x
             for quadrant in range(4):
                 down, across, link = quadrant >> 1, quadrant & 1, links[slot, quadrant]
-                v, u, child, theirs = row[CHILD + down], column[CHILD + across], 0, (0, 0)
+                v, u, child, dy, dx = row[CHILD + down], column[CHILD + across], 0, 2 * top, 2 * left
                 if min(v, u) >= 0:
                     child = (layer * (rows - shorter) + v) * (columns - shorter) + u
-                    theirs = _origin(moves, axes[section - 1], section - 2, v, u)
-                link[0], link[3] = child, row[COVER + down] * column[COVER + across]
-                link[1], link[2] = (
-                    row[SHIFT + down] + 2 * top - theirs[0],
-                    column[SHIFT + across] + 2 * left - theirs[1],
-                )
+                    dy, dx = dy - theirs[uint64(child), 0], dx - theirs[uint64(child), 1]
+                link[0], link[1], link[2] = child, row[SHIFT + down] + dy, column[SHIFT + across] + dx
+                link[3] = 0 if repeated and section == len(axes) - 1 else row[COVER + down] * column[COVER + across]
             _split(links[slot])
     end = batch * (first + layers * rows * columns)
     for unused in range(end, end + batch * padding * (start == 0)):
@@ -91,11 +110,11 @@ def _lay_out(
 def lay_out(shifts: Tensor, grid: list[int], target: list[int], depth: int, radius: int | None) -> tuple[Tensor, ...]:
     outputs, (batch, layers) = empty_layout(shifts, grid, target, depth, radius), shifts.shape[:2]
     inputs = array(shifts), array(plan_axes(tuple(grid), tuple(target), depth, radius, shifts.device))
+    arrays, below = tuple(map(array, outputs)), 0
     for section, place in enumerate(section_places(grid, depth, layers)):
-        work = partial(
-            _lay_out, *inputs, place, section, section == 1 and radius is not None, tuple(map(array, outputs))
-        )
+        work = partial(_lay_out, *inputs, place, below, section, section == 1 and radius is not None, arrays)
         parallel(work, batch * layers * place[2], 2048 // place[3] + 1)
+        below = place[0]
     return outputs
 
 

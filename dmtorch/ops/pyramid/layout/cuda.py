@@ -14,6 +14,7 @@ _CENTRE, _WINDOW, _ANCHOR, _LIMIT = map(
     tl.constexpr, (geometry.CENTRE, geometry.WINDOW, geometry.ANCHOR, geometry.LIMIT)
 )
 _CHILD, _SHIFT, _COVER, _FIELDS = map(tl.constexpr, (geometry.CHILD, geometry.SHIFT, geometry.COVER, geometry.FIELDS))
+_FIRST, _LAST, _SHARING_LEVELS = map(tl.constexpr, (geometry.FIRST, geometry.LAST, geometry.SHARING_LEVELS))
 _TOTAL_WEIGHT, _TILE_SIDE = tl.constexpr(TOTAL_WEIGHT), tl.constexpr(geometry.TILE_SIDE)
 
 
@@ -27,6 +28,16 @@ def _origin(shifts: tl.tensor, entries: tl.tuple, section: tl.tensor, tiles_x: t
     shift = shifts + 2 * (tl.load(entries[0] + _WINDOW) * tiles_x + tl.load(entries[1] + _WINDOW))
     moved = [tl.load(shift + axis) + tl.load(entries[axis] + _ANCHOR) >> tl.maximum(section, 1) for axis in (0, 1)]
     return [tl.minimum(tl.maximum(moved[axis], 0), tl.load(entries[axis] + _LIMIT)) for axis in (0, 1)]
+
+
+@triton.jit
+def _is_repeated(shifts: tl.tensor, firsts: tl.tensor, entries: tl.tuple, tiles_x: tl.tensor) -> tl.tensor:
+    low, high = [tl.load(entry + _FIRST) for entry in entries], [tl.load(entry + _LAST) for entry in entries]
+    differences = tl.zeros_like(low[0])
+    for k in range(9):
+        at = 2 * (tl.minimum(low[0] + k // 3, high[0]) * tiles_x + tl.minimum(low[1] + k % 3, high[1]))
+        differences |= tl.load(shifts + at) ^ tl.load(firsts + at) | tl.load(shifts + at + 1) ^ tl.load(firsts + at + 1)
+    return differences == 0
 
 
 @triton.jit
@@ -57,6 +68,7 @@ def _lay_out(
     columns: int,
     length: int,
     tiled: int,
+    depth: int,
     count: int,
     BLOCK: tl.constexpr,
 ) -> None:
@@ -76,19 +88,25 @@ def _lay_out(
     )
     own = tl.where(real, own, 0)
     layer, y, x = own // (height * width), own // width % height, own % width
-    shifts, entries = shifts + 2 * (b * layers + layer) * tiles_y * tiles_x, _entries(axes, section, y, x, length)
+    firsts, entries = shifts + 2 * b * layers * tiles_y * tiles_x, _entries(axes, section, y, x, length)
+    shifts = firsts + 2 * layer * tiles_y * tiles_x
+    owner = tl.where(_is_repeated(shifts, firsts, entries, tiles_x) & (section <= _SHARING_LEVELS), 0, layer)
     origin, sides = _origin(shifts, entries, section, tiles_x), (quadrant >> 1, quadrant & 1)
 
     v, u = [tl.load(entries[axis] + _CHILD + sides[axis]) for axis in (0, 1)]
     exists, lower, shorter = (v >= 0) & (u >= 0), tl.maximum(section - 1, 0), (section == 2).to(tl.int32)
     theirs = _origin(shifts, _entries(axes, lower, tl.maximum(v, 0), tl.maximum(u, 0), length), lower, tiles_x)
     covers = [tl.load(entries[0] + _COVER + k // 2) * tl.load(entries[1] + _COVER + k % 2) for k in (0, 1, 2, 3)]
-    window = (layer * tiles_y + tl.load(entries[0] + _WINDOW)) * tiles_x + tl.load(entries[1] + _WINDOW)
+    window = (owner * tiles_y + tl.load(entries[0] + _WINDOW)) * tiles_x + tl.load(entries[1] + _WINDOW)
     in_tile = (window * _TILE_SIDE + y % _TILE_SIDE) * _TILE_SIDE + x % _TILE_SIDE
     link, leads = links + (4 * slot + quadrant) * 4, live & (quadrant == 0)
-    tl.store(maps + slot, tl.where((section == 1) & (tiled > 0), in_tile, own) * real, mask=leads)
+    tl.store(
+        maps + slot,
+        tl.where((section == 1) & (tiled > 0), in_tile, (owner * height + y) * width + x) * real,
+        mask=leads,
+    )
     tl.store(link, ((layer * (height - shorter) + v) * (width - shorter) + u) * (exists & real), mask=live)
-    tl.store(link + 3, _weight(covers, quadrant)[0] * real, mask=live)
+    tl.store(link + 3, _weight(covers, quadrant)[0] * (real & ((owner == layer) | (section < depth))), mask=live)
     for side in tl.static_range(2):
         shift = tl.load(entries[side] + _SHIFT + sides[side]) + 2 * origin[side] - theirs[side] * exists
         tl.store(centres + 2 * slot + side, tl.load(entries[side] + _CENTRE) * real, mask=leads)
@@ -100,7 +118,7 @@ def lay_out(shifts: Tensor, grid: list[int], target: list[int], depth: int, radi
     outputs = empty_layout(shifts, grid, target, depth, radius)
     axes = geometry.plan_axes(tuple(grid), tuple(target), depth, radius, shifts.device)
     count = sum(geometry.section_sizes(grid, depth, shifts.shape[1]))
-    sizes = *shifts.shape[:4], *grid, axes.shape[2], int(radius is not None), count
+    sizes = *shifts.shape[:4], *grid, axes.shape[2], int(radius is not None), depth, count
     launch(_lay_out, len(shifts) * blocks(4 * count, _BLOCK), shifts, axes, *outputs, *sizes, _BLOCK)
     return outputs
 

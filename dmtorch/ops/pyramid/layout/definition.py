@@ -11,8 +11,11 @@ from dmtorch.ops.pyramid.layout.geometry import (
     ANCHOR,
     CENTRE,
     CHILD,
+    FIRST,
     INDEX,
+    LAST,
     LIMIT,
+    SHARING_LEVELS,
     TILE_SIDE,
     WINDOW,
     plan_axes,
@@ -41,6 +44,9 @@ def lay_out(
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """Place the planned windows of every pair and level.
 
+    Most tiles have only one displacement, which they repeat. A copy of a patch or tile that lies wholly on such
+    repeats has the row of the first copy. At the top level it has no children, since its paths would be the first's.
+
     Args:
         shifts: (B, K, ty, tx, 2) int32, the K displacements around which each tile searches.
         grid, target: rows and columns of atomic patches, and (H, W) of image1's features.
@@ -60,11 +66,16 @@ def lay_out(
         window = (layer * shifts.shape[2] + y[..., WINDOW]) * shifts.shape[3] + x[..., WINDOW]
         moved = shifts.flatten(1, 3)[:, window] + both[..., ANCHOR, :]
         origins = (moved >> max(section, 1)).clamp(min=0).minimum(both[..., LIMIT, :])
-        row = (layer * rows + y[..., INDEX]) * columns + x[..., INDEX]
+        repeated = _is_repeated(shifts, y, x) & (section <= SHARING_LEVELS)
+        owner = layer * ~repeated
+        row = (owner * rows + y[..., INDEX]) * columns + x[..., INDEX]
         if section == 1 and radius is not None:  # The patches of a tile share a window, and their maps lie together.
-            row = window * TILE + y[..., INDEX] % TILE_SIDE * TILE_SIDE + x[..., INDEX] % TILE_SIDE
+            tile = (owner * shifts.shape[2] + y[..., WINDOW]) * shifts.shape[3] + x[..., WINDOW]
+            row = tile * TILE + y[..., INDEX] % TILE_SIDE * TILE_SIDE + x[..., INDEX] % TILE_SIDE
         links = _links(y, x, layer, origins, sections[-1][1] if section else origins)
-        sections.append((both[..., CENTRE, :].expand_as(origins), origins, row.expand(batch, -1, -1, -1), links))
+        if section == depth:
+            links[..., 3] *= (owner == layer)[..., None]
+        sections.append((both[..., CENTRE, :].expand_as(origins), origins, row, links))
 
     def padded(field: Tensor) -> list[Tensor]:
         return [field.flatten(0, 3), field.new_zeros(batch * (-math.prod(field.shape[1:4]) % 4), *field.shape[4:])]
@@ -73,6 +84,13 @@ def lay_out(
         torch.cat([part for field in fields for part in padded(field)]) for fields in zip(*sections, strict=True)
     )
     return centres, origins, maps, links
+
+
+def _is_repeated(shifts: Tensor, y: Tensor, x: Tensor) -> Tensor:
+    """(B, K, rows, columns) bool: whether a patch of at most three tiles a side has the shifts of the first copy."""
+    same = (shifts == shifts[:, :1]).all(4)
+    down, across = ([(axis[0, ..., FIRST] + i).minimum(axis[0, ..., LAST]) for i in range(3)] for axis in (y, x))
+    return torch.stack([same[:, :, v, u] for v in down for u in across]).all(0)
 
 
 def _links(y: Tensor, x: Tensor, layer: Tensor, origins: Tensor, below: Tensor) -> Tensor:

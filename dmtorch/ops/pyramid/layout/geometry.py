@@ -15,8 +15,9 @@ from dmtorch._internal.plans import planned
 from dmtorch.ops.pyramid.packing.definition import CELL, TOTAL_WEIGHT, pooled_size
 
 TILE_SIDE = 4  # Atomic patches along the side of a tile.
+SHARING_LEVELS = 4  # In so many of the lowest levels, a copy of a patch may share the first copy's map.
 # The fields of an entry of `plan_axes`. CHILD, SHIFT and COVER each have two, for the child before and the one after.
-INDEX, CENTRE, WINDOW, ANCHOR, LIMIT, CHILD, SHIFT, COVER, FIELDS = 0, 1, 2, 3, 4, 5, 7, 9, 11
+INDEX, CENTRE, WINDOW, ANCHOR, LIMIT, FIRST, LAST, CHILD, SHIFT, COVER, FIELDS = 0, 1, 2, 3, 4, 5, 6, 7, 9, 11, 13
 
 
 def tile_grid(grid: Sequence[int]) -> tuple[int, int]:
@@ -69,8 +70,9 @@ def plan_axes(
     """(1 + depth, 2, longer side + 1, FIELDS) int32: an entry for each row and column of the `section_grids`.
 
     All that is known of a patch follows from the entries of its row and its column, so a plan stays small at any size.
-    Along an axis, its window begins at (the shift of tile WINDOW + ANCHOR) >> (level + 1), kept between 0 and LIMIT. A
-    CHILD outside the grid is -1, and COVER counts the atomic patches under it.
+    Along an axis, its window begins at (the shift of tile WINDOW + ANCHOR) >> (level + 1), kept between 0 and LIMIT.
+    Its map depends on the tiles from FIRST to LAST. A CHILD outside the grid is -1, and COVER counts the atomic
+    patches under it.
     """
     axes = np.zeros((1 + depth, 2, max(grid) + 1, FIELDS), np.int32)
     axes[..., INDEX], axes[..., CHILD:SHIFT] = np.arange(axes.shape[2]), -1
@@ -83,6 +85,8 @@ def plan_axes(
                 own[:, WINDOW] = np.minimum(own[:, INDEX] // TILE_SIDE, (side - 1) // TILE_SIDE)
                 own[:, ANCHOR] = (own[:, CENTRE] if level else CELL * TILE_SIDE * own[:, WINDOW] + CELL // 2) - radius
                 own[:, LIMIT] = (map_size(target, level)[axis] - map_size(target, level, radius)[axis]) // 2
+                under = own[:, INDEX, None] + np.array([-(2**level // 2), max(2**level // 2 - 1, 0)])
+                own[:, FIRST:CHILD] = under.clip(0, side - 1) // TILE_SIDE
             if level:
                 # Along a short axis, patches stop growing: both children are the middle one.
                 shifts = np.array([-1, 1]) * (level == 1 or grows(side + 1, level))
