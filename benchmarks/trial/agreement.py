@@ -20,6 +20,7 @@ SAME_MATCHES = 0.98
 MEDIAN_DIFFERENCE = 0.02  # Pixels.
 ERROR_DIFFERENCE = 0.05  # Of the reference's end-point error, or of one pixel if that is smaller.
 GRADIENT_COSINE = 0.99
+NUDGE = 1 - 2**-22  # Changes the last bits of an image.
 
 
 def kernels(settings: Settings, shard: int, shards: int) -> Iterator[Row]:
@@ -53,12 +54,17 @@ def method(settings: Settings, name: str) -> Iterator[Row]:
         top, left = (max(0, (side - part) // 2) for side, part in zip(truth.shape[2:], (height, width), strict=True))
         window = ..., slice(top, top + height), slice(left, left + width)
         with filling(method=name, pair=label, what="crop, with gradients", against=against) as row:
-            expected, wanted = _with_gradient(reference, [image[window] for image in images])
-            found, gradient = _with_gradient(model, [image[window].to(settings.device) for image in images])
+            crops = [as_float(image[window]) for image in images]
+            expected, wanted = _with_gradient(reference, crops)
+            found, gradient = _with_gradient(model, [crop.to(settings.device) for crop in crops])
             row |= _compared(found, expected, truth[window], valid[window])
             row["gradient_cosine"] = float(F.cosine_similarity(gradient, wanted, dim=0, eps=1e-30))
             row["gradient_ratio"] = float(gradient.norm() / wanted.norm())
-            row["passed"] &= row["gradient_cosine"] >= GRADIENT_COSINE and 0.9 < row["gradient_ratio"] < 1.1
+            # On some pairs, the solver's many levels let rounding decide the gradient. Such a pair judges no kernel.
+            if _are_alike(_with_gradient(reference, [NUDGE * crop for crop in crops])[1], wanted):
+                row["passed"] &= _are_alike(gradient, wanted)
+            else:
+                row["note"] = "one gradient was not judged, since rounding changes the reference's"
         yield row
 
 
@@ -93,10 +99,15 @@ def _pairs(settings: Settings) -> Iterator[tuple[str, list[Tensor], Tensor, Tens
 
 
 def _with_gradient(model: nn.Module, images: list[Tensor]) -> tuple[Tensor | Matches, Tensor]:
-    leaves = [as_float(image).clone().requires_grad_() for image in images]
+    leaves = [image.clone().requires_grad_() for image in images]
     result = model(*leaves)
     gradients = torch.autograd.grad((result.scores if isinstance(result, Matches) else result).sum(), leaves)
     return result.detach().to("cpu"), torch.cat(gradients).flatten().cpu()
+
+
+def _are_alike(gradient: Tensor, wanted: Tensor) -> bool:
+    cosine = F.cosine_similarity(gradient, wanted, dim=0, eps=1e-30)
+    return bool(cosine >= GRADIENT_COSINE and 0.9 < gradient.norm() / wanted.norm() < 1.1)
 
 
 def _compared(found: Tensor | Matches, expected: Tensor | Matches | None, truth: Tensor, valid: Tensor) -> Row:

@@ -69,6 +69,21 @@ def test_a_wrong_kernel_fails_its_row(trial, settings, monkeypatch):
     assert [row["passed"] for row in trial.agreement.kernels(settings, 0, 1)] == [False]
 
 
+@pytest.mark.parametrize("is_steady", [True, False])
+def test_a_wrong_gradient_fails_unless_rounding_decides_the_reference(trial, settings, monkeypatch, is_steady):
+    def build(backend):
+        def flow(image0, image1):
+            factor = -1 if backend == "numba" else 1 if is_steady else (1e7 * image0.detach()[:, :2]).sin()
+            return factor * (image0 - image0.detach() + 0 * image1)[:, :2]
+
+        return flow
+
+    monkeypatch.setattr(trial.agreement, "build", lambda name, backend: build(backend))
+    monkeypatch.setattr(trial.Settings, "model", lambda self, name: build("numba"))
+    row = list(trial.agreement.method(settings, "fast"))[-1]
+    assert (row["passed"], "not judged" in row.get("note", "")) == (not is_steady, not is_steady)
+
+
 def test_each_launch_of_triton_gets_its_limits(trial, settings):
     planes, timeline = torch.rand(1, 2, 8, 8), trial.limits.Timeline(settings)
     with emulated():
