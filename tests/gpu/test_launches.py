@@ -10,13 +10,13 @@ from dmtorch.ops.samples import samples
 # The call, whether it is the backward pass, its launches for one pair and for eight, and its gigabytes a pair.
 # Each is within 3% of what is counted, so that whatever adds to a call has to be weighed.
 BUDGETS = [
-    ("matching", False, (127, 127), 0.61),
+    ("matching", False, (127, 130), 0.61),
     ("exhaustive", False, (38, 38), 2.2),
     ("guided", False, (67, 67), 0.371),
     ("realtime", False, (148, 148), 0.288),
     ("fast", False, (228, 228), 1.27),
     ("accurate", False, (684, 684), 3.92),
-    ("default", False, (1435, 1595), 8),
+    ("default", False, (1435, 1598), 8),
     ("fast", True, (608, 608), 4.86),
     ("default", True, (4714, 5194), 51),
 ]

@@ -69,7 +69,8 @@ def test_the_scores_of_what_it_finds_have_gradients(flight):
     matches = DeepMatching()(image0, flight[1])
     far = (matches.keypoints1 - matches.keypoints0)[..., 0] == MOVE[1]
     (gradient,) = torch.autograd.grad(matches.scores[far & matches.valid].sum(), image0)
-    assert gradient[..., START[0] : START[0] + SIDE, START[1] : START[1] + SIDE].abs().sum() > gradient.abs().sum() / 4
+    assert gradient[..., START[0] : START[0] + SIDE, START[1] : START[1] + SIDE].any()
+    assert not gradient[..., START[1] + SIDE + 64 :].any()  # Its largest patches have a side of 64 pixels.
 
 
 def test_a_pyramid_that_takes_no_layout_searches_everywhere():
