@@ -23,6 +23,7 @@ from dmtorch.flow.additions.fit import fit_cost, fitted
 from dmtorch.flow.additions.initial import check_init, if_clearly_better
 from dmtorch.flow.additions.interpolation import EdgeAwareInterpolation
 from dmtorch.flow.additions.previous import Judged, check_previous, corrected, judged
+from dmtorch.flow.additions.wide_views import straightened_flow
 from dmtorch.flow.guidance import Guidance
 from dmtorch.flow.opencv import from_opencv, to_opencv
 from dmtorch.flow.pair import check_same_size, measured
@@ -57,6 +58,8 @@ class DeepFlow(Configurable):
         cross_check: drop the matcher's matches that its backward ones miss by more than this many pixels.
         planar: measure smoothness against homographies fitted to the matches, as suits roads and walls.
         rematch: with `planar` and a DeepMatching, match again within this many pixels of that motion.
+        straighten: if the matches are an invariant matcher's, undo the turn, zoom and slant that they show, solve
+            there, and compose. The paper does not.
         alpha, beta, gamma, delta, sigma, grey, kappa, boundary, alpha_growth, beta_decay: the solver's energy.
         resolution, ratio, min_size, reweightings, sweeps, omega, levels, grad_levels: its schedule.
         median_radius, sharpen: its filters of the flow.
@@ -69,6 +72,7 @@ class DeepFlow(Configurable):
     _CHECKS: ClassVar = {
         "matcher": _check_matcher,
         "fit_frames": flag,
+        "straighten": flag,
         "input_range": range_option,
         "backend": rule(choice, BACKENDS),
     }
@@ -89,6 +93,7 @@ class DeepFlow(Configurable):
         cross_check: float | None = None,
         planar: bool = False,
         rematch: float | None = None,
+        straighten: bool = True,
         alpha: float | nn.Parameter = 1.0,
         beta: float | nn.Parameter = 20.0,
         gamma: float | nn.Parameter = 0.7,
@@ -118,6 +123,7 @@ class DeepFlow(Configurable):
         super().__init__()
         is_default = isinstance(matcher, str) and matcher == "default"
         self.matcher: Any = DeepMatching(input_range=input_range, backend=backend) if is_default else matcher
+        self.straighten = straighten
         self.guidance = Guidance(
             interpolation=interpolation,
             verify=verify,
@@ -252,8 +258,12 @@ class DeepFlow(Configurable):
         reverse: Matches | None = None,
         init: Tensor | None = None,
     ) -> Tensor:
+        backend = resolve_backend(self.backend, first.image.device)
+        if self.straighten and matches is not None and matches.angles is not None and matches.valid.numel():
+            both_ways = self.cross_check is not None
+            return straightened_flow(backend, self._guided_flow, first, second, matches, matcher, init, both_ways)
         if self.adaptive:
-            first = measured(resolve_backend(self.backend, first.image.device), first, second)
+            first = measured(backend, first, second)
         guide = None
         if matches is not None and not first.is_empty:
             coarsest = solver_sizes(self.solver, first.size, True)[-1]

@@ -19,6 +19,8 @@ from dmtorch.ops.confidence.pool_evidence.definition import pool_evidence
 
 SCALES = 5  # The pixel, and windows about 6, 18, 54 and 162 pixels wide.
 THRESHOLD = 0.85  # The confidence from which a pixel counts as confirmed, unless the caller sets another.
+_GRID = 16  # Points along each side, at which the change of view is measured.
+_WIDE = 0.35  # The norm of the slopes of a turn by 14°, or of a zoom by 1.25.
 
 # Written by scripts/fit_confidence.py.
 _NETWORK = json.loads(files(__package__).joinpath("reliability.json").read_bytes())
@@ -81,10 +83,33 @@ def confidence(
 
 def gather_evidence(backend: str, image0: Tensor, image1: Tensor, forward: Tensor, backward: Tensor) -> list[Tensor]:
     """The planes of `pixel_evidence` at each of the SCALES, the finest first."""
-    evidence = [pixel_evidence(backend, image0, image1, forward, backward)]
+    evidence = [pixel_evidence(backend, image0, image1, forward, backward, change_of_view(forward))]
     for _ in range(1, SCALES):
         evidence.append(pool_evidence(backend, evidence[-1]))
     return evidence
+
+
+def change_of_view(flow: Tensor) -> Tensor:
+    """(B, 2, 3): the affine motion that most of a `flow` shares, if that is a strong turn, zoom or slant, and else 0.
+
+    A steep or long flow is usually a wrong one, but not if the whole picture moves so.
+    """
+    down, across = (-(-side // _GRID) for side in flow.shape[2:])
+    points = flow[..., ::down, ::across]
+    if min(points.shape[2:]) < 2:
+        return flow.new_zeros(flow.shape[0], 2, 3)
+    corner = points[..., :-1, :-1]
+    steps = (points[..., :-1, 1:] - corner) / across, (points[..., 1:, :-1] - corner) / down
+    slopes = _median(torch.stack(steps, dim=2))
+    y, x = (torch.arange(0, flow.shape[2 + i], step, device=flow.device) for i, step in enumerate((down, across)))
+    shift = _median(points - slopes[..., :1, None] * x - slopes[..., 1:, None] * y[:, None])
+    return torch.cat([slopes, shift[..., None]], dim=2).where(slopes.square().sum((1, 2), keepdim=True) > _WIDE**2, 0)
+
+
+def _median(planes: Tensor) -> Tensor:
+    """Of each plane's finite values. Torch's own is refused on CUDA in deterministic mode."""
+    values = planes.flatten(-2).nan_to_num(torch.inf, torch.inf, torch.inf).sort().values
+    return values.gather(-1, (values < torch.inf).sum(-1, keepdim=True) // 2)[..., 0].nan_to_num(0, 0)
 
 
 @planned

@@ -22,7 +22,8 @@ def resemblance(model: DeepFlow, image0: Tensor, image1: Tensor, forward: Tensor
     image0, image1 = (F.avg_pool2d(as_float(image), window).expand(-1, channels, -1, -1) for image in (image0, image1))
     forward = F.avg_pool2d(forward.float(), window) / _SHRINK
     backend = resolve_backend(model.backend, forward.device)
-    return pixel_evidence(backend, image0, image1, forward, torch.zeros_like(forward))[:, VOTE].mean((1, 2))
+    unused = torch.zeros_like(forward), forward.new_zeros(len(forward), 2, 3)
+    return pixel_evidence(backend, image0, image1, forward, *unused)[:, VOTE].mean((1, 2))
 
 
 @torch.no_grad()

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from dmtorch._internal.checks import as_float, has_values
@@ -27,6 +28,7 @@ _PROBE_AREA = 12_000  # Working pixels of the larger image when hypotheses are t
 _WINNER_SHARE = 0.05  # Of the leading hypothesis's matches, which another needs to be repeated.
 _MAX_WINNERS = 6
 _HEAD_START = 0.15  # Merit of a small motion that fits without a zoom or a turn, which on a grid would fit as well.
+_FLAT = 2.5 / 255  # A patch whose values span no more has no texture.
 _SLANT = 1.25  # Ratio of the axes of what the leading hypothesis leaves over, from which that is undone too.
 
 
@@ -78,7 +80,7 @@ def match_invariant(
     finest = finest_downscale(work.stages.descriptor, first, second)
     downscale = max(work.downscale, finest)
     if not prune or not has_values(image0.pixels):
-        return _Contest(work, image0, image1, downscale, hypotheses).result()[0]
+        return _Contest(work, image0, image1, downscale, hypotheses, skip_flat=prune).result()[0]
     pairs = (slice(i, i + 1) for i in range(len(image0.pixels)))
     return concatenate(
         [_match_pruned(work, image0.pairs(i), image1.pairs(i), hypotheses, downscale, finest) for i in pairs]
@@ -110,11 +112,21 @@ def _match_pruned(
 
 
 class _Contest:
-    """Hypotheses that compete for the slots of image0 and the cells of image1."""
+    """Hypotheses that compete for the slots of image0 and the cells of image1.
+
+    With `skip_flat`, the chance level is that of the patches with texture.
+    """
 
     def __init__(
-        self, work: Workload, image0: MaskedImage, image1: MaskedImage, downscale: int, hypotheses: list[Hypothesis]
+        self,
+        work: Workload,
+        image0: MaskedImage,
+        image1: MaskedImage,
+        downscale: int,
+        hypotheses: list[Hypothesis],
+        skip_flat: bool = True,
     ) -> None:
+        self.skip_flat = skip_flat
         self.work, self.image0, self.image1, self.downscale = work, image0, image1, downscale
         self.patch = CELL << downscale
         # However image1 is turned, it must hold a child of the largest patch.
@@ -212,6 +224,10 @@ class _Contest:
         mirrored = MaskedImage(target.pixels.mT, None if target.mask is None else target.mask.mT)
         with untracked():
             scores = self._match(source, mirrored, True).scores
+        if self.skip_flat:  # A flat patch, as on a border or in the sky, does worse by chance the stronger the zoom is.
+            pixels = source.pixels.detach()
+            spread = F.max_pool2d(pixels, self.patch) + F.max_pool2d(-pixels, self.patch)
+            scores = scores * (spread.amax(1).flatten(1) > _FLAT)
         # Whole numbers add up the same in any order.
         total = (scores * 2**16).long().sum(1, keepdim=True).float()
         return total / (scores > 0).sum(1, keepdim=True).clamp(min=1) / 2**16

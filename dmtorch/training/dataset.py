@@ -13,7 +13,7 @@ from dmtorch._internal.files import FilePath
 from dmtorch._internal.options import digest
 from dmtorch._internal.ranges import InputRange, agreed_range, declared_range, to_unit_range, widened
 from dmtorch.flow import DeepFlow
-from dmtorch.flow.reliability import NETWORK_DIGEST, THRESHOLD
+from dmtorch.flow.reliability import NETWORK_DIGEST, THRESHOLD, change_of_view
 from dmtorch.matching import DeepMatching, Matches
 from dmtorch.matching.calling import call_matcher
 from dmtorch.matching.frames import DescribedFrame
@@ -126,7 +126,9 @@ class GuidedDataset(Dataset[dict[str, Tensor]]):
         if self.labeler is not None:
             item |= self._labels(self.labeler, pair)
         elif self._batch_labels is not None:
-            flow, valid, *_ = confirmed(pair.scaled, pair.masks, *self._batch_labels.read(index), self.threshold)
+            flow, chance = self._batch_labels.read(index)
+            wide = bool(change_of_view(flow).any())
+            flow, valid, *_ = confirmed(pair.scaled, pair.masks, flow, chance, self.threshold, wide=wide)
             item |= {"pseudo_flow": flow[0], "pseudo_valid": valid[0]}
 
         first = MaskedImage(pair.scaled[0], pair.masks[0])

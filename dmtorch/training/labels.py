@@ -10,11 +10,13 @@ from torch import Tensor
 
 from dmtorch._internal.checks import check_mask, number, plain
 from dmtorch._internal.ranges import declared_range, rescaled, widened
-from dmtorch.flow import DeepFlow
+from dmtorch.flow import DeepFlow, to_matches
 from dmtorch.flow.additions.previous import Judged, check_previous, corrected, judged
+from dmtorch.flow.additions.wide_views import upright_flow
 from dmtorch.flow.reliability import THRESHOLD
-from dmtorch.matching import DescribedFrame
+from dmtorch.matching import DeepMatching, DescribedFrame
 from dmtorch.matching.frames import broadcast
+from dmtorch.matching.options import is_invariant
 from dmtorch.video.cuts import is_cut
 
 _CELL = 4  # A pixel shares the doubts of the 3x3 cells of this side around it.
@@ -91,7 +93,7 @@ def label_pairs(
     first, second, flow, back = _both_ways(model, frames, masks)
     images, masks = (first.pixels, second.pixels), (first.mask, second.mask)
     onward = judged(first, second, flow, back, model.backend)
-    labels = confirmed(images, masks, *onward, threshold, model.backend, opinion_frames)
+    labels = confirmed(images, masks, *onward, threshold, model.backend, opinion_frames, wide=_takes_wide_views(model))
     return labels._replace(back=judged(second, first, back, flow, model.backend)) if with_back else labels
 
 
@@ -121,12 +123,18 @@ def confirmed(
     threshold: float,
     backend: str = "auto",
     opinion_frames: Sequence[DescribedFrame] | None = None,
+    *,
+    wide: bool = False,
 ) -> Labels:
     """The labels that a `flow` and its confidence `chance` give, whether they are fresh or were stored.
 
-    The two `images` are uint8 or in [0, 1], and their `masks` are (B, 1, H, W).
+    The two `images` are uint8 or in [0, 1], and their `masks` are (B, 1, H, W). If they may be `wide` views, the second
+    opinion sees them upright.
     """
-    opinion = second_opinion(backend)(*(opinion_frames or images), mask0=masks[0], mask1=masks[1])
+    if wide:
+        opinion = upright_flow(second_opinion(backend), images, masks, to_matches(flow, chance > 0.5))
+    else:
+        opinion = second_opinion(backend)(*(opinion_frames or images), mask0=masks[0], mask1=masks[1])
     cut = is_cut(images[0], images[1], flow, chance, *masks)
     return Labels(flow, (_doubted(chance, flow, opinion) > threshold) & ~cut, chance, cut)
 
@@ -135,6 +143,10 @@ def confirmed(
 def second_opinion(backend: str) -> DeepFlow:
     """The model whose flow the labels are compared with."""
     return DeepFlow.from_preset("realtime", backend=backend)
+
+
+def _takes_wide_views(model: DeepFlow) -> bool:
+    return model.straighten and any(isinstance(part, DeepMatching) and is_invariant(part) for part in model.modules())
 
 
 def _doubted(chance: Tensor, flow: Tensor, opinion: Tensor) -> Tensor:

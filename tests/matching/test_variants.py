@@ -141,6 +141,13 @@ def test_extreme_zooms_do_not_win_on_small_images(texture, size):
     assert (matches.valid & (matches.keypoints1 == matches.keypoints0).all(2)).float().mean() > 0.95
 
 
+def test_a_blank_border_does_not_let_an_extreme_zoom_win(motorcycle):
+    image0, image1 = (F.avg_pool2d(image / 255, 2)[..., 50:194, :368] for image in motorcycle[:2])
+    image0 = F.pad(image0[..., 112:256].rot90(-1, (2, 3)), (112, 112))
+    matches = DeepMatching.from_preset("invariant")(image0, image1)
+    assert (matches.valid & (matches.scales == 1) & (matches.angles == 90)).sum() > 200
+
+
 @pytest.mark.parametrize("side", [24, 64])
 def test_a_small_crop_is_found_in_a_large_image(texture, side):
     image = texture(256, 320)

@@ -10,7 +10,7 @@ import torch
 from torchvision.models.optical_flow import raft_small
 
 from dmtorch.cli.main import main
-from dmtorch.io import write_image
+from dmtorch.io import read_image, write_image
 
 
 @pytest.fixture
@@ -74,10 +74,10 @@ def test_the_examples_loss_reaches_all_of_the_real_raft_from_grey_frames_of_any_
 
 @pytest.fixture
 def two_views(root, tmp_path, monkeypatch, capsys):
-    def run(*images):
+    def run(*images, options=()):
         for name, image in zip("ab", images, strict=True):
             write_image(tmp_path / f"{name}.png", image)
-        monkeypatch.setattr(sys, "argv", ["example", str(tmp_path / "a.png"), str(tmp_path / "b.png")])
+        monkeypatch.setattr(sys, "argv", ["example", str(tmp_path / "a.png"), str(tmp_path / "b.png"), *options])
         runpy.run_path(str(root / "examples" / "two_view_geometry.py"), run_name="__main__")
         return np.array(json.loads(capsys.readouterr().out.rpartition(": ")[2]))
 
@@ -91,11 +91,21 @@ def test_two_view_geometry_finds_the_level_epipolar_lines_of_a_stereo_pair(two_v
         assert -(a * (x - 15) + c) / b == pytest.approx(y, abs=0.5)
 
 
-def test_two_view_geometry_tells_its_failures(two_views, texture, shifted):
-    with pytest.raises(SystemExit, match="too little in common"):
+def test_two_view_geometry_registers_a_turned_detail_of_another_size(two_views, texture, tmp_path):
+    whole = texture(200, 260)
+    detail = whole[..., 30:190, 60:180].rot90(1, (2, 3))
+    homography = two_views(whole, detail, options=("-o", str(tmp_path / "both.png"), "--side", "200"))
+    for x, y in (70, 40), (170, 180):
+        u, v, depth = homography @ (x, y, 1)
+        assert (u / depth, v / depth) == pytest.approx((y - 30, 179 - x), abs=0.5)
+    registered = read_image(tmp_path / "both.png") / 255
+    assert (registered - whole)[..., 35:185, 65:175].abs().mean() < 0.01
+    assert not registered[..., :40].any()
+
+
+def test_two_view_geometry_tells_pictures_that_do_not_overlap(two_views, texture):
+    with pytest.raises(SystemExit, match="do not overlap"):
         two_views(texture(96, 128), texture(96, 128, seed=1))
-    with pytest.raises(SystemExit, match="use the homography"):
-        two_views(*shifted(96, 128, 5, 2))
 
 
 def test_replace_a_stage(figures):

@@ -41,7 +41,9 @@ def cross_checked(
 
 def turned(matches: Matches) -> Matches:
     """The same `matches`, from image1 to image0."""
-    return Matches(matches.keypoints1, matches.keypoints0, matches.scores, matches.valid)
+    scales, angles = matches.scales, matches.angles
+    undone = (None, None) if scales is None or angles is None else (1 / scales, -angles)
+    return Matches(matches.keypoints1, matches.keypoints0, matches.scores, matches.valid, *undone)
 
 
 def confirmed_by(

@@ -104,6 +104,11 @@ def at_full_size(init: Tensor, size: tuple[int, int], dtype: torch.dtype) -> Ten
     return torch.stack([dx * (stride or size[1] / own[1]), dy * (stride or size[0] / own[0])], dim=1)
 
 
+def known_at_full_size(init: Tensor, size: tuple[int, int], dtype: torch.dtype) -> Tensor:
+    """`at_full_size`, but NaN where `init` is unknown."""
+    return at_full_size(init, size, dtype).where(_enlarged_to(_is_known(init).to(dtype), size) > 0.5, torch.nan)
+
+
 def _planes(backend: str, image0: Tensor, flow: Tensor) -> Tensor:
     """The broad motion in `flow`. Smoothness that is measured against it does not flatten a turn or a zoom."""
     matches = to_matches(flow, stride=PLANE_STRIDE // 2)

@@ -6,8 +6,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from dmtorch._internal.transforms import untracked
 from dmtorch.flow.levels import image_pyramid
 from dmtorch.matching.frames import DescribedFrame
+from dmtorch.ops.backends.registry import no_autocast
 from dmtorch.ops.image.convolve.definition import convolve
 from dmtorch.ops.image.sampling import landing
 from dmtorch.ops.solver.linearize.definition import linearize
@@ -16,6 +18,7 @@ CELL = 8  # Side of the cells in which flows are compared, in pixels.
 _GRADIENT_ZZ, _COLOUR_ZZ = 5, 11  # Planes of `linearize`'s terms: the residuals of gradient and colour constancy.
 _COLOUR = 0.5  # Weight of the second beside the first.
 _HIDING = 0.05  # A pixel is hidden by one that lands on the same place and costs this much less.
+_WRONG, _FAR_BETTER = 0.5, 0.1  # What a wrong flow costs, and a saving that chance does not give.
 _APART = 3.0  # Pixels between two flows at which they half count as different motions.
 
 
@@ -80,6 +83,16 @@ def compared(other: Tested, rival: Tested) -> Comparison:
     saving, apart = gap * (other.visible & rival.visible), distance / (distance + _APART**2)
     planes = saving, apart, saving * apart, gap * (other.inside & rival.inside), (~other.inside).to(gap.dtype)
     return Comparison(*_means(torch.cat(planes, dim=1), CELL // 2).split(1, dim=1))
+
+
+def where_far_better(
+    backend: str, first: DescribedFrame, second: DescribedFrame, flow: Tensor, rival: Tensor
+) -> Tensor:
+    """(B, 1, H, W): 1 where a `rival` that may hold for only a part of the scene is far better there, and else 0."""
+    with untracked(), no_autocast(flow.device):
+        own, other = (t.cost.where(t.inside, _WRONG) for t in tested(backend, first, second, 1.0, flow, rival))
+        wins = around(backend, own - other, CELL // 2) > _FAR_BETTER
+        return F.interpolate(wins.to(flow.dtype), scale_factor=2)[..., : first.size[0], : first.size[1]]
 
 
 def around(backend: str, cells: Tensor, reach: int | None) -> Tensor:

@@ -60,7 +60,7 @@ def _squashed(squares: Vector, half: float) -> Vector:
 
 
 @inline
-def _compare_row(ring: ndarray, out: ndarray, y: int) -> None:
+def _compare_row(ring: ndarray, view: ndarray, out: ndarray, y: int) -> None:
     (_, height, width), channels = out.shape, (len(ring) - _IMAGES) // 2
     above, below, zero = clamp(y - 1, height) & 3, clamp(y + 1, height) & 3, full(out, 0)
     for x in range(0, width, LANES):
@@ -70,8 +70,10 @@ def _compare_row(ring: ndarray, out: ndarray, y: int) -> None:
             move = load(ring, (_DX + axis, y & 3, 1 + x))
             gap = move + load(ring, (_BACK_DX + axis, y & 3, 1 + x))
             mean, along_x, along_y = _around(ring, _DX + axis, above, below, x)
+            along_x, along_y = along_x - view[axis, 0], along_y - view[axis, 1]
+            own = move - (to_float(lanes() + x, move) * view[axis, 0] + view[axis, 1] * y + view[axis, 2])
             miss, slope = miss + gap * gap, slope + along_x * along_x + along_y * along_y
-            bend, speed, unknown = bend + (mean - move) * (mean - move), speed + move * move, unknown + 0 * move
+            bend, speed, unknown = bend + (mean - move) * (mean - move), speed + own * own, unknown + 0 * move
         for c in range(channels):
             mean0, x0, y0 = _around(ring, _IMAGES + c, above, below, x)
             mean1, x1, y1 = _around(ring, _IMAGES + channels + c, above, below, x)
@@ -107,6 +109,7 @@ def _compare(
     image1: ndarray,
     forward: ndarray,
     backward: ndarray,
+    view: ndarray,
     out: ndarray,
     ring: ndarray,
     start: int,
@@ -117,13 +120,13 @@ def _compare(
         b, y = divmod(task, height)
         for row in range(max(y - 1, 0) if task == start or y == 0 else y + 1, min(y + 2, height)):
             _fill_row(image0[b], image1[b], forward[b], backward[b], ring, row)
-        _compare_row(ring, out[b], y)
+        _compare_row(ring, view[b], out[b], y)
 
 
-def pixel_evidence(image0: Tensor, image1: Tensor, forward: Tensor, backward: Tensor) -> Tensor:
+def pixel_evidence(image0: Tensor, image1: Tensor, forward: Tensor, backward: Tensor, view: Tensor) -> Tensor:
     batch, channels, height, width = image0.shape
     out = empty((batch, PLANES, height, width), np.float32)
-    inputs = [array(tensor) for tensor in (image0, image1, forward, backward, out)]
+    inputs = [array(tensor) for tensor in (image0, image1, forward, backward, view, out)]
 
     def work(start: int, stop: int) -> None:
         _compare(*inputs, np.zeros((_IMAGES + 2 * channels, 4, padded(width) + 2), np.float32), start, stop)

@@ -36,6 +36,14 @@ def _around(a: tl.tensor, b: tl.tensor, c: tl.tensor, d: tl.tensor) -> tl.tuple:
 
 
 @triton.jit
+def _against(
+    row: tl.tensor, x: tl.tensor, y: tl.tensor, move: tl.tensor, along_x: tl.tensor, along_y: tl.tensor
+) -> tl.tuple:
+    across, down = tl.load(row), tl.load(row + 1)
+    return move - (across * x + down * y + tl.load(row + 2)), along_x - across, along_y - down
+
+
+@triton.jit
 def _squashed(squares: tl.tensor, half: tl.constexpr) -> tl.tensor:
     return tl.sqrt(squares) / (tl.sqrt(squares) + half)
 
@@ -51,6 +59,7 @@ def _compare(
     image1: tl.tensor,
     forward: tl.tensor,
     backward: tl.tensor,
+    view: tl.tensor,
     out: tl.tensor,
     channels: int,
     height: int,
@@ -71,7 +80,9 @@ def _compare(
     dy0, dy1, dy2, dy3 = _corners(forward + size, top * width, bottom * width, left, right)
     mean_dx, dx_x, dx_y = _around(dx0, dx1, dx2, dx3)
     mean_dy, dy_x, dy_y = _around(dy0, dy1, dy2, dy3)
-    miss, speed = gap_x * gap_x + gap_y * gap_y, dx * dx + dy * dy
+    own_x, dx_x, dx_y = _against(view + 6 * b, x, y, dx, dx_x, dx_y)
+    own_y, dy_x, dy_y = _against(view + 6 * b + 3, x, y, dy, dy_x, dy_y)
+    miss, speed = gap_x * gap_x + gap_y * gap_y, own_x * own_x + own_y * own_y
     slope = dx_x * dx_x + dx_y * dx_y + dy_x * dy_x + dy_y * dy_y
     bend = (mean_dx - dx) * (mean_dx - dx) + (mean_dy - dy) * (mean_dy - dy)
 
@@ -114,8 +125,8 @@ def _compare(
         tl.store(out + (1 + i) * size, tl.where(seen, planes[i], 0), mask=live)
 
 
-def pixel_evidence(image0: Tensor, image1: Tensor, forward: Tensor, backward: Tensor) -> Tensor:
+def pixel_evidence(image0: Tensor, image1: Tensor, forward: Tensor, backward: Tensor, view: Tensor) -> Tensor:
     batch, channels, height, width = image0.shape
     out = forward.new_empty(batch, PLANES, height, width)
-    launch(_compare, programs(out), image0, image1, forward, backward, out, channels, height, width)
+    launch(_compare, programs(out), image0, image1, forward, backward, view, out, channels, height, width)
     return out

@@ -5,7 +5,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from dmtorch.ops.backends.registry import operator
-from dmtorch.ops.image.sampling import sample_along
+from dmtorch.ops.image.sampling import landing, sample_along
 
 # The planes of evidence. All but the first are 0 where a pixel is not seen, so that windows can simply add them up.
 PLANES = 13
@@ -42,16 +42,20 @@ def _length(*vectors: Tensor) -> Tensor:
     return torch.cat(vectors, dim=1).square().sum(1, keepdim=True).sqrt()
 
 
-@operator(lambda image0, image1, forward, backward: forward.new_empty(forward.shape[0], PLANES, *forward.shape[2:]))
-def pixel_evidence(image0: Tensor, image1: Tensor, forward: Tensor, backward: Tensor) -> Tensor:
+@operator(lambda image0, image1, forward, *others: forward.new_empty(forward.shape[0], PLANES, *forward.shape[2:]))
+def pixel_evidence(image0: Tensor, image1: Tensor, forward: Tensor, backward: Tensor, view: Tensor) -> Tensor:
     """The evidence (B, PLANES, H, W) from images (B, C, H, W) in [0, 1] and their flows (B, 2, H, W).
 
+    SLOPE and SPEED are measured against the affine flow `view` (B, 2, 3), whose rows act on (x, y, 1).
     A value that is not finite stands for one that is unknown. The evidence is always finite.
     """
     back, inside = sample_along(backward, forward, sparing=True)
     flow_mean, *flow_slopes = _around(forward)
     miss = _length(forward + back)
-    lengths = miss, miss, _length(*flow_slopes), _length(flow_mean - forward), _length(forward)
+    along_x, along_y, shift = view[..., None, None].unbind(2)
+    x, y, _ = landing(torch.zeros_like(forward), *forward.shape[2:])
+    slope = _length(flow_slopes[0] - along_x, flow_slopes[1] - along_y)
+    lengths = miss, miss, slope, _length(flow_mean - forward), _length(forward - (along_x * x + along_y * y + shift))
 
     (mean0, x0, y0), (mean1, x1, y1) = _around(image0), _around(sample_along(image1, forward, sparing=True)[0])
     products = (
