@@ -6,25 +6,30 @@ from typing import NamedTuple
 import torch
 import torch.nn.functional as F
 from torch import Tensor
+from torchvision.io import decode_jpeg, encode_jpeg
 
 from dmtorch import DeepFlow
 from dmtorch.evaluation import Scene, random_scenes
 from dmtorch.evaluation.textures import Dice
+from dmtorch.flow import warp
+from dmtorch.flow.deepflow import both_ways
+from dmtorch.ops.image.filters import along, blur, gaussian
 
-SIZE = 160, 224
+SIZE = 208, 288
 # The lengths of these cycles share no factor, so every method meets every kind of pair.
-METHODS = "fast", "accurate", "realtime", "default", "fast", "accurate", "no matches"
+METHODS = "fast", "fast", "realtime", "fast", "accurate", "fast", "default", "fast", "accurate", "fast", "no matches"
 KINDS = "scene", "scene", "cut", "scene", "pan", "scene", "scene", "blank", "scene", "pan", "scene", "plain", "stuck"
+KINDS += ("scene",) * 6
 
 
 class Example(NamedTuple):
-    """One pair, its flows both ways, and (1, 1, H, W) bool where the forward one is within 3 pixels of the truth."""
+    """One pair as the method saw it, its flows both ways, and the forward one's `error` (1, 1, H, W) in pixels."""
 
     image0: Tensor
     image1: Tensor
     forward: Tensor
     backward: Tensor
-    right: Tensor
+    error: Tensor
 
 
 @cache
@@ -41,6 +46,44 @@ def panned(dice: Dice, seed: int) -> Scene:
     image0, _, flow, visible = (field[..., max(dy, 0) :, max(dx, 0) :][..., : SIZE[0], : SIZE[1]] for field in scene)
     image1 = scene.image1[..., max(-dy, 0) :, max(-dx, 0) :][..., : SIZE[0], : SIZE[1]]
     return Scene(image0, image1, flow + torch.tensor([dx, dy]).view(2, 1, 1), visible)
+
+
+def close_up(dice: Dice, seed: int) -> Scene:
+    """A scene that is enlarged and bent, as the things that move in real footage are soft, and are not rigid."""
+    zoom = dice.scale(1.2, 3) if dice.chance(0.7) else 1
+    small = round(SIZE[0] / zoom), round(SIZE[1] / zoom)
+    scene = random_scenes(1, small, motion=dice.scale(12, 160) / zoom, seed=seed, realistic=True)
+    cells = round(dice.scale(2, 10))
+    bend = dice.chance(0.5) * dice.scale(2, 16) / cells * dice.waves(2, SIZE, cells)[None]
+    image0, image1 = (F.interpolate(image, SIZE, mode="bicubic") for image in scene[:2])
+    flow = F.interpolate(scene.flow, SIZE, mode="nearest-exact")
+    flow = flow * torch.tensor([SIZE[1] / small[1], SIZE[0] / small[0]]).view(2, 1, 1)
+    return Scene(warp(image0, bend), image1, bend + warp(flow, bend, mode="nearest"), scene.visible)
+
+
+def damaged(dice: Dice, images: Tensor) -> Tensor:
+    """Both `images` (2, 3, H, W), with a few of the things that light, weather and cameras do to one or to both."""
+
+    def either(changed: Tensor) -> Tensor:
+        """`changed` for the first frame, the second, or both."""
+        return changed.where(torch.arange(2).view(2, 1, 1, 1) != int(dice.between(0, 3)), images)
+
+    if dice.chance(0.3):
+        light = dice.scale(0.05, 0.5) * dice.waves(2, SIZE, round(dice.scale(1, 6)))[:, None]
+        light = light + dice.scale(0.03, 0.4) * dice.normal(2, 3, 1, 1) - dice.between(0, 0.7)
+        images = either(images.clamp(min=0) ** dice.scale(0.6, 1.6) * light.exp())
+    if dice.chance(0.2):
+        specks = blur(1.0 * (dice.uniform(2, 1, *SIZE) < dice.scale(0.001, 0.02)), gaussian(dice.scale(0.3, 1)))
+        streaks = along(specks, [1.0] * (2 * round(dice.scale(1, 9)) - 1), -2 if dice.chance(0.7) else -1)
+        images = images.lerp(torch.tensor(float(dice.chance(0.75))), (dice.scale(0.7, 4) * streaks).clamp(max=0.9))
+    if dice.chance(0.25):
+        images = either(along(along(images, gaussian(dice.scale(0.5, 3)), -1), gaussian(dice.scale(0.5, 3)), -2))
+    if dice.chance(0.25):
+        images = images + dice.scale(0.01, 0.07) * dice.normal(*images.shape)
+    if dice.chance(0.25):
+        files = encode_jpeg(list((255 * images).round().clamp(0, 255).byte()), round(dice.scale(8, 70)))
+        images = torch.stack(decode_jpeg(files)) / 255
+    return images
 
 
 def blanks(dice: Dice) -> tuple[Tensor, Tensor]:
@@ -70,19 +113,23 @@ def example(index: int) -> Example:
     """The example with this number."""
     dice, kind = Dice(torch.Generator().manual_seed(index)), KINDS[index % len(KINDS)]
     seed = 1_000_000 + 2 * index
-    if kind == "pan":
-        image0, image1, truth, _ = panned(dice, seed)
+    if kind == "plain":
+        image0, image1, truth, _ = random_scenes(1, SIZE, motion=dice.scale(4, 48), seed=seed)
     else:
-        motion = dice.scale(12, 128) if kind != "plain" else dice.scale(4, 48)
-        image0, image1, truth, _ = random_scenes(1, SIZE, motion=motion, seed=seed, realistic=kind != "plain")
+        image0, image1, truth, _ = (panned if kind == "pan" else close_up)(dice, seed)
     if kind in ("cut", "blank"):
         (image0, image1), truth = unrelated(dice, image0, kind, seed + 1), torch.full_like(truth, torch.inf)
+    images = torch.cat([image0, image1])
+    image0, image1 = (
+        (255 * (damaged(dice, images) if dice.chance(0.4) else images)).round().clamp(0, 255).byte().split(1)
+    )
     if kind == "stuck":  # Flows that agree perfectly with each other, whatever the images show.
         forward = (truth[..., SIZE[0] // 2, SIZE[1] // 2, None, None] * dice.chance(0.5)).expand_as(truth)
         backward = -forward
     else:
-        forward, backward = method(METHODS[index % len(METHODS)]).bidirectional(image0, image1)
-    return Example(image0, image1, forward, backward, (forward - truth).norm(dim=1, keepdim=True) <= 3)
+        first, second, forward, backward, _ = both_ways(method(METHODS[index % len(METHODS)]), (image0, image1))
+        image0, image1 = first.pixels, second.pixels
+    return Example(image0, image1, forward, backward, (forward - truth).norm(dim=1, keepdim=True))
 
 
 def decoy(pair: Example, index: int) -> Example:
@@ -91,6 +138,6 @@ def decoy(pair: Example, index: int) -> Example:
     Real cuts seldom get such flows. Without decoys, the network would believe any flow that looks good.
     """
     dice = Dice(torch.Generator().manual_seed(2**32 + index))
-    frames = unrelated(dice, pair.image0, "blank" if dice.chance(0.7) else "cut", 2_000_000 + index)
+    frames = unrelated(dice, pair.image0 / 255, "blank" if dice.chance(0.7) else "cut", 2_000_000 + index)
     factor = dice.chance(0.6) * dice.scale(0.003, 1)
-    return Example(*frames, factor * pair.forward, factor * pair.backward, torch.zeros_like(pair.right))
+    return Example(*frames, factor * pair.forward, factor * pair.backward, torch.full_like(pair.error, torch.inf))

@@ -10,6 +10,7 @@ from confidence_examples import Example, decoy, example
 from torch import Tensor, nn
 from tqdm import trange
 
+from dmtorch._internal.checks import as_float
 from dmtorch.flow.reliability import SCALES, THRESHOLD, gather_evidence
 from dmtorch.ops.confidence.confidence_layer.definition import FEATURES, features
 from dmtorch.ops.confidence.pool_evidence.definition import STRIDE
@@ -17,8 +18,10 @@ from dmtorch.ops.confidence.pool_evidence.definition import STRIDE
 NETWORK = Path(__file__).parents[1] / "dmtorch" / "flow" / "reliability.json"
 UNITS = 16
 PIXELS = 1000  # Taken from each pair. Neighbours are so alike that only more pairs would teach more.
-WEIGHT_DECAY = 2e-3
-DECOYS = 6  # Every sixth pair is followed by a decoy.
+WEIGHT_DECAY = 3e-4
+RIGHT = 3.0  # Pixels by which a right flow may be off.
+HALF_GRADE, STEEPNESS = 1.0, 2.0  # A pixel's grade is one half at this error, and its odds fall with this power.
+DECOYS = 12  # Every twelfth pair is followed by a decoy.
 HELD_OUT = 10  # Every tenth pair is kept for the report.
 
 
@@ -32,34 +35,53 @@ def load_example(index: int, cache: Path | None) -> Example:
 
 
 def sample_pixels(pair: Example) -> tuple[Tensor, Tensor]:
-    """The features (PIXELS, SCALES · FEATURES) at random pixels, and 1 (PIXELS,) where the flow is right."""
-    y, x = (torch.randint(side, (PIXELS,)) for side in pair.right.shape[2:])
-    columns = []
-    for scale, evidence in enumerate(gather_evidence("numba", *pair[:4])):
+    """The features (PIXELS, SCALES · FEATURES) at random pixels, and the flow's errors (PIXELS,) there."""
+    y, x = (torch.randint(side, (PIXELS,)) for side in pair.error.shape[2:])
+    columns, images = [], map(as_float, pair[:2])
+    for scale, evidence in enumerate(gather_evidence("numba", *images, *pair[2:4])):
         last = torch.tensor(evidence.shape[:1:-1]) - 1
         grid = 2 * torch.stack([x, y], dim=1) / STRIDE**scale / last - 1
         columns.append(F.grid_sample(features(evidence), grid[None, None], align_corners=True)[0, :, 0].T)
-    return torch.cat(columns, dim=1), pair.right[0, 0, y, x].float()
+    return torch.cat(columns, dim=1), pair.error[0, 0, y, x]
 
 
-def fit(inputs: Tensor, right: Tensor, steps: int) -> tuple[Tensor, Tensor]:
-    """The weights (UNITS, SCALES · FEATURES) and the readout (UNITS,) with the least cross-entropy."""
+def fit(inputs: Tensor, errors: Tensor, steps: int) -> tuple[Tensor, Tensor]:
+    """The weights (UNITS - 1, SCALES · FEATURES) and the readout (UNITS - 1,) that best predict each pixel's grade.
+
+    A flow that is 2 pixels off is right by luck, so a grade teaches more about the surest pixels than right or wrong.
+    """
+    grades = 1 / (1 + (errors / HALF_GRADE) ** STEEPNESS)
     # Standardised features train faster. The first, which is always 1, stays and serves as the bias.
     mean, deviation = inputs.mean(0), inputs.std(0) + 1e-3
     mean[0], deviation[0] = 0, 1
     inputs = (inputs - mean) / deviation
-    hidden, output = nn.Linear(inputs.shape[1], UNITS, bias=False), nn.Linear(UNITS, 1, bias=False)
+    hidden, output = nn.Linear(inputs.shape[1], UNITS - 1, bias=False), nn.Linear(UNITS - 1, 1, bias=False)
     optimizer = torch.optim.Adam([hidden.weight, output.weight], 0.02, weight_decay=WEIGHT_DECAY)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
     for _ in range(steps):
         batch = torch.randint(len(inputs), (1024,))
         optimizer.zero_grad()
-        F.binary_cross_entropy_with_logits(output(hidden(inputs[batch]).relu())[:, 0], right[batch]).backward()
+        F.binary_cross_entropy_with_logits(output(hidden(inputs[batch]).relu())[:, 0], grades[batch]).backward()
         optimizer.step()
         schedule.step()
     weights = hidden.weight.detach() / deviation
     weights[:, 0] -= weights @ mean
     return weights, output.weight.detach()[0]
+
+
+def calibrated(weights: Tensor, readout: Tensor, inputs: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
+    """The network, scaled and with a constant unit added, such that it gives the chance of being `right`."""
+    logits, line = (inputs @ weights.T).relu() @ readout, torch.tensor([1.0, 0.0], requires_grad=True)
+    optimizer = torch.optim.LBFGS([line], line_search_fn="strong_wolfe")
+
+    def loss() -> Tensor:
+        optimizer.zero_grad()
+        (value := F.binary_cross_entropy_with_logits(line[0] * logits + line[1], right)).backward()
+        return value
+
+    optimizer.step(loss)
+    slope, offset = line.detach().split(1)
+    return torch.cat([weights, torch.eye(1, weights.shape[1])]), torch.cat([slope * readout, offset])
 
 
 def write_network(weights: Tensor, readout: Tensor, path: Path) -> None:
@@ -82,7 +104,7 @@ def report(chance: Tensor, right: Tensor) -> None:
 
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--pairs", type=int, default=546)
+    parser.add_argument("--pairs", type=int, default=1000)
     parser.add_argument("--steps", type=int, default=4000)
     parser.add_argument("--cache", type=Path, help="a folder that keeps the pairs and their flows")
     parser.add_argument("--output", type=Path, default=NETWORK)
@@ -93,9 +115,11 @@ def main(arguments: list[str] | None = None) -> None:
     for index in trange(options.pairs, disable=None):
         pair = load_example(index, options.cache)
         samples += map(sample_pixels, [pair] if index % DECOYS else [pair, decoy(pair, index)])
-    inputs, right = map(torch.stack, zip(*samples, strict=True))
+    inputs, errors = map(torch.stack, zip(*samples, strict=True))
     held_out = torch.arange(len(samples)) % HELD_OUT == 0
-    weights, readout = fit(inputs[~held_out].flatten(0, 1), right[~held_out].flatten(), options.steps)
+    known, right = inputs[~held_out].flatten(0, 1), (errors <= RIGHT).float()
+    weights, readout = fit(known, errors[~held_out].flatten(), options.steps)
+    weights, readout = calibrated(weights, readout, known, right[~held_out].flatten())
     write_network(weights, readout, options.output)
     print(f"On the {held_out.sum()} pairs that were held out:")
     report(((inputs[held_out] @ weights.T).relu() @ readout).sigmoid(), right[held_out])

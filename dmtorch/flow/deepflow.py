@@ -18,12 +18,13 @@ from dmtorch._internal.presets import Preset
 from dmtorch._internal.ranges import InputRange, agreed_range, declared_range, range_option
 from dmtorch._internal.runs import Cost, Runs
 from dmtorch._internal.transforms import is_tracked, transformable, untracked
-from dmtorch.flow.additions.cross_check import turned
+from dmtorch.flow.additions.cross_check import is_guided, turned
 from dmtorch.flow.additions.fit import fit_cost, fitted
 from dmtorch.flow.additions.initial import check_init, if_clearly_better
 from dmtorch.flow.additions.interpolation import EdgeAwareInterpolation
-from dmtorch.flow.additions.previous import Judged, check_previous, corrected, judged
+from dmtorch.flow.additions.previous import check_previous, corrected
 from dmtorch.flow.additions.wide_views import straightened_flow
+from dmtorch.flow.directions import BothWays, Judged
 from dmtorch.flow.guidance import Guidance
 from dmtorch.flow.opencv import from_opencv, to_opencv
 from dmtorch.flow.pair import check_same_size, measured
@@ -195,12 +196,11 @@ class DeepFlow(Configurable):
         Raises:
             MemoryError: before any work, if one pair cannot fit.
         """
-        first, second, in_runs = self._prepare((image0, image1), (mask0, mask1), matches, init, previous is not None)
-        if previous is None:
-            return in_runs(self._flow, first, second, matches, init)
-        behind = self._flow_back_to(previous, first)
-        flows = in_runs(self._both_flows, first, second, matches, init)
-        return corrected(judged(first, second, *flows, self.backend), behind)
+        if previous is not None:
+            flows = both_ways(self, (image0, image1), (mask0, mask1), matches, init)
+            return corrected(flows.judged(), flow_back_to(self, previous, flows.first))
+        first, second, in_runs = self._prepare((image0, image1), (mask0, mask1), matches, init)
+        return in_runs(self._flow, first, second, matches, init)
 
     @transformable
     def bidirectional(
@@ -214,20 +214,14 @@ class DeepFlow(Configurable):
     ) -> tuple[Tensor, Tensor]:
         """The flows (B, 2, H, W) from `image0` to `image1` and back.
 
-        The arguments are those of `forward`, and `previous` helps only the first flow.
+        The arguments are those of `forward`, and `previous` helps only the first flow. With a guided search and
+        `repair`, but no `cross_check` or `rematch`, as in `fast`, the flow back starts from the same matches. It is
+        then about as good as the flow of the swapped images, but not equal to it.
         """
-        first, second, in_runs = self._prepare((image0, image1), (mask0, mask1), both=True)
-        behind = None if previous is None else self._flow_back_to(previous, first)
-        flow, back = in_runs(self._both_flows, first, second)
-        return flow if behind is None else corrected(judged(first, second, flow, back, self.backend), behind), back
-
-    @torch.no_grad()
-    def _flow_back_to(self, previous: Image, first: DescribedFrame) -> Judged:
-        check_previous(previous, first.image)
-        pair = previous, DescribedFrame(first.image, first.mask)  # Its scale may depend on the pair.
-        before, now, in_runs = self._prepare(pair, (None, None), both=True)
-        flow, back = in_runs(self._both_flows, before, now)
-        return judged(now, before, back, flow, self.backend)
+        flows = both_ways(self, (image0, image1), (mask0, mask1))
+        if previous is not None:
+            return corrected(flows.judged(), flow_back_to(self, previous, flows.first)), flows.backward
+        return flows.forward, flows.backward
 
     def _flow(
         self, first: DescribedFrame, second: DescribedFrame, matches: Matches | None, init: Tensor | None
@@ -239,13 +233,17 @@ class DeepFlow(Configurable):
         return self._guided_flow(first, second, matches, matcher, init=init)
 
     def _both_flows(
-        self, first: DescribedFrame, second: DescribedFrame, matches: Matches | None = None, init: Tensor | None = None
+        self, first: DescribedFrame, second: DescribedFrame, matches: Matches | None, init: Tensor | None
     ) -> tuple[Tensor, Tensor]:
         matcher = self._matcher_for(first) if matches is None else None
-        back = None if matches is None else turned(matches)
         if matcher is not None:
             first, second = described_for(matcher, first, second)
-            matches, back = call_matcher(matcher, first, second), call_matcher(matcher, second, first)
+            matches = call_matcher(matcher, first, second)
+        # `repair` searches wherever the turned matches explain the images badly, and so can contradict them.
+        if matcher is None or (self.repair and not self.cross_check and not self.rematch and is_guided(matcher)):
+            back = None if matches is None else turned(matches)
+        else:
+            back = call_matcher(matcher, second, first)
         flow = self._guided_flow(first, second, matches, matcher, back, init)
         return flow, self._guided_flow(second, first, back, matcher, matches)
 
@@ -260,8 +258,8 @@ class DeepFlow(Configurable):
     ) -> Tensor:
         backend = resolve_backend(self.backend, first.image.device)
         if self.straighten and matches is not None and matches.angles is not None and matches.valid.numel():
-            both_ways = self.cross_check is not None
-            return straightened_flow(backend, self._guided_flow, first, second, matches, matcher, init, both_ways)
+            is_checked = self.cross_check is not None
+            return straightened_flow(backend, self._guided_flow, first, second, matches, matcher, init, is_checked)
         if self.adaptive:
             first = measured(backend, first, second)
         guide = None
@@ -344,6 +342,7 @@ class DeepFlow(Configurable):
         masks: Sequence[Tensor | None],
         matches: Matches | None = None,
         init: Tensor | None = None,
+        *,
         both: bool = False,
     ) -> tuple[DescribedFrame, DescribedFrame, Runs]:
         cost = partial(self._checked_cost, given=matches, init=init, both=both)
@@ -416,3 +415,22 @@ class DeepFlow(Configurable):
             parts["guidance"] = Guidance()
             parts["guidance"].__setstate__(stored)
         super().__setstate__(state | {"_modules": dict.fromkeys(state["_modules"]) | parts})
+
+
+def both_ways(
+    model: DeepFlow,
+    images: Sequence[Image],
+    masks: Sequence[Tensor | None] = (None, None),
+    matches: Matches | None = None,
+    init: Tensor | None = None,
+) -> BothWays:
+    """The flows of `model.bidirectional`, with what it takes to judge them. The arguments are those of `forward`."""
+    first, second, in_runs = model._prepare(images, masks, matches, init, both=True)
+    return BothWays(first, second, *in_runs(model._both_flows, first, second, matches, init), model.backend)
+
+
+@torch.no_grad()
+def flow_back_to(model: DeepFlow, previous: Image, first: DescribedFrame) -> Judged:
+    """The flow from the prepared frame `first` to the one before, for which it is prepared again."""
+    check_previous(previous, first.image)
+    return both_ways(model, (previous, DescribedFrame(first.image, first.mask))).reversed().judged()

@@ -18,7 +18,8 @@ from tqdm.contrib.logging import logging_redirect_tqdm
 from dmtorch._internal.checks import whole
 from dmtorch._internal.errors import USER_ERRORS, one_line
 from dmtorch._internal.options import options_of
-from dmtorch.flow import confidence, occlusion_mask
+from dmtorch.flow import occlusion_mask
+from dmtorch.flow.deepflow import both_ways
 from dmtorch.io import read_flow, write_flow, write_image, write_matches
 from dmtorch.io.frames import Frame
 from dmtorch.io.images import WRITABLE
@@ -149,8 +150,12 @@ def _compute(
     if outputs.extras.keys() <= {"viz"}:
         main = model(*frames) if stored is None else stored
         return {"main": main} | ({"resemblance": resemblance(model, image0, image1, main)} if is_flow else {})
-    both = model.bidirectional(*frames) if is_flow else (model(*frames), model(*frames[::-1]))
-    both = both if stored is None else (stored, both[1])
+    if is_flow:
+        flows = both_ways(model, frames)
+        flows = flows if stored is None else flows._replace(forward=stored)
+        both = flows.forward, flows.backward
+    else:
+        both = model(*frames) if stored is None else stored, model(*frames[::-1])
     extras = {
         "backward": lambda: both[1],
         "occlusion": lambda: occlusion_mask(*both),
@@ -159,8 +164,8 @@ def _compute(
     }
     computed = {"main": both[0]} | {kind: make() for kind, make in extras.items() if kind in outputs.extras}
     if is_flow:
-        computed["confidence"] = confidence(image0, image1, *both, backend=model.backend)
-        computed["cut"] = is_cut(image0, image1, both[0], computed["confidence"])
+        computed["confidence"] = flows.judged().chance
+        computed["cut"] = is_cut(flows.first.pixels, flows.second.pixels, both[0], computed["confidence"])
     return computed
 
 

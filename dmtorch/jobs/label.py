@@ -6,6 +6,7 @@ import zlib
 from collections import Counter, deque
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from functools import partial
 from itertools import groupby
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -21,9 +22,9 @@ from dmtorch._internal import revision
 from dmtorch._internal.checks import MAX_PIXELS, whole
 from dmtorch._internal.errors import USER_ERRORS, one_line
 from dmtorch._internal.options import options_of
-from dmtorch._internal.ranges import declared_range
 from dmtorch.flow import DeepFlow
-from dmtorch.flow.additions.previous import Judged
+from dmtorch.flow.deepflow import both_ways
+from dmtorch.flow.directions import Judged
 from dmtorch.io.corpus import Corpus, Row, short_hash
 from dmtorch.io.discovery import find_sources
 from dmtorch.io.frames import Frame, Label
@@ -35,7 +36,7 @@ from dmtorch.jobs.ranks import sharing
 from dmtorch.jobs.recent import RecentFrames
 from dmtorch.jobs.recipe import Recipe
 from dmtorch.jobs.setup import Setup
-from dmtorch.training.labels import Labels, label_pairs, second_opinion
+from dmtorch.training.labels import Labels, labels_of
 
 _log = logging.getLogger("dmtorch")
 # A pair stands still if its median motion is below `_DRIFT` pixels, and next to none of it moves by `_MOVING`.
@@ -100,8 +101,8 @@ def label(
         progress = tqdm(total=plan.weight or 1, bar_format=_BAR, position=own.rank, smoothing=0, disable=None)
         parts = plan.parts(lambda source: open_source(source.files, step, setup.input_range), every)
         pairs = (pair for part in parts for pair in _read(part, resize, step, pool))
-        labelled = in_batches(pairs, _Labeller(model, step, every), setup.device, setup.batch_size)
-        labelled = _helped_by_earlier(labelled)
+        compute = partial(_label, model, RecentFrames(model, step), step % every == 0 and step <= _LONGEST_CHAINED)
+        labelled = _helped_by_earlier(in_batches(pairs, compute, setup.device, setup.batch_size))
         try:
             with progress, logging_redirect_tqdm([_log]):
                 for _, group in groupby(_encoded(labelled, pool, 2 * encoders), lambda done: done[0].part.record.name):
@@ -152,17 +153,10 @@ def _capped(image: Tensor, side: int | None) -> Tensor:
     return F.interpolate(image, size, mode="bilinear", antialias=True).contiguous()
 
 
-class _Labeller:
-    """`label_pairs`, for which the model and the second opinion each describe a frame once."""
-
-    def __init__(self, model: DeepFlow, step: int, every: int) -> None:
-        self._model, self._is_chained = model, step % every == 0 and step <= _LONGEST_CHAINED
-        self._own, self._other = (RecentFrames(m, step) for m in (model, second_opinion(model.backend)))
-
-    def __call__(self, *images: Tensor) -> Labels:
-        frames = [self._own.describe(image) for image in images]
-        others = None if declared_range(self._model) else [self._other.describe(image) for image in images]
-        return label_pairs(self._model, frames, opinion_frames=others, with_back=self._is_chained)
+def _label(model: DeepFlow, recent: RecentFrames, is_chained: bool, *images: Tensor) -> tuple[Labels, Judged | None]:
+    """The labels of a batch of pairs, and their flows back if later pairs start where these end."""
+    flows = both_ways(model, [recent.describe(image) for image in images])
+    return labels_of(flows), flows.reversed().judged() if is_chained else None
 
 
 def _helped_by_earlier(labelled: Iterable[tuple[_Pair, Any]]) -> Iterator[tuple[_Pair, Any]]:
@@ -171,14 +165,14 @@ def _helped_by_earlier(labelled: Iterable[tuple[_Pair, Any]]) -> Iterator[tuple[
     Nothing is carried from one part to the next, which another process or a later run may compute.
     """
     backs: dict[Label, Judged] = {}
-    for pair, labels in labelled:
+    for pair, result in labelled:
+        labels, back = result if isinstance(result, tuple) else (result, None)
         if pair.frame is None:
             backs.clear()
-        elif pair.end is not None and isinstance(labels, Labels) and labels.back is not None:
-            start, backs[pair.end] = pair.frame.label, labels.back
-            if start in backs:
+        elif pair.end is not None and back is not None:
+            if (start := pair.frame.label) in backs:
                 labels = labels._replace(flow=labels.flow_after(backs[start]))
-            backs = {end: back for end, back in backs.items() if end.pair > start.pair}
+            backs = {end: flow for end, flow in backs.items() if end.pair > start.pair} | {pair.end: back}
         yield pair, labels
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from torch import Tensor
 
 from dmtorch._internal import limits
-from dmtorch.flow import confidence
+from dmtorch.flow.deepflow import both_ways
 from dmtorch.io import flow as flow_files
 from dmtorch.io.images import WRITABLE
 from dmtorch.io.matches import format_matches, parse_matches, read_matches, write_matches
@@ -48,14 +48,16 @@ def flow(
     setup.check_outputs([*images, matches_file], (output, FLOW), *pictures)
     model = setup.flow(matches=matching and matches_file is None)
     image0, image1 = setup.read(images)
-    result = model(image0, image1, None if matches_file is None else load_matches(matches_file, image0))
+    matches = None if matches_file is None else load_matches(matches_file, image0)
+    flows = both_ways(model, (image0, image1), matches=matches) if confidence_file or confidence_picture else None
+    result = model(image0, image1, matches) if flows is None else flows.forward
     flow_files.write_flow(output, result)
     if picture:
         write_picture(picture, draw_flow(result, scale))
-    if confidence_file or confidence_picture:
-        # Reversing the given matches would repeat their mistakes, so the flow back finds its own.
-        backward = (model if matches_file is None else setup.flow())(image1, image0)
-        chance = confidence(image0, image1, result, backward, backend=model.backend)
+    if flows is not None:
+        if matches is not None:  # They may not have had a reciprocal check, so the flow back finds its own.
+            flows = flows._replace(backward=setup.flow()(image1, image0))
+        chance = flows.judged().chance
         if confidence_file:
             write_picture(confidence_file, chance, CONFIDENCE)
         if confidence_picture:

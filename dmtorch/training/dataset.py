@@ -13,7 +13,7 @@ from dmtorch._internal.files import FilePath
 from dmtorch._internal.options import digest
 from dmtorch._internal.ranges import InputRange, agreed_range, declared_range, to_unit_range, widened
 from dmtorch.flow import DeepFlow
-from dmtorch.flow.reliability import NETWORK_DIGEST, THRESHOLD, change_of_view
+from dmtorch.flow.reliability import NETWORK_DIGEST
 from dmtorch.matching import DeepMatching, Matches
 from dmtorch.matching.calling import call_matcher
 from dmtorch.matching.frames import DescribedFrame
@@ -24,7 +24,7 @@ from dmtorch.training.batch_labels import BatchLabels
 from dmtorch.training.cache import cached
 from dmtorch.training.depth import in_found_range
 from dmtorch.training.inputs import initial_flow, match_channels, usable_pixels
-from dmtorch.training.labels import confirmed, pseudo_labels
+from dmtorch.training.labels import LABEL_THRESHOLD, confirmed, pseudo_labels
 from dmtorch.training.modes import evaluating
 from dmtorch.training.repeats import RepeatWatch
 from dmtorch.training.samples import Item, read_sample
@@ -91,7 +91,7 @@ class GuidedDataset(Dataset[dict[str, Tensor]]):
         matcher: nn.Module | None = None,
         labeler: DeepFlow | None = None,
         labels: FilePath | None = None,
-        threshold: float = THRESHOLD,
+        threshold: float = LABEL_THRESHOLD,
         stride: int = 8,
         cache: FilePath | None = None,
         transform: Transform | None = None,
@@ -126,9 +126,7 @@ class GuidedDataset(Dataset[dict[str, Tensor]]):
         if self.labeler is not None:
             item |= self._labels(self.labeler, pair)
         elif self._batch_labels is not None:
-            flow, chance = self._batch_labels.read(index)
-            wide = bool(change_of_view(flow).any())
-            flow, valid, *_ = confirmed(pair.scaled, pair.masks, flow, chance, self.threshold, wide=wide)
+            flow, valid, *_ = confirmed(pair.scaled, pair.masks, *self._batch_labels.read(index), self.threshold)
             item |= {"pseudo_flow": flow[0], "pseudo_valid": valid[0]}
 
         first = MaskedImage(pair.scaled[0], pair.masks[0])

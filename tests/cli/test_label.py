@@ -329,14 +329,14 @@ def test_a_run_may_stop_before_any_of_its_renames(unbroken, run, monkeypatch):
 
 
 def test_an_error_that_may_pass_postpones_only_its_part(unbroken, run, monkeypatch):
-    calls, compute = iter(range(100)), label.label_pairs
+    calls, compute = iter(range(100)), label.labels_of
 
     def failing(*arguments, **options):
         if next(calls) == 5:
             raise MemoryError("no memory")
         return compute(*arguments, **options)
 
-    monkeypatch.setattr(label, "label_pairs", failing)
+    monkeypatch.setattr(label, "labels_of", failing)
     status, _, err = run(*LABEL)
     assert (status, "videos/1.mkv: no memory" in err, len(places())) == (1, True, 8)
     assert (run(*LABEL)[0], contents()) == (0, unbroken)

@@ -149,5 +149,5 @@ def test_the_script_fits_the_network_that_the_package_runs(root, tmp_path, monke
     network = {key: torch.tensor(values) for key, values in json.loads((tmp_path / "n").read_text()).items()}
     monkeypatch.setattr(reliability, "_network", lambda device: (network["weights"], network["readout"]))
     scene, cut = (script["load_example"](index, tmp_path) for index in (1, 2))
-    assert abs(confidence(*scene[:4]).mean() - scene.right.float().mean()) < 0.05
+    assert abs(confidence(*scene[:4]).mean() - (scene.error <= 3).float().mean()) < 0.05
     assert confidence(*cut[:4]).mean() < 0.05

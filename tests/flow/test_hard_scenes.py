@@ -110,14 +110,20 @@ def test_advice_for_small_objects(texture, shifted):
     assert advised < 3 < plain
 
 
-def test_a_second_opinion_withdraws_labels(shifted, monkeypatch):
-    model, images = DeepFlow.from_preset("fast"), shifted(*SIZE, 8, -3)
-    assert pseudo_labels(model, *images)[1][0, 0][INNER].all()
-    forward = DeepFlow.forward
-    monkeypatch.setattr(DeepFlow, "forward", lambda *given, **named: forward(*given, **named) + 1e4 * (X > 100))
-    confirmed = pseudo_labels(model, *images)[1][0, 0]
-    assert confirmed[INNER & (X < 90)].all()
-    assert not confirmed[X > 100].any()
+def test_the_flow_back_starts_from_the_same_matches_but_can_contradict_them(texture, shifted):
+    """The matches miss a ball, so only a search of the second direction's own can find it."""
+    model, images, calls = DeepFlow.from_preset("fast"), ball(texture, shifted, 11, (52, -20)), []
+    ground = model.matcher(*ball(texture, shifted, 0, (52, -20)))
+    model.matcher.register_forward_hook(lambda *_: calls.append(1) or ground)
+    back = model.bidirectional(*images)[1][0, :, torch.hypot(X - 122, Y - 60) < 9]
+    assert (back.median(1).values.round().tolist(), calls) == ([-52, 20], [1])
+
+
+def test_a_small_thing_that_moves_far_gets_labels(texture, shifted):
+    flow, valid = pseudo_labels(DeepFlow.from_preset("fast"), *ball(texture, shifted, 16, (30, -12)))
+    inside = torch.hypot(X - 70, Y - 80) < 16
+    assert valid[0, 0, inside].float().mean() > 0.5
+    assert (flow[0, :, inside & valid[0, 0]].T - torch.tensor([30, -12])).norm(dim=1).max() < 3
 
 
 @pytest.mark.parametrize("preset", ["fast", "accurate", "default"])

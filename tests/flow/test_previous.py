@@ -4,7 +4,8 @@ import pytest
 import torch
 
 from dmtorch import DeepFlow
-from dmtorch.flow.additions.previous import Judged, corrected
+from dmtorch.flow.additions.previous import corrected
+from dmtorch.flow.directions import Judged
 from dmtorch.training import pseudo_labels
 
 FAST = DeepFlow.from_preset("fast")

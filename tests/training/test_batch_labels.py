@@ -59,15 +59,15 @@ def test_a_folder_without_confidence_is_refused_until_it_has_one(folder, tmp_pat
     assert motion(GuidedDataset(pairs, labels=bare, matches=False)[0]) == -2
 
 
-def test_they_have_had_the_second_opinion_and_a_cut_has_none(tmp_path):
+def test_they_are_those_of_pseudo_labels_and_a_cut_has_none(tmp_path):
     scenes, model = random_scenes(2, (96, 128), motion=24, realistic=True, seed=1), DeepFlow.from_preset("fast")
     for number, image in enumerate([scenes.image0[:1], scenes.image1[:1], scenes.image0[1:]]):
         write_image(tmp_path / f"{number}.png", image)
     assert not main(["batch", str(tmp_path), "-o", str(tmp_path / "out"), "--preset", "fast", "--confidence"])
     stored, cut = GuidedDataset(FramePairs(tmp_path), labels=tmp_path / "out", matches=False)
     images = stored["image0"][None], stored["image1"][None]
-    fresh, unopposed = pseudo_labels(model, *images)[1], confidence(*images, *model.bidirectional(*images)) > 0.85
-    assert (stored["pseudo_valid"] != fresh).float().mean() < 0.005 < (unopposed != fresh).float().mean() / 4
+    fresh, lenient = pseudo_labels(model, *images)[1], confidence(*images, *model.bidirectional(*images)) > 0.85
+    assert (stored["pseudo_valid"] != fresh).float().mean() < 0.005 < (lenient != fresh).float().mean() / 4
     assert not cut["pseudo_valid"].any()
     assert not pseudo_labels(model, cut["image0"][None], cut["image1"][None], threshold=0.01)[1].any()
 

@@ -46,7 +46,7 @@ def test_cached_labels_have_passed_the_check_that_was_asked_for(shifted, tmp_pat
 
     assert torch.equal(valid(), pseudo_labels(labeler, *images)[1][0])
     assert 0 == valid(threshold=1).sum() < valid().sum() < valid(threshold=0.1).sum()
-    assert calls.count(1) == 1  # The second opinion matches at another resolution.
+    assert calls.count(1) == 1
     assert len(list(tmp_path.rglob("*.npz"))) == 4
     with pytest.raises(ValueError, match="threshold must be at least 0 and at most 1"):
         valid(threshold=85)

@@ -1,4 +1,4 @@
-"""Checks matches against those of the opposite direction."""
+"""The matches of the opposite direction: turned round from the first, or searched for to check them."""
 
 import math
 from dataclasses import replace
@@ -12,6 +12,7 @@ from dmtorch.matching.calling import call_matcher
 from dmtorch.matching.frames import DescribedFrame
 from dmtorch.matching.matcher import DeepMatching, is_rough_quicker
 from dmtorch.matching.matches import Matches
+from dmtorch.matching.options import is_invariant
 from dmtorch.matching.strides import patch_side
 from dmtorch.ops.fitting.match_filters.definition import cross_check
 
@@ -39,8 +40,13 @@ def cross_checked(
     return confirmed_by(backend, matches, reverse, first.size, cell, tolerance, margin)
 
 
+def is_guided(matcher: nn.Module) -> bool:
+    """Whether `matcher` is a DeepMatching that has been asked for a quick search, in place of the paper's."""
+    return isinstance(matcher, DeepMatching) and matcher.search == "guided" and not is_invariant(matcher)
+
+
 def turned(matches: Matches) -> Matches:
-    """The same `matches`, from image1 to image0."""
+    """The same `matches`, from image1 to image0. After a reciprocal check, a search would find much the same."""
     scales, angles = matches.scales, matches.angles
     undone = (None, None) if scales is None or angles is None else (1 / scales, -angles)
     return Matches(matches.keypoints1, matches.keypoints0, matches.scores, matches.valid, *undone)

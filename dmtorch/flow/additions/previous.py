@@ -6,14 +6,14 @@ ProFlow (Maurer and Bruhn, 2018), with a weighted regression in place of its net
 """
 
 import math
-from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from dmtorch._internal.checks import check_image
-from dmtorch.flow.reliability import THRESHOLD, confidence
+from dmtorch.flow.directions import Judged
+from dmtorch.flow.reliability import THRESHOLD
 from dmtorch.matching.frames import DescribedFrame, Image
 from dmtorch.ops.backends.registry import no_autocast
 
@@ -25,19 +25,6 @@ _RIDGE = 0.03
 _CAUTION = 10.0  # The odds against a prediction that is as confident as the flow, per pixel that its fit misses by.
 _LEAST_SHARE = 0.1  # Of the pixels must be confirmed in both flows. With fewer, as after a cut, nothing is predicted.
 _CHUNK = 1 << 18  # Weights that a CPU computes at a time, so that they stay in its cache.
-
-
-class Judged(NamedTuple):
-    """A `flow` (B, 2, H, W) and its confidence `chance` (B, 1, H, W)."""
-
-    flow: Tensor
-    chance: Tensor
-
-
-def judged(first: DescribedFrame, second: DescribedFrame, forward: Tensor, backward: Tensor, backend: str) -> Judged:
-    """The flow `forward` between two frames that are uint8 or in [0, 1], with its confidence."""
-    masks = {"mask0": first.mask, "mask1": second.mask}
-    return Judged(forward, confidence(first.pixels, second.pixels, forward, backward, **masks, backend=backend))
 
 
 def check_previous(previous: Image, image0: Tensor) -> None:

@@ -4,7 +4,7 @@ One homography brings image1 roughly upright and to the scale of image0. What is
 flow. If much of the rest is still far from upright, as a second wall is, that gets a flow of its own.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -18,10 +18,9 @@ from dmtorch.flow.additions.rivals import where_far_better
 from dmtorch.flow.pair import flow_dtype
 from dmtorch.matching.calling import call_matcher
 from dmtorch.matching.frames import DescribedFrame, Pair, prepared
-from dmtorch.matching.masks import fill_masked
 from dmtorch.matching.matcher import DeepMatching
 from dmtorch.matching.matches import Matches, without_masked
-from dmtorch.ops.backends.registry import no_autocast, resolve_backend
+from dmtorch.ops.backends.registry import no_autocast
 from dmtorch.ops.image.sample_at.definition import sample_at
 from dmtorch.ops.image.sampling import landing
 
@@ -86,20 +85,6 @@ def _solved_upright(
     else:
         matcher = None
     return _followed_by(guided_flow(first, second, matches, matcher, reverse, init), view)
-
-
-def upright_flow(
-    model: nn.Module, images: Sequence[Tensor], masks: Sequence[Tensor | None], matches: Matches
-) -> Tensor:
-    """The flow of a `model` that is not invariant, between two `images` that their `matches` have brought upright."""
-    backend = resolve_backend(str(model.backend), images[0].device)
-    first, second = (
-        prepared(fill_masked(image, mask, backend), mask) for image, mask in zip(images, masks, strict=True)
-    )
-    with no_autocast(first.image.device):
-        view = leading_homography(matches, first.size)
-        frames = _straightened(backend, view, first, second)
-    return _followed_by(model(*frames), view)
 
 
 def _straightened(backend: str, view: Homography, first: DescribedFrame, second: DescribedFrame) -> Pair:
