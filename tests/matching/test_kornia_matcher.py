@@ -33,6 +33,35 @@ def test_batches_and_kornias_masks(shifted):
     assert rightmost[1] < 32 < rightmost[0]
 
 
+def test_the_confidence_is_the_chance_that_a_match_is_right(motorcycle):
+    image0, image1, flow, known = motorcycle
+    found = KorniaMatcher()({"image0": image0[..., 100:400, :500], "image1": image1[..., 100:400, :500]})
+    x, y = found["keypoints0"].round().long().T
+    misses = (found["keypoints1"] - found["keypoints0"] - flow[0, :, y + 100, x].T).norm(dim=1)
+    chance, right = (values[known[0, 0, y + 100, x]] for values in (found["confidence"], (misses < 3).float()))
+    assert abs(chance.mean() - right.mean()) < 0.05
+    assert right[chance < 0.3].mean() < 0.4 and right[chance > 0.9].mean() > 0.9
+    assert (chance > 0.5).sum() > 0.9 * right.sum()
+
+
+def test_unrelated_pictures_and_blank_ones_have_no_confident_match(motorcycle):
+    picture = motorcycle[0]
+    for other in picture[..., 250:450, 400:700], torch.full_like(picture[..., :99, :150], 128):
+        confidence = KorniaMatcher()({"image0": picture[..., :240, :320], "image1": other})["confidence"]
+        assert len(confidence) > 10 and confidence.max() < 0.5
+
+
+def test_the_confidence_follows_the_range_the_masks_and_a_broadcast_image(shifted):
+    image0, image1 = shifted(64, 80, 6, -4)
+    mask = torch.ones(1, 64, 80, dtype=torch.bool)
+    mask[:, :20, :20] = False
+    expected = KorniaMatcher()({"image0": image0, "image1": image1, "mask0": mask})["confidence"]
+    scaled = {"image0": (256 * image0).where(mask, torch.nan), "image1": 256 * image1.repeat(2, 1, 1, 1), "mask0": mask}
+    found = KorniaMatcher(DeepMatching(refine=True, input_range=(0, 256)))(scaled)["confidence"]
+    torch.testing.assert_close(found, expected.repeat(2), atol=1e-3, rtol=0)
+    assert expected.median() > 0.9
+
+
 def test_mistakes():
     image = torch.zeros(1, 1, 8, 8)
     with pytest.raises(TypeError, match="data must be a dictionary"):
