@@ -35,7 +35,7 @@ class Checkout:
     def measure(self, method: str, images: Path, threads: int) -> tuple[float, float]:
         """The seconds of a call on two stored `images`, right after another one, and the process's peak GB so far.
 
-        `method` is "matching", "DIS", a preset of the flow, or "training" and a preset.
+        `method` is "matching", "DIS", a preset of the flow, or "training" or "graphed" and a preset.
         """
         assert self.process.stdin and self.process.stdout
         print(json.dumps([method, str(images), threads]), file=self.process.stdin, flush=True)
@@ -54,6 +54,7 @@ def environment_of(folder: Path) -> dict[str, str]:
 @cache
 def _call_of(method: str, images: str) -> Callable[[], object]:
     from dmtorch import DeepFlow, DeepMatching
+    from dmtorch.training import graphed
 
     pair: list[Tensor] = torch.load(images)
     if method == "DIS":
@@ -62,7 +63,8 @@ def _call_of(method: str, images: str) -> Callable[[], object]:
         dis = cv2.DISOpticalFlow_create(cv2.DISOPTICAL_FLOW_PRESET_MEDIUM)
         grey = [cv2.cvtColor(image[0].permute(1, 2, 0).contiguous().numpy(), cv2.COLOR_RGB2GRAY) for image in pair]
         return lambda: dis.calc(*grey, None)
-    model = DeepMatching() if method == "matching" else DeepFlow.from_preset(method.removeprefix("training "))
+    model = DeepMatching() if method == "matching" else DeepFlow.from_preset(method.split()[-1])
+    model = graphed(model) if method.startswith("graphed ") else model
     if method.startswith("training "):
         leaves = [(image / 255).requires_grad_() for image in pair]
         return lambda: torch.autograd.grad(model(*leaves).square().mean(), leaves)

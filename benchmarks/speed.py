@@ -50,7 +50,8 @@ def compare(title: str, clocks: Mapping[str, Callable[[], float]], rounds: int) 
 
 
 def calls(session: Session) -> None:
-    for method, rounds in (("matching", 12), ("realtime", 60), ("fast", 40), ("accurate", 12), ("default", 8)):
+    turns = {"matching": 12, "realtime": 60, "graphed realtime": 60, "fast": 40, "accurate": 12, "default": 8}
+    for method, rounds in turns.items():
         compare(method, session.clocks(method, session.pair), rounds)
 
 

@@ -232,7 +232,9 @@ def check_values(
         raise_for_earlier_calls()
     waits = image0.is_cpu or not (image0.is_meta or listeners.in_graph or module in _checked_on_device)
     for name, image in images.items() if waits else ():
-        rule.check(name, *(float(bound) for bound in image.aminmax()))
+        low, high = image.aminmax()
+        if not rule.is_kept(low, high):  # A mere test, which `graphed` can repeat on the CPU.
+            rule.check(name, float(low), float(high))
     if not image0.is_cpu:
         _checked_on_device.add(module)
         if images:  # Also in a first call, which compiles the kernel for those that a graph captures.

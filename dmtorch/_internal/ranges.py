@@ -167,7 +167,7 @@ def _any_dim(images: list[Tensor], masks: Sequence[Tensor | None]) -> bool:
     first = as_float(glance(images[0].detach()))
     # Most images show at once that they are not: more samples differ from their mirror image than outliers explain.
     differing = ((first - first.flip(3)).abs() > _DIM).sum((1, 2, 3)) * _OUTLIERS
-    if masks[0] is None and images[0].shape == images[1].shape and int(differing.min()) > 8 * first[0].numel():
+    if masks[0] is None and images[0].shape == images[1].shape and differing.min() > 8 * first[0].numel():
         return False
     samples = [first, as_float(glance(images[1].detach()))]
     low, high = robust_range(samples, [None if mask is None else glance(mask) for mask in masks])

@@ -29,10 +29,14 @@ class Rule(NamedTuple):
         if low < self.limits[0] or high > self.limits[1]:
             raise ValueError(f"{name} must lie in {self.expected}, got values from {low:g} to {high:g}; {_ADVICE}")
 
+    def is_kept(self, low: Tensor, high: Tensor) -> Tensor:
+        """Whether extremes pass the `check`."""
+        largest = torch.finfo(low.dtype).max
+        return (low >= max(self.limits[0], -largest)) & (high <= min(self.limits[1], largest))
+
     def require(self, name: str, image: Tensor) -> None:
         """`check`, as a step of a graph. On CUDA, its failure ends the process's use of the device."""
-        largest = torch.finfo(image.dtype).max
-        kept = (image.amin() >= max(self.limits[0], -largest)) & (image.amax() <= min(self.limits[1], largest))
+        kept = self.is_kept(image.amin(), image.amax())
         assert_in_graph(kept, f"{name} is out of range: it must be finite and lie in {self.expected}; {_ADVICE}")
 
 

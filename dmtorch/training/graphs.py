@@ -1,4 +1,4 @@
-"""Replays a model's calls from CUDA graphs."""
+"""Replays a model's calls from CUDA graphs, or on the CPU from tapes."""
 
 import threading
 from collections import OrderedDict
@@ -20,15 +20,19 @@ from dmtorch._internal.transforms import is_tracked
 from dmtorch._internal.trees import layout_of, map_tensors, tensors_in
 from dmtorch.matching import DeepMatching
 from dmtorch.matching.options import is_invariant
+from dmtorch.training.tapes import Tapes
 
 
 def graphed(model: Callable[..., Any]) -> nn.Module:
     """A module with the results of `model`, which it replays from a CUDA graph, without Python's cost for each launch.
 
     It captures a graph for each shape of its arguments, on their device, and keeps the last eight. It captures again
-    when an option of a module changes. Later calls do not overwrite its results. It calls `model` itself on a CPU, if
-    a gradient is needed, inside another capture or `torch.compile`, and for invariant matching with `prune`, which
-    waits for the device.
+    when an option of a module changes. Later calls do not overwrite its results. It calls `model` itself if a gradient
+    is needed, inside another capture or `torch.compile`, and for invariant matching with `prune`, which waits for the
+    device.
+
+    On a CPU it likewise replays a list of kernels, from the third call of a shape on. That needs a call of up to 256 MB
+    to one of dmtorch's own modules or their methods, without weights or hooks. It calls any other `model` itself.
 
     Args:
         model: a `DeepFlow`, a `DeepMatching`, or any function of tensors that never waits for the device, such as
@@ -56,12 +60,15 @@ class Graphed(nn.Module):
         super().__init__()
         self.model, self._most, self._lock = model, most, threading.Lock()
         self._captures: OrderedDict[Hashable, _Capture] = OrderedDict()
+        self._tapes = Tapes(most)
         self._called: WeakKeyDictionary[nn.Module, None] = WeakKeyDictionary()  # However `model` reaches them.
 
     def forward(self, *arguments: Any, **named: Any) -> Any:
         tensors = tensors_in((arguments, named))
-        if torch.compiler.is_compiling() or not tensors or not tensors[0].is_cuda or is_tracked(*tensors):
+        if torch.compiler.is_compiling() or not tensors or is_tracked(*tensors):
             return self.model(*arguments, **named)
+        if not tensors[0].is_cuda:
+            return self._tapes.call(self.model, tensors, arguments, named)
         with self._lock, torch.cuda.device(tensors[0].device):
             if torch.cuda.is_current_stream_capturing():
                 return self.model(*arguments, **named)

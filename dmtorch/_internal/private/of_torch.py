@@ -38,8 +38,29 @@ _FAKE = _find("torch:_C._TorchDispatchModeKey.FAKE", None)
 _exclude = _find("torch:_C._SetExcludeDispatchKeyGuard", None)
 _AUTOGRAD = _find("torch:_C.DispatchKey.AutogradFunctionality", None)
 _VIEWS = _find("torch:_C.DispatchKey.ADInplaceOrView", None)
+_Mode: Any = _find("torch.utils._python_dispatch:TorchDispatchMode", object)
+_find("torch:_C.FunctionSchema.is_mutable", None)
+_has_global_hooks = _find("torch.nn.modules.module:_has_any_global_hook", lambda: True)
 _FORWARD_HOOKS, _BACKWARD_HOOKS = ("_forward_pre_hooks", "_forward_hooks"), ("_backward_pre_hooks", "_backward_hooks")
 MISSING += [f"torch.nn.Module.{name}" for name in _FORWARD_HOOKS + _BACKWARD_HOOKS if not hasattr(nn.Module(), name)]
+
+
+class DispatchMode(_Mode):
+    """Sees each of torch's operations. Unlike its base, it does not import the compiler, which takes seconds."""
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False
+
+
+def writes_in_place(operation: Any) -> bool:
+    """Whether one of torch's operations changes an argument."""
+    return bool(operation._schema.is_mutable)
+
+
+def has_global_hooks() -> bool:
+    """Whether a function is attached to all modules."""
+    return bool(_has_global_hooks())
 
 
 def is_observed() -> bool:

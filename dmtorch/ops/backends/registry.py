@@ -7,6 +7,7 @@ from functools import cache
 from importlib import import_module
 from importlib.util import find_spec
 from inspect import signature
+from operator import call as call_with
 from types import ModuleType
 from typing import Any
 
@@ -20,6 +21,8 @@ BACKENDS = ("auto", "torch", "numba", "triton")
 _KERNEL_MODULES = {"numba": "cpu", "triton": "cuda"}
 _HAS_TRITON = find_spec("triton") is not None
 _INTERPRETED = os.environ.get("TRITON_INTERPRET") == "1"
+_NUMBERS = frozenset({bool, int, float, type(None)})
+RUNNERS: dict[str, Callable[..., Any]] = {}  # Each operator by name, without torch's dispatcher.
 # What a kernel gets for each type of argument.
 _CONVERSIONS: dict[Any, Callable[[Any], Any]] = {
     Tensor: Tensor.contiguous,
@@ -78,22 +81,24 @@ def operator(
             return import_module(f"{package}.{_KERNEL_MODULES[backend]}{'_backward' * name.endswith('_backward')}")
 
         def run(backend: str, *arguments: Any) -> Any:
-            first = next(a for a in arguments if isinstance(a, Tensor))
-            arguments += defaults[len(arguments) :]
+            if len(arguments) > len(kinds):
+                raise TypeError(f"{name} takes {len(kinds)} arguments after the back end, got {len(arguments)}")
             # The Triton kernels are float32.
-            fused = backend in kernels and not (backend == "triton" and first.dtype == torch.float64)
+            fused = backend in kernels and not (backend == "triton" and _first(arguments).dtype == torch.float64)
             fused = fused and can_compile(backend)  # An exported program names the back end of another machine.
             function, tracking = getattr(module_of(backend), name) if fused else definition, torch.is_grad_enabled()
             set_grad_enabled(False)
             try:
-                converted = [kind(argument) for kind, argument in zip(kinds, arguments, strict=True)]
-                converted = list(map(_aligned, converted)) if backend == "triton" else converted
+                converted = map(call_with, kinds, arguments + defaults[len(arguments) :])
+                converted = map(_aligned, converted) if backend == "triton" else converted
                 if not is_any_autocast_enabled():
                     return function(*converted)
-                with no_autocast(first.device):
+                with no_autocast(_first(arguments).device):
                     return function(*converted)
             finally:
                 set_grad_enabled(tracking)
+
+        RUNNERS[name] = run
 
         # `torch.library.custom_op` would import torch._dynamo, which takes seconds.
         schema = "(str backend, " + torch.library.infer_schema(definition, mutates_args=())[1:]
@@ -103,14 +108,18 @@ def operator(
         registered = getattr(torch.ops.dmtorch, name).default
 
         def call(backend: str, *arguments: Any) -> Any:
-            if torch.compiler.is_compiling() or _is_watched(arguments):
+            if torch.compiler.is_compiling() or is_observed() or _is_watched(arguments):
                 return registered(backend, *arguments)
-            return run(backend, *arguments)
+            return run(backend, *arguments)  # Torch's dispatcher takes longer than many kernels.
 
         vars(call).update(registered=registered, kernels=tuple(kernels))
         return call
 
     return declare
+
+
+def _first(arguments: Sequence[Any]) -> Tensor:
+    return next(argument for argument in arguments if isinstance(argument, Tensor))
 
 
 def _aligned(argument: Any) -> Any:
@@ -123,18 +132,16 @@ def _aligned(argument: Any) -> Any:
 
 
 def _is_watched(arguments: Sequence[Any]) -> bool:
-    """Whether autograd, a tracer, a profiler or a tensor subclass has to see a call.
-
-    If none has, it is spared torch's dispatcher, which takes longer than many kernels.
-    """
+    """Whether autograd or a tensor subclass has to see a call."""
     tracking = torch.is_grad_enabled()
     for argument in arguments:
-        for part in argument if isinstance(argument, list) else (argument,):
-            if isinstance(part, Tensor) and (
-                type(part) is not Tensor or part.is_meta or (tracking and part.requires_grad)
-            ):
+        kind = type(argument)
+        if kind is Tensor:
+            if argument.is_meta or (tracking and argument.requires_grad):
                 return True
-    return is_observed()
+        elif kind not in _NUMBERS and (_is_watched(argument) if kind is list else isinstance(argument, Tensor)):
+            return True
+    return False
 
 
 def pull_back(function: Callable[..., Tensor], inputs: Sequence[Tensor], gradient: Tensor) -> tuple[Tensor, ...]:

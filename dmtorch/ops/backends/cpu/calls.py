@@ -6,7 +6,8 @@ than most kernels take. So one thread writes down all the calls, and the others 
 
 import ctypes
 import threading
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import cache
 from typing import Any, NamedTuple
 
 from llvmlite import ir
@@ -19,7 +20,7 @@ from dmtorch.ops.backends.cpu.vector import config, intrinsic
 _CODE, _FAILED, _ARGUMENTS, RECORD_WORDS = 0, 1, 2, 512
 _WORD = ir.IntType(64)
 _RUNNER = ir.FunctionType(ir.VoidType(), [_WORD.as_pointer()])
-_Runner = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+_runner_at = cache(ctypes.CFUNCTYPE(None, ctypes.c_void_p))
 
 
 class Call(NamedTuple):
@@ -32,25 +33,33 @@ class Call(NamedTuple):
     @property
     def code(self) -> int:
         """The address of the C function that takes this call's `address` and runs it."""
-        return int(self.record[_CODE])
-
-    @property
-    def runner(self) -> Any:
-        """That function, which releases the GIL."""
-        return _Runner(self.code)
+        return self.record.item(_CODE)
 
     def run(self) -> None:
-        """In this thread."""
-        self.runner(self.address)
+        """In this thread, without the GIL."""
+        _runner_at(self.record.item(_CODE))(self.address)
 
 
 class _Agenda(threading.local):
-    """While `calls` is a list, the kernels that this thread calls are added to it and do not run yet."""
+    """What becomes of the kernels that this thread calls.
+
+    Attributes:
+        calls: while it is a list, they are added to it and do not run yet.
+        tape: the `Tape` that writes them down, and lends their memory.
+    """
 
     calls: list[Call] | None = None
+    tape: Any = None
 
 
 agenda = _Agenda()
+
+
+def step(function: Callable[..., Any], *arguments: Any) -> None:
+    """Call a `function` that works in place on its arrays, and have a tape that is recording repeat it."""
+    function(*arguments)
+    if agenda.tape is not None:
+        agenda.tape.add(function, *arguments)
 
 
 def check(calls: Iterable[Call]) -> None:

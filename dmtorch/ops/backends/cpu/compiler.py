@@ -50,12 +50,15 @@ class Kernel:
         return Call(record, self.entry(record, arguments), arguments)
 
     def __call__(self, *arguments: Any) -> None:
-        call = self.prepare(*arguments)
-        if agenda.calls is None:
+        record = np.empty(RECORD_WORDS, np.int64)
+        call = tuple.__new__(Call, (record, self.entry(record, arguments), arguments))
+        if (calls := agenda.calls) is not None:
+            calls.append(call)
+        else:
             call.run()
             check([call])
-        else:
-            agenda.calls.append(call)
+            if agenda.tape is not None:
+                agenda.tape.add_calls([[call]])
 
 
 kernel = Kernel

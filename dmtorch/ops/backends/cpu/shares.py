@@ -4,11 +4,11 @@ from collections.abc import Callable
 
 from dmtorch.ops.backends.cpu.threads import parallel
 
-_PIECES = 4
+_PIECES = 2
 
 
 def evenly(worker: Callable[[], Callable[[int, int], None]], count: int, grain: int = 1) -> None:
-    """`parallel`, with a part of each quarter of the items for every thread.
+    """`parallel`, with a part of each half of the items for every thread.
 
     `worker` makes a thread's function (start, stop).
     """

@@ -3,10 +3,12 @@
 import ctypes
 import os
 import sys
+import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import suppress
 from functools import cache, partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -54,34 +56,55 @@ def parallel(work: Callable[[int, int], Any], count: int, grain: int = 1) -> lis
     So `work` must not read what its kernels write. A part has at least `grain` items.
     """
     threads = torch.get_num_threads()
-    if min(threads, count // grain) <= 1 or agenda.calls is not None:
+    parts = min(threads, count // grain)
+    if parts <= 1 or agenda.calls is not None:
         return [work(0, count)]
-    spans = _spans(count, min(threads, count // grain))
     calls: list[Call] = []
     results, bounds, agenda.calls = [], [0], calls
     try:
-        for span in spans:
-            results.append(work(*span))
+        for i in range(parts):
+            results.append(work(count * i // parts, count * (i + 1) // parts))
             bounds.append(len(calls))
     finally:
         agenda.calls = None
-    team = _take_parts.prepare(np.array([call.address for call in calls], np.int64), np.array([*bounds, 0], np.int64))
-    if _start_team is None:
-        _on_pool([team.run] * len(spans))
-    else:
-        _start_team(team.code, team.address, threads, 0)
+    run_together(_board.posted([0, parts, *bounds, *[call.address for call in calls]]), threads)
     check(calls)
+    if agenda.tape is not None:
+        agenda.tape.add_calls([calls[start:stop] for start, stop in pairwise(bounds)])
     return results
 
 
+def run_together(call: Call, threads: int) -> None:
+    """Run one `call` on up to so many `threads` at once."""
+    if _start_team is None or threads == 1:
+        _on_pool([call.run] * threads)
+    else:
+        _start_team(call.code, call.address, threads, 0)
+
+
+class _Board(threading.local):
+    """This thread's call of `_take_parts`, which is prepared only once."""
+
+    call: Call | None = None
+
+    def posted(self, words: list[int]) -> Call:
+        if self.call is None or len(self.call.arguments[0]) < len(words):
+            self.call = _take_parts.prepare(np.empty(2 * len(words), np.int64))
+        self.call.arguments[0][: len(words)] = words
+        return self.call
+
+
+_board = _Board()
+
+
 @kernel
-def _take_parts(addresses: ndarray, bounds: ndarray) -> None:
-    """Part i is the calls from `bounds[i]` to `bounds[i + 1]`. One more element counts the parts that are taken."""
-    part = count_up(bounds, len(bounds) - 1)
-    while part < len(bounds) - 2:
-        for call in range(bounds[part], bounds[part + 1]):
-            run_record(addresses[call])
-        part = count_up(bounds, len(bounds) - 1)
+def _take_parts(words: ndarray) -> None:
+    """The `words` are the parts that are taken, all parts, the bounds of their calls, and those calls' addresses."""
+    part, parts = count_up(words, 0), words[1]
+    while part < parts:
+        for call in range(words[2 + part], words[3 + part]):
+            run_record(words[3 + parts + call])
+        part = count_up(words, 0)
 
 
 def by_rows(work: Callable[[int, int, int], None], batch: int, height: int) -> None:

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from dmtorch.ops.backends.cpu.access import load_inside, store
 from dmtorch.ops.backends.cpu.arrays import array, padded
+from dmtorch.ops.backends.cpu.calls import step
 from dmtorch.ops.backends.cpu.compiler import kernel
 from dmtorch.ops.backends.cpu.simd import full, to_float
 from dmtorch.ops.backends.cpu.threads import parallel
@@ -46,5 +47,5 @@ def cell_edges(image: Tensor, stride: int) -> Tensor:
     (batch, _, rows, columns), edges = out.shape, array(out)
     means, width = np.empty((batch, image.shape[1], rows, columns), edges.dtype), padded(image.shape[3])
     parallel(lambda *span: _pool(array(image), means, np.empty(width, edges.dtype), stride, *span), batch * rows, 4)
-    _contrasts(means, edges, grey_levels(image))
+    step(_contrasts, means, edges, grey_levels(image))
     return out

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from dmtorch.ops.backends.cpu.access import load, store
 from dmtorch.ops.backends.cpu.arrays import array, padded, scratch
+from dmtorch.ops.backends.cpu.calls import step
 from dmtorch.ops.backends.cpu.compiler import inline, kernel
 from dmtorch.ops.backends.cpu.simd import full
 from dmtorch.ops.backends.cpu.threads import parallel
@@ -140,7 +141,7 @@ def local_moments(
     own, factors = cell_sums(values, weights, order, starts, regressors), _factors(values.shape[2], regressors)
     (batch, area, length), planes = own.shape, array(edges)
     links = scratch((batch, 2, *planes.shape[1:]), np.float64)
-    _fill_links(links, planes, steps, contrasts)
+    step(_fill_links, links, planes, steps, contrasts)
     mass, means, covariances = (array(tensor).reshape(2 * batch, area, -1) for tensor in outputs)
     inputs = own, links.reshape(2 * batch, *planes.shape[1:]), factors, (mass.reshape(-1, area), means, covariances)
 

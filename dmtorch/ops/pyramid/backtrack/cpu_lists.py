@@ -154,6 +154,12 @@ def listed(tiers: list[Tier]) -> Lists | None:
     return lists
 
 
+@kernel
+def _raise(first: ndarray, second: ndarray, out: ndarray) -> None:
+    for i in range(len(out)):
+        out[i] = max(first[i], second[i])
+
+
 def best_keys(
     selector: Callable[[], Callable[..., None]], tiers: list[Tier], parents: Lists | None, keys: tuple[ndarray, ...]
 ) -> tuple[ndarray, ...]:
@@ -166,12 +172,10 @@ def best_keys(
     spans, run = np.empty((count, 2), np.int64), max(_RUN // area, 1)
 
     def work(start: int, stop: int) -> list[ndarray]:
-        own, lists = (
-            [scratch(key.shape, key.dtype) for key in keys],
-            Lists(scratch((min(run, stop - start) * area,), np.int64), spans),
-        )
+        own = [scratch(key.shape, key.dtype) for key in keys]
+        lists = Lists(scratch((min(run, stop - start) * area,), np.int64), spans)
         for copy, key in zip(own, keys, strict=True):
-            np.copyto(copy, key)
+            _raise(key.reshape(-1), key.reshape(-1), copy.reshape(-1))
         select, list_patches = selector(), _lister(tiers[0], tiers[1] if len(tiers) > 1 else None, parents)
         for first in range(start, stop, run):
             list_patches(lists, 0, first, min(first + run, stop))
@@ -181,5 +185,5 @@ def best_keys(
     best, *others = parallel(work, count, _grain(area))
     for other in others:
         for key, copy in zip(best, other, strict=True):
-            np.maximum(key, copy, out=key)
+            _raise(key.reshape(-1), copy.reshape(-1), key.reshape(-1))
     return tuple(best)

@@ -16,7 +16,7 @@ from dmtorch.ops.backends.cpu.access import item, load, load_inside, prefetch, s
 from dmtorch.ops.backends.cpu.arrays import array, empty, padded, scratch
 from dmtorch.ops.backends.cpu.compiler import inline, kernel
 from dmtorch.ops.backends.cpu.shares import evenly
-from dmtorch.ops.backends.cpu.simd import dot_pairs, full, lanes, where
+from dmtorch.ops.backends.cpu.simd import dot_pairs, evens, full, lanes, odds, where
 from dmtorch.ops.backends.cpu.threads import parallel
 from dmtorch.ops.backends.cpu.vector import LANES, Vector
 from dmtorch.ops.pyramid.packing.cpu import MOVES, entries, pool_across, pool_down
@@ -30,14 +30,20 @@ _LOWEST = 1 << 4  # Key of a usable position.
 
 @kernel
 def _interleave(targets: ndarray, usable: ndarray, planes: ndarray, start: int, stop: int) -> None:
-    """Lay out each row as (column parity, channel pair, column / 2), with the lowest keys as a last pair."""
+    """Lay out each row as (column parity, channel pair, column / 2), with the lowest keys as a last pair.
+
+    One more row, of zeros, follows the last.
+    """
     _, rank, height, width = targets.shape
     pairs = rank // 2
     for row in range(start, stop):
+        own = planes[row]
+        for x in range(0, planes.shape[3], LANES):
+            at, left = row * width + 2 * x, width - 2 * x if row < len(planes) - 1 else 0
+            low, high = load_inside(usable, at, False), load_inside(usable, at + LANES, False)
+            store(own, (0, pairs, x), where(2 * lanes() < left, evens(low, high) * _LOWEST, 0))
+            store(own, (1, pairs, x), where(2 * lanes() + 1 < left, odds(low, high) * _LOWEST, 0))
         b, y = divmod(row, height)
-        own, flags = planes[row], usable[b, y]
-        for x in range(2 * planes.shape[3]):
-            own[uint64(x & 1), uint64(pairs), uint64(x >> 1)] = _LOWEST if x < width and flags[uint64(x)] else 0
         for k in range(pairs):
             at = ((b * rank + 2 * k) * height + y) * width
             for x in range(0, planes.shape[3], LANES):
@@ -177,8 +183,7 @@ def tile_correlator(
     """Makes a thread's function (out, start, stop). It writes those tiles' maps to the flat `out`."""
     batch, rank, target_height, target_width = targets.shape
     planes = scratch((batch * target_height + 1, 2, rank // 2 + 1, padded(pooled_size(target_width) + LANES)), np.int32)
-    planes[-1] = 0
-    parallel(partial(_interleave, array(targets), array(usable), planes), len(planes) - 1, 16)
+    parallel(partial(_interleave, array(targets), array(usable).view(np.uint8), planes), len(planes), 16)
     inputs = (
         array(patches).view(np.int32),
         array(members).reshape(-1, TILE),

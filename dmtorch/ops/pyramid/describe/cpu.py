@@ -8,6 +8,7 @@ from torch import Tensor
 
 from dmtorch.ops.backends.cpu.access import load, load_inside, store, store_some
 from dmtorch.ops.backends.cpu.arrays import array, empty, padded, zeros
+from dmtorch.ops.backends.cpu.calls import step
 from dmtorch.ops.backends.cpu.compiler import inline, kernel
 from dmtorch.ops.backends.cpu.filters import clamp, replicate
 from dmtorch.ops.backends.cpu.simd import evens, exp, odds
@@ -114,7 +115,7 @@ def describe(
 ) -> Tensor:
     batch, _, height, width = grey.shape
     out = empty((batch, 9, height >> downscale, width >> downscale), np.float32)
-    array(out)[:, 8] = bias
+    step(ndarray.fill, array(out)[:, 8], bias)
     smooth = convolve(grey, taps1, taps1) if len(taps1) > 1 else grey
     halves = (tuple(np.float32(tap) for tap in taps[len(taps) // 2 :]) for taps in (taps2, taps3))
     inputs, longest = (array(smooth[:, 0]), _DIRECTIONS, *halves), max(len(taps2), len(taps3))

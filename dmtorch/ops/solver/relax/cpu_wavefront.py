@@ -19,6 +19,7 @@ from numpy import ndarray
 
 from dmtorch.ops.backends.cpu.arrays import cleared, padded, scratch
 from dmtorch.ops.backends.cpu.atomics import count_up, give_way, observe, publish
+from dmtorch.ops.backends.cpu.calls import step
 from dmtorch.ops.backends.cpu.compiler import inline
 from dmtorch.ops.backends.cpu.threads import parallel
 from dmtorch.ops.backends.cpu.vector import LANES
@@ -167,6 +168,7 @@ def run(start: Callable[[int, int], Callable[..., None]], schedule: Schedule, li
     def solve(b: int, bands: int) -> None:
         kernel, team = start(b, bands), np.zeros(_PROGRESS + 2 * bands * _SPACING, np.int64)
         team[_EXPECTED], team[_PATIENCE] = bands, len(schedule.program) * height * width // _WORK_A_WAIT
+        step(np.copyto, team, team.copy())
         lines = cleared((1 + bands * (_RING + 2), fields, padded(width) + 4 * LANES), like.dtype)
         parallel(lambda *_: kernel(schedule.program, schedule.tiles, team, lines), bands)
 
