@@ -20,7 +20,7 @@ SAME_MATCHES = 0.98
 MEDIAN_DIFFERENCE = 0.02  # Pixels.
 ERROR_DIFFERENCE = 0.05  # Of the reference's end-point error, or of one pixel if that is smaller.
 GRADIENT_COSINE = 0.99
-NUDGE = 1 - 2**-22  # Changes the last bits of an image.
+ROUNDING = 1e-6  # Noise that changes only the last bits of an image.
 
 
 def kernels(settings: Settings, shard: int, shards: int) -> Iterator[Row]:
@@ -60,11 +60,11 @@ def method(settings: Settings, name: str) -> Iterator[Row]:
             row |= _compared(found, expected, truth[window], valid[window])
             row["gradient_cosine"] = float(F.cosine_similarity(gradient, wanted, dim=0, eps=1e-30))
             row["gradient_ratio"] = float(gradient.norm() / wanted.norm())
-            # On some pairs, the solver's many levels let rounding decide the gradient. Such a pair judges no kernel.
-            if _are_alike(_with_gradient(reference, [NUDGE * crop for crop in crops])[1], wanted):
-                row["passed"] &= _are_alike(gradient, wanted)
-            else:
-                row["note"] = "one gradient was not judged, since rounding changes the reference's"
+            if not _are_alike(gradient, wanted):
+                if _is_steady(reference, crops, wanted):
+                    row["passed"] = False
+                else:
+                    row["note"] = "one gradient was not judged, since rounding changes the reference's"
         yield row
 
 
@@ -108,6 +108,13 @@ def _with_gradient(model: nn.Module, images: list[Tensor]) -> tuple[Tensor | Mat
 def _are_alike(gradient: Tensor, wanted: Tensor) -> bool:
     cosine = F.cosine_similarity(gradient, wanted, dim=0, eps=1e-30)
     return bool(cosine >= GRADIENT_COSINE and 0.9 < gradient.norm() / wanted.norm() < 1.1)
+
+
+def _is_steady(reference: nn.Module, images: list[Tensor], gradient: Tensor) -> bool:
+    """On some pairs, the solver's many levels let rounding decide the `gradient`. Such a pair can judge no kernel."""
+    generator = torch.Generator().manual_seed(0)
+    tries = ([image + ROUNDING * torch.rand(image.shape, generator=generator) for image in images] for _ in range(4))
+    return all(_are_alike(_with_gradient(reference, nudged)[1], gradient) for nudged in tries)
 
 
 def _compared(found: Tensor | Matches, expected: Tensor | Matches | None, truth: Tensor, valid: Tensor) -> Row:
