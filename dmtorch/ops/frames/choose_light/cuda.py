@@ -96,5 +96,5 @@ def _choose_light(
 
 def choose_light(trust: Tensor, tones: Tensor, ranked: Tensor) -> tuple[Tensor, ...]:
     out = definition.empty_light(trust, tones, ranked)
-    launch(_choose_light, len(trust), trust, tones, ranked, *out, ranked.shape[1], *tones.shape[2:4], num_warps=8)
+    launch(_choose_light, len(trust), trust, tones, ranked, *out, ranked.shape[1], *tones.shape[2:4], num_warps=4)
     return out
