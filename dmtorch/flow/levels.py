@@ -15,6 +15,7 @@ from dmtorch.ops.image.resize.definition import resize, smooth
 from dmtorch.ops.image.sampling import sample_along
 
 _NATIVE_BLUR = 0.5  # In its own pixels, the blur that keeps an image from aliasing.
+_LEVEL_BLUR, _BILINEAR_VARIANCE = 0.6, 1 / 6  # What each level has, and what bilinear sampling adds on average.
 _USABLE_SHARE = 0.75  # A smoothed pixel counts as masked if usable ones make up less of it.
 _EMPTY_SHARE = 1e-3  # Below this, it fades to black.
 _FIRST_REACH, _SECOND_REACH = 2, 4  # Pixels that the first and second derivatives read on either side.
@@ -83,10 +84,16 @@ def image_pyramid(
     levels = [_level(pair, colours, shares, statistics)]
     for level, size in enumerate(sizes[1:], 1):
         with untracked(level >= tracked):
-            pair = resize(backend, pair, *size, [1.0, 1.0])
-            colours, shares = (None if t is None else resize(backend, t, *size, [1.0, 1.0]) for t in (colours, shares))
+            options = *size, [1.0, 1.0], _blur_before(sizes[level - 1], size)
+            pair = resize(backend, pair, *options)
+            colours, shares = (None if t is None else resize(backend, t, *options) for t in (colours, shares))
             levels.append(_level(pair, colours, shares, statistics))
     return levels
+
+
+def _blur_before(size: Size, smaller: Size) -> float:
+    """The sigma that keeps fine stripes from aliasing. For a small step, bilinear sampling blurs enough by itself."""
+    return math.sqrt(max(_LEVEL_BLUR**2 * (math.prod(size) / math.prod(smaller) - 1) - _BILINEAR_VARIANCE, 0))
 
 
 def _level(pair: Tensor, colour: Tensor | None, shares: Tensor | None, statistics: Statistics | None) -> LevelImages:

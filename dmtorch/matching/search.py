@@ -14,7 +14,7 @@ from dmtorch.matching.projection import patch_basis
 from dmtorch.matching.prototypes import cluster
 from dmtorch.matching.stages.backtracking import squared_reach
 from dmtorch.matching.stages.descriptor import OrientedGradients
-from dmtorch.matching.unexplained import propose_shifts, with_better
+from dmtorch.matching.unexplained import propose_shifts, with_better, with_shared_motion
 from dmtorch.matching.unfused import match_unfused
 from dmtorch.matching.workload import GUIDED_LEVELS, WINDOW_RADIUS, Workload
 from dmtorch.ops.backends.registry import no_autocast
@@ -57,11 +57,15 @@ def search(
         levels = depth if depth and not halvings else work.levels(halvings)
         with untracked(halvings > 0 or not scored), no_autocast(source.pixels.device):
             searcher = _Searcher(work, source, target, work.reach(halvings), margin, bool(depth))
+            if windows is not None and work.is_probed(halvings) and not warped:
+                windows = windows._replace(
+                    shifts=with_shared_motion(backend, searcher.patches, searcher.usable, windows.shifts)
+                )
             found = searcher.match(levels, windows)
             if windows is not None and work.is_wide(halvings):
                 shifts = propose_shifts(backend, searcher.patches, searcher.usable, found, windows.shifts[:, :1])
                 found = with_better(found, searcher.match(GUIDED_LEVELS, Windows(shifts, WINDOW_RADIUS)), WINDOW_RADIUS)
-            if work.prefer_small and not warped:
+            if work.prefer_small and not warped and not halvings:  # Shrunken, the lines of a page would look alike.
                 found = searcher.smallest(found)
         if halvings:
             grids, radius = (source.grid, tile_grid(sides[halvings - 1][0].grid)), work.window(halvings - 1)

@@ -1,4 +1,7 @@
-"""Searches everywhere for the patches that a guided search leaves unexplained, as on a small object that moves far."""
+"""Searches everywhere for a few patches, to find the motions that a coarser search cannot see.
+
+Those are the motions of a small object that moves far, and of a fine texture that looks alike everywhere, such as text.
+"""
 
 import math
 
@@ -14,7 +17,8 @@ from dmtorch.matching.stages.rectification import POWER
 from dmtorch.ops.pyramid.aggregate.definition import aggregate
 from dmtorch.ops.pyramid.correlate.definition import correlate
 from dmtorch.ops.pyramid.layout.geometry import TILE_SIDE, tile_grid
-from dmtorch.ops.pyramid.packing.definition import CELL, STORED_ONE, TOTAL_WEIGHT
+from dmtorch.ops.pyramid.offer_motion.definition import PROBES, best_moves, offer_motion
+from dmtorch.ops.pyramid.packing.definition import CELL, TOTAL_WEIGHT
 
 _SHARE = 1 / 4  # Of the tiles. Each searches with a quarter of its patches.
 _RECIPROCAL = 0.1  # What passing the reciprocal check adds to a patch's score, in choosing those tiles.
@@ -28,8 +32,8 @@ def searching_tiles(grid: tuple[int, int]) -> int:
 
 def propose_shifts(backend: str, patches: Patches, usable: Tensor, found: PatchMatches, shifts: Tensor) -> Tensor:
     """`shifts` (B, 1, ty, tx, 2), but in the worst matched tiles the best motion of their worst 2x2 patches."""
-    source, _, atomic, dense = patches
-    count, device = searching_tiles(source.grid), atomic.device
+    source = patches.source
+    count, device = searching_tiles(source.grid), shifts.device
     merit = found.scores.detach().add(found.valid, alpha=_RECIPROCAL).unflatten(1, source.grid)
     if source.mask is not None:
         merit = merit.masked_fill(~source.usable_patches(), math.inf)
@@ -37,14 +41,24 @@ def propose_shifts(backend: str, patches: Patches, usable: Tensor, found: PatchM
     worst = faults.flatten(1).argsort(dim=1, descending=True, stable=True)[:, :count]
     members, centres, tiles = _blocks(source.grid, device)[blocks.flatten(1).gather(1, worst)].split([4, 2, 1], dim=2)
 
-    vectors = atomic.gather(1, members.flatten(1)[..., None].expand(-1, -1, atomic.shape[2]))
-    table, (children, rows, links) = fixed_table(POWER, device), _families(count, device)
-    maps = correlate(backend, vectors, dense, usable, None, None, table, *dense.shape[2:])
-    children, rows, links = (part.expand(atomic.shape[0], *part.shape) for part in (children, rows, links))
-    maps = aggregate(backend, maps, children, links, rows, table, *maps.shape[2:], 2)
-    best = (maps >> 4 & STORED_ONE - 1).flatten(2).argmax(2)
-    moves = 4 * torch.stack([best // maps.shape[3], best % maps.shape[3]], dim=2) - centres
+    vectors = patches.atomic.gather(1, members.flatten(1)[..., None].expand(-1, -1, patches.atomic.shape[2]))
+    moves = best_moves(_whole_maps(backend, vectors, patches.dense, usable), centres)
     return shifts.flatten(1, 3).scatter(1, tiles.expand(-1, -1, 2), moves.int()).view(shifts.shape)
+
+
+def with_shared_motion(backend: str, patches: Patches, usable: Tensor, shifts: Tensor) -> Tensor:
+    """`shifts` (B, K, ty, tx, 2), with a window at a motion that a grid of probes finds and that they lack."""
+    members, places = _probes(patches.source.grid, shifts.device)
+    maps = _whole_maps(backend, patches.atomic.index_select(1, members), patches.dense, usable)
+    return offer_motion(backend, maps, places, shifts)
+
+
+def _whole_maps(backend: str, vectors: Tensor, dense: Tensor, usable: Tensor) -> Tensor:
+    """The maps (B, N, h, w) over the whole target of N times 2x2 patches, whose `vectors` (B, 4 N, R) come in turn."""
+    table, family = fixed_table(POWER, vectors.device), _families(vectors.shape[1] // 4, vectors.device)
+    maps = correlate(backend, vectors, dense, usable, None, None, table, *dense.shape[2:])
+    children, rows, links = (part.expand(vectors.shape[0], *part.shape) for part in family)
+    return aggregate(backend, maps, children, links, rows, table, *maps.shape[2:], 2)
 
 
 def with_better(found: PatchMatches, other: PatchMatches, apart: int) -> PatchMatches:
@@ -71,6 +85,14 @@ def _blocks(grid: tuple[int, int], device: torch.device) -> Tensor:
     members = [(y + down) * columns + x + across for down in (0, 1) for across in (0, 1)]
     tiles = y // TILE_SIDE * tile_grid(grid)[1] + x // TILE_SIDE
     return torch.stack([*members, CELL * (y + 1), CELL * (x + 1), tiles], dim=1)
+
+
+@planned
+def _probes(grid: tuple[int, int], device: torch.device) -> tuple[Tensor, Tensor]:
+    """Of blocks that are spread evenly over the `grid`: their patches in turn, and the rest of their `_blocks`."""
+    y, x = ((2 * torch.arange(PROBES, device=device) + 1) * (side - 1) // (2 * PROBES) for side in grid)
+    blocks = _blocks(grid, device)[(y[:, None] * (grid[1] - 1) + x).flatten()]
+    return blocks[:, :4].flatten(), blocks[:, 4:].contiguous()
 
 
 @planned

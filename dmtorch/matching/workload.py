@@ -93,6 +93,11 @@ class Workload:
         """Whether an exhaustive search is affordable."""
         return self._entries(0) <= _EXHAUSTIVE_LIMIT
 
+    def is_probed(self, halvings: int) -> bool:
+        """Whether a grid of probes checks the windows. It does so once, at half of the resolution at most."""
+        is_free = self.candidates > 1 and self.radius is None and not self.is_wide(halvings)
+        return is_free and halvings == (self.downscale == 0)
+
     def is_wide(self, halvings: int) -> bool:
         """Whether wide windows stand in for a search everywhere, which only unexplained patches then get."""
         plain = self.search == "auto" and self.radius is None and self.prototypes is None and self.takes_windows

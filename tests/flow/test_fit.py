@@ -9,27 +9,33 @@ from dmtorch.flow.additions import fit
 from dmtorch.matching.frames import prepared
 
 SIZE, MOVE = (160, 208), (9, -5)
-Y, X = torch.meshgrid(*(torch.linspace(-1, 1, side) for side in SIZE), indexing="ij")
 
 
-def marks(share, side):
-    return torch.rand(1, 1, *SIZE, generator=torch.Generator().manual_seed(side)) < share
+def marks(image, share, seed):
+    return torch.rand(1, 1, *image.shape[2:], generator=torch.Generator().manual_seed(seed)) < share
 
 
 def streaks(image, side):
-    lines = torch.nn.functional.max_pool2d(marks(0.012, side).float(), (15, 1), 1, (7, 0))
+    lines = torch.nn.functional.max_pool2d(marks(image, 0.012, side).float(), (15, 1), 1, (7, 0))
     return image.lerp(torch.ones(()), 0.7 * lines)
+
+
+def impulses(image, side):
+    return image.masked_fill(marks(image, 0.04, side), 0).masked_fill(marks(image, 0.04, side + 2), 1)
+
+
+def lamp(image, side):
+    y, x = torch.meshgrid(*(torch.linspace(-1, 1, size) for size in image.shape[2:]), indexing="ij")
+    return image * (0.25 + 0.75 * (-3 * ((x + side - 0.5) ** 2 + y**2)).exp())
 
 
 DAMAGE = {
     "streaks": streaks,
     "dark streaks": lambda image, side: 1 - streaks(1 - image, side),
-    "dead and hot pixels": lambda image, side: image.masked_fill(marks(0.04, side), 0).masked_fill(
-        marks(0.04, side + 2), 1
-    ),
+    "dead and hot pixels": impulses,
     "blur": lambda image, side: gaussian_blur(image, 15, 2.5) if side else image,
     "tone": lambda image, side: 0.4 * image**1.5 if side else image,
-    "uneven light": lambda image, side: image * (0.25 + 0.75 * (-3 * ((X + side - 0.5) ** 2 + Y**2)).exp()),
+    "uneven light": lamp,
 }
 each_damage = pytest.mark.parametrize("damage", DAMAGE)
 
@@ -52,9 +58,11 @@ def as_bytes(images):
 
 
 @each_damage
-def test_damage_does_less_harm(spoiled, damage):
-    flows = (DeepFlow.from_preset("fast", fit_frames=on)(*as_bytes(spoiled(damage))) for on in (True, False))
-    fitted, plain = ((flow[0] - torch.tensor(MOVE).view(2, 1, 1)).norm(dim=0)[16:-16, 16:-16].mean() for flow in flows)
+def test_damage_does_less_harm(motorcycle, damage):
+    *images, truth, known = motorcycle
+    images = as_bytes(DAMAGE[damage](image / 255, side) for side, image in enumerate(images))
+    flows = (DeepFlow.from_preset("fast", fit_frames=on)(*images) for on in (True, False))
+    fitted, plain = ((flow - truth).norm(dim=1)[known[:, 0]].median() for flow in flows)
     assert fitted < min(0.7 * plain, 0.7)
 
 

@@ -5,7 +5,7 @@ import pytest
 import torch
 from PIL import Image, ImageDraw, ImageFont
 
-from dmtorch import DeepFlow, DeepMatching
+from dmtorch import DeepFlow, DeepMatching, io
 from dmtorch.training import pseudo_labels
 
 SIZE = 144, 208
@@ -86,6 +86,27 @@ def test_blown_highlights_move_with_the_rest(shifted, preset):
 def test_structure_that_lies_only_in_colour_is_seen(shifted, preset):
     images = [torch.cat([image[:, :1], 0 * image[:, :1], 1 - image[:, :1]], dim=1) for image in shifted(*SIZE, 14, -6)]
     assert error(preset, images, (14, -6)) < 0.1
+
+
+@tuned
+@pytest.mark.parametrize(("spacing", "move"), [(18, -23), (16, 41), (20, 30)])
+def test_a_page_scrolls_by_more_than_a_line(preset, spacing, move):
+    page, random = Image.new("L", (480, 440), 250), np.random.default_rng(spacing)
+    for top in range(0, page.height, spacing):
+        words = ("".join(map(chr, random.integers(97, 123, random.integers(2, 9)))) for _ in range(20))
+        ImageDraw.Draw(page).text((0, top), " ".join(words), 20, ImageFont.load_default(12))
+    images = (torch.from_numpy(np.array(page))[None, None, top : top + 320] for top in (60, 60 - move))
+    flow = DeepFlow.from_preset(preset)(*images)[0, :, 48:-48]
+    assert (flow - torch.tensor([0, move]).view(2, 1, 1)).norm(dim=0).mean() < 0.5
+
+
+@tuned
+def test_matches_do_not_slide_a_striped_wall_along_its_stripes(data, preset):
+    """Urban3 has such a wall, on which the original is 0.37 pixels off."""
+    row = next(line.split("\t") for line in (data / "scoreboard.tsv").read_text().splitlines() if "Urban3" in line)
+    flow = DeepFlow.from_preset(preset)(*(io.read_image(data / name) for name in row[2:4]))
+    truth, known = io.read_flow(data / row[4])
+    assert (flow - truth).norm(dim=1)[known[:, 0]].mean() < 0.45
 
 
 def test_advice_for_noisy_images():

@@ -10,15 +10,15 @@ from dmtorch.ops.samples import samples
 # The call, whether it is the backward pass, its launches for one pair and for eight, and its gigabytes a pair.
 # Each is within 3% of what is counted, so that whatever adds to a call has to be weighed.
 BUDGETS = [
-    ("matching", False, (127, 130), 0.61),
+    ("matching", False, (122, 125), 0.61),
     ("exhaustive", False, (38, 38), 2.2),
-    ("guided", False, (67, 67), 0.371),
-    ("realtime", False, (148, 148), 0.288),
-    ("fast", False, (228, 228), 1.27),
-    ("accurate", False, (684, 684), 3.92),
-    ("default", False, (1435, 1598), 8),
-    ("fast", True, (608, 608), 4.86),
-    ("default", True, (4714, 5194), 51),
+    ("guided", False, (63, 66), 0.41),
+    ("realtime", False, (138, 138), 0.29),
+    ("fast", False, (224, 227), 1.31),
+    ("accurate", False, (651, 657), 3.97),
+    ("default", False, (1430, 1593), 8.35),
+    ("fast", True, (612, 612), 4.86),
+    ("default", True, (4716, 5196), 50.06),
 ]
 
 

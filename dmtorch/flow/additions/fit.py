@@ -29,9 +29,10 @@ from dmtorch.ops.frames.tile_agreement.definition import tile_agreement
 from dmtorch.ops.image.resize.definition import resize, smooth
 
 # The radii of an opening and a closing of both frames, which remove small bright and small dark things.
-_RANKS = (0, 0), (1, 1), (3, 0), (0, 3)
+_RANKS = (0, 0), (3, 0), (0, 3), (1, 1)
+_RIVAL = 0.8, 0.8  # The last of those is for single pixels, and has to beat this blur of both frames.
 _BLURS = (1.6, 1.6), (2.7, 2.7), (0.7, 3.0), (3.0, 0.7)  # Deviations along y and x, for either frame alone.
-_OUTLINE_RADII, _OUTLINE_SURROUND, _OUTLINE_SOFTNESS = (-2, 3, -2), 1.4, 0.03
+_OUTLINE_RADII, _OUTLINE_SURROUND, _OUTLINE_SOFTNESS = (-1, 2, -3), 1.4, 0.03
 _LEAST_SITES = 8  # With fewer, no choice would be clear enough.
 
 
@@ -131,7 +132,7 @@ def _banks(device: torch.device) -> tuple[list[Tensor], Tensor, Tensor]:
     """The radii of three passes of `extremum`, apart and together, and the sigmas of `soften`."""
     rows = list(zip(*[(-bright, bright + dark, -dark) for bright, dark in _RANKS for _ in range(2)], strict=True))
     radii = torch.tensor(rows, dtype=torch.int32, device=device)[:, None]
-    sigmas = [sigmas for blur in _BLURS for sigmas in (blur, (0, 0), (0, 0), blur)]
+    sigmas = [_RIVAL, _RIVAL] + [sigmas for blur in _BLURS for sigmas in (blur, (0, 0), (0, 0), blur)]
     return list(radii), radii, torch.tensor([sigmas], dtype=torch.float32, device=device)
 
 

@@ -38,7 +38,7 @@ def image_samples(generator: torch.Generator, height: int, width: int) -> Iterat
     yield Sample(smooth, (images[0], None, *smaller, 0.0, False), 1e-5)
     yield Sample(resize, (noise(2, *smaller), height, width, [2.0, 1.5]), 1e-5)
     yield Sample(resize_transposed, (noise(2, height, width), *smaller, 0.6, [2.0, 1.5]), 1e-5)
-    yield Sample(resize, (noise(1, height, width), (height + 4) // 5, (width + 2) // 3, [1.0, 1.0]), 1e-5)
+    yield Sample(resize, (noise(1, height, width), (height + 4) // 5, (width + 2) // 3, [1.0, 1.0], 0.7), 1e-5)
 
     points = (1.1 * torch.rand(BATCH, 150, 2, generator=generator) - 0.05) * torch.tensor([width, height]) - 0.5
     grey_mix = torch.tensor([[0.25, -0.5, 0.25], [0, 0, 0]])

@@ -11,6 +11,7 @@ from dmtorch.ops.image.filters import gaussian
 from dmtorch.ops.pyramid.describe.definition import describe
 from dmtorch.ops.pyramid.layout.definition import lay_out, weigh_children
 from dmtorch.ops.pyramid.layout.geometry import tile_grid
+from dmtorch.ops.pyramid.offer_motion.definition import PROBES, offer_motion
 from dmtorch.ops.pyramid.packing.definition import CELL
 from dmtorch.ops.pyramid.project_patches.definition import project_patches
 from dmtorch.ops.pyramid.reciprocal_matches.definition import patch_centres, reciprocal_matches
@@ -52,6 +53,13 @@ def search_samples(generator: torch.Generator, height: int, width: int) -> Itera
     positions = centres + integers(6, count, 2) * (scores[..., None] > 0)
     tiles = list(tile_grid((2 * height + 1, 2 * width)))
     yield Sample(search_windows, (positions, scores.float(), integers(2, count) > 0, grid, tiles, 2, 8), 0)
+
+    maps, places = (
+        integers(2**15, PROBES**2, height, width),
+        integers(9, PROBES**2, 3)[0] % shifts[0, 0, ..., 0].numel(),
+    )
+    maps[0, ::3, -1, -1] = 2**15 - 1  # In the first pair, a third of the probes agree.
+    yield Sample(offer_motion, (maps.short(), places, shifts), 0)
 
     # A smooth target, and patches of it that are matched exactly or a little off, so that every limit comes into play.
     noise = torch.randn(BATCH, 3, height + 9, width + 9, generator=generator, dtype=torch.float32)

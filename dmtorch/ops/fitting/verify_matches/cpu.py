@@ -25,6 +25,7 @@ from dmtorch.ops.fitting.verify_matches.definition import (
     RING,
     ROUND,
     SIDE,
+    SLIDING,
     SLOPE,
     SMOOTHED,
     SPACING,
@@ -38,7 +39,7 @@ _AREA = SIDE * SIDE
 _OFFSETS = np.array([ring_offset(k) for k in range(RING)])
 # The rows of `findings`, and the bits of its marks.
 _COST, _RANK, _MARKS = range(3)
-_EVIDENT, _CLEAR, _CORNER, _PULLS = 1, 2, 4, 8
+_EVIDENT, _CLEAR, _CORNER, _PULLS, _FIRM = 1, 2, 4, 8, 16
 
 
 @inline
@@ -132,8 +133,9 @@ def _examine(
         marks = evident * _EVIDENT + where(clear, zero + _CLEAR, 0) + where(corner, zero + _CORNER, 0)
         store(findings, (_COST, n), cost)
         store(findings, (_RANK, n), where(corner, evident * (floor(contrast * STEPS / (cost + noise + 1)) + 1), 0))
-        pulls = (clear & (_contrast(own, 1) > enough)) | (zero >= int(fitted))
-        store(findings, (_MARKS, n), marks + where(pulls, zero + _PULLS, 0))
+        firm = corner | (zero >= int(fitted))
+        pulls = (clear & corner & (_contrast(own, 1) > enough)) | (zero >= int(fitted))
+        store(findings, (_MARKS, n), marks + where(pulls, zero + _PULLS, 0) + where(firm, zero + _FIRM, 0))
 
 
 @kernel
@@ -212,7 +214,8 @@ def _decide(
             for field in range(4):
                 outputs[0][slot, field] = rows[slot, field]
             outputs[0][slot, 4] = rows[slot, 4] * (mark & (_EVIDENT | _PULLS) == _EVIDENT | _PULLS)
-            outputs[1][slot], outputs[2][slot] = trust[slot] * (mark & _EVIDENT), mark & _EVIDENT
+            outputs[1][slot] = trust[slot] * (mark & _EVIDENT) * (1 if mark & _FIRM else SLIDING)
+            outputs[2][slot] = mark & _EVIDENT
 
 
 def verify_matches(

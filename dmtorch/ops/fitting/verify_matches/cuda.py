@@ -16,10 +16,10 @@ _SIDE, _SPACING, _CELL, _RING = map(
 )
 _SMOOTHED, _CLEAR, _FAINT = map(tl.constexpr, (definition.SMOOTHED, definition.CLEAR, definition.FAINT))
 _NEAR, _SLOPE, _ISLAND = map(tl.constexpr, (definition.NEAR, definition.SLOPE, definition.ISLAND))
-_BACKING, _ROUND = map(tl.constexpr, (definition.BACKING, definition.ROUND))
+_BACKING, _ROUND, _SLIDING = map(tl.constexpr, (definition.BACKING, definition.ROUND, definition.SLIDING))
 _BLOWN, _EXPOSED = tl.constexpr(definition.BLOWN), tl.constexpr(definition.EXPOSED)
 _TINY, _STEPS, _EXACT = map(tl.constexpr, (definition.TINY, definition.STEPS, definition.EXACT))
-_IS_EVIDENT, _IS_CLEAR, _IS_CORNER, _PULLS = map(tl.constexpr, (1, 2, 4, 8))
+_IS_EVIDENT, _IS_CLEAR, _IS_CORNER, _PULLS, _IS_FIRM = map(tl.constexpr, (1, 2, 4, 8, 16))
 
 
 @triton.jit
@@ -113,9 +113,8 @@ def _examine(
     )
     marks = tl.where(evident, _IS_EVIDENT, 0) + tl.where(clear, _IS_CLEAR, 0) + tl.where(corner, _IS_CORNER, 0)
     tl.store(findings + 2 * slot, cost, mask=live)
-    tl.store(
-        findings + 2 * slot + 1, marks + tl.where((clear & (inner > enough)) | (fitted == 0), _PULLS, 0), mask=live
-    )
+    marks += tl.where((clear & corner & (inner > enough)) | (fitted == 0), _PULLS, 0)
+    tl.store(findings + 2 * slot + 1, marks + tl.where(corner | (fitted == 0), _IS_FIRM, 0), mask=live)
     key = ((contrast * _STEPS / (cost + noise + 1)).to(tl.int64) + 1 << 32) + n
     leaders += b * tl.cdiv(height, _CELL) * tl.cdiv(width, _CELL)
     tl.atomic_max(leaders + _cell(x, y, 0, 0, shape), key, mask=live & evident & corner, sem="relaxed")
@@ -180,7 +179,8 @@ def _decide(
         tl.store(new_rows + 5 * slot + field, own[field], mask=live)
     pulls = kept & (marks & _PULLS > 0)
     tl.store(new_rows + 5 * slot + 4, tl.load(rows + 5 * n + 4, mask=pulls, other=0), mask=live)
-    tl.store(new_trust + slot, tl.load(trust + slot, mask=kept, other=0), mask=live)
+    share = tl.where(marks & _IS_FIRM > 0, 1.0, _SLIDING)
+    tl.store(new_trust + slot, share * tl.load(trust + slot, mask=kept, other=0), mask=live)
     tl.store(usable + slot, kept, mask=live)
 
 

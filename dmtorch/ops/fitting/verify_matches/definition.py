@@ -25,7 +25,8 @@ RING = 16  # A match's surroundings are the cells 2 and 4 away, in eight directi
 NEAR, SLOPE = 3.0, 0.2  # Two motions agree within NEAR pixels, plus SLOPE times their distance.
 ISLAND = 4  # A match is on an island if under a quarter of its surroundings agree with it.
 BACKING = 8  # Cells of the ring that must share a motion before it can replace an island's, if it costs no more.
-ROUND = 0.015  # The roundness of a corner. A match on a straight edge may slide, so it leads no cell.
+ROUND = 0.015  # The roundness of a corner. A match on a straight edge may slide, so it leads no cell,
+SLIDING = 1 / 32  # and keeps only this share of its trust, which decides where there is no corner near.
 # Clipping, which is near from BLOWN grey levels on, changes the shape of a patch whose mean also changes by EXPOSED.
 BLOWN, EXPOSED = 240.0, 3.0
 TINY = 1e-6
@@ -99,8 +100,8 @@ def verify_matches(
         levels: (B, 2) from `image_statistics`.
         rows, trust, usable: from `match_weights`. They are returned with zeros for what is dropped.
         fitted: whether motions are fitted to the matches. One that is blown out would bend a fit, and is then dropped.
-            One whose contrast is not clearly above the noise then counts only in the fits, and does not pull at its
-            pixel. Without fits, the solver's robust pull gains more from both kinds than it loses.
+            One that lies on a straight edge, or whose contrast is not clearly above the noise, then counts only in the
+            fits, and does not pull at its pixel. Without fits, the solver's robust pull gains from them all.
     """
     if usable.shape[1] == 0:
         return rows.clone(), trust.clone(), usable.clone()
@@ -127,17 +128,18 @@ def verify_matches(
     island = ISLAND * support < present.sum(2)
     as_good = ~inside(start + rival, height, width) | (_contrast(_patches(image1, start + rival) - own) <= cost + noise)
     kept = evident & ~(island & (~clear | ~corner | ((most >= BACKING) & as_good)))
-    pulls = kept & clear & (_contrast(own[..., 1:-1, 1:-1]) > enough) if fitted else kept
+    pulls = kept & clear & corner & (_contrast(own[..., 1:-1, 1:-1]) > enough) if fitted else kept
+    trust = trust.where(corner, SLIDING * trust) if fitted else trust
     return torch.cat([moves, rows[..., 4:] * pulls[..., None]], dim=2), trust * kept, kept
 
 
 def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
-    ctx.save_for_backward(output[0], output[2])
+    ctx.save_for_backward(inputs[4], *output[:2])
 
 
 def _backward(ctx: Any, to_rows: Tensor, to_trust: Tensor, _: Tensor) -> tuple[Tensor | None, ...]:
-    rows, kept = ctx.saved_tensors  # A row without weight pulls at nothing, so its place has no gradient either.
-    return None, None, None, to_rows * (rows[..., 4:] > 0), to_trust * kept, None, None
+    before, rows, after = ctx.saved_tensors  # A row without weight pulls at nothing, so its place has no gradient.
+    return None, None, None, to_rows * (rows[..., 4:] > 0), (to_trust * after / before).where(after > 0, 0), None, None
 
 
 differentiate(verify_matches, _save, _backward)

@@ -5,10 +5,10 @@ import triton.language as tl
 from torch import Tensor
 
 from dmtorch.ops.backends.cuda.launch import kernel, launch, program
-from dmtorch.ops.frames.choose_filter.definition import FEW, FLOOR, LONE_MARGIN, MARGIN, empty_choice
+from dmtorch.ops.frames.choose_filter.definition import FEW, FLOOR, MARGIN, empty_choice
 from dmtorch.ops.frames.find_sites.definition import MAX_SITES
 
-_FEW, _FLOOR, _LONE_MARGIN, _MARGIN = map(tl.constexpr, (FEW, FLOOR, LONE_MARGIN, MARGIN))
+_FEW, _FLOOR, _MARGIN = map(tl.constexpr, (FEW, FLOOR, MARGIN))
 _SITES = tl.constexpr(triton.next_power_of_2(MAX_SITES**2))
 
 
@@ -34,10 +34,8 @@ def _choose_filter(
     best, chosen = plain * 0, ranks * 0
     for v in range(1, ranks + blurs):
         score = _score(ranked, blurred, weight, v, ranks, blurs, sites)
-        gain = (score - tl.maximum(_score(ranked, blurred, weight, v ^ 1, ranks, blurs, sites), plain)) / (
-            plain + _FLOOR
-        )
-        is_better = (gain > tl.where(v == 1, _LONE_MARGIN, _MARGIN)) & (score > best)
+        rival = tl.maximum(_score(ranked, blurred, weight, (v - 1 ^ 1) + 1, ranks, blurs, sites), plain)
+        is_better = ((score - rival) / (plain + _FLOOR) > _MARGIN) & (v != ranks) & (score > best)
         best, chosen = tl.where(is_better, score, best), tl.where(is_better, v, chosen)
 
     side = tl.arange(0, 2)

@@ -128,8 +128,8 @@ def _run(
     return out
 
 
-def resize(planes: Tensor, height: int, width: int, scales: list[float]) -> Tensor:
-    return _run([planes], (height, width), 0, scales)
+def resize(planes: Tensor, height: int, width: int, scales: list[float], sigma: float) -> Tensor:
+    return _run([planes], (height, width), sigma, scales)
 
 
 def smooth(

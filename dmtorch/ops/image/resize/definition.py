@@ -30,10 +30,10 @@ def _resampled(planes: Tensor, height: int, width: int, sigma: float, scales: li
     return torch.stack([plane * scales[c % 2] for c, plane in enumerate(resized.unbind(1))], dim=1)
 
 
-@operator(lambda planes, height, width, scales: planes.new_empty(*planes.shape[:2], height, width))
-def resize(planes: Tensor, height: int, width: int, scales: list[float]) -> Tensor:
-    """`planes` (B, C, H, W) at another size. The even and odd channels are multiplied by the two `scales`."""
-    return _resampled(planes, height, width, 0, scales)
+@operator(lambda planes, height, width, *others: planes.new_empty(*planes.shape[:2], height, width))
+def resize(planes: Tensor, height: int, width: int, scales: list[float], sigma: float = 0.0) -> Tensor:
+    """`planes` (B, C, H, W) at another size, after a blur by `sigma`. Even and odd channels take the two `scales`."""
+    return _resampled(planes, height, width, sigma, scales)
 
 
 def _empty_smoothed(
@@ -87,11 +87,11 @@ def resize_transposed(gradient: Tensor, height: int, width: int, sigma: float, s
 
 
 def _save_resize(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-    ctx.backend, ctx.size, ctx.scales = inputs[0], inputs[1].shape[2:], inputs[4]
+    ctx.backend, ctx.size, ctx.scales, ctx.sigma = inputs[0], inputs[1].shape[2:], *inputs[4:]
 
 
 def _resize_backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-    return None, resize_transposed(ctx.backend, gradient, *ctx.size, 0.0, ctx.scales), None, None, None
+    return padded_gradients(ctx, None, resize_transposed(ctx.backend, gradient, *ctx.size, ctx.sigma, ctx.scales))
 
 
 def _save_smooth(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
