@@ -12,6 +12,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from dmtorch._internal.checks import check_image
+from dmtorch._internal.plans import planned
 from dmtorch.flow.directions import Judged
 from dmtorch.flow.reliability import THRESHOLD
 from dmtorch.matching.frames import DescribedFrame, Image
@@ -88,13 +89,25 @@ def _expected_change(change: Tensor, back: Tensor, trust: Tensor) -> list[Tensor
 
 def _moments(asked: Tensor, data: Tensor, trust: Tensor) -> Tensor:
     """(B, 7, 7, N): mean products of the `data` (B, 7, M), weighted by `trust` and by nearness to `asked` (B, 5, N)."""
-    products = (trust[:, None] * data[:, :, None] * data[:, None]).flatten(1, 2)
+    pairs, places = _triangle(7, data.device)
+    products = trust * data[:, pairs[0]] * data[:, pairs[1]]
     # The product of these two is 1 plus the squared distance.
     own = torch.cat([asked, asked.square().sum(1, keepdim=True)], dim=1)
     other = torch.cat([data[:, 1:5].square().sum(1, keepdim=True), -2 * data[:, 1:5], data[:, :1]], dim=1).mT
     parts = own.split(max(1, _CHUNK // data.shape[2]), dim=2) if own.is_cpu else [own]
     sums = torch.cat([products @ (other @ part).reciprocal_().pow_(3) for part in parts], dim=2)
-    return (sums / sums[:, :1]).unflatten(1, (7, 7))
+    return (sums / sums[:, :1])[:, places]
+
+
+@planned
+def _triangle(side: int, device: torch.device) -> tuple[Tensor, Tensor]:
+    """The rows and columns (2, T) of a symmetric matrix's upper half, and each entry's place among them."""
+    pairs, places = (
+        torch.triu_indices(side, side, device="cpu"),
+        torch.empty(side, side, dtype=torch.long, device="cpu"),
+    )
+    places[pairs[0], pairs[1]] = places[pairs[1], pairs[0]] = torch.arange(pairs.shape[1], device="cpu")
+    return pairs.to(device), places.to(device)
 
 
 def _regressed(asked: Tensor, moments: Tensor) -> Tensor:
