@@ -1,4 +1,4 @@
-"""`dmtorch label`: one thread reads ahead, this one computes, and others encode behind."""
+"""`dmtorch label`: one thread reads ahead, others compute, and others again encode behind."""
 
 import logging
 import os
@@ -30,6 +30,7 @@ from dmtorch.io.discovery import find_sources
 from dmtorch.io.frames import Frame, Label
 from dmtorch.io.samples import FLOW_SCALE, encode_frame, encode_sample, flow_scale
 from dmtorch.io.sources import open_source
+from dmtorch.jobs.lanes import Lanes
 from dmtorch.jobs.parts import Part, Plan
 from dmtorch.jobs.pipeline import in_batches
 from dmtorch.jobs.ranks import sharing
@@ -91,8 +92,9 @@ def label(
         cause = "no such file or folder" if sources else "found no video, stack or folder of frames"
         raise FileNotFoundError(f"{' '.join(inputs[:3])}: {cause}")
 
-    encoders = 1 if setup.device.type == "cpu" else min(os.cpu_count() or 1, _MOST_ENCODERS)
-    with sharing(share) as own, ThreadPoolExecutor(encoders) as pool:
+    lanes = Lanes(setup.device)
+    encoders = lanes.count if setup.device.type == "cpu" else min(os.cpu_count() or 1, _MOST_ENCODERS)
+    with sharing(share) as own, lanes, ThreadPoolExecutor(encoders) as pool:
         corpus = Corpus.begin(folder, options)
         for name in corpus.failures().keys() - {source.name for source in sources}:
             if not os.path.lexists(name):
@@ -102,7 +104,7 @@ def label(
         parts = plan.parts(lambda source: open_source(source.files, step, setup.input_range), every)
         pairs = (pair for part in parts for pair in _read(part, resize, step, pool))
         compute = partial(_label, model, RecentFrames(model, step), step % every == 0 and step <= _LONGEST_CHAINED)
-        labelled = _helped_by_earlier(in_batches(pairs, compute, setup.device, setup.batch_size))
+        labelled = _helped_by_earlier(in_batches(pairs, compute, setup.device, setup.batch_size, lanes))
         try:
             with progress, logging_redirect_tqdm([_log]):
                 for _, group in groupby(_encoded(labelled, pool, 2 * encoders), lambda done: done[0].part.record.name):

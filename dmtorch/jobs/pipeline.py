@@ -5,6 +5,7 @@ import traceback
 from collections import deque
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from itertools import groupby, islice
 from operator import itemgetter
 from typing import Any, TypeVar
@@ -15,6 +16,7 @@ from torch import Tensor
 from dmtorch._internal.errors import USER_ERRORS, one_line
 from dmtorch._internal.readings import Reading, gathered
 from dmtorch._internal.trees import layout_of, map_tensors
+from dmtorch.jobs.lanes import Lanes
 from dmtorch.jobs.transfers import Transfers
 
 _Item = TypeVar("_Item")
@@ -28,6 +30,7 @@ def in_batches(
     compute: Callable[..., Any],
     device: torch.device,
     batch_size: int | None,
+    lanes: Lanes | None = None,
 ) -> Iterator[tuple[_Item, Any]]:
     """Each item, in order, with its result on the CPU, or the error that stopped it.
 
@@ -40,6 +43,7 @@ def in_batches(
         device: where to compute.
         batch_size: the most items to join, or None for what suits the device. Only neighbours whose tensors have
             the same shapes and types are joined.
+        lanes: to compute several batches at once. Then several threads call `compute`.
     """
     transfers = Transfers(device)
     compute = _GraphedOnRepeat(compute) if device.type == "cuda" else compute
@@ -74,15 +78,21 @@ def in_batches(
             inputs = [tensors for _, tensors in group]
             yield [item for item, _ in group], inputs, transfers.upload(inputs)
 
-    running: deque[tuple[list[_Item], Callable[[], list[Any]]]] = deque()
+    def start(inputs: list[list[Tensor]], upload: Callable[[], list[Tensor]]) -> Callable[[], Callable[[], list[Any]]]:
+        if lanes is not None and inputs[0]:
+            return lanes.start(partial(attempt, inputs, upload), len(inputs) * inputs[0][0].shape[2:].numel())
+        arrived = attempt(inputs, upload)
+        return lambda: arrived
+
+    running: deque[tuple[list[_Item], Callable[[], Callable[[], list[Any]]]]] = deque()
     for group, inputs, upload in _read_ahead(uploaded()):
-        running.append((group, attempt(inputs, upload)))
-        # A GPU gets its next batch before anybody waits for the last one.
-        while len(running) > transfers.overlap:
-            group, arrived = running.popleft()
-            yield from zip(group, arrived(), strict=True)
-    for group, arrived in running:
-        yield from zip(group, arrived(), strict=True)
+        running.append((group, start(inputs, upload)))
+        # A GPU, or each lane, gets its next batch before anybody waits for the last one.
+        while len(running) > (lanes.in_use if lanes and lanes.in_use > 1 else transfers.overlap):
+            group, computed = running.popleft()
+            yield from zip(group, computed()(), strict=True)
+    for group, computed in running:
+        yield from zip(group, computed()(), strict=True)
 
 
 class _GraphedOnRepeat:

@@ -4,6 +4,7 @@ import pytest
 import torch
 from stand_ins import install_streams
 
+from dmtorch.jobs.lanes import Lanes
 from dmtorch.jobs.pipeline import in_batches, suited_batch_size
 from dmtorch.jobs.setup import Setup
 
@@ -53,6 +54,25 @@ def test_copies_overlap_the_work_and_are_waited_for(monkeypatch):
     assert log.count("compute") == 2
     assert summary([first, *results]) == [(i, 2 * i) for i in range(6)]
     assert [log.count(event) for event in ("upload", "download", "marked", "blocking copy")] == [3, 3, 6, 0]
+
+
+@pytest.mark.parametrize(("available", "each"), [(1 << 30, 2), (0, 8)], ids=["side by side", "short of memory"])
+def test_lanes_share_the_threads_and_keep_the_order(threads, monkeypatch, available, each):
+    monkeypatch.setattr("dmtorch.jobs.lanes.available_memory", lambda device: available)
+    threads(8)
+    seen, together = set(), threading.Barrier(4 if available else 1, timeout=60)
+
+    def compute(images):
+        seen.add((torch.get_num_threads(), torch.is_grad_enabled()))
+        together.wait()
+        if images.sum() == 4:
+            raise ValueError("bad")
+        return {"sum": images.sum((1, 2, 3))}
+
+    with Lanes(CPU) as lanes:
+        results = summary(in_batches(items([1] * 8 + [0]), compute, CPU, None, lanes))
+    assert results == [(i, "bad" if i == 2 else 2 * i) for i in range(8)] + [(8, None)]
+    assert (seen, torch.get_num_threads()) == ({(each, False)}, 8)
 
 
 def test_the_default_batch_suits_the_device():
