@@ -45,9 +45,9 @@ def unit_targets(features: Tensor, basis: Tensor | None) -> Tensor:
 
 def embed_patches(features: Tensor, basis: Tensor, backend: str) -> Tensor:
     """`unit_patches` as int16, without gradients."""
-    return project_patches(backend, features.detach(), basis, False).flatten(2).mT.contiguous()
+    return project_patches(backend, features.detach(), basis, False)
 
 
-def embed_targets(features: Tensor, basis: Tensor, backend: str) -> Tensor:
-    """`unit_targets` as int16, without gradients."""
-    return project_patches(backend, features.detach(), basis, True)
+def embed_targets(features: Tensor, basis: Tensor, backend: str, even: bool = False) -> Tensor:
+    """`unit_targets` as int16, without gradients. See `project_patches` for `even`."""
+    return project_patches(backend, features.detach(), basis, True, even)

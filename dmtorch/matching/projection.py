@@ -1,15 +1,19 @@
 """Bases that shorten a patch of features before it is correlated."""
 
 import math
+from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from dmtorch._internal.options import has_own_forward
 from dmtorch._internal.plans import planned
-from dmtorch.matching.stages.descriptor import stock_ending
+from dmtorch.matching.stages.descriptor import OrientedGradients, stock_ending
 from dmtorch.ops.pyramid.packing.definition import CELL
 from dmtorch.ops.pyramid.principal_components.definition import principal_components
+
+_EVEN_BIAS = 0.05
 
 
 def patch_basis(descriptor: nn.Module, features: Tensor, rank: int | None) -> Tensor:
@@ -20,6 +24,11 @@ def patch_basis(descriptor: nn.Module, features: Tensor, rank: int | None) -> Te
     stock = stock_ending(descriptor) if features.shape[1] == 9 else None
     settings = None if stock is None else tuple(stock.settings)
     return _basis(settings, features.shape[1], rank, features.device)
+
+
+def has_even_patches(descriptor: Any) -> bool:
+    """Whether all patches of its features have about one length, as the constant of the paper's descriptor ensures."""
+    return has_own_forward(descriptor, OrientedGradients) and descriptor.bias >= _EVEN_BIAS
 
 
 @planned

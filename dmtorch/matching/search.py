@@ -10,7 +10,7 @@ from dmtorch.matching.layout import Windows, no_shifts, plan_layout
 from dmtorch.matching.masks import MaskedImage
 from dmtorch.matching.overflow import set_aside_overflow
 from dmtorch.matching.patches import Patches, embed_patches, embed_targets
-from dmtorch.matching.projection import patch_basis
+from dmtorch.matching.projection import has_even_patches, patch_basis
 from dmtorch.matching.prototypes import cluster
 from dmtorch.matching.stages.backtracking import squared_reach
 from dmtorch.matching.stages.descriptor import OrientedGradients
@@ -95,7 +95,8 @@ class _Searcher:
         self.usable = target.usable_positions()
         self.basis = patch_basis(work.stages.descriptor, source.pixels, work.components)
         atomic = embed_patches(source.pixels, self.basis, work.backend)
-        self.patches = Patches(source, target, atomic, embed_targets(target.pixels, self.basis, work.backend))
+        even = margin != EVERY_ENTRY and has_even_patches(work.stages.descriptor)  # The paper's search keeps its bits.
+        self.patches = Patches(source, target, atomic, embed_targets(target.pixels, self.basis, work.backend, even))
 
     def match(self, depth: int, windows: Windows | None) -> PatchMatches:
         """The pyramid of `depth` levels, backtracking and the reciprocal check."""

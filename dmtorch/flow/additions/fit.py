@@ -55,7 +55,7 @@ def fitted(backend: str, first: DescribedFrame, second: DescribedFrame, in_runs:
     images = alike(first.pixels, second.pixels)
     with no_autocast(first.image.device):
         results = (in_runs or Runs())(partial(_fitted_pixels, backend), *images)
-    if _is_at_hand(first.image) and all(map(torch.equal, results, images)):
+    if _is_at_hand(first.image) and all(a is b or torch.equal(a, b) for a, b in zip(results, images, strict=True)):
         return first, second  # Their features still hold.
     return DescribedFrame(first.image, first.mask, scaled=results[0]), DescribedFrame(
         second.image, second.mask, scaled=results[1]

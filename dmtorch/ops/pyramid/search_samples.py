@@ -28,6 +28,7 @@ def descriptor_samples(generator: torch.Generator, height: int, width: int) -> I
         basis = torch.randn(rank, channels, CELL, CELL, generator=generator)
         # A component may round the other way: one step in a largest value of at least 500.
         yield Sample(project_patches, (features, basis, dense), 2e-3)
+    yield Sample(project_patches, (features + 2, basis, True, True), 2e-3)
 
 
 def search_samples(generator: torch.Generator, height: int, width: int) -> Iterator[Sample]:

@@ -8,11 +8,14 @@ from numba import uint64
 from numpy import ndarray
 from torch import Tensor
 
+from dmtorch.ops.backends.cpu.access import prefetch
 from dmtorch.ops.backends.cpu.arrays import array, cleared
 from dmtorch.ops.backends.cpu.compiler import inline, kernel
 from dmtorch.ops.pyramid.backtrack.cpu_lists import POSITION, Tier, best_keys, listed, shift_of, unpooled
 from dmtorch.ops.pyramid.backtrack.definition import ANY_DISPLACEMENT
 from dmtorch.ops.pyramid.packing.definition import CELL, pooled_size
+
+_AHEAD = 4  # Patches.
 
 
 @inline
@@ -43,6 +46,16 @@ def _squared_distance(item: int, y: int, x: int) -> int:
     return down * down + across * across
 
 
+@inline
+def _fetch(item: int, links: ndarray, maps: ndarray, rows: ndarray) -> None:
+    """Start to fetch what a parent's `item` will read. Its other items mostly lie next to that."""
+    _, height, width = maps.shape
+    for quadrant in range(4):
+        y, x = (item >> 16 & 0xFFFF) + links[quadrant, 1], (item & 0xFFFF) + links[quadrant, 2]
+        for row in range(y - 1, y + 2):
+            prefetch(maps, (rows[uint64(links[quadrant, 0])] * height + row) * width + x)
+
+
 @kernel
 def select_stored(
     links: ndarray,
@@ -61,6 +74,8 @@ def select_stored(
     every = maps.reshape(pairs * count, height, width)
     for b in range(len(rows)):
         for task in range(max(start, b * patches), min(stop, (b + 1) * patches)):
+            if task + _AHEAD < min(stop, (b + 1) * patches) and spans[task + _AHEAD, 0] < spans[task + _AHEAD, 1]:
+                _fetch(items[spans[task + _AHEAD, 0]], links[task + _AHEAD], maps[b], rows[b])
             own = items[spans[task, 0] : spans[task, 1]]
             for quadrant in range(4):
                 child = links[task, quadrant, 0]

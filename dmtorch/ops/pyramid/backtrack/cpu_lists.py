@@ -7,12 +7,16 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import uint64
+from numba import uint32, uint64
 from numpy import ndarray
 
+from dmtorch.ops.backends.cpu.access import load_inside
 from dmtorch.ops.backends.cpu.arrays import cleared, scratch
 from dmtorch.ops.backends.cpu.compiler import inline, kernel
+from dmtorch.ops.backends.cpu.lookup import lane_max
+from dmtorch.ops.backends.cpu.simd import full, lane_bits, trailing_zeros
 from dmtorch.ops.backends.cpu.threads import parallel
+from dmtorch.ops.backends.cpu.vector import LANES
 from dmtorch.ops.pyramid.packing.definition import TAPS
 
 POSITION = 0xFFFFFFFF  # The bits of an item that hold it.
@@ -60,16 +64,18 @@ def unpooled(item: int, entry: int) -> int:
 
 @inline
 def _list_near_best(own: ndarray, width: int, margin: int, items: ndarray, end: int, reached: ndarray) -> int:
-    position = best = 0
-    for cell in range(len(own)):
-        best = max(best, _signed(own[cell]) >> 4)
-    for cell in range(len(own)):
-        value = _signed(own[cell]) >> 4
-        value *= value >= best - margin
-        items[uint64(end)], end = value << 32 | position, end + (value > 0)
-        position += 1 if (position & 0xFFFF) + 1 < width else 0x10001 - width
-        if len(reached):
-            reached[cell] = value
+    highest = full(own, 0)
+    for at in range(0, len(own), LANES):
+        highest = max(highest, load_inside(own, at, False))
+    least = max((lane_max(highest) >> 4) - margin, 1) << 4
+    for at in range(0, len(own), LANES):
+        chosen = lane_bits(load_inside(own, at, False) >= least)
+        while chosen:
+            cell, chosen = uint32(at + trailing_zeros(chosen)), chosen & chosen - 1
+            y, value = _signed(cell // uint32(width)), _signed(own[cell]) >> 4
+            items[uint64(end)], end = value << 32 | y << 16 | _signed(cell) - y * width, end + 1
+            if len(reached):
+                reached[cell] = value
     return end
 
 

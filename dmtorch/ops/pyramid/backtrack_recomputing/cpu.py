@@ -33,6 +33,7 @@ _RANKS = BACK, STAY, AHEAD
 # the third level. The first share is low because every later round would follow the same ties again.
 _ROUNDS = (0, 0.02), (3 * STORED_ONE // 2, 0.11), (1 << 30, 0.11)
 _FEW = 1 << 14  # Items that a round always follows, since they take only milliseconds.
+_SPARSE = 0.02  # If paths reach less of the third level, as with a narrow margin, one round follows them all.
 _NEVER = np.iinfo(np.int64).max
 _SECOND_REACH, _THIRD_REACH = 3, 9  # Pixels by which a path from those levels can end away from where it is.
 
@@ -188,8 +189,8 @@ def backtrack_recomputing(
     select = partial(
         _backtrack_recomputing, *vectors, np.pad(array(usable), ((0, 0), (1, 1), (1, 1))), array(table), tiers[0].links
     )
-    if lists is None:
-        return [torch.from_numpy(key) for key in best_keys(lambda: select, tiers, None, keys)[:2]]
+    if lists is None or np.diff(lists.spans).sum() < _SPARSE * tiers[1].maps.size:
+        return [torch.from_numpy(key) for key in best_keys(lambda: select, tiers, lists, keys)[:2]]
 
     best, needed = ([np.zeros(len(lists.spans), np.int64), np.zeros_like(keys[1])] for _ in range(2))
     _best_items(tuple(lists), *best)

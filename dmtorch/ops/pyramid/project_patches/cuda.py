@@ -40,6 +40,8 @@ def _embed(
     columns: int,
     stride: int,
     border: int,
+    component_step: int,
+    patch_step: int,
     POSITIONS: tl.constexpr,
 ) -> None:
     count, size = rows * columns, tl.cast(height, tl.int64) * width
@@ -60,13 +62,14 @@ def _embed(
             vectors = _project(planes, pixels, basis, first, sizes)
         unit = tl.where((squared < float("inf"))[None, :], tl.floor(vectors * scale[None, :] + 0.5), 0)
         r = first + tl.arange(0, 32)
-        pointers = out + ((b * rank + r) * count)[:, None] + index[None, :]
+        pointers = out + (b * rank * count + r.to(tl.int64) * component_step)[:, None] + (index * patch_step)[None, :]
         tl.store(pointers, unit.to(tl.int16), mask=(r < rank)[:, None] & (index < count)[None, :])
 
 
-def project_patches(features: Tensor, basis: Tensor, dense: bool) -> Tensor:
-    out = empty_vectors(features, basis, dense)
-    sizes = *features.shape[1:], *out.shape[1:], *((1, CELL // 2) if dense else (CELL, 0))
-    programs = len(out) * blocks(out.shape[2:].numel(), _POSITIONS)
+def project_patches(features: Tensor, basis: Tensor, dense: bool, even: bool) -> Tensor:
+    out, rank = empty_vectors(features, basis, dense), len(basis)
+    rows, columns = (side + 1 if dense else side // CELL for side in features.shape[2:])
+    steps = (1, CELL // 2, rows * columns, 1) if dense else (CELL, 0, 1, rank)
+    sizes, programs = (*features.shape[1:], rank, rows, columns, *steps), len(out) * blocks(rows * columns, _POSITIONS)
     launch(_embed, programs, features, basis, out, *sizes, _POSITIONS, num_stages=1)
     return out

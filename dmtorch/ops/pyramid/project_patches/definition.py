@@ -21,28 +21,32 @@ def bordered(features: Tensor, extra: int = 0) -> Tensor:
     return F.pad(features, (CELL // 2 + extra,) * 4, mode="replicate")
 
 
-def empty_vectors(features: Tensor, basis: Tensor, dense: bool) -> Tensor:
-    size = (side + 1 if dense else side // CELL for side in features.shape[2:])
-    return features.new_empty(features.shape[0], basis.shape[0], *size, dtype=torch.int16)
+def empty_vectors(features: Tensor, basis: Tensor, dense: bool, even: bool = False) -> Tensor:
+    (batch, _, height, width), rank = features.shape, basis.shape[0]
+    shape = (rank, height + 1, width + 1) if dense else ((height // CELL) * (width // CELL), rank)
+    return features.new_empty(batch, *shape, dtype=torch.int16)
 
 
 @operator(empty_vectors)
-def project_patches(features: Tensor, basis: Tensor, dense: bool) -> Tensor:
+def project_patches(features: Tensor, basis: Tensor, dense: bool, even: bool = False) -> Tensor:
     """Project patches of `features` on `basis`, and scale them to length UNIT.
 
     Args:
         features: (B, D, H, W) float32.
         basis: (R, D, 4, 4) float32, with R a multiple of 4.
         dense: take the patch around every pixel corner, and not only the atomic patches.
+        even: promises that the features are finite, and no patch is far shorter than its neighbours. A kernel may then
+            share products between patches, which changes only how it rounds.
 
     Returns:
-        (B, R, H + 1, W + 1) or (B, R, H // 4, W // 4) int16; zero where a patch is not finite.
+        (B, R, H + 1, W + 1) or, for the N atomic patches, (B, N, R) int16; zero where a patch is not finite.
     """
-    out = empty_vectors(features, basis, dense)
+    vectors = empty_vectors(features, basis, dense)
+    out = vectors if dense else vectors.mT.unflatten(2, (features.shape[2] // CELL, -1))
     pixels, side = (bordered(features), CELL) if dense else (atomic_patches(features), 1)
     # A matrix product, because cuDNN's convolutions round to TF32 by default.
     for span in spans(out.shape[2], len(out) * basis[0].numel() * out.shape[3]):
-        vectors = basis.flatten(1) @ F.unfold(pixels[:, :, span.start : span.stop + side - 1], side)
-        unit = F.normalize(vectors, dim=1, eps=TINY).nan_to_num(0.0)
+        products = basis.flatten(1) @ F.unfold(pixels[:, :, span.start : span.stop + side - 1], side)
+        unit = F.normalize(products, dim=1, eps=TINY).nan_to_num(0.0)
         out[:, :, span] = (unit * UNIT).round().unflatten(2, (-1, out.shape[3]))
-    return out
+    return vectors

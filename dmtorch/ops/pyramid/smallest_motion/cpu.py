@@ -46,9 +46,10 @@ def _interleave(targets: ndarray, usable: ndarray, planes: ndarray, start: int, 
     for row in range(start, stop):
         b, y = divmod(row, planes.shape[1])
         own, y = planes[b, y], y - _BORDER
-        for x in range(planes.shape[3]):
-            inside = EDGE <= y < height - EDGE and EDGE <= x - _BORDER < width - EDGE
-            own[uint64(rank // 2), uint64(x)] = -1 if inside and usable[b, uint64(y), uint64(x - _BORDER)] else 0
+        for x in range(0, planes.shape[3], LANES):
+            column, end = lanes() + (x - _BORDER), width - EDGE if EDGE <= y < height - EDGE else 0
+            flags = load_inside(usable, (b * height + y) * width + x - _BORDER, False)
+            store(own, (rank // 2, x), where((column >= EDGE) & (column < end), 0 - flags, 0))
         for k in range(rank // 2):
             at = ((b * rank + 2 * k) * height + y) * width - _BORDER
             for x in range(0, planes.shape[3], LANES):
@@ -175,6 +176,16 @@ def _repeats(margins: ndarray, y: int, x: int) -> bool:
     return False
 
 
+@inline
+def _any_apart(found: ndarray, top: int, left: int, dy: int, dx: int) -> bool:
+    for y in range(SIDE * top, min(SIDE * top + SIDE, found.shape[0])):
+        for x in range(SIDE * left, min(SIDE * left + SIDE, found.shape[1])):
+            down, across = _move_of(found, y, x)
+            if max(abs(down - dy), abs(across - dx)) > SAME:
+                return True
+    return False
+
+
 @kernel
 def _choose(
     margins: ndarray,
@@ -215,7 +226,8 @@ def _choose(
             y, x = RADIUS + dy, RADIUS + dx
             if _between_pixels(together, y, x) > 0 and _is_peak(together, lengths, total >> 6, y, x):
                 alone = _between_pixels(margins[b, top, left], y, x) > -(total >> ALONE_SHIFT)
-                motion = dy, dx, 1 + _repeats(together, y, x) if alone else 0
+                matters = alone and _any_apart(found[b], top, left, dy, dx)  # Or else no match asks whether it repeats.
+                motion = dy, dx, 1 + _repeats(together, y, x) if matters else int(alone)
                 break
         motions[b, top, left, 0], motions[b, top, left, 1], motions[b, top, left, 2] = motion
 
@@ -292,7 +304,7 @@ def smallest_motion(
     (batch, rank, height, width), rows = targets.shape, patches.shape[1] // columns
     extent = max(CELL * rows + _ROW, height + _BORDER), padded(max(CELL * (columns + SIDE) + _ROW, width + _BORDER))
     planes = scratch((batch, extent[0], rank // 2 + 1, extent[1]), np.int32)
-    parallel(partial(_interleave, array(targets), array(usable), planes), batch * extent[0], 16)
+    parallel(partial(_interleave, array(targets), array(usable).view(np.uint8), planes), batch * extent[0], 16)
 
     tiles = batch, pooled_size(rows, SIDE), pooled_size(columns, SIDE)
     margins, contrast = scratch((*tiles, SHIFTS, _ROW), np.int32), np.empty(tiles, np.int32)

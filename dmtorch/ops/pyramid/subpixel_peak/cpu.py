@@ -11,8 +11,8 @@ from numba import uint64
 from numpy import ndarray
 from torch import Tensor
 
-from dmtorch.ops.backends.cpu.access import item, load, store
-from dmtorch.ops.backends.cpu.arrays import array, cleared, empty
+from dmtorch.ops.backends.cpu.access import item, load, prefetch, store
+from dmtorch.ops.backends.cpu.arrays import array, cleared, empty, padded
 from dmtorch.ops.backends.cpu.compiler import inline, kernel
 from dmtorch.ops.backends.cpu.filters import clamp
 from dmtorch.ops.backends.cpu.simd import full, sqrt
@@ -35,21 +35,35 @@ def measure(source: ndarray, target: ndarray, patch: int, y: int, x: int, blocks
         row = uint64(clamp(y + i - BLOCK // 2, height))
         if 0 <= x - BLOCK // 2 <= width - LANES:  # The lanes past the block fall on its next row.
             for channel in range(channels):
+                prefetch(target, (channel * height + np.int64(row)) * width + x + 3 * LANES)
                 store(blocks, (channel, i * BLOCK), load(target, (channel, row, x - BLOCK // 2)))
         else:
             for channel in range(channels):
                 for j in range(BLOCK):
                     blocks[channel, i * BLOCK + j] = target[channel, row, uint64(clamp(x + j - BLOCK // 2, width))]
-    for first in range(0, SPAN, LANES):
-        product = energy = own = full(out, 0)
+    for at in range(0, BLOCK * BLOCK, LANES):  # The last row of `blocks` gets each pixel's squared length.
+        squares = full(out, 0)
         for channel in range(channels):
-            for i in range(CELL):
-                for j in range(CELL):
-                    pixel, window = (
-                        item(source, (channel, top + i, left + j)),
-                        load(blocks, (channel, first + i * BLOCK + j)),
-                    )
-                    product, energy, own = product + pixel * window, energy + window * window, own + pixel * pixel
+            squares += load(blocks, (channel, at)) * load(blocks, (channel, at))
+        store(blocks, (channels, at), squares)
+    for first in range(0, SPAN, LANES):
+        zero = energy = full(out, 0)
+        products = owns = zero, zero, zero, zero  # A sum for each column, so that none waits for the one before.
+        for i in range(CELL):
+            at = first + i * BLOCK
+            for channel in range(channels):
+                a, b = item(source, (channel, top + i, left)), item(source, (channel, top + i, left + 1))
+                c, d = item(source, (channel, top + i, left + 2)), item(source, (channel, top + i, left + 3))
+                owns = owns[0] + a * a, owns[1] + b * b, owns[2] + c * c, owns[3] + d * d
+                products = (
+                    products[0] + a * load(blocks, (channel, at)),
+                    products[1] + b * load(blocks, (channel, at + 1)),
+                    products[2] + c * load(blocks, (channel, at + 2)),
+                    products[3] + d * load(blocks, (channel, at + 3)),
+                )
+            for j in range(CELL):
+                energy += load(blocks, (channels, at + j))
+        product, own = products[0] + products[1] + products[2] + products[3], owns[0] + owns[1] + owns[2] + owns[3]
         window_scale, patch_scale = 1 / sqrt(energy + TINY), 1 / max(sqrt(own), TINY)
         store(out, (0, first), product * patch_scale * window_scale)
         store(out, (1, first), window_scale)
@@ -105,7 +119,7 @@ def _refine(
 
 def room_to_measure(channels: int) -> tuple[ndarray, ndarray]:
     """One thread's `blocks` and `out` for `measure`."""
-    return cleared((channels, BLOCK * BLOCK + LANES), np.float32), np.empty((3, SPAN), np.float32)
+    return cleared((channels + 1, padded(BLOCK * BLOCK + LANES)), np.float32), np.empty((3, SPAN), np.float32)
 
 
 def subpixel_peak(source: Tensor, target: Tensor, positions: Tensor, scores: Tensor) -> Tensor:
