@@ -187,7 +187,9 @@ class VariationalSolver(Configurable):
         """The flow (B, 2, H, W), through levels of `sizes`."""
         tracked = (self.grad_levels or len(sizes)) if torch.is_grad_enabled() else 0
         colour = self.sharpen > 0 or self.median_radius > 0
-        pyramid = image_pyramid(backend, first, second, sizes, self.sigma, tracked, grey=self.grey, colour=colour)
+        pyramid = image_pyramid(
+            backend, first, second, sizes, self.sigma, tracked, grey=self.grey, colour=colour, base=guide.base
+        )
         like, batch = pyramid[-1].pair, first.image.shape[0]
         matches = like.new_empty(batch, 0, 5) if guide.prior is None else guide.prior
         flow = like.new_zeros(batch, 2, *sizes[-1]) if guide.start is None else guide.start
@@ -196,56 +198,44 @@ class VariationalSolver(Configurable):
             with untracked(level >= tracked):
                 images, flow = pyramid.pop(), resize_flow(backend, flow, size)
                 prior = splat(backend, matches, *zoom(first.size, size), *size)  # The matching term.
-                base = None if guide.base is None else resize_flow(backend, guide.base, size)
                 for left in reversed(range(1 if level else self.final_warps)):
                     if self.repair and level == left == 0:
                         flow = repaired(backend, images, flow)
-                    flow = self._warp_and_solve(backend, images, prior, flow, base, weights[level], level)
+                    flow = self._warp_and_solve(backend, images, prior, flow, weights[level], level)
                 flow = flow if level < tracked else flow.detach()
         return resize_flow(backend, flow, first.size)
 
     def _warp_and_solve(
-        self,
-        backend: str,
-        images: LevelImages,
-        prior: Tensor,
-        flow: Tensor,
-        base: Tensor | None,
-        weights: Tensor,
-        level: int,
+        self, backend: str, images: LevelImages, prior: Tensor, flow: Tensor, weights: Tensor, level: int
     ) -> Tensor:
-        adaptation = None
+        adaptation, base = None, images.base
         if images.statistics is not None:
             with untracked():
                 adaptation = adapt_energy(backend, images.pair, flow, base, images.statistics.levels)
-        relative = self._minimise(backend, images, adaptation, prior, flow, base, weights)
+        relative = self._minimise(backend, images, adaptation, prior, flow, weights)
         # Matches that weigh the same at every level are let go in one more pass.
         if level == 0 and self.beta_decay == 0:
             flow, prior = _plus(relative, base), torch.zeros_like(prior)
-            relative = self._minimise(backend, images, adaptation, prior, flow, base, weights)
+            relative = self._minimise(backend, images, adaptation, prior, flow, weights)
         if self.median_radius and level % 2 == 0:
             relative = median_filtered(backend, images, _plus(relative, base), relative, self.median_radius)
-        for spacing in SPACINGS[: self.sharpen]:
+        if not self.sharpen:
+            return _plus(relative, base)
+        *earlier, last = SPACINGS[: self.sharpen]
+        for spacing in earlier:
             relative = sharpen(backend, relative, images.colour, spacing, adaptation)
-        return _plus(relative, base)
+        return sharpen(backend, relative, images.colour, last, adaptation, base)
 
     def _minimise(
-        self,
-        backend: str,
-        images: LevelImages,
-        adaptation: Tensor | None,
-        prior: Tensor,
-        flow: Tensor,
-        base: Tensor | None,
-        weights: Tensor,
+        self, backend: str, images: LevelImages, adaptation: Tensor | None, prior: Tensor, flow: Tensor, weights: Tensor
     ) -> Tensor:
-        """Warp once, and minimise the linearised energy. Gives the flow less the `base`."""
+        """Warp once, and minimise the linearised energy. Gives the flow less the base."""
         colour = isinstance(self.delta, Tensor) or self.delta > 0
         terms, local = linearize(backend, images.pair, flow, self.kappa, colour, adaptation)
         if images.masked is not None:
             terms, local = terms * images.seen(backend, flow), local.where(images.has_edges(backend), 1)
-        if base is not None:
-            prior, flow = subtract_base(backend, prior, flow, base)
+        if images.base is not None:
+            prior, flow = subtract_base(backend, prior, flow, images.base)
         if self.boundary is not None:
             local = yielding(local, flow, self.boundary)
         inputs = terms, local, prior, flow, weights

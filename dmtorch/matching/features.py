@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from dmtorch._internal.checks import as_float, check_image, check_mask, has_values
-from dmtorch._internal.options import has_own_forward
+from dmtorch._internal.options import has_own_forward, is_stock
 from dmtorch._internal.ranges import InputRange, rescaled, widened
 from dmtorch._internal.transforms import takes_tv_tensors, untracked
 from dmtorch.matching.frames import DescribedFrame, Pair, is_repeated
@@ -50,6 +50,10 @@ def described(matcher: Any, first: DescribedFrame, second: DescribedFrame, *, ev
     if is_invariant(matcher) and not even_if_invariant:
         return first, second
     channels = max(first.image.shape[1], second.image.shape[1])
+    if _are_better_together(matcher, first, second):
+        both, _ = describe(matcher.descriptor, torch.cat([first.pixels, second.pixels]), channels, matcher.downscale)
+        features, origin = both.unflatten(0, (2, -1)).unbind(), _origin(matcher, channels, matcher.input_range)
+        return replace(first, features=features[0], origin=origin), replace(second, features=features[1], origin=origin)
     return _with_features(matcher, first, channels), _with_features(matcher, second, channels)
 
 
@@ -126,6 +130,15 @@ def _origin(matcher: Any, channels: int, input_range: InputRange) -> tuple[Any, 
 def _has_features(frame: DescribedFrame, origin: tuple[Any, ...]) -> bool:
     """`prepare` has already dropped those of another range."""
     return frame.features is not None and frame.origin[0] is origin[0] and frame.origin[1:3] == origin[1:3]
+
+
+def _are_better_together(matcher: Any, first: DescribedFrame, second: DescribedFrame) -> bool:
+    """Whether both frames should be described as one batch, which on a GPU takes half of the launches."""
+    if first.image.is_cpu or first.features is not None or second.features is not None:
+        return False
+    kinds = [(image.shape, image.dtype, image.requires_grad) for image in (first.pixels, second.pixels)]
+    repeated = is_repeated(first.pixels) or is_repeated(second.pixels)
+    return kinds[0] == kinds[1] and not repeated and is_stock(matcher.descriptor, OrientedGradients)
 
 
 def _are_consecutive(first: DescribedFrame, second: DescribedFrame, downscale: int) -> bool:

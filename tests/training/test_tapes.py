@@ -54,8 +54,8 @@ def test_masks_batches_matches_and_methods(pairs, replays):
 
 
 def test_a_pair_that_takes_another_branch_is_computed_plainly(pairs, replays):
-    dimmed = pairs[0][0], pairs[0][1] / 2
-    check(DeepFlow.from_preset("fast"), [*pairs[:2], dimmed, pairs[2]])
+    blurred = pairs[0][0], nn.functional.avg_pool2d(pairs[0][1], 7, 1, 3, count_include_pad=False)
+    check(DeepFlow.from_preset("fast"), [*pairs[:2], blurred, pairs[2]])
     assert len(replays) == 1
 
 

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import ClassVar, NamedTuple
 
-import torch
 from torch import Tensor
 
 from dmtorch._internal.checks import choice
@@ -73,5 +72,5 @@ def backtrack_keys(
     """The two keys of `backtrack` and, to `keep` them, the tensors of `Paths.reached`."""
     backend, bottom = resolve_backend(stage.backend, maps[0].device), levels[0]
     rows, links = [level.rows for level in levels], [level.links for level in levels[1:]]
-    places = torch.cat([bottom.origins, bottom.centres], dim=-1)
-    return backtrack(backend, list(maps), rows, links, places, *bottom.extent, squared_reach(radius), margin, keep)
+    places = [bottom.origins, bottom.centres]
+    return backtrack(backend, list(maps), rows, links, *places, *bottom.extent, squared_reach(radius), margin, keep)

@@ -13,7 +13,7 @@ from dmtorch.ops.image.grey.definition import grey as to_grey
 from dmtorch.ops.image.halve.definition import halve
 from dmtorch.ops.image.image_statistics.definition import image_statistics
 from dmtorch.ops.image.nearest_usable.definition import nearest_usable
-from dmtorch.ops.image.resize.definition import resize, resize_transposed, smooth
+from dmtorch.ops.image.resize.definition import resize, resize_together, resize_transposed, smooth
 from dmtorch.ops.image.sample_at.definition import sample_at, sample_at_backward
 
 
@@ -49,4 +49,7 @@ def image_samples(generator: torch.Generator, height: int, width: int) -> Iterat
     yield Sample(image_statistics, ((images[0, :, :1] * 255 * (torch.arange(width) > 12)).byte(),), 0)
     yield Sample(sample_at, (images[0], points), 1e-5)  # Some of the points lie off the image.
     yield Sample(sample_at_backward, (noise(3, 150) * (noise(1, 150) > -1), images[0] - 0.5, points), 1e-4)
+    for channels, transposed in (((2, 3, 1, 2), False), ((3, 2), True)):
+        planes, scales = [noise(c, height, width) for c in channels], [0.5 + i for i in range(2 * len(channels))]
+        yield Sample(resize_together, (planes[0], planes[1:], *smaller, scales, 0.4, transposed), 1e-5)
     yield Sample(extremes, (noise(3, height, 9 * width), noise(1, height, width), False), 0)

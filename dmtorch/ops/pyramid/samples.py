@@ -77,14 +77,14 @@ def _level_samples(generator: torch.Generator, table: Tensor, height: int, width
     for stride in (2, 1):
         yield Sample(aggregate, (maps, child_rows, links, rows, table, height, width, stride), 0)
 
-    places, target = _integers(generator, 4, _COUNT, 4), (2 * height + 7, 2 * width + 7)
+    places, target = list(_integers(generator, 4, _COUNT, 4).chunk(2, 2)), (2 * height + 7, 2 * width + 7)
     for depth, reach, margin, keep in ((2, ANY_DISPLACEMENT, EVERY_ENTRY, False), (4, height**2 + width**2, 200, True)):
         levels, all_rows, all_links = [maps], [child_rows, *[rows] * (depth - 1)], []
         for level in range(1, depth):
             all_links.append(_links(generator))
             step = levels[-1], all_rows[level - 1], all_links[-1], rows, table, *levels[-1].shape[2:]
             levels.append(aggregate("torch", *step, 1 if level == depth - 1 else 2))
-        yield Sample(backtrack, (levels, all_rows, all_links, places, *target, reach, margin, keep), 0)
+        yield Sample(backtrack, (levels, all_rows, all_links, *places, *target, reach, margin, keep), 0)
 
 
 def _stream_samples(generator: torch.Generator, table: Tensor, height: int, width: int) -> Iterator[Sample]:
@@ -122,11 +122,11 @@ def _retrace_sample(generator: torch.Generator, table: Tensor, height: int, widt
     maps = [correlate("torch", patches, targets, usable, None, None, table, *size)]
     for depth, stride in ((1, 2), (2, 1)):
         maps.append(aggregate("torch", maps[-1], rows[0], links[depth], rows[0], table, *maps[-1].shape[2:], stride))
-    places = torch.zeros(BATCH, _COUNT, 4, dtype=torch.int32)
-    keys, _, *reached = backtrack("torch", maps, rows, links[1:], places, *size, ANY_DISPLACEMENT, EVERY_ENTRY, True)
+    places = [torch.zeros(BATCH, _COUNT, 2, dtype=torch.int32)] * 2
+    keys, _, *reached = backtrack("torch", maps, rows, links[1:], *places, *size, ANY_DISPLACEMENT, EVERY_ENTRY, True)
 
     gradient = torch.randn(keys.shape, generator=generator) * (keys > 0)
-    ends = rows[0].long(), torch.stack([keys >> 16 & 0xFFFF, keys & 0xFFFF], dim=2), places[..., :2]
+    ends = rows[0].long(), torch.stack([keys >> 16 & 0xFFFF, keys & 0xFFFF], dim=2), places[0]
     floats = gradient, patches / UNIT, targets / UNIT, torch.tensor(_POWER)
     return Sample(score_gradients, (*floats, *ends, maps, reached, rows, links), 1e-4, floor=1e-2)
 

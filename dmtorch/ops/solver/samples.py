@@ -35,6 +35,7 @@ def solver_samples(generator: torch.Generator, height: int, width: int) -> Itera
         yield Sample(adapt_energy, (pair, flow + edges, base if colour else None, levels), 1e-6)
         filtered = (0.2 * flow, pair[:, :channels] / 4, 4 if colour else 1, adaptation)
         yield Sample(sharpen, filtered, 1e-5)
+        yield Sample(sharpen, (*(*filtered, None)[:4], filtered[0].flip(1)), 1e-5)
         yield Sample(sharpen_backward, (noise(2, height, width), *filtered), 1e-4, 1e-3)
         yield Sample(linearize, (pair.clamp(max=255), flow, 7.0, colour, adaptation), 1e-3)
         terms, local = linearize("torch", pair, flow, 7.0, colour)

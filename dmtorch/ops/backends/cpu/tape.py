@@ -24,7 +24,7 @@ _CAPACITY = 1 << 28  # Bytes. In a call that needs more, Python takes little of 
 # The operators whose CPU functions touch data only in kernels or a `step`, and take the zeros that they add to from
 # `cleared`. A tape keeps just those steps. It calls any other operator again, and copies its results.
 _SEEN_THROUGH = {
-    *("cell_edges", "grey", "halve", "image_statistics", "resize", "sample_at", "smooth"),
+    *("cell_edges", "grey", "halve", "image_statistics", "resize", "resize_together", "sample_at", "smooth"),
     *("aggregate", "backtrack", "correlate", "describe", "lay_out", "project_patches", "reciprocal_matches"),
     *("search_windows", "smallest_motion", "subpixel_peak"),
     *("agree_affine", "agree_planes", "bin_matches", "local_moments", "match_weights", "planar_flow", "solve_affine"),

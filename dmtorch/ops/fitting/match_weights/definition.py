@@ -25,26 +25,30 @@ NEAR = 3  # Pixels that a match may move unquestioned.
 GAIN, ROUNDING, NOISE = 1.2, 0.4, 2.0
 
 
-def _rows(backend: str, smooth: Tensor, keypoints0: Tensor, keypoints1: Tensor, usable: Tensor) -> Tensor:
-    channels = smooth.shape[1] // 2
-    copies = 3 / channels  # A grey image counts as three equal channels.
-    start, end = (torch.where(usable[..., None], keypoints, 0) for keypoints in (keypoints0, keypoints1))
-    ends = torch.stack([start, end], dim=1).flatten(0, 1)
-
-    images = smooth.unflatten(1, (2, channels)).flatten(0, 1)
+def samples_at_ends(
+    backend: str, smooth: Tensor, keypoints0: Tensor, keypoints1: Tensor, usable: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The moves (B, N, 4), image0's structure tensor (B, 3, N), and both ends' values and slopes (2 B, 3 C, N)."""
+    ends = torch.stack([keypoints0, keypoints1], dim=1).where(usable[:, None, :, None], 0)
+    start, end = ends.unbind(1)
+    images = smooth.unflatten(1, (2, smooth.shape[1] // 2)).flatten(0, 1)
     dx, dy = convolve(backend, images, list(DERIVATIVE), [1.0]), convolve(backend, images, [1.0], list(DERIVATIVE))
     x, y = dx[::2], dy[::2]
-    products = torch.stack([(x * x).sum(1), (x * y).sum(1), (y * y).sum(1)], dim=1)
-    structure = convolve(backend, products, list(WINDOW), list(WINDOW))
-    xx, xy, yy = (sample_at(backend, structure, start) * (copies / 2)).unbind(1)
-    smallest = xx + yy - ((xx - yy) ** 2 + 4 * xy**2 + FLAT).sqrt()
+    structure = convolve(backend, torch.stack([x * x, x * y, y * y], dim=1).sum(2), list(WINDOW), list(WINDOW))
+    looks = sample_at(backend, torch.cat([images, dx, dy], dim=1), ends.flatten(0, 1))
+    return torch.cat([start.clamp(min=0), end - start], dim=2), sample_at(backend, structure, start), looks
 
-    looks = torch.cat([sample_at(backend, planes, ends) for planes in (images, dx, dy)], dim=1)
+
+def _rows(backend: str, smooth: Tensor, keypoints0: Tensor, keypoints1: Tensor, usable: Tensor) -> Tensor:
+    copies = 3 / (smooth.shape[1] // 2)  # A grey image counts as three equal channels.
+    moves, structure, looks = samples_at_ends(backend, smooth, keypoints0, keypoints1, usable)
+    xx, xy, yy = (structure * (copies / 2)).unbind(1)
+    smallest = xx + yy - ((xx - yy) ** 2 + 4 * xy**2 + FLAT).sqrt()
     first, second = looks.unflatten(0, (-1, 2)).unbind(1)
     difference = (first - second).abs().sum(1)
     # Along a straight edge λ rounds to 0 from below. There `relu` has the true gradient of 0, and `clamp` has noise.
     weight = PEAK * (smallest.relu() + FLAT).sqrt() * torch.exp(difference**2 * (-((copies / SPREAD) ** 2) / 2))
-    return torch.cat([start.clamp(min=0), end - start, (weight * usable)[..., None]], dim=2)
+    return torch.cat([moves, (weight * usable)[..., None]], dim=2)
 
 
 def _evident(smooth: Tensor, start: Tensor, move: Tensor) -> Tensor:

@@ -132,6 +132,15 @@ def resize(planes: Tensor, height: int, width: int, scales: list[float], sigma: 
     return _run([planes], (height, width), sigma, scales)
 
 
+def resize_together(
+    first: Tensor, others: list[Tensor], height: int, width: int, scales: list[float], sigma: float, transposed: bool
+) -> list[Tensor]:
+    return [
+        _run([part], (height, width), sigma, scales[2 * i : 2 * i + 2], transposed=transposed)
+        for i, part in enumerate((first, *others))
+    ]
+
+
 def smooth(
     image0: Tensor, image1: Tensor | None, height: int, width: int, sigma: float, grey: bool, grey_mix: Tensor | None
 ) -> Tensor:

@@ -4,6 +4,7 @@ import torch
 import triton.language as tl
 from torch import Tensor
 
+from dmtorch._internal.plans import planned
 from dmtorch.ops.backends.cuda.launch import kernel, launch
 from dmtorch.ops.backends.cuda.planes import pixels, programs
 from dmtorch.ops.image.resize.definition import grey_levels
@@ -53,6 +54,78 @@ def _resample(
             total += tl.load(across + j * stride_across + x) * share * column
         corner += area
     tl.store(out + (plane * height + y) * width + x, total * tl.where(c % 2 == 0, scale_even, scale_odd), mask=live)
+
+
+@kernel
+def _resample_three(
+    first: tl.tensor,
+    second: tl.tensor,
+    third: tl.tensor,
+    first_out: tl.tensor,
+    second_out: tl.tensor,
+    third_out: tl.tensor,
+    tops: tl.tensor,
+    down: tl.tensor,
+    lefts: tl.tensor,
+    across: tl.tensor,
+    factors: tl.tensor,
+    taps_down: int,
+    stride_down: int,
+    taps_across: int,
+    stride_across: int,
+    first_end: int,
+    second_end: int,
+    rows: int,
+    columns: int,
+    height: int,
+    width: int,
+) -> None:
+    """The planes of three tensors are counted in turn. Each has one of the `factors`."""
+    plane, y, x, live = pixels(height, width)
+    source, out, own = first, first_out, plane
+    if plane >= second_end:
+        source, out, own = third, third_out, plane - second_end
+    elif plane >= first_end:
+        source, out, own = second, second_out, plane - first_end
+    corner, total = (
+        source + (own * rows + tl.load(tops + y)) * columns + tl.load(lefts + x),
+        tl.zeros(y.shape, tl.float32),
+    )
+    for j in range(taps_across):
+        column = tl.zeros(y.shape, tl.float32)
+        for i in range(taps_down):
+            column += tl.load(down + i * stride_down + y) * tl.load(corner + (i * columns + j))
+        total += tl.load(across + j * stride_across + x) * column
+    tl.store(out + (own * height + y) * width + x, total * tl.load(factors + plane), mask=live)
+
+
+@planned
+def _factors(shapes: tuple[tuple[int, int], ...], scales: tuple[float, ...], device: torch.device) -> Tensor:
+    each = [scales[2 * i + c % 2] for i, (batch, channels) in enumerate(shapes) for c in [*range(channels)] * batch]
+    return torch.tensor(each, dtype=torch.float32, device=device)
+
+
+def resize_together(
+    first: Tensor, others: list[Tensor], height: int, width: int, scales: list[float], sigma: float, transposed: bool
+) -> list[Tensor]:
+    if len(planes := [first, *others]) > 3:
+        parts = (planes[:3], scales[:6]), (planes[3:], scales[6:])
+        return [
+            out
+            for some, own in parts
+            for out in resize_together(some[0], some[1:], height, width, own, sigma, transposed)
+        ]
+    (*_, rows, columns), device = planes[0].shape, planes[0].device
+    down, across = plan_taps((rows, columns), (height, width), sigma, transposed, torch.float32, device)
+    outputs, shapes = (
+        [part.new_empty(*part.shape[:2], height, width) for part in planes],
+        [part.shape[:2] for part in planes],
+    )
+    ends = [sum(shape.numel() for shape in shapes[:count]) for count in (1, 2, 3)]
+    tensors = *(planes * 3)[:3], *(outputs * 3)[:3], *down, *across, _factors(tuple(shapes), tuple(scales), device)
+    sizes = *down.weights.shape, *across.weights.shape, *ends[:2], rows, columns, height, width
+    launch(_resample_three, programs(outputs[0], ends[2]), *tensors, *sizes)
+    return outputs
 
 
 def _run(

@@ -36,6 +36,23 @@ def resize(planes: Tensor, height: int, width: int, scales: list[float], sigma: 
     return _resampled(planes, height, width, sigma, scales)
 
 
+def _empty_together(first: Tensor, others: list[Tensor], height: int, width: int, *_: Any) -> list[Tensor]:
+    return [part.new_empty(*part.shape[:2], height, width) for part in (first, *others)]
+
+
+@operator(_empty_together)
+def resize_together(
+    first: Tensor, others: list[Tensor], height: int, width: int, scales: list[float], sigma: float, transposed: bool
+) -> list[Tensor]:
+    """`resize` of several planes of one size and type, each with its two `scales`, or else `resize_transposed`."""
+    return [
+        resize_transposed("torch", part, height, width, sigma, scales[2 * i : 2 * i + 2])
+        if transposed
+        else _resampled(part, height, width, sigma, scales[2 * i : 2 * i + 2])
+        for i, part in enumerate((first, *others))
+    ]
+
+
 def _empty_smoothed(
     image0: Tensor,
     image1: Tensor | None,
@@ -94,6 +111,20 @@ def _resize_backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
     return padded_gradients(ctx, None, resize_transposed(ctx.backend, gradient, *ctx.size, ctx.sigma, ctx.scales))
 
 
+def _save_together(ctx: Any, inputs: tuple[Any, ...], output: list[Tensor]) -> None:
+    ctx.backend, ctx.size, ctx.scales, ctx.sigma, ctx.transposed = inputs[0], inputs[1].shape[2:], *inputs[5:]
+    ctx.mark_non_differentiable(
+        *(result for part, result in zip((inputs[1], *inputs[2]), output, strict=True) if not part.requires_grad)
+    )
+
+
+def _together_backward(ctx: Any, gradients: list[Tensor]) -> tuple[Any, ...]:
+    first, *others = resize_together(
+        ctx.backend, gradients[0], list(gradients[1:]), *ctx.size, ctx.scales, ctx.sigma, not ctx.transposed
+    )
+    return None, first, others, *[None] * 5
+
+
 def _save_smooth(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
     ctx.backend, ctx.shape, ctx.paired = inputs[0], inputs[1].shape, inputs[2] is not None
     ctx.sigma, ctx.grey = inputs[5:7]
@@ -110,4 +141,5 @@ def _smooth_backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
 
 
 differentiate(resize, _save_resize, _resize_backward)
+differentiate(resize_together, _save_together, _together_backward)
 differentiate(smooth, _save_smooth, _smooth_backward)

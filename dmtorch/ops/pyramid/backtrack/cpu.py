@@ -26,15 +26,15 @@ def claim_cell(cells: ndarray, item: int, child: int) -> None:
 
 
 @inline
-def _follow(items: ndarray, shift: int, own: ndarray, place: ndarray, reach: int, cells: ndarray, child: int) -> int:
+def _follow(items: ndarray, shift: int, own: ndarray, place: tuple, reach: int, cells: ndarray, child: int) -> int:
     """Take a parent's `items` to one child's map. Gives the best of them, or 0."""
-    (height, width), origin, best = own.shape, 2 * ((place[0] << 16) + place[1]), 0
+    (height, width), origin, best = own.shape, 2 * ((place[0][0] << 16) + place[0][1]), 0
     for i in range(len(items)):
         item = items[i] + shift
         v, u = uint64(item >> 16 & 0xFFFF), uint64(item & 0xFFFF)
         if v < uint64(height) and u < uint64(width) and own[v, u] > 15:
             item = unpooled(item, np.int64(own[v, u])) + origin
-            if reach == ANY_DISPLACEMENT or _squared_distance(item, place[2], place[3]) <= reach:
+            if reach == ANY_DISPLACEMENT or _squared_distance(item, place[1][0], place[1][1]) <= reach:
                 best = max(best, item)
                 claim_cell(cells, item, child)
     return best
@@ -61,7 +61,7 @@ def select_stored(
     links: ndarray,
     maps: ndarray,
     rows: ndarray,
-    places: ndarray,
+    places: tuple,
     reach: int,
     lists: tuple,
     by_patch: ndarray,
@@ -81,7 +81,9 @@ def select_stored(
                 child = links[task, quadrant, 0]
                 if links[task, quadrant, 3] > 0:
                     shift, theirs = shift_of(links[task], quadrant), every[b * count + rows[b, child]]
-                    best = _follow(own, shift, theirs, places[b, child], reach, by_cell[b], child)
+                    best = _follow(
+                        own, shift, theirs, (places[0][b, child], places[1][b, child]), reach, by_cell[b], child
+                    )
                     by_patch[b, child] = max(by_patch[b, child], best)
 
 
@@ -104,7 +106,8 @@ def backtrack(
     maps: list[Tensor],
     rows: list[Tensor],
     links: list[Tensor],
-    places: Tensor,
+    origins: Tensor,
+    centres: Tensor,
     height: int,
     width: int,
     reach: int,
@@ -113,8 +116,13 @@ def backtrack(
 ) -> list[Tensor]:
     tiers = tiers_of(maps[1:], rows[1:], links, margin, keep)
     select = partial(
-        select_stored, tiers[0].links, array(maps[0]).view(np.uint16), array(rows[0]), array(places), reach
+        select_stored,
+        tiers[0].links,
+        array(maps[0]).view(np.uint16),
+        array(rows[0]),
+        (array(origins), array(centres)),
+        reach,
     )
-    keys = best_keys(lambda: select, tiers, listed(tiers[1:]), no_keys(len(places), places.shape[1], height, width))
+    keys = best_keys(lambda: select, tiers, listed(tiers[1:]), no_keys(*origins.shape[:2], height, width))
     reached = [tier.reached.reshape(*tier.rows.shape, *tier.maps.shape[2:]) for tier in tiers if keep]
     return [torch.from_numpy(result) for result in (*keys, *reached)]

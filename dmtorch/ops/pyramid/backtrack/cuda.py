@@ -120,7 +120,8 @@ def _select(
     links: tl.tensor,
     child_maps: tl.tensor,
     child_rows: tl.tensor,
-    places: tl.tensor,
+    origins: tl.tensor,
+    centres: tl.tensor,
     by_patch: tl.tensor,
     by_cell: tl.tensor,
     patches: int,
@@ -158,11 +159,14 @@ def _select(
             child_maps + ((b * map_count + child_row) * child_height + v) * child_width + u, mask=live, other=0
         )
 
-        place = places + (b * children + child) * 4
+        place = (b * children + child) * 2
         move_y, move_x = move_of(entry)
-        y = 2 * (tl.load(place, mask=live, other=0) + v) + move_y
-        x = 2 * (tl.load(place + 1, mask=live, other=0) + u) + move_x
-        down, across = y - tl.load(place + 2, mask=live, other=0), x - tl.load(place + 3, mask=live, other=0)
+        y = 2 * (tl.load(origins + place, mask=live, other=0) + v) + move_y
+        x = 2 * (tl.load(origins + place + 1, mask=live, other=0) + u) + move_x
+        down, across = (
+            y - tl.load(centres + place, mask=live, other=0),
+            x - tl.load(centres + place + 1, mask=live, other=0),
+        )
         live = (value_of(entry) > 0) & (down * down + across * across <= reach)
         key = (above + value_of(entry)).to(tl.int64) << 32
         _raise(by_patch + b * children + child, key | y << 16 | x, live)
@@ -228,20 +232,27 @@ def select(
     child_maps: Tensor,
     child_rows: Tensor,
     stride: int,
-    places: Tensor,
+    places: list[Tensor],
     height: int,
     width: int,
     reach: int,
 ) -> tuple[Tensor, Tensor]:
-    tensors = scores, maps, rows, links, child_maps, child_rows, places, *keys
+    tensors = scores, maps, rows, links, child_maps, child_rows, *places, *keys
     sizes = *scores.shape[1:], child_rows.shape[1], *child_maps.shape[1:], stride, *keys[1].shape[1:], reach
     launch(_select, len(scores) * blocks(scores[0].numel(), _BLOCK), *tensors, *sizes, CELL, _BLOCK)
     return keys
 
 
 def backtrack(
-    maps: list[Tensor], rows: list[Tensor], links: list[Tensor], places: Tensor, height: int, width: int, *options: Any
+    maps: list[Tensor],
+    rows: list[Tensor],
+    links: list[Tensor],
+    origins: Tensor,
+    centres: Tensor,
+    height: int,
+    width: int,
+    *options: Any,
 ) -> list[Tensor]:
-    keys = empty_keys(places, places.shape[1], height, width)
+    keys = empty_keys(origins, origins.shape[1], height, width)
     steps = partial(top_scores, keys), descend, partial(select, keys)
-    return level_by_level(*steps, maps, rows, links, places, height, width, *options)
+    return level_by_level(*steps, maps, rows, links, [origins, centres], height, width, *options)

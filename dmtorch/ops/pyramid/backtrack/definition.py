@@ -81,17 +81,17 @@ def select(
     child_maps: Tensor,
     child_rows: Tensor,
     stride: int,
-    places: Tensor,
+    places: list[Tensor],
     height: int,
     width: int,
     reach: int,
 ) -> tuple[Tensor, Tensor]:
     """The last step of `descend`, keeping only the best correspondence of each patch and of each target cell."""
     arguments = scores, maps, rows, links, child_maps, child_rows, stride
-    by_patch, by_cell = (keys.zero_() for keys in empty_keys(scores, places.shape[1], height, width))
+    by_patch, by_cell = (keys.zero_() for keys in empty_keys(scores, places[0].shape[1], height, width))
     columns = child_maps.shape[3]
     for child, cell, entry, score in _steps(*arguments):
-        top, left, centre_y, centre_x = (part.gather(1, child) for part in places.unbind(-1))
+        top, left, centre_y, centre_x = (part.gather(1, child) for part in torch.cat(places, 2).unbind(2))
         y, x = positions_of(entry, top + cell // columns, left + cell % columns, 2)
         counts = (score > 0) & ((y - centre_y) ** 2 + (x - centre_x) ** 2 <= reach)
         target = y // CELL * by_cell.shape[2] + x // CELL
@@ -119,7 +119,7 @@ def level_by_level(
     maps: list[Tensor],
     rows: list[Tensor],
     links: list[Tensor],
-    places: Tensor,
+    places: list[Tensor],
     height: int,
     width: int,
     reach: int,
@@ -142,7 +142,8 @@ def _empty(
     maps: list[Tensor],
     rows: list[Tensor],
     links: list[Tensor],
-    places: Tensor,
+    origins: Tensor,
+    centres: Tensor,
     height: int,
     width: int,
     reach: int,
@@ -150,7 +151,7 @@ def _empty(
     keep: bool,
 ) -> list[Tensor]:
     reached = [level.new_empty(*own.shape, *level.shape[2:]) for level, own in zip(maps[1:], rows[1:], strict=True)]
-    return [*empty_keys(places, places.shape[1], height, width), *(reached if keep else [])]
+    return [*empty_keys(origins, origins.shape[1], height, width), *(reached if keep else [])]
 
 
 @operator(_empty)
@@ -158,7 +159,8 @@ def backtrack(
     maps: list[Tensor],
     rows: list[Tensor],
     links: list[Tensor],
-    places: Tensor,
+    origins: Tensor,
+    centres: Tensor,
     height: int,
     width: int,
     reach: int,
@@ -170,7 +172,7 @@ def backtrack(
     Args:
         maps, rows: of every level, bottom first. All but the top one are pooled.
         links: of every level above the bottom.
-        places: (B, N, 4) int32, each atomic patch's window origin (y, x), halved, and its own centre (y, x).
+        origins, centres: (B, N, 2) int32, each atomic patch's window origin (y, x), halved, and its own centre (y, x).
         height, width: positions in the whole target.
         reach: the largest squared displacement that counts.
         margin: how far below the best of its map a top entry's value may lie, and still start a path.
@@ -180,4 +182,5 @@ def backtrack(
         Two tensors of int64 keys, 0 where nothing arrives: (B, N) of score << 32 | y << 16 | x, and
         (B, ceil(height / CELL), ceil(width / CELL)) of score << 32 | patch. With `keep`, the scores follow.
     """
+    places = [origins, centres]
     return level_by_level(top_scores, descend, select, maps, rows, links, places, height, width, reach, margin, keep)

@@ -211,7 +211,7 @@ def _whole_selector(
 ) -> Callable[[], Callable[..., None]]:
     """Makes a thread's stand-in for `_reselect`, which computes whole bottom maps as it goes."""
     walker = ring_walker(patches, targets, usable, table, links)
-    flat_links, places = array(links).reshape(-1, 4, 4), np.zeros((*patches.shape[:2], 4), np.int32)
+    flat_links, places = array(links).reshape(-1, 4, 4), (np.zeros((*patches.shape[:2], 2), np.int32),) * 2
 
     def select(
         walk: Callable, lists: tuple, by_patch: ndarray, by_cell: ndarray, floors: ndarray, start: int, stop: int

@@ -32,6 +32,6 @@ def backtrack_recomputing(
     There are no windows, so no link shifts by more than one position.
     """
     bottom, own = bottom_level(patches, targets, usable, table)
-    places = own.new_zeros(*own.shape, 4)
+    places = [own.new_zeros(*own.shape, 2)] * 2
     limits = *targets.shape[2:], ANY_DISPLACEMENT, margin
-    return backtrack("torch", [bottom, *maps], [own, *rows], links, places, *limits, False)
+    return backtrack("torch", [bottom, *maps], [own, *rows], links, *places, *limits, False)

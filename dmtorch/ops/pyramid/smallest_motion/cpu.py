@@ -11,7 +11,7 @@ from dmtorch.ops.backends.cpu.access import item, load, load_inside, prefetch, s
 from dmtorch.ops.backends.cpu.arrays import array, cleared, padded, scratch
 from dmtorch.ops.backends.cpu.compiler import inline, kernel
 from dmtorch.ops.backends.cpu.lookup import lane_max, lane_sum
-from dmtorch.ops.backends.cpu.simd import dot_pairs, first_lane, full, lanes, where
+from dmtorch.ops.backends.cpu.simd import dot_pairs, first_lane, full, lane_bits, lanes, where
 from dmtorch.ops.backends.cpu.threads import parallel
 from dmtorch.ops.backends.cpu.vector import LANES, Vector
 from dmtorch.ops.pyramid.packing.definition import CELL, pooled_size
@@ -168,22 +168,27 @@ def _is_peak(margins: ndarray, lengths: ndarray, cost: int, y: int, x: int) -> b
 
 
 @inline
-def _repeats(margins: ndarray, y: int, x: int) -> bool:
-    for v in range(1, SHIFTS - 1):
-        for u in range(1, SHIFTS - 1):
-            if _between_pixels(margins, v, u) > 0 and max(abs(v - y), abs(u - x)) >= PERIOD:
-                return True
-    return False
+def _mark_good(margins: ndarray, good: ndarray) -> int:
+    """Set a bit for each shift whose margin is positive `_between_pixels`. Gives the bits of all rows together."""
+    flat, anywhere = margins.reshape(margins.size), 0
+    for y in range(1, SHIFTS - 1):
+        bits = 0
+        for x in range(0, _ROW, LANES):
+            at = y * _ROW + x
+            down, across = load(flat, at - _ROW) - load(flat, at + _ROW), load(flat, at - 1) - load(flat, at + 1)
+            lean, own = max(down, 0 - down) + max(across, 0 - across), load(flat, at)
+            bits |= lane_bits((own != 0) & (own + (lean >> 2) > 0)) << x
+        good[y] = bits & (1 << SHIFTS - 1) - 2
+        anywhere |= good[y]
+    return anywhere
 
 
 @inline
-def _any_apart(found: ndarray, top: int, left: int, dy: int, dx: int) -> bool:
-    for y in range(SIDE * top, min(SIDE * top + SIDE, found.shape[0])):
-        for x in range(SIDE * left, min(SIDE * left + SIDE, found.shape[1])):
-            down, across = _move_of(found, y, x)
-            if max(abs(down - dy), abs(across - dx)) > SAME:
-                return True
-    return False
+def _repeats(good: ndarray, y: int, x: int) -> bool:
+    near, far = (1 << x + PERIOD) - (1 << max(x - PERIOD + 1, 0)), 0
+    for v in range(1, SHIFTS - 1):
+        far |= good[v] & ~near if abs(v - y) < PERIOD else good[v]
+    return far != 0
 
 
 @kernel
@@ -197,6 +202,7 @@ def _choose(
     valid: ndarray,
     motions: ndarray,
     together: ndarray,
+    good: ndarray,
     reach: int,
     start: int,
     stop: int,
@@ -219,15 +225,14 @@ def _choose(
                 if valid[b, y, x] and scores[b, y, x] > leading:
                     dy, dx = _move_of(found[b], y, x)
                     motion, leading = (dy, dx, 0), scores[b, y, x]
-        for i in range(len(shifts)):
+        for i in range(len(shifts) if _mark_good(together, good) else 0):
             dy, dx = shifts[uint64(i), 0], shifts[uint64(i), 1]
             if dy * dy + dx * dx > reach:
                 break
             y, x = RADIUS + dy, RADIUS + dx
-            if _between_pixels(together, y, x) > 0 and _is_peak(together, lengths, total >> 6, y, x):
+            if good[uint64(y)] >> x & 1 and _is_peak(together, lengths, total >> 6, y, x):
                 alone = _between_pixels(margins[b, top, left], y, x) > -(total >> ALONE_SHIFT)
-                matters = alone and _any_apart(found[b], top, left, dy, dx)  # Or else no match asks whether it repeats.
-                motion = dy, dx, 1 + _repeats(together, y, x) if matters else int(alone)
+                motion = dy, dx, 1 + _repeats(good, y, x) if alone else 0
                 break
         motions[b, top, left, 0], motions[b, top, left, 1], motions[b, top, left, 2] = motion
 
@@ -318,7 +323,8 @@ def smallest_motion(
         _margins(pairs, planes, *matches[:2], margins, contrast, unique, *room, start, stop)
 
     def choose(start: int, stop: int) -> None:
-        _choose(margins, contrast, *tables, *matches, motions, np.empty((SHIFTS, _ROW), np.int32), reach, start, stop)
+        room = scratch((SHIFTS, _ROW), np.int32), np.empty(SHIFTS, np.int64)
+        _choose(margins, contrast, *tables, *matches, motions, *room, reach, start, stop)
 
     parallel(measure, contrast.size, 4)
     parallel(choose, contrast.size, 32)

@@ -120,13 +120,21 @@ def _choose(
     scores: tl.tensor,
     valid: tl.tensor,
     motions: tl.tensor,
+    owners: tl.tensor,
     rows: int,
     columns: int,
     reach: int,
+    cells: int,
+    tiles: int,
 ) -> None:
-    """Fill `motions` (B, Y, X, 3) with each tile's motion, and 1 if that shift fits it alone, or 2 if it repeats."""
+    """Fill `motions` (B, Y, X, 3) with each tile's motion, and 1 if that shift fits it alone, or 2 if it repeats.
+
+    It also clears the `owners` for `_move`.
+    """
     tile = _tile(rows, columns)
     shift = tl.arange(0, _ROW * _ROW)
+    for first in range(program() * (_ROW * _ROW), cells, tl.cast(tiles, tl.int64) * (_ROW * _ROW)):
+        tl.store(owners + first + shift, 0, mask=first + shift < cells)
     dy, dx = shift // _ROW - _RADIUS, shift % _ROW - _RADIUS
     margins += program() * (_ROW * _ROW) + shift
     tried = (dy <= _RADIUS) & (dx <= _RADIUS)
@@ -267,13 +275,11 @@ def smallest_motion(
         *size,
         num_warps=8,
     )
-    launch(_choose, tiles, margins, contrasts, shift_lengths(patches.device), *matches, motions, *grid, reach)
+    owners, lengths = ranks.new_empty(batch, *(pooled_size(side, CELL) for side in size)), shift_lengths(patches.device)
+    launch(_choose, tiles, margins, contrasts, lengths, *matches, motions, owners, *grid, reach, owners.numel(), tiles)
 
     moved, kept, settled = empty_matches(patches, targets, usable, *matches, columns, reach)
-    owners, programs = (
-        ranks.new_zeros(batch, *(pooled_size(side, CELL) for side in size)),
-        batch * blocks(count, _BLOCK),
-    )
+    programs = batch * blocks(count, _BLOCK)
     launch(_move, programs, motions, unique, usable, *matches, moved, settled, ranks, owners, *grid, *size, _BLOCK)
     launch(_confirm, programs, moved, ranks, owners, kept, count, *size, _BLOCK)
     return moved, kept, settled

@@ -17,7 +17,11 @@ _SYSTEM, _EPSILON2, _RIDGE = tl.constexpr(SYSTEM), tl.constexpr(EPSILON2), tl.co
 def _moved(
     flow: tl.tensor, step: tl.tensor, y: tl.tensor, x: tl.tensor, height: tl.tensor, width: tl.tensor
 ) -> tl.tensor:
-    return clamped(flow, y, x, height, width) + clamped(step, y, x, height, width)
+    """A `step` that is None is zero."""
+    moved = clamped(flow, y, x, height, width)
+    if step is not None:
+        moved += clamped(step, y, x, height, width)
+    return moved
 
 
 @triton.jit
@@ -41,7 +45,9 @@ def edge(
     """An edge's Ψ', 0 where there is no edge; its local weight; and its four differences."""
     height, width = shape
     along_u, across_u = _differences(flow, step, y, x, shape, DOWN)
-    along_v, across_v = _differences(flow + height * width, step + height * width, y, x, shape, DOWN)
+    if step is not None:
+        step += height * width
+    along_v, across_v = _differences(flow + height * width, step, y, x, shape, DOWN)
     slope = tl.rsqrt(along_u * along_u + across_u * across_u + along_v * along_v + across_v * across_v + _EPSILON2)
     exists = (y >= 0) & (x >= 0) & (y + DOWN < height) & (x + 1 - DOWN < width)
     weight = (clamped(local, y, x, height, width) + clamped(local, y + DOWN, x + 1 - DOWN, height, width)) / 2
@@ -112,7 +118,11 @@ def _assemble(
 ) -> None:
     b, y, x, live = pixels(height, width)
     size, at, shape = tl.cast(height, tl.int64) * width, y * width + x, (height, width)
-    local, prior, flow, step = local + b * size, prior + 3 * b * size, flow + 2 * b * size, step + 2 * b * size
+    local, prior, flow = local + b * size, prior + 3 * b * size, flow + 2 * b * size
+    du, dv = tl.zeros(y.shape, tl.float32), tl.zeros(y.shape, tl.float32)
+    if step is not None:
+        step += 2 * b * size
+        du, dv = tl.load(step + at), tl.load(step + size + at)
     alpha = tl.load(weights + 3)
     left, right = edge(local, flow, step, y, x - 1, shape, 0), edge(local, flow, step, y, x, shape, 0)
     above, below = edge(local, flow, step, y - 1, x, shape, 1), edge(local, flow, step, y, x, shape, 1)
@@ -123,7 +133,6 @@ def _assemble(
         below[0] * below[1] * alpha,
     )
 
-    du, dv = tl.load(step + at), tl.load(step + size + at)
     for axis in tl.static_range(2):
         tl.store(starts + (2 * (b * kept + reweighting) + axis) * size + at, (du, dv)[axis], mask=live & (kept > 0))
     offset_u, offset_v, pull = match_term(prior + at, flow + at, size, du, dv)
@@ -151,6 +160,7 @@ def _sweep(
     flow: tl.tensor,
     out: tl.tensor,
     omega: float,
+    begun: int,
     add: int,
     sweeps: int,
     halo: int,
@@ -164,28 +174,34 @@ def _sweep(
     system, pair = system + b * _SYSTEM * size, 2 * b * size
     held = equations(system, tile, 0)
     constants = read(system + 2 * size, tile, 0, True), read(system + 2 * size, tile, 1, True)
-    red, black = read(step + pair, tile, 0, True), read(step + pair, tile, 1, True)
+    red, black = read(step + pair, tile, 0, begun > 0), read(step + pair, tile, 1, begun > 0)
     for _ in range(sweeps):
         red, black = sweep_tile(held, constants, red, black, omega, 0)
     reds, blacks = read(flow + pair, tile, 0, add > 0), read(flow + pair, tile, 1, add > 0)
     write(out + pair, tile, 0, (red[0] + reds[0], red[1] + reds[1]), (black[0] + blacks[0], black[1] + blacks[1]))
 
 
-def assemble(inputs: tuple[Tensor, ...], step: Tensor, omega: float, starts: Tensor, reweighting: int = 0) -> Tensor:
+def assemble(
+    inputs: tuple[Tensor, ...], step: Tensor | None, omega: float, starts: Tensor, reweighting: int = 0
+) -> Tensor:
     """The system (B, SYSTEM, H, W) of the five tensors that `relax` takes. `starts` gets the step, if it has room."""
-    system = step.new_empty(len(step), SYSTEM, *step.shape[2:])
+    flow = inputs[3]
+    system = flow.new_empty(len(flow), SYSTEM, *flow.shape[2:])
     counts = reweighting, starts.shape[1], inputs[0].shape[1] // 6
-    launch(_assemble, programs(step), *inputs, step, system, starts, omega, *counts, *step.shape[2:])
+    launch(_assemble, programs(flow), *inputs, step, system, starts, omega, *counts, *flow.shape[2:])
     return system
 
 
-def sweep(step: Tensor, system: Tensor, omega: float, sweeps: int, flow: Tensor | None = None) -> Tensor:
-    """The step after more sweeps, plus `flow` if given."""
+def sweep(
+    step: Tensor, system: Tensor, omega: float, sweeps: int, flow: Tensor | None = None, begun: bool = True
+) -> Tensor:
+    """The step after more sweeps, plus `flow` if given. Unless they have `begun`, `step` counts as zero."""
     counts = runs(sweeps, step)
     for i, count in enumerate(counts, 1):
         out, (grid, geometry) = torch.empty_like(step), tiling(count, step)
-        added = flow if flow is not None and i == len(counts) else step
-        launch(_sweep, grid, system, step, added, out, omega, int(added is flow), count, *geometry, num_warps=WARPS)
+        adds = flow is not None and i == len(counts)
+        options = omega, int(begun or i > 1), int(adds), count
+        launch(_sweep, grid, system, step, flow if adds else step, out, *options, *geometry, num_warps=WARPS)
         step = out
     return step
 
@@ -201,8 +217,8 @@ def relax(
     omega: float,
     keep: bool,
 ) -> tuple[Tensor, Tensor]:
-    step, starts = torch.zeros_like(flow), flow.new_empty(len(flow), reweightings if keep else 0, *flow.shape[1:])
+    step, starts = flow, flow.new_empty(len(flow), reweightings if keep else 0, *flow.shape[1:])
     for i in range(reweightings):
-        system = assemble((terms, local, prior, flow, weights), step, omega, starts, i)
-        step = sweep(step, system, omega, sweeps, flow if i == reweightings - 1 else None)
+        system = assemble((terms, local, prior, flow, weights), step if i else None, omega, starts, i)
+        step = sweep(step, system, omega, sweeps, flow if i == reweightings - 1 else None, i > 0)
     return step, starts

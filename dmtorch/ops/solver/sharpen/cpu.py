@@ -1,10 +1,11 @@
 """Numba kernel of `sharpen`: the flow, its trust and the image stream down through a ring of bordered rows."""
 
+import torch
 from numpy import ndarray
 from torch import Tensor
 
 from dmtorch.ops.backends.cpu.access import load, load_some, store, store_some
-from dmtorch.ops.backends.cpu.arrays import array, cleared, empty, padded
+from dmtorch.ops.backends.cpu.arrays import array, cleared, padded, scratch
 from dmtorch.ops.backends.cpu.compiler import inline, kernel
 from dmtorch.ops.backends.cpu.differences import central_differences
 from dmtorch.ops.backends.cpu.filters import clamp, replicate
@@ -107,6 +108,7 @@ def linear(planes: ndarray, rows: tuple, y: int, x: int, shape: tuple, spacing: 
 def sharpen_rows(
     flow: ndarray,
     image: ndarray,
+    base: ndarray,
     out: ndarray,
     ring: ndarray,
     spacing: int,
@@ -126,6 +128,8 @@ def sharpen_rows(
                 rows = lines[0] & WRAP, y & WRAP, lines[2] & WRAP
                 plain_u, plain_v = linear(ring, rows, y, x, (height, width), spacing, tap)
                 u, v = plain_u + share * (u - plain_u), plain_v + share * (v - plain_v)
+            if len(base):
+                u, v = u + load_some(base, (0, y, x), width - x), v + load_some(base, (1, y, x), width - x)
             store_some(out, (0, y, x), u, width - x)
             store_some(out, (1, y, x), v, width - x)
 
@@ -135,14 +139,16 @@ def new_ring(image: ndarray) -> ndarray:
     return cleared((3 + len(image), _ROWS, padded(image.shape[2]) + 2 * LANES), image.dtype)
 
 
-def sharpen(flow: Tensor, image: Tensor, spacing: int, adaptation: Tensor | None) -> Tensor:
+def sharpen(flow: Tensor, image: Tensor, spacing: int, adaptation: Tensor | None, base: Tensor | None) -> Tensor:
     flows, images, shares = array(flow), array(image), array(adaptation_or_paper(adaptation, flow))
-    out = empty(flow.shape, flows.dtype)
+    bases, out, tap = (
+        flows[:, :0] if base is None else array(base),
+        scratch(flows.shape, flows.dtype),
+        side_tap(spacing),
+    )
 
     def work(b: int, start: int, stop: int) -> None:
-        sharpen_rows(
-            flows[b], images[b], array(out)[b], new_ring(images[b]), spacing, side_tap(spacing), shares[b], start, stop
-        )
+        sharpen_rows(flows[b], images[b], bases[b], out[b], new_ring(images[b]), spacing, tap, shares[b], start, stop)
 
-    by_rows(work, len(flow), flow.shape[2])
-    return out
+    by_rows(work, len(flows), flows.shape[2])
+    return torch.from_numpy(out)

@@ -129,6 +129,7 @@ def sharpen_backward(
             sharpen_rows(
                 given[b],
                 images[b],
+                given[b, :0],
                 to_flow[b],
                 new_ring(images[b]),
                 spacing,

@@ -51,7 +51,9 @@ def _sharpen(
     flow: tl.tensor,
     image: tl.tensor,
     adaptation: tl.tensor,
+    base: tl.tensor,
     out: tl.tensor,
+    has_base: int,
     adaptation_stride: int,
     tap: float,
     spacing: int,
@@ -74,14 +76,15 @@ def _sharpen(
     if share < 1:
         plain_u, plain_v = linear(flow, y, x, (height, width), spacing, tap)
         u, v = plain_u + share * (u - plain_u), plain_v + share * (v - plain_v)
+    u += tl.load(base + 2 * b * size + at, mask=has_base > 0, other=0)
+    v += tl.load(base + (2 * b + 1) * size + at, mask=has_base > 0, other=0)
     tl.store(out + 2 * b * size + at, u, mask=live)
     tl.store(out + (2 * b + 1) * size + at, v, mask=live)
 
 
-def sharpen(flow: Tensor, image: Tensor, spacing: int, adaptation: Tensor | None) -> Tensor:
+def sharpen(flow: Tensor, image: Tensor, spacing: int, adaptation: Tensor | None, base: Tensor | None) -> Tensor:
     out = torch.empty_like(flow)
-    options = 3 * (adaptation is not None), side_tap(spacing), spacing
-    launch(
-        _sharpen, programs(flow), flow, image, adaptation_or_paper(adaptation, flow), out, *options, *image.shape[1:]
-    )
+    inputs = flow, image, adaptation_or_paper(adaptation, flow), flow if base is None else base
+    options = int(base is not None), 3 * (adaptation is not None), side_tap(spacing), spacing
+    launch(_sharpen, programs(flow), *inputs, out, *options, *image.shape[1:])
     return out

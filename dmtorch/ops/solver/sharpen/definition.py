@@ -1,12 +1,13 @@
 """Moves the flow's edges onto the image's: a mean over neighbours of like colour, where the flow is level."""
 
 from itertools import product
+from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from dmtorch.ops.backends.gradients import differentiate_by, empty_gradients
+from dmtorch.ops.backends.gradients import differentiate, empty_gradients, padded_gradients
 from dmtorch.ops.backends.registry import operator, pull_back
 from dmtorch.ops.image.filters import squared_slope
 from dmtorch.ops.solver.linearize.definition import adaptation_or_paper
@@ -45,14 +46,17 @@ def _linear(flow: Tensor, spacing: int) -> Tensor:
 
 
 @operator(lambda flow, *others: flow.new_empty(flow.shape))
-def sharpen(flow: Tensor, image: Tensor, spacing: int, adaptation: Tensor | None = None) -> Tensor:
+def sharpen(
+    flow: Tensor, image: Tensor, spacing: int, adaptation: Tensor | None = None, base: Tensor | None = None
+) -> Tensor:
     """One pass over `flow` (B, 2, H, W), guided by `image` (B, C, H, W) on a 0 to 255 scale.
 
     With the `adaptation` of `adapt_energy`, it acts as far as the image's edges are the motion's. The rest is a linear
-    filter, which only removes noise.
+    filter, which only removes noise. A `base` (B, 2, H, W) is added to the result.
     """
     guided = filtered(_planes(flow, image), window_of(spacing))
-    return guided if adaptation is None else _linear(flow, spacing).lerp(guided, adaptation[:, :1, None, None])
+    flow = guided if adaptation is None else _linear(flow, spacing).lerp(guided, adaptation[:, :1, None, None])
+    return flow if base is None else flow + base
 
 
 @operator(empty_gradients(2))
@@ -66,4 +70,16 @@ def sharpen_backward(
     return to_flow + (1 - share) * _linear(gradient, spacing), to_image
 
 
-differentiate_by(sharpen, sharpen_backward)
+def _save(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+    ctx.backend, flow, image, ctx.spacing, adaptation, base = inputs
+    ctx.save_for_backward(flow, image, adaptation)
+    ctx.has_base = base is not None
+
+
+def _backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+    flow, image, adaptation = ctx.saved_tensors
+    found = sharpen_backward(ctx.backend, gradient, flow, image, ctx.spacing, adaptation)
+    return padded_gradients(ctx, None, *found, *([None, None, gradient] if ctx.has_base else []))
+
+
+differentiate(sharpen, _save, _backward)
