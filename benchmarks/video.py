@@ -1,26 +1,29 @@
-"""Tracks on generated and real clips beside two simple trackers, and the time and memory of `dmtorch.video`.
+"""Tracks on real and generated clips beside simple trackers, and the time and memory of `dmtorch.video`.
 
 The part "generated" draws docs/tracks.jpg.
 """
 
 import argparse
+import json
 import subprocess
 import sys
 import tempfile
 from collections.abc import Callable
 from functools import partial
-from itertools import cycle, islice
+from itertools import cycle, islice, pairwise
 from pathlib import Path
 
 import cv2
 import torch
 import torch.nn.functional as F
 from common import TIMED_PAIR, in_turns, load_pairs, parse, row
+from PIL import Image
 from torch import Tensor
+from torchvision.transforms.v2.functional import pil_to_tensor
 
 from dmtorch import DeepFlow, io
 from dmtorch.evaluation import random_clips, track_accuracy
-from dmtorch.flow import to_matches
+from dmtorch.flow import to_matches, warp
 from dmtorch.io.filming import filming
 from dmtorch.io.pictures import arrange, draw_regions, draw_trails
 from dmtorch.jobs.timing import seconds
@@ -80,30 +83,53 @@ def generated(options: argparse.Namespace) -> None:
     )
 
 
-def real(options: argparse.Namespace) -> None:
-    """A grid of points that start on the object, and its mask, in each clip of DAVIS at 427x240."""
-    row("clip", "tracker", "called visible", "of those, on the mask")
-    totals = dict.fromkeys(("Tracker", "Lucas-Kanade"), 0)
-    for clip in sorted((options.data / "davis").iterdir()):
-        frames = torch.cat([io.read_image(path) for path in sorted(clip.iterdir()) if path.suffix != ".png"])
-        masks = torch.cat([io.read_image(path)[:, :1] for path in sorted(clip.glob("*.png"))])
-        frames = F.interpolate(frames.float(), (240, 427), mode="area").round().byte()[None]
-        masks = F.interpolate(masks.float(), (240, 427), mode="nearest-exact") > 0
-        queries = F.pad(4.0 * masks[0, 0, ::4, ::4].nonzero().flip(1), (1, 0))[None]
-        for name in totals:
-            tracks, visible = (result[0, 1:] for result in TRACKERS[name](frames, queries))
-            x, y = (tracks + 0.5).long().unbind(2)
-            on = masks[torch.arange(1, len(masks))[:, None], 0, y.clamp(0, 239), x.clamp(0, 426)] & visible
-            row(clip.name, name, float(visible.float().mean()), float(on.sum() / visible.sum()))
-            totals[name] += torch.tensor([visible.numel(), visible.sum(), on.sum()])
-        maps = torch.cat(list(TRACKERS["Tracker"].propagate(frames, masks[:1])))
-        row(
-            clip.name,
-            "overlap of propagate",
-            float(((maps & masks).sum((2, 3)) / (maps | masks).sum((2, 3)))[1:].mean()),
+def dis_flow(first: Tensor, second: Tensor) -> Tensor:
+    greys = (
+        cv2.cvtColor(frame[0].permute(1, 2, 0).contiguous().numpy(), cv2.COLOR_RGB2GRAY) for frame in (first, second)
+    )
+    return torch.from_numpy(cv2.DISOpticalFlow_create(2).calc(*greys, None)).permute(2, 0, 1)[None]
+
+
+def read_footage(clip: Path) -> tuple[Tensor, Tensor, dict[int, tuple[Tensor, Tensor]]]:
+    """The frames and masks (T, C, 240, 427), and by frame BADJA's joints (N, 2), with which are visible."""
+    frames, masks = (
+        torch.stack(
+            [pil_to_tensor(Image.open(p).convert(mode).resize((427, 240), way)) for p in sorted(clip.glob(glob))]
         )
-    for name, (points, visible, on) in totals.items():
-        row("all", name, float(visible / points), float(on / visible))
+        for glob, mode, way in (("*.jpg", "RGB", Image.Resampling.BOX), ("*.png", "L", Image.Resampling.NEAREST))
+    )
+    rows = json.loads((clip / "joints.json").read_text()) if (clip / "joints.json").exists() else []
+    joints = {
+        int(Path(r["image_path"]).stem): (torch.tensor(r["joints"]).flip(1) * 240 / 1080, torch.tensor(r["visibility"]))
+        for r in rows
+    }
+    return frames, masks > 0, {t: joints[t] for t in sorted(joints) if t < len(frames)}
+
+
+def real(options: argparse.Namespace) -> None:
+    """The first mask and the first joints of each clip of DAVIS, by the tracker and by a plain chain of DIS."""
+    row("clip", "masks", "masks of DIS", "joints", "joints of DIS", "joints called visible", "right, of those")
+    for clip in sorted((options.data / "footage").iterdir()):
+        (frames, masks, joints), tracker = read_footage(clip), TRACKERS["Tracker"]
+        plain = [masks[:1]]
+        for before, frame in pairwise(frames.split(1)):
+            plain.append(warp(plain[-1], dis_flow(frame, before), mode="nearest"))
+        maps = torch.cat(list(tracker.propagate(frames[None], masks[:1]))), torch.cat(plain)
+        cells = [float(((m & masks).sum((2, 3)) / (m | masks).sum((2, 3)).clamp(min=1))[1:].mean()) for m in maps]
+        if joints:
+            first, (points, given) = min(joints), joints.pop(min(joints))
+            tracks, visible = (found[0] for found in tracker(frames[None, first:], F.pad(points[given], (1, 0))[None]))
+            chain = [points[given]]
+            for pair in pairwise(frames[first:].split(1)):
+                chain.append(to_matches(dis_flow(*pair), points=chain[-1][None]).keypoints1[0])
+            times = torch.tensor(list(joints))
+            truth, shown = (torch.stack(part)[:, given] for part in zip(*joints.values(), strict=True))
+            reach, called = 0.2 * masks[times].sum((2, 3)).sqrt(), visible[times - first][shown]
+            ours, theirs = (
+                ((way[times - first] - truth).norm(dim=2) < reach)[shown] for way in (tracks, torch.stack(chain))
+            )
+            cells += [float(hits.float().mean()) for hits in (ours, theirs, called, ours[called])]
+        row(clip.name, *cells)
 
 
 def speed(options: argparse.Namespace) -> None:
@@ -122,6 +148,7 @@ def speed(options: argparse.Namespace) -> None:
     calls = {
         "a call": lambda: [FAST(*clip.frames[:, t - 1 : t + 1].unbind(1)) for t in range(1, 60)],
         "256 queries at any frame": partial(tracker, clip.frames, clip.queries),
+        "900 in the first": partial(tracker, clip.frames, dense[:, :: dense.shape[1] // 899]),
         "every pixel": partial(tracker, clip.frames, dense),
         "propagate": lambda: list(tracker.propagate(clip.frames, clip.labels[:, 0])),
     }
@@ -149,7 +176,7 @@ def memory(options: argparse.Namespace) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (generated, real, speed, memory)}
+    parts = {part.__name__: part for part in (real, generated, speed, memory)}
     arguments = parse(__doc__, parts=tuple(parts))
     for part in arguments.only:
         parts[part](arguments)

@@ -26,7 +26,7 @@ from dmtorch.io.images import WRITABLE
 from dmtorch.io.outputs import CONFIDENCE, write_picture
 from dmtorch.io.pictures import draw_confidence, draw_flow, scale_for
 from dmtorch.io.sources import Source, open_source
-from dmtorch.jobs.cuts import SUSPECT, resemblance, second_look
+from dmtorch.jobs.cuts import second_look
 from dmtorch.jobs.names import Outputs
 from dmtorch.jobs.pair import picture_of_matches
 from dmtorch.jobs.pipeline import in_batches
@@ -35,7 +35,7 @@ from dmtorch.jobs.recent import RecentFrames
 from dmtorch.jobs.recipe import Recipe
 from dmtorch.jobs.results import Results, Work
 from dmtorch.jobs.setup import Setup
-from dmtorch.video.cuts import is_cut
+from dmtorch.video.cuts import ALIKE, is_cut, resemblance
 
 _log = logging.getLogger("dmtorch")
 _BEHIND = 2  # Pairs that may wait to be written.
@@ -149,7 +149,7 @@ def _compute(
     is_flow, frames = outputs.task == "flow", (recent.describe(image0), recent.describe(image1))
     if outputs.extras.keys() <= {"viz"}:
         main = model(*frames) if stored is None else stored
-        return {"main": main} | ({"resemblance": resemblance(model, image0, image1, main)} if is_flow else {})
+        return {"main": main} | ({"resemblance": resemblance(image0, image1, main)} if is_flow else {})
     if is_flow:
         flows = both_ways(model, frames)
         flows = flows if stored is None else flows._replace(forward=stored)
@@ -173,7 +173,7 @@ def _noting_cuts(pairs: Iterator[tuple[_Pair, Any]], model: Any, device: torch.d
     """Passes the pairs on, and warns of each cut."""
     for pair, computed in pairs:
         cut = isinstance(computed, dict) and computed.get("cut", False)
-        if isinstance(computed, dict) and computed.get("resemblance", 1) < SUSPECT:
+        if isinstance(computed, dict) and computed.get("resemblance", 1) < ALIKE:
             with suppress(MemoryError, torch.OutOfMemoryError):  # A warning is not worth losing the run for.
                 cut = second_look(model, *(tensor.to(device) for tensor in (*pair.images, computed["main"])))
         if cut:

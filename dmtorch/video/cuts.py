@@ -1,5 +1,6 @@
 """The rule by which `batch`, `track` and the labels tell a cut."""
 
+import torch
 import torch.nn.functional as F
 from torch import Tensor
 
@@ -10,7 +11,10 @@ from dmtorch.flow.reliability import THRESHOLD
 CUT_SHARE = 0.03  # Across a cut, a smaller share of the pixels is confirmed.
 # A plain scene confirms nothing either. It is no cut if this share of it changes by less than `_SAME` of the range.
 _PLAIN, _SAME = 0.9, 0.015
-_GAIN = 1.4  # A change of light by up to this factor is no change.
+ALIKE = 0.45  # Nor is it a cut from this `resemblance` on. Cuts have about 0.05, and a change of light leaves 0.6.
+_DARK = 0.02  # Of the range. Below this, a channel shows no light that could be divided out.
+_LIGHT = 7  # Cells across which the light is taken to be even.
+_FLAT = 1e-4  # The squared contrast between cells below which they show no texture.
 _CELL = 4  # Colours are compared as means over cells of this side, which have little noise.
 
 
@@ -32,12 +36,31 @@ def is_cut(
     needed: Tensor | float = CUT_SHARE
     if masks := [mask for mask in (mask0, mask1) if mask is not None]:
         needed = CUT_SHARE * _mean(masks[0]).minimum(_mean(masks[-1]))
+    own, other = _aligned(image0, image1, forward)
+    lights = _mean(own) + _DARK, _mean(other) + _DARK
+    change = ((own + _DARK) / lights[0] - (other + _DARK) / lights[1]) * (lights[0] + lights[1]) / 2
+    is_plain = _mean(change.abs().mean(1, keepdim=True) < _SAME) >= _PLAIN
+    return (_mean(chance > THRESHOLD) < needed) & ~is_plain & (_correlation(own, other) < ALIKE)
+
+
+def resemblance(image0: Tensor, image1: Tensor, forward: Tensor) -> Tensor:
+    """(B,): the mean correlation of the images' gradients after warping, whatever their light."""
+    return _correlation(*_aligned(image0, image1, forward)).flatten()
+
+
+def _aligned(image0: Tensor, image1: Tensor, forward: Tensor) -> tuple[Tensor, Tensor]:
+    """The cells of image0, and those of image1 to which they move."""
     cell = [min(side, _CELL) for side in forward.shape[2:]]
     own, other, motion = (F.avg_pool2d(as_float(planes), cell) for planes in (image0, image1, forward))
-    other = warp(other, motion / _CELL)
-    gain = (_mean(own) / (_mean(other) + 1e-6)).clamp(1 / _GAIN, _GAIN)
-    same = (own - gain * other).abs().mean(1, keepdim=True) < _SAME
-    return (_mean(chance > THRESHOLD) < needed) & (_mean(same) < _PLAIN)
+    return own, warp(other, motion / _CELL)
+
+
+def _correlation(own: Tensor, other: Tensor) -> Tensor:
+    both = F.pad(torch.cat(torch.broadcast_tensors(own, other)).clamp(min=0) + _DARK, (0, 1, 0, 1), mode="replicate")
+    both = both / F.avg_pool2d(both, _LIGHT, 1, _LIGHT // 2, count_include_pad=False)
+    first, second = torch.cat([both.diff(dim=2)[..., :-1], both.diff(dim=3)[..., :-1, :]], dim=1).chunk(2)
+    energy = (first.square() + second.square()).mean(1, keepdim=True)
+    return _mean(2 * (first * second).mean(1, keepdim=True) / (energy + _FLAT))
 
 
 def _mean(planes: Tensor) -> Tensor:

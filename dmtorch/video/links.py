@@ -1,109 +1,145 @@
-"""Compares each frame of a clip with a few earlier ones, both ways, and says how far each flow can be trusted."""
+"""Links each frame of a clip with the one before it, and key frames with earlier ones where that is asked for."""
 
-import math
-from collections import deque
-from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator, Sequence
+from functools import reduce
+from itertools import pairwise
+from typing import IO
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from dmtorch._internal.checks import as_float
 from dmtorch._internal.ranges import declared_range, rescaled
-from dmtorch.flow import DeepFlow, confidence
-from dmtorch.flow.reliability import THRESHOLD
-from dmtorch.matching.frames import DescribedFrame
+from dmtorch.flow import DeepFlow
+from dmtorch.flow.additions.fit import fitted
+from dmtorch.flow.deepflow import both_ways
+from dmtorch.flow.directions import BothWays
+from dmtorch.flow.solver import call_solver
+from dmtorch.matching.frames import DescribedFrame, prepared
 from dmtorch.ops.backends.registry import no_autocast, resolve_backend
-from dmtorch.ops.image.convolve.definition import convolve
-from dmtorch.ops.image.filters import gaussian
 from dmtorch.ops.image.sampling import landing
-from dmtorch.video.cuts import is_cut
+from dmtorch.video.steps import Step, look_of, sampled, steps_of
 
-GAPS = 1, 3, 9, 27  # Frames between those that are compared. Near the start, the first frame stands in.
-HIDDEN = 100.0  # The cost of a step to where a pixel is not seen.
-_LEAST_CHANCE, LARGEST_MISS = 0.3, 1.5  # Of a pixel that is seen. The miss is that of the way there and back.
-_CHANGE = 0.03  # A change of colour, of a range of 1, that costs as much as a miss of one pixel.
-_GAIN = 1.4  # A change of light by up to this factor is free.
-_BLUR = gaussian(0.7)
+KEY = 4  # Every so many frames, one is a key frame.
+GAPS = 4, 12, 28  # Frames from a key frame back to those that it may be linked with.
+REACH = max(GAPS) + KEY  # Frames that stay in memory.
+DRIFT = 0.25  # A long link is tried where the short ones have gathered this much doubt.
+_AT_HAND = 2 + KEY  # Looks that are kept, since a few frames are asked for again and again.
 
-
-class View(NamedTuple):
-    """A frame as the model takes it, and as `pixels` (B, C, H, W) in [0, 1]. Its `look` has less noise."""
-
-    described: DescribedFrame
-    pixels: Tensor
-    look: Tensor
+_Name = int | tuple[int, int, bool]  # Of a frame, or of a step with whether it was composed.
 
 
-class Link(NamedTuple):
-    """A flow `there` (B, 2, H, W) from one view to another that is `gap` frames away, and the flow `back`."""
+def key_frames_before(key: int, way: int = 1) -> list[int]:
+    """Those that may be linked with a `key` frame, on a `way` of 1 or -1. The first frame stands in for earlier."""
+    return [start for start in dict.fromkeys(max(key - way * gap, 0) for gap in GAPS) if start != key]
 
-    gap: int
-    start: View
-    end: View
-    there: Tensor
-    back: Tensor
-    backend: str
 
-    def reversed(self) -> "Link":
-        return self._replace(start=self.end, end=self.start, there=self.back, back=self.there)
+class Links:
+    """The last frames of a clip, and the steps between the last `reach` of them.
 
-    def follow(self, planes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """`planes` (B, C, H, W) of the end, where each pixel of the start lands.
+    The frames up to the number `kept` stay too, with their steps. They wait in the file `shelf`.
+    """
 
-        With them come the squared miss of the way there and back, in pixels, and whether the pixel lands inside.
-        Both are (B, 1, H, W).
+    def __init__(self, model: DeepFlow, reach: int, kept: int = 0, shelf: IO[bytes] | None = None) -> None:
+        self._model, self._reach, self._kept, self._shelf = model, reach, kept, shelf
+        self._frames: dict[int, Tensor] = {}
+        self._steps: dict[tuple[int, int], Step] = {}
+        self._looks: dict[int, Tensor] = {}
+        self._shelved: dict[_Name, tuple[int, list[Tensor]]] = {}
+
+    def read(self, frames: Iterable[Tensor]) -> Iterator[int]:
+        """Takes one of the `frames` (B, C, H, W) at a time, links it with the one before, and yields its number."""
+        last = None
+        for time, frame in enumerate(frames):
+            with torch.no_grad():
+                new = self._model.describe(frame)
+                if last is not None and frame.shape != last.image.shape:
+                    shapes = f"{tuple(last.image.shape)}, but frame {time} has {tuple(frame.shape)}"
+                    raise ValueError(f"all frames must have one shape; the first has {shapes}")
+                self._frames[time] = new.image
+                if last is not None:
+                    steps = self._judged(both_ways(self._model, (last, new)), time - 1, time)
+                    self._steps[time - 1, time], self._steps[time, time - 1] = steps
+            last = new
+            self._put_away(time)
+            yield time
+
+    def look(self, time: int) -> Tensor:
+        """Frame `time` as (B, C, H, W) in [0, 1], with less noise."""
+        look = self._looks.pop(time) if time in self._looks else look_of(self._pixels(time), self._model.backend)
+        self._looks = dict([*self._looks.items(), (time, look)][-_AT_HAND:])
+        return look
+
+    def step(self, start: int, end: int, *, composed: bool = False) -> Step:
+        """From one frame to another. A long step is computed now, unless its way back has been.
+
+        Its frames are matched, or else it starts from the `composed` short steps. That is quicker and removes their
+        drift, but it loses what was hidden on the way.
         """
-        x, y, inside = landing(self.there, *self.there.shape[2:])
-        found = sampled(torch.cat([self.back, planes], dim=1), x, y)
-        offset = self.there + found[:, :2]
-        return found[:, 2:], _dot(offset, offset), inside
+        if (start, end) in self._steps:
+            return self._steps[start, end]
+        first, last = sorted((start, end))
+        if (name := (start, end, composed and last - first > 1)) in self._shelved:
+            return Step(*self._load(name))
+        flows = (
+            self._polished(first, last) if composed else both_ways(self._model, list(map(self._frame, (first, last))))
+        )
+        there, back = self._judged(flows, first, last)
+        if start < end <= self._kept:
+            self._store((end, start, composed), back)
+        return there if start < end else back
 
-    def cost(self) -> Tensor:
-        """(B, 1, H, W): the doubt in each pixel's step, about -log of its chance. It is infinite across a cut.
+    def _polished(self, start: int, end: int) -> BothWays:
+        """The flows between two near frames, which the solver makes of the composed short ones."""
+        model, frames = self._model, (prepared(self._pixels(start)), prepared(self._pixels(end)))
+        if model.fit_frames:
+            frames = fitted(resolve_backend(model.backend, frames[0].image.device), *frames)
+        first, second = (DescribedFrame(frame.pixels) for frame in frames)
+        times = range(start, end + 1)
+        there, back = (reduce(_composed, [self.step(*p).flow for p in pairwise(way)]) for way in (times, times[::-1]))
+        there, back = (
+            call_solver(model.solver, first, second, None, there),
+            call_solver(model.solver, second, first, None, back),
+        )
+        return BothWays(*frames, there, back, model.backend)
 
-        The confidence alone would pass a small object that both flows miss, so the pixel's own colour counts too.
-        """
-        chance = confidence(self.start.pixels, self.end.pixels, self.there, self.back, backend=self.backend)
-        own = self.start.look
-        other, miss, inside = self.follow(self.end.look)
-        gain = (_dot(own, other) / (_dot(other, other) + 1e-6)).clamp(1 / _GAIN, _GAIN)
-        change = (own - gain * other).abs().mean(1, keepdim=True) / _CHANGE
-        seen = inside & (chance >= _LEAST_CHANCE) & (miss <= LARGEST_MISS**2)
-        cost = miss.clamp(max=9) + change * change - chance.clamp(min=1e-4).log() + HIDDEN * ~seen
-        cut = is_cut(self.start.pixels, self.end.pixels, self.there, chance)
-        return cost.where((chance > THRESHOLD) | ~cut, math.inf)
+    def _judged(self, flows: BothWays, start: int, end: int) -> tuple[Step, Step]:
+        with no_autocast(flows.forward.device):
+            return steps_of(flows, (self.look(start), self.look(end)), is_long=abs(end - start) > 1)
+
+    def _frame(self, time: int) -> Tensor:
+        return self._frames[time] if time in self._frames else self._load(time)[0]
+
+    def _pixels(self, time: int) -> Tensor:
+        return as_float(rescaled([self._frame(time)], [None], declared_range(self._model))[0])
+
+    def _put_away(self, now: int) -> None:
+        """Takes out of memory what has gone out of reach. The first frame stays."""
+        if (time := now - self._reach - 1) >= 0:
+            for pair in ((time, time + 1), (time + 1, time)):
+                step = self._steps.pop(pair)
+                if time < self._kept:
+                    self._store((*pair, False), step)
+        if (time := now - REACH - 1) > 0:
+            frame = self._frames.pop(time)
+            if time <= self._kept:
+                self._store(time, [frame])
+
+    def _store(self, name: _Name, tensors: Sequence[Tensor]) -> None:
+        assert self._shelf is not None
+        self._shelved[name] = self._shelf.seek(0, 2), [tensor.to("meta") for tensor in tensors]
+        for tensor in tensors:
+            self._shelf.write(tensor.contiguous().cpu().view(torch.uint8).numpy().data)
+
+    def _load(self, name: _Name) -> list[Tensor]:
+        assert self._shelf is not None
+        offset, likes = self._shelved[name]
+        self._shelf.seek(offset)
+        tensors = [torch.empty(like.shape, dtype=like.dtype, device="cpu") for like in likes]
+        for tensor in tensors:
+            self._shelf.readinto(tensor.view(torch.uint8).numpy().data)  # type: ignore[attr-defined]
+        return [tensor.to(self._frames[0].device) for tensor in tensors]
 
 
-def linked(model: DeepFlow, frames: Iterable[Tensor]) -> Iterator[tuple[View, list[Link]]]:
-    """Each of `frames`, with its links from earlier ones, the nearest first. Only the last few frames are kept."""
-    recent: deque[DescribedFrame] = deque(maxlen=max(GAPS))
-    for index, frame in enumerate(frames):
-        with torch.no_grad():
-            new, links = _view(model, model.describe(frame)), []
-            if recent and frame.shape != recent[0].image.shape:
-                shapes = f"{tuple(recent[0].image.shape)}, but frame {index} has {tuple(frame.shape)}"
-                raise ValueError(f"all frames must have one shape; the first has {shapes}")
-            for gap in sorted({min(gap, index) for gap in GAPS} - {0}):
-                there, back = model.bidirectional(recent[-gap], new.described)
-                links.append(Link(gap, _view(model, recent[-gap]), new, there.float(), back.float(), model.backend))
-        recent.append(new.described)
-        yield new, links
-
-
-def sampled(planes: Tensor, x: Tensor, y: Tensor) -> Tensor:
-    """`planes` (B, C, H, W) at positions (B, 1, h, w), with a replicated border. It is quicker than `warp`."""
-    height, width = planes.shape[2:]
-    grid = torch.stack([(x[:, 0] + 0.5) * (2 / width) - 1, (y[:, 0] + 0.5) * (2 / height) - 1], dim=3)
-    return F.grid_sample(planes, grid, padding_mode="border", align_corners=False)
-
-
-def _view(model: DeepFlow, frame: DescribedFrame) -> View:
-    with no_autocast(frame.image.device):
-        pixels = as_float(rescaled([frame.image], [None], declared_range(model))[0])
-        return View(frame, pixels, convolve(resolve_backend(model.backend, pixels.device), pixels, _BLUR, _BLUR))
-
-
-def _dot(first: Tensor, second: Tensor) -> Tensor:
-    return (first * second).sum(1, keepdim=True)
+def _composed(first: Tensor, second: Tensor) -> Tensor:
+    return first + sampled(second, *landing(first, *first.shape[2:])[:2])

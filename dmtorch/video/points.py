@@ -1,107 +1,141 @@
 """Follows points along the most reliable chain of links, after the idea of MFT (Neoral et al., 2024)."""
 
-import math
-from collections import defaultdict
 from collections.abc import Iterable
+from functools import reduce
+from itertools import pairwise
 from tempfile import SpooledTemporaryFile
-from typing import IO, NamedTuple
 
 import torch
 from torch import Tensor
 
-from dmtorch.video.links import GAPS, Link, View, sampled
+from dmtorch.flow import DeepFlow
+from dmtorch.video.chains import Chains
+from dmtorch.video.links import DRIFT, GAPS, KEY, REACH, Links, key_frames_before
+from dmtorch.video.steps import LOST
 
-_STEP = 0.02  # The cost of any step, so that a chain takes few and does not drift.
-_VISIBLE = 2.3  # The cost below which a chain is believed.
-_AT_ONCE = 9  # Frames that are closed together.
-_NOWHERE = 1e12  # An infinite cost, in a form that can be interpolated.
+_SEARCH = 16  # Every so many frames, lost points are looked for from the frames of their queries.
 _IN_MEMORY = 32 << 20  # Bytes of the links that wait for the way back. More go to a temporary file.
 
 
-class Chains(NamedTuple):
-    """Where each point is in one frame (B, 2, 1, N), and the cost (B, 1, 1, N) of the chain that led there."""
+def follow(model: DeepFlow, frames: Iterable[Tensor], queries: Tensor) -> tuple[Tensor, Tensor]:
+    """The tracks (B, T, N, 2) and visibility (B, T, N) of `queries` (B, N, 3), whose times are whole numbers.
 
-    places: Tensor
-    costs: Tensor
-
-    def along(self, step: Tensor) -> "Chains":
-        """One link further. `step` (B, 3, H, W) holds its flow and its cost."""
-        move, cost = sampled(step, *self.places.split(1, dim=1)).split(2, dim=1)
-        return Chains(self.places + move, (self.costs + cost + _STEP).where(cost < _NOWHERE**0.5, math.inf))
-
-    def replaced(self, where: Tensor, other: "Chains") -> "Chains":
-        return Chains(other.places.where(where, self.places), other.costs.where(where, self.costs))
+    The frames are read once. What is needed to go back from the last query waits in a file.
+    """
+    last = int(queries[..., 0].max()) if queries.numel() else 0
+    turn = -(-last // KEY) * KEY
+    with SpooledTemporaryFile(_IN_MEMORY) as shelf:
+        links = Links(model, REACH, turn, shelf)
+        forward, backward = _Pass(links, queries, 1), _Pass(links, queries, -1)
+        for time in links.read(frames):
+            if time == 0:
+                _check_places(queries, links.look(0))
+            forward.add(time)
+        if last >= len(found := forward.finish()):
+            raise ValueError(f"a query is at frame {last}, but the frames are only {len(found)}, counted from 0")
+        for time in reversed(range(min(turn + 1, len(found)))):
+            backward.add(time)
+        for time, result in enumerate(reversed(backward.finish())):
+            found[time] = result.where(queries[..., :1] > time, found[time])
+    results = torch.stack(found, dim=1)
+    return results[..., :2].contiguous(), results[..., 2] > 0
 
 
 class _Pass:
-    """The chains of one way through a clip.
+    """The chains of one `way` through a clip, which is 1 or -1.
 
-    A long link may find a point many frames after it has come back into view. So the last frames stay open, and from
-    time to time the points that are seen again are followed back through them.
+    A long link counts only for the points that ask for it, so that no point depends on the others.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, links: Links, queries: Tensor, way: int) -> None:
+        self._links, self._way = links, way
+        self._times, self._places = queries.split((1, 2), dim=2)
+        self._asked = set(self._times.long().unique().tolist())
+        self._open: dict[int, Chains] = {}
         self._results: list[Tensor] = []
-        self._open: list[tuple[Chains, Tensor | None]] = []
 
-    def add(self, chains: Chains, back: Tensor | None) -> None:
-        """The next frame's `chains`, and the step `back` to the frame before, if there is one."""
-        self._open.append((chains, back))
-        if len(self._open) == max(GAPS) + _AT_ONCE:
-            self._close(_AT_ONCE)
+    def add(self, time: int) -> None:
+        """Take the points to the next frame."""
+        if self._open:
+            self._open[time] = self._moved(self._open[time - self._way], time - self._way, time)
+        else:
+            self._open[time] = self._begun(time)
+        if time in self._asked:
+            self._begin(time)
+        if time % KEY == 0:
+            for start in key_frames_before(time, self._way):
+                if start in self._open:
+                    self._link(start, time, composed=abs(time - start) == KEY)
+        if time % _SEARCH == 0:
+            self._search(time)
+            self._follow_back()
+        if len(self._open) > REACH:
+            self._close(next(iter(self._open)))
 
     def finish(self) -> list[Tensor]:
-        """For each frame, (B, 3, 1, N) of x, y and 1 where a point is visible."""
-        self._close(len(self._open))
+        """For each frame in the order of the pass, (B, N, 3) of x, y and 1 where a point is visible."""
+        for time in list(self._open)[-1:]:
+            # No later link will come, so this frame is matched with every key frame that it has not been.
+            tried = [key for key in key_frames_before(time, self._way) if time % KEY == 0 and abs(time - key) > KEY]
+            for start in self._keys(time):
+                if abs(time - start) > 1 and start not in tried:
+                    self._link(start, time)
+            if time % _SEARCH:
+                self._search(time)
+            self._follow_back()
+        for time in list(self._open):
+            self._close(time)
         return self._results
 
-    def _close(self, count: int) -> None:
-        for i in range(len(self._open) - 1, 0, -1):
-            (later, back), (own, further) = self._open[i], self._open[i - 1]
-            assert back is not None
-            other = later.along(back)
-            self._open[i - 1] = own.replaced((own.costs >= _VISIBLE) & (other.costs < own.costs), other), further
-        self._results += [
-            torch.cat([chains.places, chains.costs < _VISIBLE], dim=1) for chains, _ in self._open[:count]
-        ]
-        del self._open[:count]
+    def _begun(self, time: int) -> Chains:
+        return Chains.begun(self._places, self._links.look(time)).only(self._times == time)
 
+    def _begin(self, time: int) -> None:
+        """Long links start at key frames, so a new point is also taken back to the last of those."""
+        chains, new = self._begun(time), self._times == time
+        self._open[time] = self._open[time].replaced(new, chains)
+        while time % KEY and (before := time - self._way) in self._open:
+            chains, time = self._moved(chains, time, before), before
+            self._open[time] = self._open[time].replaced(new, chains)
 
-def follow(clip: Iterable[tuple[View, list[Link]]], queries: Tensor) -> tuple[Tensor, Tensor]:
-    """The tracks (B, T, N, 2) and visibility (B, T, N) of `queries` (B, N, 3), whose times are whole numbers.
+    def _moved(self, chains: Chains, start: int, end: int) -> Chains:
+        return chains.onward(self._links.step(start, end), self._links.look(start), self._links.look(end))
 
-    The clip is read once. The links that lead back from the last query wait in a file.
-    """
-    times, places = queries.mT[:, :, None].split((1, 2), dim=1)
-    asked, lost = Chains(places, torch.zeros_like(times)), Chains(places, torch.full_like(times, math.inf))
-    last, recent, waiting, forward = int(times.max()) if times.numel() else 0, {-1: lost}, [], _Pass()
-    with SpooledTemporaryFile(_IN_MEMORY) as file:
-        for time, (view, links) in enumerate(clip):
-            if time == 0:
-                _check_places(queries, view.pixels)
-            ahead = [_step(link) for link in links]
-            behind = [_step(link.reversed()) for link in (links if time <= last else links[:1])]
-            arrivals = [recent[time - link.gap].along(step) for link, step in zip(links, ahead, strict=True)]
-            recent[time] = _best(recent[time - 1], arrivals).replaced(times == time, asked)
-            recent.pop(time - max(GAPS), None)
-            forward.add(recent[time], behind[0] if links else None)
-            if time <= last:
-                waiting.append(([link.gap for link in links], [_store(file, step) for step in behind + ahead[:1]]))
-        if last >= len(found := forward.finish()):
-            raise ValueError(f"a query is at frame {last}, but the frames are only {len(found)}, counted from 0")
+    def _keys(self, time: int) -> list[int]:
+        """The key frames that the links to frame `time` reach or pass over."""
+        return [key for key in self._open if key % KEY == 0 and abs(time - key) <= max(GAPS)]
 
-        chains, arriving, backward, onward = lost, defaultdict[int, list[Chains]](list), _Pass(), None
-        for time, (gaps, offsets) in reversed(list(enumerate(waiting))):
-            chains = _best(chains, arriving.pop(time, [])).replaced(times == time, asked)
-            backward.add(chains, onward)
-            steps = [_load(file, offset, view.pixels) for offset in offsets]
-            onward = steps.pop() if steps else None
-            for gap, step in zip(gaps, steps, strict=True):
-                arriving[time - gap].append(chains.along(step))
-    for time, result in enumerate(reversed(backward.finish())):
-        found[time] = result.where(times > time, found[time])
-    results = torch.cat(found, dim=2).movedim(1, 3)
-    return results[..., :2].contiguous(), results[..., 2] > 0
+    def _link(self, start: int, end: int, *, composed: bool = False) -> None:
+        """Try a long link for the points that have drifted or were lost. A composed one mends only one failed step."""
+        gathered = self._open[end].doubts - self._open[start].doubts
+        asking = (gathered > DRIFT) & (gathered < 2 * LOST) if composed else gathered > DRIFT
+        self._try(self._open[start].only(asking), start, end, composed=composed)
+
+    def _search(self, time: int) -> None:
+        """Look for the points that no key frame within reach has seen, from the frames of their queries."""
+        lost = reduce(torch.logical_and, (~self._open[at].seen for at in (time, *self._keys(time))))
+        for start in self._times[lost & (self._way * (time - self._times) > 1)].long().unique().tolist():
+            self._try(self._begun(start).only(lost), start, time)
+
+    def _try(self, before: Chains, start: int, end: int, *, composed: bool = False) -> None:
+        """A long link wins only if its whole chain is believed, and has less doubt than the point has now."""
+        if before.seen.any():
+            step = self._links.step(start, end, composed=composed)
+            own, chains = self._open[end], before.along(step, self._links.look(end))
+            chains = chains._replace(speeds=own.speeds.where(own.seen, chains.speeds))
+            self._open[end] = own.replaced(chains.seen & (chains.doubts < own.doubts), chains)
+
+    def _follow_back(self) -> None:
+        """A long link finds a point some frames after it has come back into view."""
+        for later, time in pairwise(reversed(list(self._open))):
+            own, chains = self._open[time], self._open[later]
+            if (missed := chains.seen & ~own.seen & (self._way * (time - self._times) > 0)).any():
+                chains = chains.only(missed).along(self._links.step(later, time), self._links.look(time))
+                self._open[time] = own.replaced(chains.seen, chains)
+
+    def _close(self, time: int) -> None:
+        chains = self._open.pop(time)
+        self._results.append(torch.cat([chains.places, chains.seen], dim=2))
 
 
 def _check_places(queries: Tensor, frame: Tensor) -> None:
@@ -115,28 +149,3 @@ def _check_places(queries: Tensor, frame: Tensor) -> None:
         raise ValueError(
             f"the query at x={x:g}, y={y:g} lies outside the {width}x{height} frames; the order is (t, x, y)"
         )
-
-
-def _best(before: Chains, arrivals: list[Chains]) -> Chains:
-    """The cheapest of `arrivals`. A point that none carries stays where it was."""
-    best = Chains(before.places, torch.full_like(before.costs, math.inf))
-    for chains in arrivals:
-        best = best.replaced(chains.costs < best.costs, chains)
-    return best
-
-
-def _step(link: Link) -> Tensor:
-    return torch.cat([link.there, link.cost().clamp(max=_NOWHERE)], dim=1)
-
-
-def _store(file: IO[bytes], step: Tensor) -> int:
-    offset = file.tell()
-    file.write(step.contiguous().cpu().numpy().data)
-    return offset
-
-
-def _load(file: IO[bytes], offset: int, like: Tensor) -> Tensor:
-    step = torch.empty(len(like), 3, *like.shape[2:], dtype=torch.float32, device="cpu")
-    file.seek(offset)
-    file.readinto(step.numpy().data)  # type: ignore[attr-defined]
-    return step.to(like.device)

@@ -1,104 +1,139 @@
-"""Carries a map of classes through a clip: earlier frames vote along the links, and what is left is filled in."""
+"""Carries a map of classes through a clip. Each pixel is followed back to the first frame, as a point would be.
 
-from collections import deque
+Where its chain of steps is believed, it has the class that it had there. Elsewhere the linked frames vote, and the
+pixels that look and move like it decide.
+"""
+
+import math
 from collections.abc import Iterable, Iterator
-from itertools import product
+from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from dmtorch.flow import DeepFlow
+from dmtorch.ops.backends.registry import no_autocast
 from dmtorch.ops.image.sampling import landing
-from dmtorch.video.links import GAPS, HIDDEN, LARGEST_MISS, Link, View, sampled
+from dmtorch.video.likeness import Palette, colour_bins, shares_by_likeness
+from dmtorch.video.links import DRIFT, GAPS, KEY, Links, key_frames_before
+from dmtorch.video.steps import LOST, Step, sampled
 
-_SPACINGS = 16, 8, 4, 2, 1  # Pixels between the 3x3 samples of the passes that spread the votes.
-# The differences, of a range of 1 and in pixels, that leave a sample a quarter of its say.
-_COLOUR, _MOTION = 0.04, 1.5
-_FILL = 0.2  # What the spread votes count beside one sure vote.
-_SHADES, _TINGE = 16, 0.35  # Bins along each channel of a class's colours, and the power with which they count.
-_AROUND = 8  # Colours are learned within about twice this many pixels of the smaller classes.
-_UNSEEN = 6  # In the fill, they count so many times more.
-_HIDER, _GROUND = 0.1, 1.5  # In the fill, what a class counts where it has just moved away, and what the ground counts.
-_STRICT = 1.5  # A vote falls by this power of its link's chance.
-_UNSURE = 4.0  # The extra cost of a vote whose pixel is not seen for sure.
-_SHARPEN = 2  # The power that keeps the shares from blurring over time.
+_SEARCH = 8  # Every so many frames, one is linked with the first.
+_FEW = 0.01  # If a smaller share of the pixels has drifted, a frame needs no long link.
+_STRICT = 0.7  # A vote falls by this power of e for each unit of its step's doubt.
+_FAINT = 1e-4  # A vote below this is none.
+_SUDDEN = 0.1  # The least change of light in a frame that the colours follow. Smaller ones would add up to a drift.
+_MARGIN = 48  # Pixels by which a class can reach beyond those that vote for it.
 
-
-def carry(clip: Iterable[tuple[View, list[Link]]], indices: Tensor, count: int) -> Iterator[Tensor]:
-    """For each frame, the map (B, 1, H, W) of classes from 0 to `count` - 1. `indices` is that of the first."""
-    recent: deque[Tensor] = deque(maxlen=max(GAPS))
-    for view, links in clip:
-        with torch.no_grad():
-            bins = _colour_bins(view.pixels)
-            if not links:
-                if indices.shape != bins.shape:
-                    raise ValueError(
-                        f"labels must have shape {tuple(bins.shape)}, like a frame, got {tuple(indices.shape)}"
-                    )
-                shares = view.look.new_zeros(len(bins), count, *bins.shape[2:]).scatter(1, indices, 1)
-                palette, ground = _palette(bins, shares), shares.mean((2, 3), keepdim=True).argmax(1, keepdim=True)
-            else:
-                backward = [link.reversed() for link in links]
-                votes = torch.stack([_votes(link, recent[-link.gap]) for link in backward]).sum(0)
-                motion = backward[0].there / _MOTION
-                spread = _spread(votes, torch.cat([view.pixels / _COLOUR, motion], dim=1))
-                spread = spread * _eligible(backward[0], recent[-1], ground)
-                likely = palette.gather(2, bins.flatten(2).expand(-1, count, -1)).view_as(votes)
-                shares = _normalised(((votes + _FILL * _normalised(spread * likely**_UNSEEN)) * likely) ** _SHARPEN)
-                # What moves together belongs together, which clears the specks that an object leaves behind.
-                shares = _normalised(shares * _spread(shares, motion).square())
-                # A pixel that no vote reaches, as after a cut, is ground. It has no say in later frames.
-                most, indices = shares.max(1, keepdim=True)
-                indices = indices.where(most > 0, ground)
-            recent.append(shares.half())
-        yield indices
+_Box = tuple[slice, slice, slice, slice]  # One clip, all channels, and some rows and columns.
 
 
-def _votes(link: Link, shares: Tensor) -> Tensor:
-    """A pixel that is not seen for sure still has a faint vote, which decides inside a large flat region."""
-    cost, (x, y, _) = link.cost(), landing(link.there, *shares.shape[2:])
-    return sampled(shares.float(), x, y) * (-_STRICT * cost.where(cost < HIDDEN, cost - HIDDEN + _UNSURE)).exp()
+class _Map(NamedTuple):
+    """For each pixel of a frame, the class that has the largest share (B, 1, H, W), and the way to the first frame.
 
-
-def _eligible(link: Link, shares: Tensor, ground: Tensor) -> Tensor:
-    """(B, K, H, W): how readily each class fills a pixel. `ground` (B, 1, 1, 1) is the largest class.
-
-    If a pixel leads back to one that moves elsewhere, that one has hidden it, and so is of another class.
+    The `chain` (B, 3, H, W) holds the flow and the doubt of all its steps together.
     """
-    earlier, miss, _ = link.follow(shares.float())
-    bias = torch.ones_like(earlier[..., :1, :1]).scatter(1, ground, _GROUND)
-    return bias * (1 - (1 - _HIDER) * earlier * (miss > LARGEST_MISS**2))
+
+    classes: Tensor
+    shares: Tensor
+    chain: Tensor
 
 
-def _spread(votes: Tensor, guide: Tensor) -> Tensor:
-    """Average `votes` (B, K, H, W) among the pixels whose `guide` (B, G, H, W) is alike."""
-    height, width = votes.shape[2:]
-    for spacing in _SPACINGS:
-        guides, others = (F.pad(planes, (spacing,) * 4, mode="replicate") for planes in (guide, votes))
-        votes, total = votes.clone(), torch.ones_like(votes[:, :1])
-        for top, left in product((0, spacing, 2 * spacing), repeat=2):
-            if (top, left) != (spacing, spacing):
-                window = ..., slice(top, top + height), slice(left, left + width)
-                weight = ((guides[window] - guide).square_().sum(1, keepdim=True) + 1).pow_(-2)
-                votes, total = votes.addcmul_(weight, others[window]), total.add_(weight)
-        votes = votes / total
-    return votes
+class _Vote(NamedTuple):
+    """The pixels land at `x` and `y` in an `earlier` map, whose word has a `weight`. All are (B, 1, H, W)."""
+
+    earlier: _Map
+    x: Tensor
+    y: Tensor
+    weight: Tensor
+
+    def named(self) -> Tensor:
+        """(B, 1, H, W): the class that each pixel has a vote for, or -1."""
+        found = self.earlier.classes.float().where(self.earlier.shares > 0.25, -1)
+        return sampled(found, self.x, self.y, mode="nearest").where(self.weight > _FAINT, -1)
+
+    def on(self, chosen: int, box: _Box) -> Tensor:
+        """(1, 2, h, w): the votes in a `box`, against the `chosen` class and for it."""
+        shares = self.earlier.shares[box[0]] * (self.earlier.classes[box[0]] == chosen)
+        share = sampled(shares, self.x[box], self.y[box])
+        return self.weight[box] * torch.cat([1 - share, share], dim=1)
 
 
-def _colour_bins(pixels: Tensor) -> Tensor:
-    """(B, 1, H, W) int64, from up to three channels."""
-    shades = (pixels[:, :3] * _SHADES).long().clamp(0, _SHADES - 1)
-    return torch.stack([shade * _SHADES**c for c, shade in enumerate(shades.split(1, dim=1))]).sum(0)
+def carry(model: DeepFlow, frames: Iterable[Tensor], first: Tensor) -> Iterator[Tensor]:
+    """For each frame, the map (B, 1, H, W) uint8 of its classes. That of the `first` is given."""
+    links, maps = Links(model, KEY), dict[int, _Map]()
+    for time in links.read(frames):
+        with torch.no_grad(), no_autocast(first.device):
+            look = links.look(time)
+            if time == 0:
+                if first.shape != (shape := (len(look), 1, *look.shape[2:])):
+                    raise ValueError(f"labels must have shape {shape}, like a frame, got {tuple(first.shape)}")
+                palettes = [_palettes(*clip) for clip in zip(first.split(1), colour_bins(look).split(1), strict=True)]
+                maps[0] = _Map(first, look.new_ones(shape), look.new_zeros(len(look), 3, *shape[2:]))
+                classes, light = first, torch.ones_like(look[..., :1, :1])
+            else:
+                step = links.step(time, time - 1)
+                light = light * F.hardshrink(step.gain.log().mean((2, 3), keepdim=True), _SUDDEN).exp()
+                chain, votes = _linked(links, maps, time)
+                classes, maps[time] = _decided(maps[0], chain, votes, step.flow, look * light, palettes)
+            maps = {t: found for t, found in maps.items() if t in (0, time) or (t % KEY == 0 and t > time - max(GAPS))}
+        yield classes
 
 
-def _palette(bins: Tensor, shares: Tensor) -> Tensor:
-    """(B, K, bins): how much each colour speaks for each class, where the classes meet."""
-    cells = F.max_pool2d(shares, _AROUND, ceil_mode=True)
-    mixed = F.max_pool2d(cells, 5, 1, 2).sum(1, keepdim=True) > 1
-    near = (shares * F.interpolate(mixed.float(), shares.shape[2:])).flatten(2)
-    counts = near.new_ones(*near.shape[:2], _SHADES**3).scatter_add(2, bins.flatten(2).expand_as(near), near)
-    return _normalised(counts / counts.sum(2, keepdim=True)) ** _TINGE
+def _linked(links: Links, maps: dict[int, _Map], time: int) -> tuple[Tensor, list[_Vote]]:
+    """The best chain (B, 3, H, W) of each pixel of frame `time`, and the votes of the frames that it is linked with."""
+    chain, vote = _followed(links.step(time, time - 1), maps[time - 1])
+    votes, starts = [vote], key_frames_before(time) if time % KEY == 0 else []
+    for start in dict.fromkeys([*starts, 0] if time % _SEARCH == 0 else starts):
+        if (needed := (chain[:, 2:] > DRIFT).float().mean((2, 3), keepdim=True) > _FEW).any():
+            other, vote = _followed(links.step(time, start), maps[start])
+            chain = other.where(needed & (other[:, 2:] < chain[:, 2:].clamp(max=LOST)), chain)
+            believed = needed & (vote.weight > math.exp(-_STRICT * LOST))
+            votes.append(vote._replace(weight=vote.weight * believed))
+    return chain, votes
 
 
-def _normalised(shares: Tensor) -> Tensor:
-    return shares / shares.sum(1, keepdim=True).clamp(min=1e-30)
+def _followed(step: Step, earlier: _Map) -> tuple[Tensor, _Vote]:
+    x, y, _ = landing(step.flow, *step.flow.shape[2:])
+    chain = sampled(earlier.chain, x, y) + torch.cat([step.flow, step.doubt], dim=1)
+    chain[:, 2].clamp_(max=4 * LOST)
+    return chain, _Vote(earlier, x, y, (-_STRICT * step.doubt).exp())
+
+
+def _decided(
+    first: _Map, chain: Tensor, votes: list[_Vote], flow: Tensor, look: Tensor, palettes: list[dict[int, Palette]]
+) -> tuple[Tensor, _Map]:
+    """A frame's classes (B, 1, H, W) and its map. Each class is weighed against the rest, and only where it can be."""
+    x, y, _ = landing(chain[:, :2], *chain.shape[2:])
+    origin = _Vote(first, x, y, (-(chain[:, 2:] / LOST).square()).exp())
+    named = torch.cat([vote.named() for vote in (origin, *votes)], dim=1)
+    found, classes = _Map(torch.empty_like(first.classes), torch.zeros_like(first.shares), chain), []
+    for clip, known in enumerate(palettes):
+        ground, *others = known
+        found.classes[clip], is_pair = ground, len(others) <= 1  # Then the ground is all that is left.
+        for chosen in others if is_pair else known:
+            if (box := _box(clip, (named[clip] == chosen).any(0))) is not None:
+                cast = torch.stack([vote.on(chosen, box) for vote in votes]).sum(0)
+                shares = shares_by_likeness(cast, look[box], flow[box], known[chosen], is_ground=chosen == ground)
+                shares = origin.on(chosen, box)[:, 1:] + (1 - origin.weight[box]) * shares
+                found.classes[box].masked_fill_(shares > found.shares[box], chosen)
+                found.shares[box] = found.shares[box].maximum(shares)
+        classes.append(found.classes[clip].where(found.shares[clip] > 0.5 * is_pair, ground))
+    return torch.stack(classes), found
+
+
+def _palettes(classes: Tensor, bins: Tensor) -> dict[int, Palette]:
+    """For each class of one map (1, 1, H, W). The largest comes first, and is called the ground."""
+    present, areas = classes.unique(return_counts=True)
+    order = present[areas.argsort(descending=True, stable=True)].tolist()
+    return {chosen: Palette.of(classes == chosen, bins) for chosen in order}
+
+
+def _box(clip: int, where: Tensor) -> _Box | None:
+    """What lies within the margin of the True pixels of `where` (H, W), if there are any."""
+    spans = [where.any(axis).nonzero()[:, 0].tolist() for axis in (1, 0)]
+    if not spans[0]:
+        return None
+    rows, columns = (slice(max(span[0] - _MARGIN, 0), span[-1] + _MARGIN) for span in spans)
+    return slice(clip, clip + 1), slice(None), rows, columns

@@ -8,7 +8,6 @@ from torch import Tensor, nn
 from dmtorch._internal.checks import kind_of
 from dmtorch._internal.transforms import takes_tv_tensors
 from dmtorch.flow import DeepFlow
-from dmtorch.video.links import linked
 from dmtorch.video.points import follow
 from dmtorch.video.regions import carry
 from dmtorch.video.stream import flow_model
@@ -17,7 +16,7 @@ MAX_CLASSES = 256
 
 
 class Tracker(nn.Module):
-    """Compares each frame with those 1, 3, 9 and 27 before it, and trusts each flow as far as the images bear it out.
+    """Follows the flow from frame to frame, and compares distant frames where that drifts or loses a point.
 
     It needs no training, and gives no gradients.
 
@@ -40,7 +39,7 @@ class Tracker(nn.Module):
 
         Returns:
             The tracks (B, T, N, 2) float32 as (x, y), and (B, T, N) bool, True where a point is visible. A point that
-            is not has the best guess of its place, and stays where it was across a cut.
+            is not has the best guess of its place, which may lie outside the frame. Across a cut it stays where it was.
         """
         _check_queries(queries)
         if isinstance(frames, Tensor):
@@ -49,7 +48,7 @@ class Tracker(nn.Module):
                     f"a query is at frame {last}, but the frames are only {frames.shape[1]}, counted from 0"
                 )
             queries = queries.to(frames.device)
-        return follow(linked(self.model, _each(frames, "queries", queries)), queries.float())
+        return follow(self.model, _each(frames, "queries", queries), queries.float())
 
     @takes_tv_tensors
     def propagate(self, frames: Tensor | Iterable[Tensor], labels: Tensor) -> Iterator[Tensor]:
@@ -69,8 +68,8 @@ class Tracker(nn.Module):
         classes, indices = labels.long().unique(return_inverse=True)
         if len(classes) > MAX_CLASSES:
             raise ValueError(f"labels must hold at most {MAX_CLASSES} different classes, got {len(classes)}")
-        maps = carry(linked(self.model, _each(frames, "labels", labels)), indices, len(classes))
-        return (classes[found].to(labels.dtype) for found in maps)
+        maps = carry(self.model, _each(frames, "labels", labels), indices.byte())
+        return (classes[found.long()].to(labels.dtype) for found in maps)
 
 
 def _each(frames: Tensor | Iterable[Tensor], name: str, companion: Tensor) -> Iterator[Tensor]:

@@ -45,6 +45,15 @@ def test_batch_reports_cuts(frames, run, texture, flags):
     assert (status, len(list(Path("out").glob("*.flo")))) == (0, 5)
 
 
+@pytest.mark.parametrize("flags", [(), ("--confidence",)], ids=str)
+def test_a_change_of_light_is_no_cut(frames, run, flags):
+    for number, light in enumerate([(1, 0.3, 0.3), (0.3, 0.3, 1), (1, 1, 1), (0.15, 0.15, 0.15)], 1):
+        path = f"frames/f{number}.png"
+        write_image(path, read_image(path)[:, :1] / 255 * torch.tensor(light).view(3, 1, 1))
+    status, _, messages = run("batch", "frames/f[1-4].png", "-o", "out", *flags, "--preset", "realtime")
+    assert (status, "cut" in messages) == (0, False)
+
+
 def test_mistakes(frames, run):
     for arguments, cause in [
         (("batch", "frames", "-o", "out", "--task", "matches", "--confidence"), "cannot be combined with --task"),

@@ -2,10 +2,12 @@ import pytest
 import torch
 import torch.nn.functional as F
 
+from dmtorch import DeepFlow
 from dmtorch.evaluation import random_clips, track_accuracy
-from dmtorch.video import Tracker, points
+from dmtorch.video import Tracker, links, points
 
 STEP = torch.tensor([2.0, -1.0])
+QUICK = Tracker(DeepFlow.from_preset("realtime"))
 
 
 def grid(time):
@@ -16,6 +18,10 @@ def grid(time):
 
 def true_tracks(queries, count):
     return queries[:, None, :, 1:] + (torch.arange(count)[:, None, None] - queries[:, None, :, :1]) * STEP
+
+
+def overlap(found, truth):
+    return (found & truth).sum() / (found | truth).sum()
 
 
 def test_points_are_followed_both_ways_and_found_after_an_occluder(pan, texture, monkeypatch):
@@ -37,6 +43,57 @@ def test_a_point_is_seen_as_soon_as_it_is_back_even_if_only_a_later_link_finds_i
     assert (tracks - true_tracks(queries, 12))[:, 6:].norm(dim=3).max() < 0.5
 
 
+@pytest.mark.parametrize("way", [1, -1])
+def test_a_point_is_found_from_its_query_long_after_it_was_hidden(texture, way):
+    frames = texture(96, 128).repeat(44, 1, 1, 1)
+    frames[2:38, :, :, :100] = texture(96, 100, seed=7)
+    frames[38:] = frames[38:].roll(9, 3)
+    order = torch.arange(44).flip(0) if way < 0 else torch.arange(44)
+    queries = grid(order[1])
+    tracks, visible = (found[0, order] for found in QUICK(frames[None, order], queries))
+    assert (tracks[38:] - queries[..., 1:] - torch.tensor([9, 0])).norm(dim=2).max() < 1
+    assert visible[38:].all()
+    assert not visible[2:38].any()
+
+
+def test_a_point_is_found_in_a_clip_that_is_too_short_for_a_long_link(pan, texture):
+    frames = pan(4)
+    frames[:, 1:3, :, 10:86, 10:118] = texture(76, 108, seed=7)
+    tracks, visible = Tracker()(frames, grid(0))
+    assert visible[0].T.tolist() == [[True, False, False, True]] * 20
+    assert (tracks - true_tracks(grid(0), 4))[:, 3].norm(dim=2).max() < 0.5
+
+
+def test_a_point_that_leaves_goes_on_outside(pan):
+    queries = torch.tensor([[[0.0, 120, 50], [0, 124, 70], [0, 60, 3]]])
+    tracks, visible = Tracker()(pan(12), queries)
+    assert (tracks - true_tracks(queries, 12)).norm(dim=3).max() < 1.5
+    assert not visible[:, 5:].any()
+
+
+@pytest.mark.parametrize("tracker", [Tracker(), QUICK], ids=["fast", "realtime"])
+def test_a_change_of_light_loses_neither_points_nor_regions(pan, tracker):
+    frames, labels = pan(5)[:, :, [0, 0, 0]], torch.zeros(1, 1, 96, 128, dtype=torch.bool)
+    frames[:, :3] *= torch.tensor([1, 0.3, 0.3]).view(3, 1, 1)
+    frames[:, 3:] *= torch.tensor([0.3, 0.3, 1]).view(3, 1, 1)
+    tracks, visible = tracker(frames, grid(0))
+    assert (tracks - true_tracks(grid(0), 5)).norm(dim=3).max() < 1
+    assert visible.all()
+    labels[..., 30:60, 40:70] = True
+    assert overlap(list(tracker.propagate(frames, labels))[-1], labels.roll((-4, 8), (2, 3))) > 0.9
+
+
+def test_a_long_link_is_computed_only_for_a_point_that_needs_it(pan, texture, monkeypatch):
+    calls, both_ways = [], links.both_ways
+    monkeypatch.setattr(links, "both_ways", lambda *given: calls.append(1) or both_ways(*given))
+    frames = pan(1).repeat(1, 9, 1, 1, 1)
+    frames[:, 2:6, :, :, 100:] = texture(96, 28, seed=7)
+    QUICK(frames, grid(0)[:, :4])
+    assert len(calls) == 8
+    QUICK(frames, torch.tensor([[[0.0, 115, 50]]]))
+    assert len(calls) == 8 + 9
+
+
 def test_a_cut_hides_points_and_does_not_move_them(pan):
     tracks, visible = Tracker()(torch.cat([pan(3), pan(4, seed=5)], dim=1), grid(0))
     assert visible[:, :3].all()
@@ -48,6 +105,13 @@ def test_a_point_depends_neither_on_other_points_nor_on_other_clips(pan):
     frames, queries = torch.cat([pan(5), pan(5, seed=2)]), torch.cat([grid(1), grid(4)])
     together, alone = Tracker()(frames, queries), Tracker()(iter(frames[:1].unbind(1)), queries[:1, :3])
     assert all(torch.equal(whole[:1, :, :3], part) for whole, part in zip(together, alone, strict=True))
+
+
+def test_nor_does_it_where_points_are_lost_and_found():
+    clip = random_clips(1, (64, 80), length=20, points=40, seed=2)
+    together, alone = QUICK(clip.frames, clip.queries), QUICK(clip.frames, clip.queries[:, :5])
+    assert not alone[1].all()
+    assert all(torch.equal(whole[:, :, :5], part) for whole, part in zip(together, alone, strict=True))
 
 
 def test_one_frame_and_no_points(pan):
@@ -106,6 +170,28 @@ def test_uncovered_ground_keeps_its_class_on_other_textures(texture):
         found = torch.cat(list(Tracker().propagate(frames[None], truth[:1])))
         traces += [trace_left(found, truth, label) for label in (700, -2)]
     assert torch.stack(traces).mean() < 0.02
+
+
+@pytest.mark.parametrize(("height", "width"), [(5, 5), (1, 40), (40, 2)])
+def test_a_small_or_thin_region_stays_whole(pan, height, width):
+    labels = torch.zeros(1, 1, 96, 128, dtype=torch.bool)
+    labels[..., 40 : 40 + height, 40 : 40 + width] = True
+    noise = 0.01 * torch.randn(1, 7, 3, 96, 128, generator=torch.Generator().manual_seed(0))
+    for time, found in enumerate(Tracker().propagate((pan(7) + noise).clamp(0, 1), labels)):
+        assert torch.equal(found, labels.roll((-time, 2 * time), (2, 3)))
+
+
+def test_a_region_is_found_again_long_after_it_was_hidden(texture):
+    frames, labels = texture(96, 128).repeat(42, 1, 1, 1), torch.zeros(1, 1, 96, 128, dtype=torch.bool)
+    frames[2:38, :, :, :100], labels[..., 30:60, 40:70] = texture(96, 100, seed=7), True
+    assert overlap(list(QUICK.propagate(frames[None], labels))[-1], labels) > 0.9
+
+
+def test_maps_do_not_depend_on_other_clips(texture):
+    (frames, truth), (other, _) = sliding_squares(texture), sliding_squares(texture, 1)
+    together = QUICK.propagate(torch.stack([frames, other]), torch.cat([truth[:1], truth[:1].clamp(3, 700)]))
+    alone = QUICK.propagate(frames[None], truth[:1])
+    assert all(torch.equal(both[:1], one) for both, one in zip(together, alone, strict=True))
 
 
 def test_bad_labels_and_frames(pan):
