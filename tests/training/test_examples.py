@@ -23,14 +23,19 @@ def figures(root, monkeypatch, capsys):
     return run
 
 
-def test_train_descriptor(figures):
-    _, untrained, trained = figures("train_descriptor.py", "--steps", "40", "--size", "48")
-    assert trained > untrained + 0.1
+def test_train_front_end(figures, root, texture, tmp_path):
+    wide = texture(72, 100)
+    for x in range(4):
+        write_image(tmp_path / f"{x}.png", wide[..., 3 * x : 3 * x + 88])
+    _, untrained, trained = figures("train_front_end.py", tmp_path, "-o", tmp_path / "front.pt", "--steps", 60)
+    assert trained < untrained
 
-
-def test_train_flow_network(figures):
-    without, guided = figures("train_flow_network.py", "--steps", "30", "--size", "64")
-    assert guided < without
+    front = runpy.run_path(str(root / "examples" / "train_front_end.py"))["FrontEnd"]()
+    front.load_state_dict(torch.load(tmp_path / "front.pt"))
+    images = texture(33, 47, channels=2).transpose(0, 1)
+    seen = front(images)
+    assert seen.shape == (2, 1, 33, 47) and 0 <= seen.min() < seen.max() <= 1
+    torch.testing.assert_close(front(1 - images[1:] ** 1.5), seen[1:], atol=0.02, rtol=0)
 
 
 class LucasKanade(torch.nn.Module):
@@ -106,8 +111,3 @@ def test_two_view_geometry_registers_a_turned_detail_of_another_size(two_views, 
 def test_two_view_geometry_tells_pictures_that_do_not_overlap(two_views, texture):
     with pytest.raises(SystemExit, match="do not overlap"):
         two_views(texture(96, 128), texture(96, 128, seed=1))
-
-
-def test_replace_a_stage(figures):
-    stock, untrained, trained = figures("replace_a_stage.py", "--steps", "10", "--size", "48")
-    assert trained < min(stock, untrained)

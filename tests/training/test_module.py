@@ -60,6 +60,23 @@ def test_a_loss_on_the_flow_reaches_the_descriptor(images):
     assert 0 < model.matcher.descriptor.weight.grad.norm() < torch.inf
 
 
+def test_descriptor_loss_trains_a_descriptor(shifted):
+    torch.manual_seed(0)
+    descriptor = torch.nn.Conv2d(3, 8, 5, padding=2, padding_mode="replicate")
+    optimizer, flow = torch.optim.Adam(descriptor.parameters(), 0.02), torch.full((1, 2, 48, 64), 6.0)
+
+    def loss(seed):
+        image0, image1 = shifted(48, 64, 6, 6, seed)
+        return descriptor_loss(descriptor(image0), descriptor(0.7 * image1), flow)
+
+    before = loss(0)
+    for seed in range(1, 31):
+        optimizer.zero_grad()
+        loss(seed).backward()
+        optimizer.step()
+    assert loss(0) < 0.7 * before
+
+
 def test_descriptor_loss_is_lowest_at_the_true_flow(shifted):
     image0, image1 = (image - 0.5 for image in shifted(48, 64, 6, -4))
     flow = torch.tensor([6.0, -4])[None, :, None, None].expand(1, 2, 48, 64)
