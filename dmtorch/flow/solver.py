@@ -28,7 +28,6 @@ from dmtorch.ops.solver.linearize.definition import linearize
 from dmtorch.ops.solver.relax.definition import relax
 from dmtorch.ops.solver.sharpen.definition import SPACINGS, sharpen
 from dmtorch.ops.solver.splat.definition import splat
-from dmtorch.ops.solver.subtract_base.definition import subtract_base
 
 _MAX_WEIGHT = 1e6  # Like the other upper limits, it only refuses absurd values.
 _FINE = 0.55  # From `init`, levels run down to this share of the finest one's side. Coarser ones would blur it.
@@ -234,12 +233,11 @@ class VariationalSolver(Configurable):
         terms, local = linearize(backend, images.pair, flow, self.kappa, colour, adaptation)
         if images.masked is not None:
             terms, local = terms * images.seen(backend, flow), local.where(images.has_edges(backend), 1)
-        if images.base is not None:
-            prior, flow = subtract_base(backend, prior, flow, images.base)
         if self.boundary is not None:
-            local = yielding(local, flow, self.boundary)
+            local = yielding(local, flow if images.base is None else flow - images.base, self.boundary)
         inputs = terms, local, prior, flow, weights
-        return relax(backend, *inputs, self.reweightings, self.sweeps, self.omega, is_tracked(*inputs))[0]
+        keep = is_tracked(*inputs, *([] if images.base is None else [images.base]))
+        return relax(backend, *inputs, self.reweightings, self.sweeps, self.omega, keep, images.base)[0]
 
     def _weights(self, like: Tensor, levels: int) -> tuple[Tensor, ...]:
         """Each level's four weights for `relax`. A learned weight that has crossed zero counts as zero."""

@@ -22,7 +22,7 @@ def planar_motion(cells: Cells, weights: Tensor) -> Tensor:
     Matches that disagree with their plane lose weight, and the planes are then fitted again.
     """
     backend, size = cells.backend, cells.image_size
-    variables = plane_variables(cells.moves, *size)
+    variables = plane_variables(backend, cells.moves, *size)
     first = cells.moments(variables, weights, REGRESSORS, _NEAR, _WIDE)
     models = solve_planes(backend, *first, first.mass, *size, cells.stride)
     agreeing = agree_planes(backend, models, cells.moves, weights, *cells.bins, *size, _TOLERANCE, _RELATIVE)

@@ -100,8 +100,9 @@ def fitting_samples(generator: torch.Generator, height: int, width: int) -> Iter
     yield Sample(agree_affine, (models, moves, weights, *bins, _STRIDE, 2.0, 0.2), 1e-4)
     yield Sample(agree_affine_backward, (like(weights), models, moves, weights, *bins, _STRIDE, 2.0, 0.2), 1e-4)
 
+    yield Sample(plane_variables, (moves, *size), 1e-6)
     arguments: tuple[Any, ...] = (
-        plane_variables(moves, *size),
+        plane_variables("torch", moves, *size),
         weights,
         edges,
         *bins,

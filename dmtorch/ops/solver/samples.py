@@ -54,5 +54,6 @@ def solver_samples(generator: torch.Generator, height: int, width: int) -> Itera
         terms[:, 5::6] += 0.01
         arguments = terms, local, prior, flow, weights, 2, sweeps, omega, True
         yield Sample(relax, arguments, 1e-3)
+        yield Sample(relax, (*arguments, flow.flip(1) / 2), 1e-3)
         starts = relax("torch", *arguments)[1]
         yield Sample(relax_backward, (noise(2, height, width), *arguments[:5], starts, sweeps, omega), 1e-3, 0.5)

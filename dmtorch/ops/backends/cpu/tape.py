@@ -28,8 +28,8 @@ _SEEN_THROUGH = {
     *("aggregate", "backtrack", "correlate", "describe", "lay_out", "project_patches", "reciprocal_matches"),
     *("search_windows", "smallest_motion", "subpixel_peak"),
     *("agree_affine", "agree_planes", "bin_matches", "local_moments", "match_weights", "planar_flow", "solve_affine"),
-    *("solve_planes", "stay_in_view", "verify_matches"),
-    *("adapt_energy", "linearize", "relax", "sharpen", "splat", "subtract_base"),
+    *("plane_variables", "solve_planes", "stay_in_view", "verify_matches"),
+    *("adapt_energy", "linearize", "relax", "sharpen", "splat"),
     *("adopt_motions", "search_motions", "warp_residual"),
 }
 _WRITES_TO_OUT: dict[str, Any] = {"add.Tensor": torch.add, "mul.Tensor": torch.mul, "cat": torch.cat}

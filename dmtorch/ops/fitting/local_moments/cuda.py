@@ -155,23 +155,50 @@ def _scan(
 
 
 @kernel
-def _finish(
+def _last_scan(
     states: tl.tensor,
+    edges: tl.tensor,
+    room: tl.tensor,
     mass: tl.tensor,
     means: tl.tensor,
     covariances: tl.tensor,
-    area: int,
+    near_step: float,
+    wide_step: float,
+    near_contrast: float,
+    wide_contrast: float,
+    rows: int,
+    columns: int,
     variables: int,
     regressors: int,
 ) -> None:
-    entries = variables * regressors
-    item, lane, live = slots(area * entries)
-    cell, entry = lane // entries, lane % entries
-    state = load_both(states, item, cell, area, entry_of(entry, variables, regressors))
-    at = item * area + cell
-    tl.store(mass + at, state[0], mask=live & (entry == 0))
-    tl.store(means + at * variables + entry // regressors, state[1], mask=live & (entry % regressors == 0))
-    tl.store(covariances + at * entries + entry, state[3], mask=live)
+    """`_scan` across, from both ends at once. Once the two directions have crossed, it merges them into the results."""
+    entries, area = variables * regressors, rows * columns
+    item, lane = block_of(rows * entries, _WARP)
+    lane, live = tl.minimum(lane, rows * entries - 1), lane < rows * entries
+    first, own = lane // entries * columns, lane % entries
+    entry, toll = entry_of(own, variables, regressors), of_neighbourhood(2 * item, near_step, wide_step)
+    slope, links = 1 / of_neighbourhood(2 * item, near_contrast, wide_contrast), edges + item // 2 * 2 * area
+    room += 4 * (item * area * entries + own)
+    zero = tl.zeros(lane.shape, tl.float32)
+    ahead, behind = (zero + _EMPTY, zero, zero, zero), (zero + _EMPTY, zero, zero, zero)
+    for i in range(columns):
+        cells = first + i, first + columns - 1 - i
+        ahead = merged(ahead, load_both(states, item, cells[0], area, entry))
+        for side in tl.static_range(2):
+            state, held = behind if side else ahead, room + 4 * cells[side].to(tl.int64) * entries
+            if 2 * i + 1 + side <= columns:  # In the middle, the first direction still stores and the second merges.
+                for k in tl.static_range(4):
+                    tl.store(held + k, state[k], mask=live)
+            else:
+                other = [tl.load(held + k, mask=live, other=0) for k in (0, 1, 2, 3)]
+                both, at = merged(other, state) if side else merged(state, other), item * area + cells[side]
+                tl.store(mass + at, both[0], mask=live & (own == 0))
+                tl.store(means + at * variables + own // regressors, both[1], mask=live & (own % regressors == 0))
+                tl.store(covariances + at * entries + own, both[3], mask=live)
+        behind = merged(behind, load_both(states, item, cells[1], area, entry))
+        costs = [toll + slope * tl.load(links + cells[k] - k, mask=i < columns - 1, other=0) for k in (0, 1)]
+        ahead = ahead[0] - costs[0], ahead[1], ahead[2], ahead[3]
+        behind = behind[0] - costs[1], behind[1], behind[2], behind[3]
 
 
 def collected(values: Tensor, weights: Tensor, edges: Tensor, order: Tensor, starts: Tensor, regressors: int) -> Tensor:
@@ -206,10 +233,15 @@ def local_moments(
 ) -> tuple[Tensor, Tensor, Tensor]:
     (batch, _, variables), area = values.shape, edges.shape[2] * edges.shape[3]
     states = collected(values, weights, edges, order, starts, regressors)
-    for axis in AXES:
+    for axis in AXES[:-1]:
         states = scanned(states, edges, [*steps, *contrasts], axis, variables, regressors)
     outputs = empty_moments(values, edges, regressors)
-    launch(_finish, programs(2 * batch, area * variables * regressors), states, *outputs, area, variables, regressors)
+    room, grid = (
+        values.new_empty(2 * batch, area, variables * regressors, 4),
+        2 * batch * blocks(edges.shape[2] * variables * regressors, _WARP.value),
+    )
+    sizes = *edges.shape[2:], variables, regressors
+    launch(_last_scan, grid, states, edges, room, *outputs, *steps, *contrasts, *sizes, num_warps=1)
     return outputs
 
 

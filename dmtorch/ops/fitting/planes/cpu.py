@@ -176,3 +176,20 @@ def planar_flow(models: Tensor, height: int, width: int, stride: int) -> Tensor:
     out, line = empty((len(cells), 2, height, width), cells.dtype), (8, cells.shape[3] + 2)
     parallel(lambda *span: _flow(cells, array(out), stride, np.empty(line, cells.dtype), *span), len(out) * height, 16)
     return out
+
+
+@kernel
+def _variables(moves: ndarray, placing: ndarray, out: ndarray) -> None:
+    scale, left, top = placing[0], placing[1], placing[2]
+    for n in range(len(moves)):
+        x, y, dx, dy = moves[n, 0] * scale + left, moves[n, 1] * scale + top, moves[n, 2] * scale, moves[n, 3] * scale
+        row = x, y, (x + dx) * x, (x + dx) * y, (y + dy) * x, (y + dy) * y, dx, dy
+        for k in range(VARIABLES):
+            out[n, k] = row[k]
+
+
+def plane_variables(moves: Tensor, height: int, width: int) -> Tensor:
+    out, rows = moves.new_empty(*moves.shape[:2], VARIABLES), array(moves).reshape(-1, 4)
+    placing = (np.array([2, -width, -height]) / max(height, width)).astype(rows.dtype)
+    _variables(rows, placing, array(out).reshape(-1, VARIABLES))
+    return out

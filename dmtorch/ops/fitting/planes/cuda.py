@@ -8,7 +8,7 @@ from torch import Tensor
 from dmtorch.ops.backends.cuda import planes
 from dmtorch.ops.backends.cuda.launch import kernel, launch, program
 from dmtorch.ops.backends.cuda.planes import pixels
-from dmtorch.ops.backends.cuda.slots import programs
+from dmtorch.ops.backends.cuda.slots import programs, slots
 from dmtorch.ops.fitting.affine.cuda import solve2, spread_of
 from dmtorch.ops.fitting.affine.cuda_agreement import agree
 from dmtorch.ops.fitting.local_moments.cuda import covariance_of, mean_of, neighbourhoods
@@ -181,4 +181,21 @@ def _flow(models: tl.tensor, out: tl.tensor, rows: int, columns: int, height: in
 def planar_flow(models: Tensor, height: int, width: int, stride: int) -> Tensor:
     out = models.new_empty(len(models), 2, height, width)
     launch(_flow, planes.programs(out), models, out, *models.shape[2:], height, width, stride)
+    return out
+
+
+@kernel
+def _variables(moves: tl.tensor, out: tl.tensor, scale: float, left: float, top: float, count: int) -> None:
+    b, n, live = slots(count)
+    x, y, dx, dy = [tl.load(moves + 4 * (b * count + n) + k) * scale for k in (0, 1, 2, 3)]
+    x, y = x + left, y + top
+    row = x, y, (x + dx) * x, (x + dx) * y, (y + dy) * x, (y + dy) * y, dx, dy
+    for k in tl.static_range(8):
+        tl.store(out + 8 * (b * count + n) + k, row[k], mask=live)
+
+
+def plane_variables(moves: Tensor, height: int, width: int) -> Tensor:
+    (batch, count, _), side = moves.shape, max(height, width)
+    out = moves.new_empty(batch, count, 8)
+    launch(_variables, programs(batch, count), moves, out, 2 / side, -width / side, -height / side, count)
     return out

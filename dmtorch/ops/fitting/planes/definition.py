@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from dmtorch._internal.plans import planned
-from dmtorch.ops.backends.gradients import differentiate_by, empty_gradients
+from dmtorch.ops.backends.gradients import differentiate_by, differentiate_by_rerunning, empty_gradients
 from dmtorch.ops.backends.registry import operator, pull_back
 from dmtorch.ops.fitting.affine.definition import agreement, solve2
 from dmtorch.ops.fitting.local_moments.definition import Moments, blended
@@ -24,14 +24,22 @@ NEAREST, FARTHEST = 0.5, 2.0  # Limits of the depth: far from its matches, a pla
 LEVERAGE = 1 / 300  # As in `solve_affine`, but milder: a plane does reach far.
 
 
+def _variables(moves: Tensor, height: int, width: int) -> Tensor:
+    origin = _origin(height, width, moves.dtype, moves.device)
+    start, move = origin.add(moves, alpha=2 / max(height, width)).chunk(2, dim=2)
+    return torch.cat([start, ((start + move)[..., None] * start[:, :, None]).flatten(2), move], dim=2)
+
+
+@operator(lambda moves, *size: moves.new_empty(*moves.shape[:2], VARIABLES))
 def plane_variables(moves: Tensor, height: int, width: int) -> Tensor:
     """(B, N, 8) of x, y, X x, X y, Y x, Y y, dx and dy, for `moves` (B, N, 4) from (x, y) to (X, Y).
 
     A homography is linear in them: dx = h0 x + h1 y + h2 - h6 X x - h7 X y, and the same for dy.
     """
-    origin = _origin(height, width, moves.dtype, moves.device)
-    start, move = origin.add(moves, alpha=2 / max(height, width)).chunk(2, dim=2)
-    return torch.cat([start, ((start + move)[..., None] * start[:, :, None]).flatten(2), move], dim=2)
+    return _variables(moves, height, width)
+
+
+differentiate_by_rerunning(plane_variables, lambda backend, *arguments: _variables(*arguments))
 
 
 @planned

@@ -23,6 +23,7 @@ from dmtorch.ops.solver.relax.cpu_wavefront import (
     run,
     stages,
 )
+from dmtorch.ops.solver.subtract_base.cpu import subtract_base
 
 SWEEP, MOVE, WEIGH_EDGES, ASSEMBLE, WRITE = range(5)
 
@@ -84,7 +85,10 @@ def relax(
     sweeps: int,
     omega: float,
     keep: bool,
+    base: Tensor | None,
 ) -> tuple[Tensor, Tensor]:
+    if base is not None:
+        prior, flow = subtract_base(prior, flow, base)
     batch, _, height, width = flow.shape
     dtype = array(flow).dtype
     out, starts = empty(flow.shape, dtype), empty((batch, reweightings if keep else 0, 2, height, width), dtype)

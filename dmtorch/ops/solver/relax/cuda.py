@@ -14,40 +14,39 @@ _SYSTEM, _EPSILON2, _RIDGE = tl.constexpr(SYSTEM), tl.constexpr(EPSILON2), tl.co
 
 
 @triton.jit
-def _moved(
-    flow: tl.tensor, step: tl.tensor, y: tl.tensor, x: tl.tensor, height: tl.tensor, width: tl.tensor
-) -> tl.tensor:
-    """A `step` that is None is zero."""
-    moved = clamped(flow, y, x, height, width)
+def _moved(planes: tl.tuple, y: tl.tensor, x: tl.tensor, shape: tl.tuple) -> tl.tensor:
+    """One component of flow + sign · step. A step that is None is zero."""
+    flow, step, sign, offset = planes
+    moved = clamped(flow + offset, y, x, shape[0], shape[1])
     if step is not None:
-        moved += clamped(step, y, x, height, width)
+        moved += sign * clamped(step + offset, y, x, shape[0], shape[1])
     return moved
 
 
 @triton.jit
-def _differences(
-    flow: tl.tensor, step: tl.tensor, y: tl.tensor, x: tl.tensor, shape: tl.tuple, DOWN: tl.constexpr
-) -> tl.tuple:
-    """Of one component of flow + step, along and across the lower edge if DOWN is 1, or the right one if it is 0."""
-    height, width = shape
+def _differences(planes: tl.tuple, y: tl.tensor, x: tl.tensor, shape: tl.tuple, DOWN: tl.constexpr) -> tl.tuple:
+    """Of what `_moved` gives, along and across the lower edge if DOWN is 1, or the right one if it is 0."""
     v, u = y + DOWN, x + 1 - DOWN
-    across = _moved(flow, step, y + 1 - DOWN, x + DOWN, height, width)
-    across += _moved(flow, step, v + 1 - DOWN, u + DOWN, height, width)
-    behind = _moved(flow, step, y - 1 + DOWN, x - DOWN, height, width)
-    across -= behind + _moved(flow, step, v - 1 + DOWN, u - DOWN, height, width)
-    return _moved(flow, step, v, u, height, width) - _moved(flow, step, y, x, height, width), across / 4
+    across = _moved(planes, y + 1 - DOWN, x + DOWN, shape) + _moved(planes, v + 1 - DOWN, u + DOWN, shape)
+    across -= _moved(planes, y - 1 + DOWN, x - DOWN, shape) + _moved(planes, v - 1 + DOWN, u - DOWN, shape)
+    return _moved(planes, v, u, shape) - _moved(planes, y, x, shape), across / 4
 
 
 @triton.jit
 def edge(
-    local: tl.tensor, flow: tl.tensor, step: tl.tensor, y: tl.tensor, x: tl.tensor, shape: tl.tuple, DOWN: tl.constexpr
+    local: tl.tensor,
+    flow: tl.tensor,
+    step: tl.tensor,
+    y: tl.tensor,
+    x: tl.tensor,
+    shape: tl.tuple,
+    DOWN: tl.constexpr,
+    SIGN: tl.constexpr = 1,
 ) -> tl.tuple:
     """An edge's Ψ', 0 where there is no edge; its local weight; and its four differences."""
     height, width = shape
-    along_u, across_u = _differences(flow, step, y, x, shape, DOWN)
-    if step is not None:
-        step += height * width
-    along_v, across_v = _differences(flow + height * width, step, y, x, shape, DOWN)
+    along_u, across_u = _differences((flow, step, SIGN, 0), y, x, shape, DOWN)
+    along_v, across_v = _differences((flow, step, SIGN, height * width), y, x, shape, DOWN)
     slope = tl.rsqrt(along_u * along_u + across_u * across_u + along_v * along_v + across_v * across_v + _EPSILON2)
     exists = (y >= 0) & (x >= 0) & (y + DOWN < height) & (x + 1 - DOWN < width)
     weight = (clamped(local, y, x, height, width) + clamped(local, y + DOWN, x + 1 - DOWN, height, width)) / 2
@@ -106,7 +105,9 @@ def _assemble(
     prior: tl.tensor,
     flow: tl.tensor,
     weights: tl.tensor,
+    absolute: tl.tensor,
     step: tl.tensor,
+    relative: tl.tensor,
     system: tl.tensor,
     starts: tl.tensor,
     omega: float,
@@ -116,16 +117,19 @@ def _assemble(
     height: int,
     width: int,
 ) -> None:
+    """The `prior` belongs to the `absolute` flow. With `relative`, that gets `flow` less a base, which is in `step`."""
+    SIGN: tl.constexpr = 1 if relative is None else -1
     b, y, x, live = pixels(height, width)
     size, at, shape = tl.cast(height, tl.int64) * width, y * width + x, (height, width)
     local, prior, flow = local + b * size, prior + 3 * b * size, flow + 2 * b * size
     du, dv = tl.zeros(y.shape, tl.float32), tl.zeros(y.shape, tl.float32)
     if step is not None:
         step += 2 * b * size
-        du, dv = tl.load(step + at), tl.load(step + size + at)
+        if relative is None:
+            du, dv = tl.load(step + at), tl.load(step + size + at)
     alpha = tl.load(weights + 3)
-    left, right = edge(local, flow, step, y, x - 1, shape, 0), edge(local, flow, step, y, x, shape, 0)
-    above, below = edge(local, flow, step, y - 1, x, shape, 1), edge(local, flow, step, y, x, shape, 1)
+    left, right = edge(local, flow, step, y, x - 1, shape, 0, SIGN), edge(local, flow, step, y, x, shape, 0, SIGN)
+    above, below = edge(local, flow, step, y - 1, x, shape, 1, SIGN), edge(local, flow, step, y, x, shape, 1, SIGN)
     edges = (
         left[0] * left[1] * alpha,
         right[0] * right[1] * alpha,
@@ -135,12 +139,17 @@ def _assemble(
 
     for axis in tl.static_range(2):
         tl.store(starts + (2 * (b * kept + reweighting) + axis) * size + at, (du, dv)[axis], mask=live & (kept > 0))
-    offset_u, offset_v, pull = match_term(prior + at, flow + at, size, du, dv)
+    offset_u, offset_v, pull = match_term(prior + at, absolute + 2 * b * size + at, size, du, dv)
     pull *= tl.load(prior + at) * tl.load(weights + 2)
     u, v = (
         tension(flow, y, x, shape, edges) - pull * offset_u,
         tension(flow + size, y, x, shape, edges) - pull * offset_v,
     )
+    if relative is not None:
+        u, v = u - tension(step, y, x, shape, edges), v - tension(step + size, y, x, shape, edges)
+        for axis in tl.static_range(2):
+            own = axis * size + at
+            tl.store(relative + 2 * b * size + own, tl.load(flow + own) - tl.load(step + own), mask=live)
     xx, xy, yy = tl.zeros_like(du), tl.zeros_like(du), tl.zeros_like(du)
     for term in range(tensors):
         t, _, psi = data_term(terms + 6 * (b * tensors + term) * size + at, size, du, dv)
@@ -182,13 +191,20 @@ def _sweep(
 
 
 def assemble(
-    inputs: tuple[Tensor, ...], step: Tensor | None, omega: float, starts: Tensor, reweighting: int = 0
+    inputs: tuple[Tensor, ...],
+    step: Tensor | None,
+    omega: float,
+    starts: Tensor,
+    reweighting: int = 0,
+    absolute: Tensor | None = None,
+    relative: Tensor | None = None,
 ) -> Tensor:
     """The system (B, SYSTEM, H, W) of the five tensors that `relax` takes. `starts` gets the step, if it has room."""
     flow = inputs[3]
     system = flow.new_empty(len(flow), SYSTEM, *flow.shape[2:])
+    tensors = *inputs, flow if absolute is None else absolute, step, relative, system, starts
     counts = reweighting, starts.shape[1], inputs[0].shape[1] // 6
-    launch(_assemble, programs(flow), *inputs, step, system, starts, omega, *counts, *flow.shape[2:])
+    launch(_assemble, programs(flow), *tensors, omega, *counts, *flow.shape[2:])
     return system
 
 
@@ -216,9 +232,13 @@ def relax(
     sweeps: int,
     omega: float,
     keep: bool,
+    base: Tensor | None,
 ) -> tuple[Tensor, Tensor]:
     step, starts = flow, flow.new_empty(len(flow), reweightings if keep else 0, *flow.shape[1:])
+    relative = flow if base is None else torch.empty_like(flow)
     for i in range(reweightings):
-        system = assemble((terms, local, prior, flow, weights), step if i else None, omega, starts, i)
-        step = sweep(step, system, omega, sweeps, flow if i == reweightings - 1 else None, i > 0)
+        inputs = terms, local, prior, relative if i else flow, weights
+        filled = None if i or base is None else relative
+        system = assemble(inputs, step if i else base, omega, starts, i, flow, filled)
+        step = sweep(step, system, omega, sweeps, relative if i == reweightings - 1 else None, i > 0)
     return step, starts

@@ -7,8 +7,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from dmtorch.ops.backends.gradients import differentiate, empty_gradients
+from dmtorch.ops.backends.gradients import differentiate, empty_gradients, padded_gradients
 from dmtorch.ops.backends.registry import operator, pull_back
+from dmtorch.ops.solver.subtract_base.definition import subtract_base
 
 EPSILON2 = 1e-6  # ε² of the penalty Ψ(s²) = sqrt(s² + ε²).
 RIDGE = 1e-9  # On the diagonal, so that a pixel without neighbours or data has an inverse.
@@ -86,6 +87,7 @@ def _empty(
     sweeps: int,
     omega: float,
     keep: bool,
+    base: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
     return flow.new_empty(flow.shape), flow.new_empty(flow.shape[0], reweightings if keep else 0, *flow.shape[1:])
 
@@ -101,6 +103,7 @@ def relax(
     sweeps: int,
     omega: float,
     keep: bool,
+    base: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
     """Improve `flow` (B, 2, H, W).
 
@@ -111,10 +114,13 @@ def relax(
         weights: (4,) of gradient constancy, colour constancy, matching and smoothness.
         reweightings, sweeps, omega: the schedule, and SOR's factor.
         keep: also return what the backward pass needs.
+        base: (B, 2, H, W). Smoothness is then measured against this motion, and the new flow is relative to it.
 
     Returns:
         The new flow, and the step at the start of each re-weighting, (B, reweightings or 0, 2, H, W).
     """
+    if base is not None:
+        prior, flow = subtract_base("torch", prior, flow, base)
     step, starts = torch.zeros_like(flow), flow.new_empty(len(flow), reweightings if keep else 0, *flow.shape[1:])
     for i in range(reweightings):
         if keep:
@@ -165,7 +171,7 @@ def relax_backward(
 
 def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
     ctx.backend, ctx.schedule, ctx.kept = inputs[0], inputs[7:9], inputs[9]
-    ctx.save_for_backward(*inputs[1:6], output[1])
+    ctx.save_for_backward(*inputs[1:6], output[1], inputs[10])
     ctx.mark_non_differentiable(output[1])
     ctx.set_materialize_grads(False)
 
@@ -173,10 +179,15 @@ def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> N
 def _backward(ctx: Any, gradient: Tensor | None, _: Any) -> tuple[Tensor | None, ...]:
     if not ctx.kept:
         raise RuntimeError("relax needs keep=True to be differentiated")
-    gradients = (
-        (None,) * 5 if gradient is None else relax_backward(ctx.backend, gradient, *ctx.saved_tensors, *ctx.schedule)
-    )
-    return None, *gradients, None, None, None, None
+    if gradient is None:
+        return padded_gradients(ctx)
+    terms, local, prior, flow, weights, starts, base = ctx.saved_tensors
+    if base is not None:
+        prior, flow = subtract_base(ctx.backend, prior.detach(), flow.detach(), base.detach())
+    found = relax_backward(ctx.backend, gradient, terms, local, prior, flow, weights, starts, *ctx.schedule)
+    if base is None or not ctx.needs_input_grad[10]:
+        return padded_gradients(ctx, None, *found)
+    return None, *found, None, None, None, None, -found[3] - found[2][:, 1:]
 
 
 differentiate(relax, _save, _backward)
