@@ -10,15 +10,15 @@ from dmtorch.ops.samples import samples
 # The call, whether it is the backward pass, its launches for one pair and for eight, and its gigabytes a pair.
 # Each is within 3% of what is counted, so that whatever adds to a call has to be weighed.
 BUDGETS = [
-    ("matching", False, (122, 125), 0.61),
-    ("exhaustive", False, (38, 38), 2.2),
-    ("guided", False, (63, 66), 0.41),
-    ("realtime", False, (138, 138), 0.29),
-    ("fast", False, (224, 227), 1.31),
-    ("accurate", False, (651, 657), 3.97),
-    ("default", False, (1430, 1593), 8.35),
-    ("fast", True, (612, 612), 4.86),
-    ("default", True, (4716, 5196), 50.06),
+    ("matching", False, (113, 113), 0.63),
+    ("exhaustive", False, (32, 32), 2.2),
+    ("guided", False, (55, 55), 0.43),
+    ("realtime", False, (116, 116), 0.3),
+    ("fast", False, (190, 190), 1.28),
+    ("accurate", False, (562, 565), 3.89),
+    ("default", False, (1365, 1525), 8.29),
+    ("fast", True, (511, 515), 4.9),
+    ("default", True, (4643, 5127), 50.13),
 ]
 
 
