@@ -36,11 +36,16 @@ def match_fused(backend: str, stages: Stages, patches: Patches, layout: Layout, 
     rectification: Any = stages.pyramid.rectification
     tracked = is_tracked(source.pixels, target.pixels, *rectification.parameters())
     plain = layout.tile_origins is None and layout.prototypes is None and has_stock_backtracking(stages)
-    if plain and not tracked and is_worth_streaming(backend, atomic.shape[1] * math.prod(levels[1].extent)):
+    is_large = is_worth_streaming(backend, math.prod(source.grid) * math.prod(levels[1].extent))
+    if plain and is_large and not tracked:
         keys = streamed_keys(backend, rectification, atomic, dense, layout)
         return matches_from_keys(backend, keys, len(levels), source.grid)[0]
 
     maps = fused_maps(backend, rectification, atomic, dense, layout)
+    if layout.prototypes is not None and is_large and has_stock_backtracking(stages) and not tracked:
+        vectors = atomic.gather(1, levels[0].rows[..., None].long().expand(-1, -1, atomic.shape[2]))
+        keys = _recomputed_keys(backend, _table_of(rectification, dense.device), vectors, dense, maps[1:], layout)
+        return matches_from_keys(backend, keys, len(levels), source.grid)[0]
     found, winners, reached = best_matches(backend, stages, maps, layout, source.grid, radius, tracked)
     if not tracked:
         return found
@@ -90,9 +95,15 @@ def streamed_keys(
     table, levels = _table_of(rectification, patches.device), layout.levels[1:]
     bottom = patches, targets, layout.usable, table
     maps = _built_on(backend, correlate_aggregate(backend, *bottom, levels[0].links, levels[0].stride), levels, table)
-    return backtrack_recomputing(
-        backend, *bottom, maps, [level.rows for level in levels], [level.links for level in levels], layout.margin
-    )
+    return _recomputed_keys(backend, table, patches, targets, maps, layout)
+
+
+def _recomputed_keys(
+    backend: str, table: Tensor, patches: Tensor, targets: Tensor, maps: list[Tensor], layout: Layout
+) -> list[Tensor]:
+    """From the `maps` above the bottom. Few paths can still win, so this is quicker even where the bottom is stored."""
+    rows, links = [level.rows for level in layout.levels[1:]], [level.links for level in layout.levels[1:]]
+    return backtrack_recomputing(backend, patches, targets, layout.usable, table, maps, rows, links, layout.margin)
 
 
 def _built_on(backend: str, lowest: Tensor, levels: list[Level], table: Tensor) -> list[Tensor]:

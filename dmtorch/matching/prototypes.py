@@ -8,6 +8,7 @@ from dmtorch.ops.backends.registry import spans
 from dmtorch.ops.pyramid.packing.definition import UNIT
 
 _ITERATIONS = 3
+_GROUP = 64  # Prototypes whose best is found together.
 _SEED = 0x9E3779B1  # Multiplying by it shuffles indices evenly, without touching torch's generator.
 
 
@@ -35,7 +36,16 @@ def cluster(patches: Tensor, usable: Tensor, count: int) -> tuple[Tensor, Tensor
 
 
 def _nearest(patches: Tensor, prototypes: Tensor) -> Tensor:
-    dictionary = prototypes.float().transpose(1, 2)
+    filled = torch.cat([prototypes, prototypes[:, :1].expand(-1, -prototypes.shape[1] % _GROUP, -1)], dim=1)
+    dictionary = filled.float().transpose(1, 2)
     pairs = len(patches) if has_values(patches) else 1  # A traced graph serves every batch size.
     runs = spans(patches.shape[1], pairs * prototypes.shape[1], 1 << 20 if patches.is_cpu else 1 << 26)
-    return torch.cat([(patches[:, span].float() @ dictionary).max(2).indices for span in runs], dim=1)
+    return torch.cat([_first_largest(patches[:, span].float() @ dictionary) for span in runs], dim=1)
+
+
+def _first_largest(values: Tensor) -> Tensor:
+    """`values.argmax(2)`, in two steps. On a CPU, a maximum without its index is many times as quick."""
+    groups = values.unflatten(2, (-1, _GROUP))
+    group = groups.amax(3).argmax(2)
+    within = groups.gather(2, group[..., None, None].expand(-1, -1, 1, _GROUP))[:, :, 0].argmax(2)
+    return group * _GROUP + within

@@ -45,6 +45,15 @@ def test_only_a_pair_full_of_ties_gets_its_whole_bottom_level_again(monkeypatch,
     assert bool(calls) == flat
 
 
+def test_prototypes_give_the_same_matches_if_entries_are_computed_again(scene, monkeypatch, assert_same):
+    matcher, calls, real = DeepMatching(prototypes=99, downscale=0), [], fused.backtrack_recomputing
+    expected = matcher(*scene[:2])
+    monkeypatch.setattr(fused, "_STORED_ENTRIES", 0)
+    monkeypatch.setattr(fused, "backtrack_recomputing", lambda *inputs: calls.append(1) or real(*inputs))
+    assert_same(matcher(*scene[:2]), expected)
+    assert calls
+
+
 def test_the_estimate_counts_a_bottom_level_only_where_it_is_stored(threads):
     threads(2)
     learned = torch.nn.Parameter(torch.tensor(1.4))

@@ -16,22 +16,23 @@ from dmtorch.ops.frames.extremum.definition import MAX_RADIUS
 @kernel
 def _extremum(planes: ndarray, radii: ndarray, out: ndarray, row: ndarray, start: int, stop: int) -> None:
     (_, given, height, width), count = planes.shape, out.shape[1]
-    for task in range(start, stop):
-        n, q, y = task // (count * height), task // height % count, task % height
+    for index in range(start // height, (stop + height - 1) // height):
+        n, q = divmod(index, count)
         signed = radii[n % radii.shape[0], q % radii.shape[1]]
         radius, sign, plane = abs(signed), -1 if signed < 0 else 1, (n * given + q % given) * height
-        first, last = (plane + max(y - radius, 0)) * width, (plane + min(y + radius, height - 1)) * width
-        for x in range(0, width, LANES):
-            best = sign * load_inside(planes, last + x, False)
-            for at in range(first, last, width):
-                best = max(best, sign * load_inside(planes, at + x, False))
-            store(row, radius + x, best)
-        replicate(row, radius, width)
-        for x in range(0, width, LANES):
-            best = load(row, x)
-            for i in range(1, 2 * radius + 1):
-                best = max(best, load(row, x + i))
-            store_some(out, (n, q, y, x), sign * best, width - x)
+        for y in range(max(start - index * height, 0), min(stop - index * height, height)):
+            first, last = (plane + max(y - radius, 0)) * width, (plane + min(y + radius, height - 1)) * width
+            for x in range(0, width, LANES):
+                best = sign * load_inside(planes, last + x, False)
+                for at in range(first, last, width):
+                    best = max(best, sign * load_inside(planes, at + x, False))
+                store(row, radius + x, best)
+            replicate(row, radius, width)
+            for x in range(0, width, LANES):
+                best = load(row, x)
+                for i in range(1, 2 * radius + 1):
+                    best = max(best, load(row, x + i))
+                store_some(out, (n, q, y, x), sign * best, width - x)
 
 
 def extremum(planes: Tensor, radii: Tensor) -> Tensor:

@@ -180,5 +180,5 @@ def aggregate(
 ) -> Tensor:
     out, aggregator = patch_aggregator(links, rows, table, (height, width), stride, maps.shape[3])
     children = array(maps), array(child_rows)
-    evenly(lambda: partial(aggregator(), *children), rows.numel(), 64)
+    evenly(lambda: partial(aggregator(), *children), rows.numel(), min(2**16 // (height * width) + 1, 256))
     return out

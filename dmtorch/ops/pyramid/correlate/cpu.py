@@ -230,5 +230,8 @@ def correlate(
         run = correlator()
         return lambda start, stop: run(tiles[start:stop].reshape(-1), start, stop)
 
-    evenly(worker, len(tiles))
+    if rows is None:
+        parallel(lambda *span: worker()(*span), len(tiles))
+    else:
+        evenly(worker, len(tiles))
     return out[:, :count].contiguous()

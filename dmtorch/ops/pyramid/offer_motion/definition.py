@@ -17,7 +17,7 @@ def best_moves(maps: Tensor, centres: Tensor) -> Tensor:
     return CELL * torch.stack([best // maps.shape[3], best % maps.shape[3]], dim=2) - centres
 
 
-@operator(lambda maps, places, shifts: shifts.new_empty(shifts.shape), kernels=("triton",))
+@operator(lambda maps, places, shifts: shifts.new_empty(shifts.shape))
 def offer_motion(maps: Tensor, places: Tensor, shifts: Tensor) -> Tensor:
     """`shifts` (B, K, ty, tx, 2), in which that motion replaces the last window of each tile that has none near it.
 
@@ -26,7 +26,12 @@ def offer_motion(maps: Tensor, places: Tensor, shifts: Tensor) -> Tensor:
         places: (PROBES², 3) int64, each probe's centre (y, x) and its tile.
         shifts: from `search_windows`.
     """
-    moves, windows = best_moves(maps, places[:, :2]), shifts.flatten(2, 3)
+    return offered(best_moves(maps, places[:, :2]), places, shifts)
+
+
+def offered(moves: Tensor, places: Tensor, shifts: Tensor) -> Tensor:
+    """`offer_motion`, from the probes' `best_moves`."""
+    windows = shifts.flatten(2, 3)
     missed = ((windows[:, :, places[:, 2]] - moves[:, None]).abs().amax(3) > MISSED).all(1)
     votes, best = (((moves[:, :, None] - moves[:, None]).abs().amax(3) <= SAME).sum(2) * missed).max(1, keepdim=True)
     move = moves.gather(1, best[..., None].expand(-1, -1, 2)).int()

@@ -1,5 +1,7 @@
 """Numba kernel of `sharpen`: the flow, its trust and the image stream down through a ring of bordered rows."""
 
+from collections.abc import Callable
+
 import torch
 from numpy import ndarray
 from torch import Tensor
@@ -134,9 +136,9 @@ def sharpen_rows(
             store_some(out, (1, y, x), v, width - x)
 
 
-def new_ring(image: ndarray) -> ndarray:
+def new_ring(image: ndarray, allocate: Callable[..., ndarray] = cleared) -> ndarray:
     """A ring for one image (C, H, W)."""
-    return cleared((3 + len(image), _ROWS, padded(image.shape[2]) + 2 * LANES), image.dtype)
+    return allocate((3 + len(image), _ROWS, padded(image.shape[2]) + 2 * LANES), image.dtype)
 
 
 def sharpen(flow: Tensor, image: Tensor, spacing: int, adaptation: Tensor | None, base: Tensor | None) -> Tensor:
@@ -148,7 +150,8 @@ def sharpen(flow: Tensor, image: Tensor, spacing: int, adaptation: Tensor | None
     )
 
     def work(b: int, start: int, stop: int) -> None:
-        sharpen_rows(flows[b], images[b], bases[b], out[b], new_ring(images[b]), spacing, tap, shares[b], start, stop)
+        ring = new_ring(images[b], scratch)  # What is never filled reaches only lanes that are not stored.
+        sharpen_rows(flows[b], images[b], bases[b], out[b], ring, spacing, tap, shares[b], start, stop)
 
     by_rows(work, len(flows), flows.shape[2])
     return torch.from_numpy(out)
