@@ -1,47 +1,43 @@
 """Links each frame of a clip with the one before it, and key frames with earlier ones where that is asked for."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from functools import reduce
 from itertools import pairwise
-from typing import IO
+from typing import IO, Any
 
 import torch
 from torch import Tensor
 
-from dmtorch._internal.checks import as_float
 from dmtorch._internal.ranges import declared_range, rescaled
 from dmtorch.flow import DeepFlow
 from dmtorch.flow.additions.fit import fitted
 from dmtorch.flow.deepflow import both_ways
 from dmtorch.flow.directions import BothWays
-from dmtorch.flow.solver import call_solver
-from dmtorch.matching.frames import DescribedFrame, prepared
+from dmtorch.flow.guide import Guide
+from dmtorch.flow.solver import VariationalSolver
+from dmtorch.matching.frames import prepared
 from dmtorch.ops.backends.registry import no_autocast, resolve_backend
-from dmtorch.ops.image.sampling import landing
-from dmtorch.video.steps import Step, look_of, sampled, steps_of
+from dmtorch.video.steps import Step, landed, long_step, look_of, short_steps
 
 KEY = 4  # Every so many frames, one is a key frame.
-GAPS = 4, 12, 28  # Frames from a key frame back to those that it may be linked with.
-REACH = max(GAPS) + KEY  # Frames that stay in memory.
+GAP, LONGEST_GAP = 12, 28  # Frames between the key frames that are matched with each other.
+REACH = LONGEST_GAP + KEY  # Frames that stay in memory.
 DRIFT = 0.25  # A long link is tried where the short ones have gathered this much doubt.
+_POLISH: dict[str, Any] = {"alpha": 0.38, "delta": 0, "grey": True, "levels": 1, "reweightings": 3, "sweeps": 6}
 _AT_HAND = 2 + KEY  # Looks that are kept, since a few frames are asked for again and again.
 
 _Name = int | tuple[int, int, bool]  # Of a frame, or of a step with whether it was composed.
 
 
-def key_frames_before(key: int, way: int = 1) -> list[int]:
-    """Those that may be linked with a `key` frame, on a `way` of 1 or -1. The first frame stands in for earlier."""
-    return [start for start in dict.fromkeys(max(key - way * gap, 0) for gap in GAPS) if start != key]
-
-
 class Links:
-    """The last frames of a clip, and the steps between the last `reach` of them.
+    """The last frames of a clip, and the steps between them.
 
-    The frames up to the number `kept` stay too, with their steps. They wait in the file `shelf`.
+    With a `shelf`, steps lead both ways, and the frames up to the number `kept` wait in that file with their steps.
+    Without one, only the newest frame has a short step, which leads back.
     """
 
-    def __init__(self, model: DeepFlow, reach: int, kept: int = 0, shelf: IO[bytes] | None = None) -> None:
-        self._model, self._reach, self._kept, self._shelf = model, reach, kept, shelf
+    def __init__(self, model: DeepFlow, shelf: IO[bytes] | None = None, kept: int = 0) -> None:
+        self._model, self._shelf, self._kept = model, shelf, kept
+        self._solver = VariationalSolver(**_POLISH, backend=model.backend)
         self._frames: dict[int, Tensor] = {}
         self._steps: dict[tuple[int, int], Step] = {}
         self._looks: dict[int, Tensor] = {}
@@ -58,8 +54,7 @@ class Links:
                     raise ValueError(f"all frames must have one shape; the first has {shapes}")
                 self._frames[time] = new.image
                 if last is not None:
-                    steps = self._judged(both_ways(self._model, (last, new)), time - 1, time)
-                    self._steps[time - 1, time], self._steps[time, time - 1] = steps
+                    self._link_back(time, both_ways(self._model, (last, new)))
             last = new
             self._put_away(time)
             yield time
@@ -84,43 +79,47 @@ class Links:
         flows = (
             self._polished(first, last) if composed else both_ways(self._model, list(map(self._frame, (first, last))))
         )
-        there, back = self._judged(flows, first, last)
-        if start < end <= self._kept:
-            self._store((end, start, composed), back)
-        return there if start < end else back
+        with no_autocast(flows.forward.device):
+            looks = self.look(start), self.look(end)
+            if start < end <= self._kept:
+                self._store((end, start, composed), long_step(flows.reversed(), *looks[::-1]))
+            return long_step(flows if start < end else flows.reversed(), *looks)
+
+    def _link_back(self, time: int, flows: BothWays) -> None:
+        with no_autocast(flows.forward.device):
+            steps = short_steps(flows.reversed(), self.look(time), self.look(time - 1), both=self._shelf is not None)
+        self._steps.update(zip([(time, time - 1), (time - 1, time)], steps, strict=False))
 
     def _polished(self, start: int, end: int) -> BothWays:
-        """The flows between two near frames, which the solver makes of the composed short ones."""
-        model, frames = self._model, (prepared(self._pixels(start)), prepared(self._pixels(end)))
-        if model.fit_frames:
-            frames = fitted(resolve_backend(model.backend, frames[0].image.device), *frames)
-        first, second = (DescribedFrame(frame.pixels) for frame in frames)
-        times = range(start, end + 1)
-        there, back = (reduce(_composed, [self.step(*p).flow for p in pairwise(way)]) for way in (times, times[::-1]))
-        there, back = (
-            call_solver(model.solver, first, second, None, there),
-            call_solver(model.solver, second, first, None, back),
-        )
-        return BothWays(*frames, there, back, model.backend)
-
-    def _judged(self, flows: BothWays, start: int, end: int) -> tuple[Step, Step]:
-        with no_autocast(flows.forward.device):
-            return steps_of(flows, (self.look(start), self.look(end)), is_long=abs(end - start) > 1)
+        """The flows between two near frames, which one level of a solver makes of the composed short ones."""
+        backend, frames = self._model.backend, (prepared(self._pixels(start)), prepared(self._pixels(end)))
+        if self._model.fit_frames:
+            frames = fitted(resolve_backend(backend, frames[0].image.device), *frames)
+        flows, times = [], range(start, end + 1)
+        for way in (1, -1):
+            flow, *others = (self.step(*pair).flow for pair in pairwise(times[::way]))
+            for other in others:
+                flow = flow + landed(other, flow, backend)
+            flows.append(self._solver(*(frame.pixels for frame in frames[::way]), Guide(start=flow)))
+        return BothWays(*frames, flows[0], flows[1], backend)
 
     def _frame(self, time: int) -> Tensor:
         return self._frames[time] if time in self._frames else self._load(time)[0]
 
     def _pixels(self, time: int) -> Tensor:
-        return as_float(rescaled([self._frame(time)], [None], declared_range(self._model))[0])
+        return rescaled([self._frame(time)], [None], declared_range(self._model))[0]
 
     def _put_away(self, now: int) -> None:
         """Takes out of memory what has gone out of reach. The first frame stays."""
-        if (time := now - self._reach - 1) >= 0:
+        time = now - REACH - 1
+        if self._shelf is None:
+            self._steps.pop((now - 1, now - 2), None)
+        elif time >= 0:
             for pair in ((time, time + 1), (time + 1, time)):
                 step = self._steps.pop(pair)
                 if time < self._kept:
                     self._store((*pair, False), step)
-        if (time := now - REACH - 1) > 0:
+        if time > 0:
             frame = self._frames.pop(time)
             if time <= self._kept:
                 self._store(time, [frame])
@@ -139,7 +138,3 @@ class Links:
         for tensor in tensors:
             self._shelf.readinto(tensor.view(torch.uint8).numpy().data)  # type: ignore[attr-defined]
         return [tensor.to(self._frames[0].device) for tensor in tensors]
-
-
-def _composed(first: Tensor, second: Tensor) -> Tensor:
-    return first + sampled(second, *landing(first, *first.shape[2:])[:2])

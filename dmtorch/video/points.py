@@ -10,7 +10,7 @@ from torch import Tensor
 
 from dmtorch.flow import DeepFlow
 from dmtorch.video.chains import Chains
-from dmtorch.video.links import DRIFT, GAPS, KEY, REACH, Links, key_frames_before
+from dmtorch.video.links import DRIFT, GAP, KEY, LONGEST_GAP, REACH, Links
 from dmtorch.video.steps import LOST
 
 _SEARCH = 16  # Every so many frames, lost points are looked for from the frames of their queries.
@@ -25,7 +25,7 @@ def follow(model: DeepFlow, frames: Iterable[Tensor], queries: Tensor) -> tuple[
     last = int(queries[..., 0].max()) if queries.numel() else 0
     turn = -(-last // KEY) * KEY
     with SpooledTemporaryFile(_IN_MEMORY) as shelf:
-        links = Links(model, REACH, turn, shelf)
+        links = Links(model, shelf, turn)
         forward, backward = _Pass(links, queries, 1), _Pass(links, queries, -1)
         for time in links.read(frames):
             if time == 0:
@@ -63,9 +63,8 @@ class _Pass:
         if time in self._asked:
             self._begin(time)
         if time % KEY == 0:
-            for start in key_frames_before(time, self._way):
-                if start in self._open:
-                    self._link(start, time, composed=abs(time - start) == KEY)
+            for start in self._starts(time):
+                self._link(start, time, composed=abs(time - start) == KEY)
         if time % _SEARCH == 0:
             self._search(time)
             self._follow_back()
@@ -75,10 +74,10 @@ class _Pass:
     def finish(self) -> list[Tensor]:
         """For each frame in the order of the pass, (B, N, 3) of x, y and 1 where a point is visible."""
         for time in list(self._open)[-1:]:
-            # No later link will come, so this frame is matched with every key frame that it has not been.
-            tried = [key for key in key_frames_before(time, self._way) if time % KEY == 0 and abs(time - key) > KEY]
-            for start in self._keys(time):
-                if abs(time - start) > 1 and start not in tried:
+            # No later link will come, so this frame is matched with the farthest key frame and the near ones.
+            keys, tried = self._keys(time), [key for key in self._starts(time) if abs(time - key) > KEY]
+            for start in keys:
+                if (start == keys[0] or abs(time - start) <= GAP) and abs(time - start) > 1 and start not in tried:
                     self._link(start, time)
             if time % _SEARCH:
                 self._search(time)
@@ -101,9 +100,15 @@ class _Pass:
     def _moved(self, chains: Chains, start: int, end: int) -> Chains:
         return chains.onward(self._links.step(start, end), self._links.look(start), self._links.look(end))
 
+    def _starts(self, time: int) -> list[int]:
+        """The key frames that are linked with frame `time`. The first frame stands in for earlier ones."""
+        gaps = () if time % KEY else (KEY, GAP) if time % (2 * KEY) else (KEY, GAP, LONGEST_GAP)
+        starts = dict.fromkeys(max(time - self._way * gap, 0) for gap in gaps)
+        return [start for start in starts if start in self._open and start != time]
+
     def _keys(self, time: int) -> list[int]:
         """The key frames that the links to frame `time` reach or pass over."""
-        return [key for key in self._open if key % KEY == 0 and abs(time - key) <= max(GAPS)]
+        return [key for key in self._open if key % KEY == 0 and abs(time - key) <= LONGEST_GAP]
 
     def _link(self, start: int, end: int, *, composed: bool = False) -> None:
         """Try a long link for the points that have drifted or were lost. A composed one mends only one failed step."""

@@ -16,10 +16,9 @@ from dmtorch.flow import DeepFlow
 from dmtorch.ops.backends.registry import no_autocast
 from dmtorch.ops.image.sampling import landing
 from dmtorch.video.likeness import Palette, colour_bins, shares_by_likeness
-from dmtorch.video.links import DRIFT, GAPS, KEY, Links, key_frames_before
+from dmtorch.video.links import DRIFT, GAP, KEY, Links
 from dmtorch.video.steps import LOST, Step, sampled
 
-_SEARCH = 8  # Every so many frames, one is linked with the first.
 _FEW = 0.01  # If a smaller share of the pixels has drifted, a frame needs no long link.
 _STRICT = 0.7  # A vote falls by this power of e for each unit of its step's doubt.
 _FAINT = 1e-4  # A vote below this is none.
@@ -62,7 +61,7 @@ class _Vote(NamedTuple):
 
 def carry(model: DeepFlow, frames: Iterable[Tensor], first: Tensor) -> Iterator[Tensor]:
     """For each frame, the map (B, 1, H, W) uint8 of its classes. That of the `first` is given."""
-    links, maps = Links(model, KEY), dict[int, _Map]()
+    links, maps = Links(model), dict[int, _Map]()
     for time in links.read(frames):
         with torch.no_grad(), no_autocast(first.device):
             look = links.look(time)
@@ -77,21 +76,21 @@ def carry(model: DeepFlow, frames: Iterable[Tensor], first: Tensor) -> Iterator[
                 light = light * F.hardshrink(step.gain.log().mean((2, 3), keepdim=True), _SUDDEN).exp()
                 chain, votes = _linked(links, maps, time)
                 classes, maps[time] = _decided(maps[0], chain, votes, step.flow, look * light, palettes)
-            maps = {t: found for t, found in maps.items() if t in (0, time) or (t % KEY == 0 and t > time - max(GAPS))}
+            maps = {t: found for t, found in maps.items() if t in (0, time) or (t % KEY == 0 and t > time - GAP)}
         yield classes
 
 
 def _linked(links: Links, maps: dict[int, _Map], time: int) -> tuple[Tensor, list[_Vote]]:
     """The best chain (B, 3, H, W) of each pixel of frame `time`, and the votes of the frames that it is linked with."""
     chain, vote = _followed(links.step(time, time - 1), maps[time - 1])
-    votes, starts = [vote], key_frames_before(time) if time % KEY == 0 else []
-    for start in dict.fromkeys([*starts, 0] if time % _SEARCH == 0 else starts):
-        if (needed := (chain[:, 2:] > DRIFT).float().mean((2, 3), keepdim=True) > _FEW).any():
-            other, vote = _followed(links.step(time, start), maps[start])
-            chain = other.where(needed & (other[:, 2:] < chain[:, 2:].clamp(max=LOST)), chain)
-            believed = needed & (vote.weight > math.exp(-_STRICT * LOST))
-            votes.append(vote._replace(weight=vote.weight * believed))
-    return chain, votes
+    needed = (chain[:, 2:] > DRIFT).float().mean((2, 3), keepdim=True) > _FEW
+    if time % KEY or not needed.any():
+        return chain, [vote]
+    start = max(time - GAP, 0) if time % (2 * KEY) else 0  # Every other key frame is linked with the first.
+    other, far = _followed(links.step(time, start), maps[start])
+    believed = needed & (far.weight > math.exp(-_STRICT * LOST))
+    chain = other.where(needed & (other[:, 2:] < chain[:, 2:].clamp(max=LOST)), chain)
+    return chain, [vote, far._replace(weight=far.weight * believed)]
 
 
 def _followed(step: Step, earlier: _Map) -> tuple[Tensor, _Vote]:

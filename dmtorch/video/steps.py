@@ -14,8 +14,9 @@ from dmtorch.matching.frames import prepared
 from dmtorch.ops.backends.registry import resolve_backend
 from dmtorch.ops.image.convolve.definition import convolve
 from dmtorch.ops.image.filters import gaussian
+from dmtorch.ops.image.sample_at.definition import sample_at
 from dmtorch.ops.image.sampling import landing
-from dmtorch.video.cuts import is_cut
+from dmtorch.video.cuts import ALIKE, is_cut, resemblance
 
 LOST = 3.0  # The doubt from which a step, or a chain of steps, is not believed. One pixel of miss is a doubt of 1.
 _ANY_STEP = 0.02  # The least doubt of a step, so that a chain takes few and does not drift.
@@ -23,7 +24,8 @@ _CHANGE = 0.05  # A change of colour, of a range of 1, that is as doubtful as a 
 _MOST = 4 * LOST  # Of a pixel's doubt, so that a wild neighbour does not spoil a point between the two.
 _LEAST_CHANCE = 0.5  # The confidence that a pixel of a long step needs.
 _CUT = 1e12  # An infinite doubt, in a form that can be interpolated.
-_LIGHT_CELL, _LIGHT_BLUR = 16, gaussian(1.5)  # Light is compared over cells of this side, and their neighbours.
+_SOME = ..., slice(None, None, 4), slice(None, None, 4)  # The pixels by which the light is compared,
+_LIGHT_CELL, _LIGHT_BLUR = 4, gaussian(1.5)  # over cells of so many a side, and their neighbours.
 _BLUR = gaussian(0.7)
 
 
@@ -38,18 +40,26 @@ class Step(NamedTuple):
     gain: Tensor
 
 
-def steps_of(flows: BothWays, looks: tuple[Tensor, Tensor], *, is_long: bool) -> tuple[Step, Step]:
-    """The steps there and back between two frames, from their `flows` and what `look_of` makes of them.
+def short_steps(flows: BothWays, start: Tensor, end: Tensor, *, both: bool) -> list[Step]:
+    """The step between two neighbouring frames, whose looks are `start` and `end`, and if `both` the step back.
 
-    Between neighbouring frames, a flow is believed unless the images contradict it. A long flow may have found a
-    lookalike, so the images must confirm it. Across a cut, only what is confirmed goes on.
+    Their flow is believed unless the images contradict it.
     """
-    (there, relit), (back, relit_back) = _step(flows, *looks), _step(flows.reversed(), *looks[::-1])
-    chance = relit.judged().chance
+    steps = [_step(flows, start, end)[0], *([_step(flows.reversed(), end, start)[0]] if both else [])]
+    images = flows.first.pixels, flows.second.pixels
+    if (resemblance(*images, flows.forward) >= ALIKE).all():
+        return steps
+    cut = is_cut(*images, flows.forward, flows.judged().chance)
+    return [step._replace(doubt=step.doubt.where(~cut, _CUT)) for step in steps]
+
+
+def long_step(flows: BothWays, start: Tensor, end: Tensor) -> Step:
+    """The step between two distant frames. Their flow may have found a lookalike, so the images must confirm it."""
+    step, relighting = _step(flows, start, end)
+    chance = flows._replace(first=prepared((as_float(flows.first.pixels) * relighting).clamp(0, 1))).judged().chance
     cut = is_cut(flows.first.pixels, flows.second.pixels, flows.forward, chance)
-    if is_long:
-        return _confirmed(there, chance, cut), _confirmed(back, relit_back.judged().chance, cut)
-    return there._replace(doubt=there.doubt.where(~cut, _CUT)), back._replace(doubt=back.doubt.where(~cut, _CUT))
+    unconfirmed = (chance < _LEAST_CHANCE) | (cut & (chance < THRESHOLD))
+    return step._replace(doubt=step.doubt - chance.clamp(min=_LEAST_CHANCE).log() + LOST * unconfirmed)
 
 
 def look_of(pixels: Tensor, backend: str) -> Tensor:
@@ -65,7 +75,7 @@ def crosses_cut(doubt: Tensor) -> Tensor:
 def sampled(
     planes: Tensor, x: Tensor, y: Tensor, size: tuple[int, ...] | None = None, mode: str = "bilinear"
 ) -> Tensor:
-    """`planes` (B, C, H, W) at positions (B, 1, h, w), with a replicated border. It is quicker than `warp`.
+    """`planes` (B, C, H, W) at positions (B, 1, h, w), with a replicated border.
 
     The positions are in pixels of a frame of `size`, which the planes cover. By default that is their own.
     """
@@ -74,25 +84,32 @@ def sampled(
     return F.grid_sample(planes, grid, mode, padding_mode="border", align_corners=False)
 
 
-def _step(flows: BothWays, start: Tensor, end: Tensor) -> tuple[Step, BothWays]:
-    """The forward step, and the `flows` with their first frame in the light of the second.
+def landed(planes: Tensor, flow: Tensor, backend: str) -> Tensor:
+    """`planes` (B, C, H, W) where `flow` (B, 2, H, W) leads, with a replicated border. It is quicker than `warp`."""
+    points = torch.stack(landing(flow, *flow.shape[2:])[:2], dim=4).flatten(1, 3)
+    return sample_at(resolve_backend(backend, flow.device), planes, points).view_as(planes)
+
+
+def _step(flows: BothWays, start: Tensor, end: Tensor) -> tuple[Step, Tensor]:
+    """The forward step, and the factor (B, C, H, W) that puts the first of the `flows`' frames in the other's light.
 
     The doubt is the squared miss of the way there and back, plus the change of colour. That is taken between the frames
     that the model has fitted to each other, while the gain is between the looks `start` and `end`.
     """
     flow, backend = flows.forward.float(), resolve_backend(flows.backend, start.device)
-    own, other = (look_of(frame.pixels, backend) for frame in (flows.first, flows.second))
-    x, y, inside = landing(flow, *flow.shape[2:])
-    back, other, end = (sampled(planes, x, y) for planes in (flows.backward.float(), other, end))
-    miss = (flow + back).square().sum(1, keepdim=True)
+    if any(frame.pixels is not frame.image for frame in (flows.first, flows.second)):
+        own, other = (look_of(frame.pixels, backend) for frame in (flows.first, flows.second))
+        start, end = torch.cat([own, start], dim=1), torch.cat([other, end], dim=1)
+    found = landed(torch.cat([flows.backward.float(), end], dim=1), flow, backend)
+    miss, end = (flow + found[:, :2]).square().sum(1, keepdim=True), found[:, 2:]
+    inside, channels = landing(flow, *flow.shape[2:])[2], flows.first.image.shape[1]
 
-    weight = inside / (1 + miss).square()
-    lights = [_light(backend, planes * weight) for planes in (own, other, start, end)]
-    relighting = F.interpolate(lights[1] / lights[0], flow.shape[2:], mode="bilinear")
-    change = (own * relighting - other).square().mean(1, keepdim=True) / _CHANGE**2
+    weight = inside[_SOME] / (1 + miss[_SOME]).square()
+    gain = _light(backend, end[_SOME] * weight) / _light(backend, start[_SOME] * weight)
+    relighting = F.interpolate(gain[:, :channels], flow.shape[2:], mode="bilinear")
+    change = (start[:, :channels] * relighting - end[:, :channels]).square().mean(1, keepdim=True) / _CHANGE**2
     doubt = (miss + change + _ANY_STEP + LOST * ~inside).clamp(max=_MOST)
-    relit = prepared((as_float(flows.first.pixels) * relighting).clamp(0, 1))
-    return Step(flow, doubt, lights[3] / lights[2]), flows._replace(first=relit)
+    return Step(flow, doubt, gain[:, -channels:]), relighting
 
 
 def _light(backend: str, planes: Tensor) -> Tensor:
@@ -100,8 +117,3 @@ def _light(backend: str, planes: Tensor) -> Tensor:
     cells = F.avg_pool2d(planes, [min(side, _LIGHT_CELL) for side in planes.shape[2:]], ceil_mode=True)
     cells = convolve(backend, cells, _LIGHT_BLUR, _LIGHT_BLUR)
     return cells + 0.02 * cells.mean((2, 3), keepdim=True) + 1e-4
-
-
-def _confirmed(step: Step, chance: Tensor, cut: Tensor) -> Step:
-    doubt = step.doubt - chance.clamp(min=_LEAST_CHANCE).log()
-    return step._replace(doubt=doubt + LOST * ((chance < _LEAST_CHANCE) | (cut & (chance < THRESHOLD))))
