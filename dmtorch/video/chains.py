@@ -54,7 +54,7 @@ class Chains(NamedTuple):
     def along(self, step: Step, end: Tensor) -> "Chains":
         """Where the flow of `step` takes the points, in a frame that looks like `end`."""
         places, colours = self.places + _at(step.flow, self.places), self.colours * _at(step.gain, self.places, end)
-        doubts = _at(step.doubt, self.places) + LOST * ~(_is_inside(places, end) & _is_at(colours, places, end))
+        doubts = _at(step.doubt, self.places).where(_is_inside(places, end) & _is_at(colours, places, end), LOST)
         return Chains(places, self.doubts + doubts, colours, torch.full_like(places, math.nan))
 
     def onward(self, step: Step, start: Tensor, end: Tensor) -> "Chains":
@@ -73,7 +73,7 @@ class Chains(NamedTuple):
         inside, found = _is_inside(places, end), _at(end, places)
         there = inside & (_unlikeness(found, colours) < _UNLIKE**2)
         places = _asked(_likest_place, moving & inside & ~there, places, [end], places, colours)
-        colours = colours + _LEARNING * there * (found - colours)
+        colours = colours + _LEARNING * (found - colours) * there
         speeds = ((self.speeds + moves) / 2).where(~self.speeds.isnan(), moves)
         moved = Chains(places, self.doubts + doubts.where(sure & there, LOST), colours, speeds)
         return self.only(moving).replaced(moving, moved)

@@ -68,7 +68,7 @@ def carry(model: DeepFlow, frames: Iterable[Tensor], first: Tensor) -> Iterator[
             if time == 0:
                 if first.shape != (shape := (len(look), 1, *look.shape[2:])):
                     raise ValueError(f"labels must have shape {shape}, like a frame, got {tuple(first.shape)}")
-                palettes = [_palettes(*clip) for clip in zip(first.split(1), colour_bins(look).split(1), strict=True)]
+                palettes = [_palettes(*clip) for clip in zip(first[:, None], colour_bins(look)[:, None], strict=True)]
                 maps[0] = _Map(first, look.new_ones(shape), look.new_zeros(len(look), 3, *shape[2:]))
                 classes, light = first, torch.ones_like(look[..., :1, :1])
             else:
@@ -107,7 +107,8 @@ def _decided(
     x, y, _ = landing(chain[:, :2], *chain.shape[2:])
     origin = _Vote(first, x, y, (-(chain[:, 2:] / LOST).square()).exp())
     named = torch.cat([vote.named() for vote in (origin, *votes)], dim=1)
-    found, classes = _Map(torch.empty_like(first.classes), torch.zeros_like(first.shares), chain), []
+    classes = torch.empty_like(first.classes)
+    found = _Map(torch.empty_like(classes), torch.zeros_like(first.shares), chain)
     for clip, known in enumerate(palettes):
         ground, *others = known
         found.classes[clip], is_pair = ground, len(others) <= 1  # Then the ground is all that is left.
@@ -118,8 +119,8 @@ def _decided(
                 shares = origin.on(chosen, box)[:, 1:] + (1 - origin.weight[box]) * shares
                 found.classes[box].masked_fill_(shares > found.shares[box], chosen)
                 found.shares[box] = found.shares[box].maximum(shares)
-        classes.append(found.classes[clip].where(found.shares[clip] > 0.5 * is_pair, ground))
-    return torch.stack(classes), found
+        classes[clip] = found.classes[clip].where(found.shares[clip] > 0.5 * is_pair, ground)
+    return classes, found
 
 
 def _palettes(classes: Tensor, bins: Tensor) -> dict[int, Palette]:

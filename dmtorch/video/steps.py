@@ -59,7 +59,7 @@ def long_step(flows: BothWays, start: Tensor, end: Tensor) -> Step:
     chance = flows._replace(first=prepared((as_float(flows.first.pixels) * relighting).clamp(0, 1))).judged().chance
     cut = is_cut(flows.first.pixels, flows.second.pixels, flows.forward, chance)
     unconfirmed = (chance < _LEAST_CHANCE) | (cut & (chance < THRESHOLD))
-    return step._replace(doubt=step.doubt - chance.clamp(min=_LEAST_CHANCE).log() + LOST * unconfirmed)
+    return step._replace(doubt=step.doubt - chance.clamp(min=_LEAST_CHANCE).log() + LOST * unconfirmed.float())
 
 
 def look_of(pixels: Tensor, backend: str) -> Tensor:
@@ -108,7 +108,7 @@ def _step(flows: BothWays, start: Tensor, end: Tensor) -> tuple[Step, Tensor]:
     gain = _light(backend, end[_SOME] * weight) / _light(backend, start[_SOME] * weight)
     relighting = F.interpolate(gain[:, :channels], flow.shape[2:], mode="bilinear")
     change = (start[:, :channels] * relighting - end[:, :channels]).square().mean(1, keepdim=True) / _CHANGE**2
-    doubt = (miss + change + _ANY_STEP + LOST * ~inside).clamp(max=_MOST)
+    doubt = (miss + change + _ANY_STEP + LOST * (~inside).float()).clamp(max=_MOST)
     return Step(flow, doubt, gain[:, -channels:]), relighting
 
 

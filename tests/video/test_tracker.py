@@ -194,6 +194,18 @@ def test_maps_do_not_depend_on_other_clips(texture):
     assert all(torch.equal(both[:1], one) for both, one in zip(together, alone, strict=True))
 
 
+def test_an_empty_batch_and_another_default_type(pan):
+    frames, labels = pan(5), torch.arange(128).expand(1, 1, 96, 128) > 50
+    assert list(QUICK.propagate(frames[:0], labels[:0]))[-1].shape == (0, 1, 96, 128)
+    usual = *QUICK(frames, grid(2)), *QUICK.propagate(frames, labels)
+    torch.set_default_dtype(torch.float64)
+    try:
+        other = *QUICK(frames, grid(2)), *QUICK.propagate(frames, labels)
+    finally:
+        torch.set_default_dtype(torch.float32)
+    torch.testing.assert_close(other, usual)
+
+
 def test_bad_labels_and_frames(pan):
     labels = torch.zeros(1, 1, 96, 128)
     with pytest.raises(ValueError, match="whole numbers"):
