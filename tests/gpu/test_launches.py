@@ -15,7 +15,7 @@ BUDGETS = [
     ("guided", False, (55, 55), 0.43),
     ("realtime", False, (116, 116), 0.3),
     ("fast", False, (190, 190), 1.28),
-    ("accurate", False, (562, 565), 3.89),
+    ("accurate", False, (489, 489), 3.48),
     ("default", False, (1365, 1525), 8.29),
     ("fast", True, (511, 515), 4.9),
     ("default", True, (4643, 5127), 50.13),
