@@ -19,7 +19,7 @@ SIZE = 208, 288
 # The lengths of these cycles share no factor, so every method meets every kind of pair.
 METHODS = "fast", "fast", "realtime", "fast", "accurate", "fast", "default", "fast", "accurate", "fast", "no matches"
 KINDS = "scene", "scene", "cut", "scene", "pan", "scene", "scene", "blank", "scene", "pan", "scene", "plain", "stuck"
-KINDS += ("scene",) * 6
+KINDS += ("scene", "pan", "scene", "pan", "scene") * 2
 
 
 class Example(NamedTuple):
@@ -37,28 +37,28 @@ def method(name: str) -> DeepFlow:
     return DeepFlow(matcher=None) if name == "no matches" else DeepFlow.from_preset(name)
 
 
+def close_up(dice: Dice, seed: int, size: tuple[int, int], motion: float) -> Scene:
+    """A scene that is enlarged and bent, as the things that move in real footage are soft, and are not rigid."""
+    zoom = dice.scale(1.2, 3) if dice.chance(0.6) else 1
+    small = round(size[0] / zoom), round(size[1] / zoom)
+    scene = random_scenes(1, small, motion=motion / zoom, seed=seed, realistic=True)
+    cells = round(dice.scale(2, 10))
+    bend = dice.chance(0.5) * dice.scale(2, 16) / cells * dice.waves(2, size, cells)[None]
+    image0, image1 = (F.interpolate(image, size, mode="bicubic") for image in scene[:2])
+    flow = F.interpolate(scene.flow, size, mode="nearest-exact")
+    flow = flow * torch.tensor([size[1] / small[1], size[0] / small[0]]).view(2, 1, 1)
+    visible = F.interpolate(scene.visible.byte(), size, mode="nearest-exact").bool()
+    flow, visible = (warp(planes, bend, mode="nearest") for planes in (flow, visible))
+    return Scene(warp(image0, bend), image1, bend + flow, visible)
+
+
 def panned(dice: Dice, seed: int) -> Scene:
     """A scene with little motion of its own, seen through a window that moves far."""
     dx, dy = (round(dice.between(-1, 1) * side / 3) for side in SIZE[::-1])
-    scene = random_scenes(
-        1, (SIZE[0] + abs(dy), SIZE[1] + abs(dx)), motion=dice.scale(1, 32), seed=seed, realistic=True
-    )
+    scene = close_up(dice, seed, (SIZE[0] + abs(dy), SIZE[1] + abs(dx)), dice.scale(2, 48))
     image0, _, flow, visible = (field[..., max(dy, 0) :, max(dx, 0) :][..., : SIZE[0], : SIZE[1]] for field in scene)
     image1 = scene.image1[..., max(-dy, 0) :, max(-dx, 0) :][..., : SIZE[0], : SIZE[1]]
     return Scene(image0, image1, flow + torch.tensor([dx, dy]).view(2, 1, 1), visible)
-
-
-def close_up(dice: Dice, seed: int) -> Scene:
-    """A scene that is enlarged and bent, as the things that move in real footage are soft, and are not rigid."""
-    zoom = dice.scale(1.2, 3) if dice.chance(0.7) else 1
-    small = round(SIZE[0] / zoom), round(SIZE[1] / zoom)
-    scene = random_scenes(1, small, motion=dice.scale(12, 160) / zoom, seed=seed, realistic=True)
-    cells = round(dice.scale(2, 10))
-    bend = dice.chance(0.5) * dice.scale(2, 16) / cells * dice.waves(2, SIZE, cells)[None]
-    image0, image1 = (F.interpolate(image, SIZE, mode="bicubic") for image in scene[:2])
-    flow = F.interpolate(scene.flow, SIZE, mode="nearest-exact")
-    flow = flow * torch.tensor([SIZE[1] / small[1], SIZE[0] / small[0]]).view(2, 1, 1)
-    return Scene(warp(image0, bend), image1, bend + warp(flow, bend, mode="nearest"), scene.visible)
 
 
 def damaged(dice: Dice, images: Tensor) -> Tensor:
@@ -115,13 +115,15 @@ def example(index: int) -> Example:
     seed = 1_000_000 + 2 * index
     if kind == "plain":
         image0, image1, truth, _ = random_scenes(1, SIZE, motion=dice.scale(4, 48), seed=seed)
+    elif kind == "pan":
+        image0, image1, truth, _ = panned(dice, seed)
     else:
-        image0, image1, truth, _ = (panned if kind == "pan" else close_up)(dice, seed)
+        image0, image1, truth, _ = close_up(dice, seed, SIZE, dice.scale(12, 160))
     if kind in ("cut", "blank"):
         (image0, image1), truth = unrelated(dice, image0, kind, seed + 1), torch.full_like(truth, torch.inf)
     images = torch.cat([image0, image1])
     image0, image1 = (
-        (255 * (damaged(dice, images) if dice.chance(0.4) else images)).round().clamp(0, 255).byte().split(1)
+        (255 * (damaged(dice, images) if dice.chance(0.3) else images)).round().clamp(0, 255).byte().split(1)
     )
     if kind == "stuck":  # Flows that agree perfectly with each other, whatever the images show.
         forward = (truth[..., SIZE[0] // 2, SIZE[1] // 2, None, None] * dice.chance(0.5)).expand_as(truth)

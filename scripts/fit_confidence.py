@@ -20,8 +20,9 @@ UNITS = 16
 PIXELS = 1000  # Taken from each pair. Neighbours are so alike that only more pairs would teach more.
 WEIGHT_DECAY = 3e-4
 RIGHT = 3.0  # Pixels by which a right flow may be off.
-HALF_GRADE, STEEPNESS = 1.0, 2.0  # A pixel's grade is one half at this error, and its odds fall with this power.
-DECOYS = 12  # Every twelfth pair is followed by a decoy.
+HALF_GRADE, STEEPNESS = 0.5, 1.3  # A pixel's grade is one half at this error, and its odds fall with this power.
+UNRELATED = 0.2  # The weight of frames that have nothing in common. They are easy, and would use up the few units.
+DECOYS = 20  # Every twentieth pair is followed by a decoy.
 HELD_OUT = 10  # Every tenth pair is kept for the report.
 
 
@@ -50,7 +51,7 @@ def fit(inputs: Tensor, errors: Tensor, steps: int) -> tuple[Tensor, Tensor]:
 
     A flow that is 2 pixels off is right by luck, so a grade teaches more about the surest pixels than right or wrong.
     """
-    grades = 1 / (1 + (errors / HALF_GRADE) ** STEEPNESS)
+    grades, shares = 1 / (1 + (errors / HALF_GRADE) ** STEEPNESS), torch.where(errors.isinf(), UNRELATED, 1)
     # Standardised features train faster. The first, which is always 1, stays and serves as the bias.
     mean, deviation = inputs.mean(0), inputs.std(0) + 1e-3
     mean[0], deviation[0] = 0, 1
@@ -61,7 +62,8 @@ def fit(inputs: Tensor, errors: Tensor, steps: int) -> tuple[Tensor, Tensor]:
     for _ in range(steps):
         batch = torch.randint(len(inputs), (1024,))
         optimizer.zero_grad()
-        F.binary_cross_entropy_with_logits(output(hidden(inputs[batch]).relu())[:, 0], grades[batch]).backward()
+        logits = output(hidden(inputs[batch]).relu())[:, 0]
+        F.binary_cross_entropy_with_logits(logits, grades[batch], shares[batch]).backward()
         optimizer.step()
         schedule.step()
     weights = hidden.weight.detach() / deviation
@@ -104,8 +106,8 @@ def report(chance: Tensor, right: Tensor) -> None:
 
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--pairs", type=int, default=1000)
-    parser.add_argument("--steps", type=int, default=4000)
+    parser.add_argument("--pairs", type=int, default=900)
+    parser.add_argument("--steps", type=int, default=1500)
     parser.add_argument("--cache", type=Path, help="a folder that keeps the pairs and their flows")
     parser.add_argument("--output", type=Path, default=NETWORK)
     options = parser.parse_args(arguments)

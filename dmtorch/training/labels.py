@@ -15,7 +15,8 @@ from dmtorch.flow.directions import BothWays, Judged
 from dmtorch.matching import DescribedFrame
 from dmtorch.video.cuts import is_cut
 
-LABEL_THRESHOLD = 0.95  # Above the usual one, since a wrong label does more harm than a missing one.
+# A wrong label does more harm than a missing one. This lies between two levels of a stored, 8-bit confidence.
+LABEL_THRESHOLD = 0.966
 
 
 class Labels(NamedTuple):

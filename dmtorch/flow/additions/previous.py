@@ -6,6 +6,7 @@ ProFlow (Maurer and Bruhn, 2018), with a weighted regression in place of its net
 """
 
 import math
+from itertools import product
 
 import torch
 import torch.nn.functional as F
@@ -18,12 +19,13 @@ from dmtorch.flow.reliability import THRESHOLD
 from dmtorch.matching.frames import DescribedFrame, Image
 from dmtorch.ops.backends.registry import no_autocast
 
-_FITS, _ANCHORS = 7000, 900  # At most about so many places get a fit, and so many pixels are their data.
+_FITS, _ANCHORS = 1200, 700  # At most about so many places get a fit, and so many pixels are their data.
 _SMALLEST_CELL = 4
 _REACH = 1.6  # An anchor's weight falls over this many of the anchors' cells,
 _ALIKE, _ALIKE_SHARE = 1.0, 0.15  # and over this difference in the flow back: pixels, plus a share of its mean length.
-_RIDGE = 0.03
-_CAUTION = 10.0  # The odds against a prediction that is as confident as the flow, per pixel that its fit misses by.
+_SURFACE = 0.5  # A pixel shuns a fit whose flow back differs from its own by this share of that difference.
+_CAUTION = 6.0  # A prediction that is as confident as the flow counts half if it differs by so many times its misfit.
+_RIDGE = 0.015
 _LEAST_SHARE = 0.1  # Of the pixels must be confirmed in both flows. With fewer, as after a cut, nothing is predicted.
 _CHUNK = 1 << 18  # Weights that a CPU computes at a time, so that they stay in its cache.
 
@@ -45,17 +47,19 @@ def corrected(onward: Judged, back: Judged) -> Tensor:
         return onward.flow
     with torch.no_grad(), no_autocast(onward.flow.device):
         back = Judged(back.flow.to(onward.flow.dtype).expand_as(onward.flow), back.chance)
-        both = onward.chance * back.chance
-        change, misfit = _expected_change(onward.flow.detach() + back.flow, back.flow, both)
-        # Each confidence counts by its squared odds, which are kept finite.
-        own, other = (onward.chance + 0.01) * (1.01 - back.chance), back.chance * (1.01 - onward.chance)
-        weight = other * other / (other * other + _CAUTION * misfit * own * own)
+        both, total = onward.chance * back.chance, onward.flow.detach() + back.flow
+        change, misfit = _expected_change(total, back.flow, both).split([2, 1], dim=1)
+        step = change.sub_(total)
+        # The two confidences count by their cubed odds, which are kept finite.
+        own = ((onward.chance + 0.01) * (1.01 - back.chance)).pow_(3).mul_(misfit.mul_(_CAUTION))
+        other = (back.chance * (1.01 - onward.chance)).pow_(3).mul_(_squared_length(step).sqrt_().add_(0.3))
         is_linked = (both > THRESHOLD).sum((2, 3), keepdim=True) >= _LEAST_SHARE * both.shape[2:].numel()
-    return torch.where(is_linked, onward.flow + weight * (change - back.flow - onward.flow), onward.flow)
+        weight = other.div_(own.add_(other)).mul_(is_linked)
+    return onward.flow.lerp((onward.flow + step).detach(), weight.to(step.dtype))
 
 
-def _expected_change(change: Tensor, back: Tensor, trust: Tensor) -> list[Tensor]:
-    """The `change` of motion (B, 2, H, W) as fitted on the position and on `back`, and the misfit (B, 1, H, W).
+def _expected_change(change: Tensor, back: Tensor, trust: Tensor) -> Tensor:
+    """(B, 3, H, W): the `change` of motion (B, 2, H, W) as fitted on the position and on `back`, and the misfit.
 
     In each cell, only the pixel with the highest `trust` (B, 1, H, W) is used as data.
     """
@@ -83,8 +87,34 @@ def _expected_change(change: Tensor, back: Tensor, trust: Tensor) -> list[Tensor
 
     asked, data = terms(places), torch.cat([terms(anchors), at(change, anchors)], dim=1)
     fits = _regressed(asked, _moments(asked, data, trust.flatten(2).to(exact).clamp(min=0.3) ** 16))
-    fits = fits.to(change.dtype).unflatten(2, (len(y), len(x))).split([2, 1], dim=1)
-    return [F.interpolate(part, scale_factor=stride, mode="bilinear")[..., :height, :width] for part in fits]
+    fits = torch.cat([fits, at(back, places)], dim=1).to(change.dtype).unflatten(2, (len(y), len(x)))
+    return _enlarged(fits, back, stride, _SURFACE * unit.to(change.dtype))
+
+
+def _enlarged(fits: Tensor, back: Tensor, stride: int, tolerance: Tensor) -> Tensor:
+    """(B, 3, H, W): for each pixel, a mean of the four `fits` around it, in which those of its own surface prevail.
+
+    The `fits` (B, 5, h, w) end with the flow `back` at their places. The `tolerance` (B, 1, 1) is for that flow.
+    """
+    (height, width), (rows, columns), start = back.shape[2:], fits.shape[2:], stride - stride // 2
+    border = start, (columns + 1) * stride - width - start, start, (rows + 1) * stride - height - start
+    scale, fits = 1 / tolerance[..., None], F.pad(fits, (1, 1, 1, 1), mode="replicate")
+    # Bands of rows, each of which lies between two rows of fits.
+    bands = F.pad(back * scale, border).unflatten(2, (rows + 1, stride))
+    fits = torch.cat([torch.ones_like(fits[:, :1]), fits[:, :3], fits[:, 3:] * scale], dim=1)
+    fits = fits.repeat_interleave(stride, dim=3)[:, :, :, None]
+    ramp = torch.arange(stride, dtype=back.dtype, device=back.device) / stride
+    sums = bands.new_zeros(bands.shape[0], 4, *bands.shape[2:])
+    for down, across in product((0, 1), repeat=2):
+        corner = fits[:, :, down : down + rows + 1, :, across * stride : (across + columns + 1) * stride]
+        nearness = (1.05 - (ramp - down).abs())[:, None] * (1.05 - (ramp - across).abs()).repeat(columns + 1)
+        sums.addcmul_(corner[:, :4], _squared_length(bands - corner[:, 4:]).add_(1).pow_(-2).mul_(nearness))
+    sums = sums.flatten(2, 3)[..., start : start + height, start : start + width]
+    return sums[:, 1:] / sums[:, :1]
+
+
+def _squared_length(vectors: Tensor) -> Tensor:
+    return vectors[:, :1].square().add_(vectors[:, 1:].square())
 
 
 def _moments(asked: Tensor, data: Tensor, trust: Tensor) -> Tensor:
