@@ -18,6 +18,8 @@ from dmtorch.training import FramePairs, GuidedDataset, LabelledPairs
 
 CROP = 128  # RAFT takes no smaller side. A larger crop shows it larger motions.
 STEPS = 600
+# Learning rates. A high one adapts the network to one unusual clip, but on varied footage it undoes the pretraining.
+CLIP_RATE, DATA_SET_RATE = 3e-4, 3e-5
 UNSEEN = 8  # The most pairs that are held out.
 AUGMENTATION = v2.Compose(
     [
@@ -59,7 +61,9 @@ def split(sources: list[str]) -> tuple[list[int], list[int]]:
     return [pair for pair in range(len(sources)) if not {pair, pair + 1} & unseen], sorted(unseen)
 
 
-def fine_tune(raft: nn.Module, data: Dataset, steps: int, batch: int = 1, updates: int = 4, lr: float = 3e-4) -> None:
+def fine_tune(
+    raft: nn.Module, data: Dataset, steps: int, lr: float = CLIP_RATE, batch: int = 1, updates: int = 4
+) -> None:
     """Train on random items of `data`, which are crops of one size."""
     optimizer = torch.optim.AdamW(raft.parameters(), lr, fused=True)
     # A short warm-up spares the pretrained weights, and the rate then falls to zero.
@@ -90,6 +94,7 @@ def main() -> None:
     parser.add_argument("--save", type=Path, help="where to write the new state dict")
     parser.add_argument("--cache", type=Path, help="a folder that keeps a clip's labels for the next run")
     parser.add_argument("--steps", type=int, default=STEPS)
+    parser.add_argument("--lr", type=float, help=f"by default {DATA_SET_RATE} for a data set, {CLIP_RATE} for a clip")
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
 
@@ -97,7 +102,7 @@ def main() -> None:
     raft = raft_small()
     raft.load_state_dict(torch.load(options.weights))
     with tempfile.TemporaryDirectory() as scratch:
-        if Path(options.data[0], "dataset.json").exists():
+        if is_data_set := Path(options.data[0], "dataset.json").exists():
             if len(options.data) > 1:
                 parser.error("expected one data set; `dmtorch label` can add more videos to it")
             whole, crops = (LabelledPairs(options.data[0], transform=change) for change in (None, AUGMENTATION))
@@ -109,7 +114,7 @@ def main() -> None:
         if not unseen:
             parser.error("a clip must have at least 3 pairs of frames")
         print(f"distance to the labels of unseen pairs, before: {distance_to_labels(raft, Subset(whole, unseen)):.3f}")
-        fine_tune(raft, Subset(crops, seen), options.steps)
+        fine_tune(raft, Subset(crops, seen), options.steps, options.lr or (DATA_SET_RATE if is_data_set else CLIP_RATE))
         print(f"distance to the labels of unseen pairs, after: {distance_to_labels(raft, Subset(whole, unseen)):.3f}")
     if options.save:
         torch.save(raft.state_dict(), options.save)

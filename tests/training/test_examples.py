@@ -62,7 +62,7 @@ def test_fine_tune_raft_on_a_clip_and_on_a_data_set(figures, texture, tmp_path, 
         write_image(tmp_path / f"{x}.png", wide[..., x : x + 140])
     torch.save(LucasKanade().state_dict(), weights := tmp_path / "weights.pt")
     assert data == "." or main(["label", str(tmp_path), "-o", str(tmp_path / data)]) == 0
-    options = "--weights", weights, "--save", weights, "--steps", 80
+    options = "--weights", weights, "--save", weights, "--steps", 80, *(["--lr", 3e-4] if data == "data" else [])
     before, after = figures("fine_tune_raft.py", tmp_path / data, *options)
     assert before == pytest.approx(1, abs=0.05)
     assert after < 0.3
