@@ -11,12 +11,13 @@ from dmtorch._internal.plans import planned
 from dmtorch.video.steps import LOST, Step, crosses_cut, sampled
 
 _UNLIKE = 0.08  # From this difference in colour, of a range of 1, a point is not at a place.
+_BRIGHTNESS, _HUE = 0.7, 3  # What the two parts of such a difference count.
 _LEARNING = 0.1  # The share by which a point's colour follows what is seen of it, in each frame.
-_NEIGHBOURS, _RADIUS = 64, 24  # A lost point asks so many pixels, within so many pixels of it.
+_NEIGHBOURS, _RADIUS = 128, 24  # A lost point asks so many pixels, within so many pixels of it.
 # The differences over which a neighbour loses its say: in pixels, of a range of 1, and in pixels a frame.
 _NEAR, _COLOUR, _MOTION = 5, 0.03, 2
 _STAY = 1e-4  # The say of the place where a point is. It stays there if no neighbour looks more like it.
-_AT_ONCE = 2048  # Points that ask their neighbours together.
+_AT_ONCE = 1024  # Points that ask their neighbours together.
 
 
 class Chains(NamedTuple):
@@ -71,7 +72,7 @@ class Chains(NamedTuple):
 
         places, colours = self.places + moves, self.colours * _at(step.gain, self.places, end)
         inside, found = _is_inside(places, end), _at(end, places)
-        there = inside & (_unlikeness(found, colours) < _UNLIKE**2)
+        there = inside & (_unlikeness(found - colours, 2) < _UNLIKE**2)
         places = _asked(_likest_place, moving & inside & ~there, places, [end], places, colours)
         colours = colours + _LEARNING * (found - colours) * there
         speeds = ((self.speeds + moves) / 2).where(~self.speeds.isnan(), moves)
@@ -104,7 +105,7 @@ def _asked(
 def _common_motion(around: Tensor, offsets: Tensor, _: Tensor, colours: Tensor, speeds: Tensor) -> Tensor:
     """The flow that most of the trusted neighbours have which look like a point, and move as it did before."""
     flows, doubts, looks = around[:2], around[2], around[3:]
-    unlike = (1 + (looks - colours).square().mean(0) / _COLOUR**2) * (1 + doubts)
+    unlike = (1 + _unlikeness(looks - colours, 0)[0] / _COLOUR**2) * (1 + doubts)
     turn = (flows - speeds).square().sum(0).nan_to_num() / _MOTION**2
     say = weights = _nearness(offsets) ** 1.5 / (unlike.square() * (1 + turn))
     for _round in range(2):  # A mean of two motions would be neither.
@@ -113,7 +114,7 @@ def _common_motion(around: Tensor, offsets: Tensor, _: Tensor, colours: Tensor, 
 
 
 def _likest_place(looks: Tensor, offsets: Tensor, places: Tensor, colours: Tensor) -> Tensor:
-    weights = _nearness(offsets).square() / (1 + (looks - colours).square().mean(0) / _COLOUR**2) ** 3
+    weights = _nearness(offsets).square() / (1 + _unlikeness(looks - colours, 0)[0] / _COLOUR**2) ** 3
     return places + _mean(offsets, weights, _STAY)
 
 
@@ -145,8 +146,10 @@ def _is_inside(places: Tensor, frame: Tensor) -> Tensor:
 
 
 def _is_at(colours: Tensor, places: Tensor, look: Tensor) -> Tensor:
-    return _unlikeness(_at(look, places), colours) < _UNLIKE**2
+    return _unlikeness(_at(look, places) - colours, 2) < _UNLIKE**2
 
 
-def _unlikeness(first: Tensor, second: Tensor) -> Tensor:
-    return (first - second).square().mean(2, keepdim=True)
+def _unlikeness(differences: Tensor, dim: int) -> Tensor:
+    """Their square, over the channels along `dim`. A limb that turns changes its brightness more than its hue."""
+    brightness = differences.mean(dim, keepdim=True)
+    return _BRIGHTNESS * brightness.square() + _HUE * (differences - brightness).square().mean(dim, keepdim=True)
