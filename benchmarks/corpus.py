@@ -62,7 +62,7 @@ def overhead(clip: Path, options: argparse.Namespace) -> None:
         shutil.rmtree(data, ignore_errors=True)
         command(["label", str(clip), "-o", str(data), "--device", str(options.device)])
 
-    times = in_turns({job.__name__: partial(seconds, job, options.device) for job in (alone, whole)}, 2)
+    times = in_turns({job.__name__: partial(seconds, job, options.device) for job in (alone, whole)}, 3)
     row("pairs", "pseudo_labels, s", "dmtorch label, s", "ratio")
     row(len(frames) - 1, *times.values(), times["whole"] / times["alone"])
 

@@ -131,10 +131,11 @@ def _read(part: Part, resize: int | None, step: int, pool: ThreadPoolExecutor) -
     try:
         for first, second in part.pairs:
             try:
-                (image0, image1), pictures = zip(prepared(first), prepared(second), strict=True)
+                (image0, picture0), (image1, picture1) = prepared(first), prepared(second)
             except (ValueError, FileNotFoundError) as error:
                 yield _Pair(part, first, outcome=ValueError(one_line(error))), []
                 continue
+            pictures = picture0, picture1
             if part.stored and _hash_of(pictures) in part.stored:
                 yield _Pair(part, first, outcome="stored"), []
             elif np.array_equal(image0.numpy(), image1.numpy()):
@@ -209,12 +210,12 @@ def _encode(pair: _Pair, labels: Labels | Exception) -> _Sample | str | Exceptio
     facts |= {"height": valid.shape[0], "width": valid.shape[1], "motion": round(motion, 3)}
     facts |= {"kept": round(len(speeds) / valid.size, 4)}
     try:
-        facts["flow_scale"] = flow_scale(flow)
+        facts["flow_scale"] = scale = flow_scale(flow)
         members = encode_sample(facts, [picture.result() for picture in pair.pictures], flow, valid)
     except (ValueError, OSError) as error:  # Such as a frame that is wider than JPEG allows.
         return ValueError(f"{pair.frame}: {one_line(error)}")
-    if facts["flow_scale"] != FLOW_SCALE:
-        _log.warning("warning: %s moves so far that its flow has steps of %.2g px", pair.frame, 1 / facts["flow_scale"])
+    if scale != FLOW_SCALE:
+        _log.warning("warning: %s moves so far that its flow has steps of %.2g px", pair.frame, 1 / scale)
     return _Sample(facts, members, _hash_of(pair.pictures))
 
 
