@@ -30,5 +30,8 @@ class BothWays(NamedTuple):
 
     def judged(self) -> Judged:
         """The forward flow with its confidence, which sees the frames as the solver saw them."""
-        images, masks = (self.first.pixels, self.second.pixels), {"mask0": self.first.mask, "mask1": self.second.mask}
-        return Judged(self.forward, confidence(*images, self.forward, self.backward, **masks, backend=self.backend))
+        first, second, forward, backward, backend = self
+        chance = confidence(
+            first.pixels, second.pixels, forward, backward, mask0=first.mask, mask1=second.mask, backend=backend
+        )
+        return Judged(forward, chance)

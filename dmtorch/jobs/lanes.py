@@ -25,7 +25,7 @@ class Lanes:
         self._device, self._threads = device, torch.get_num_threads()
         self.count, self.in_use = min(self._threads, _MOST) if device.type == "cpu" else 1, 1
         self._each = -(-self._threads // self.count)
-        self._pool = ThreadPoolExecutor(self.count, initializer=torch.set_num_threads, initargs=[self._each])
+        self._pool = ThreadPoolExecutor(self.count, initializer=torch.set_num_threads, initargs=(self._each,))
 
     def start(self, work: Callable[[], _Result], pixels: int) -> Callable[[], _Result]:
         """Gives a function that waits for the result. Work on too many `pixels` to share the memory is done at once."""

@@ -137,7 +137,8 @@ def _offsets(device: torch.device) -> Tensor:
 def _at(planes: Tensor, places: Tensor, frame: Tensor | None = None) -> Tensor:
     """(B, N, C) of `planes` (B, C, h, w), which cover a `frame` that may be larger."""
     size = None if frame is None else frame.shape[2:]
-    return sampled(planes, *places.mT[:, :, None].split(1, dim=1), size)[:, :, 0].mT
+    x, y = places.mT[:, :, None].split(1, dim=1)
+    return sampled(planes, x, y, size)[:, :, 0].mT
 
 
 def _is_inside(places: Tensor, frame: Tensor) -> Tensor:

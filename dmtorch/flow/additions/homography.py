@@ -45,7 +45,7 @@ class Homography(NamedTuple):
 def leading_homography(matches: Matches, size: Size, mild: float = _MILD) -> Homography:
     """The map that most `matches` follow loosely, without a gradient. It is the identity if it is `mild`, or absurd."""
     start, end, usable = _evenly_chosen(matches.detach())
-    (x, y), (u, v) = (_centred(*points[:, None].unbind(3), size) for points in (start, end))  # (B, 1, N)
+    (x, y), (u, v) = (_centred(ends[:, None, :, 0], ends[:, None, :, 1], size) for ends in (start, end))  # (B, 1, N)
     terms = torch.stack([x, y, torch.ones_like(x), u, u * x, u * y, v, v * x, v * y], dim=2)
     products = terms[:, :, :, None] * terms[:, :, None]
     x_apart, y_apart, u_apart, v_apart = (t - t.mT[:, :: _SAMPLES // _SEEDS] for t in (x, y, u, v))  # (B, seeds, N)

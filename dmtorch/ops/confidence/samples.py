@@ -21,8 +21,8 @@ def confidence_samples(generator: torch.Generator, height: int, width: int) -> I
 
     # Flows in quarters of a pixel often land on a whole one, where a neighbour must not be read.
     flows = (with_holes(2, torch.nan) * 4).round() / 4, with_holes(2, torch.inf)
-    arguments = 0.5 + with_holes(2, torch.nan) / 8, 0.5 + with_holes(2, -torch.inf) / 8, *flows
-    arguments += (noise(BATCH, 2, 3) / 4,)
+    images = 0.5 + with_holes(2, torch.nan) / 8, 0.5 + with_holes(2, -torch.inf) / 8
+    arguments = *images, *flows, noise(BATCH, 2, 3) / 4
     yield Sample(pixel_evidence, arguments, 1e-5)
     fine = pixel_evidence("torch", *arguments)
     yield Sample(pool_evidence, (fine,), 1e-5)

@@ -117,11 +117,9 @@ def resize_together(
         ]
     (*_, rows, columns), device = planes[0].shape, planes[0].device
     down, across = plan_taps((rows, columns), (height, width), sigma, transposed, torch.float32, device)
-    outputs, shapes = (
-        [part.new_empty(*part.shape[:2], height, width) for part in planes],
-        [part.shape[:2] for part in planes],
-    )
-    ends = [sum(shape.numel() for shape in shapes[:count]) for count in (1, 2, 3)]
+    outputs = [part.new_empty(*part.shape[:2], height, width) for part in planes]
+    shapes = [(part.shape[0], part.shape[1]) for part in planes]
+    ends = [sum(batch * channels for batch, channels in shapes[:count]) for count in (1, 2, 3)]
     tensors = *(planes * 3)[:3], *(outputs * 3)[:3], *down, *across, _factors(tuple(shapes), tuple(scales), device)
     sizes = *down.weights.shape, *across.weights.shape, *ends[:2], rows, columns, height, width
     launch(_resample_three, programs(outputs[0], ends[2]), *tensors, *sizes)
