@@ -26,11 +26,12 @@ _FILL_CELLS, _WIDER = (64, 8), 1e-3  # Sides of the cells that fill unknown pixe
 _NEAR, _WIDE, _PAIR = 1, 8, None  # How many cells around it speak for a cell.
 _SAVING = {_NEAR: 41.0, _WIDE: 33.0, _PAIR: 51.0}  # The weights of a rival flow's saving,
 _SAVING_APART = 19.0  # and in each window, of its saving for each pixel that moves differently.
-_KEEP, _HEAD_START = 1.3, 0.6  # Of `init` before its improvement, and of that before the flow from the matches.
-_EXACT = 0.008  # An `init` is trusted if the solver lowers its mean cost by less than this.
-_TRUSTED = 13.0  # Its further head start, which is what keeps it in blur and at hidden pixels.
+_KEEP, _HEAD_START = 1.3, 0.8  # Of `init` before its improvement, and of that before the flow from the matches.
+_EXACT = 0.0075  # An `init` is trusted if the solver lowers its mean cost by less than this.
+_ROUGH = 0.14  # If the solver lowers it by more than this, its few levels have not finished, and the excess counts.
+_TRUSTED = 18.0  # Its further head start, which is what keeps it in blur and at hidden pixels.
 _REFUTED = -0.3, -0.18  # Between these savings, a region of it regains that trust.
-_DISAGREEING, _OUTSIDE = 2.8, 0.9  # Against it: the share of the pair that differs, and that of the region out of view.
+_DISAGREEING, _OUTSIDE = 3.8, 1.1  # Against it: the share of the pair that differs, and that of the region out of view.
 _UNKNOWN, _STALE = 4.0, 1.5  # Against a value that was filled in, and against a flow that may be another pair's.
 _STEPS = 16  # A share moves in steps, so it reaches 0 and 1, and has no gradient.
 
@@ -74,7 +75,7 @@ def from_init(
         return flow
     with untracked():
         odds = _HEAD_START + _evidence(backend, against) + trust * _unrefuted(backend, against) - doubt
-        share = _share(odds, first)
+        share = _share(odds + _SAVING[_PAIR] * (shortfall + _ROUGH).clamp(max=0), first)
     return matched.lerp(flow, share)
 
 
