@@ -1,15 +1,18 @@
-"""Prototypes, large images, and invariant matching."""
+"""Prototypes, large images, invariant matching, and wide views."""
 
 import argparse
 from functools import partial
 from statistics import fmean
 
+import torch
+import torch.nn.functional as F
 from common import TIMED_PAIR, as_ppm, generated, load_pairs, parse, peak_memory, read_table, row, run_program, timed
 
 from dmtorch import DeepFlow, DeepMatching
 from dmtorch.evaluation import homography_coverage, match_accuracy
 from dmtorch.evaluation.datasets import find_cases, load_case
 from dmtorch.jobs.timing import seconds
+from dmtorch.matching import KorniaMatcher
 
 
 def prototypes(options: argparse.Namespace) -> None:
@@ -83,8 +86,25 @@ def invariance(options: argparse.Namespace) -> None:
         print("each pair:", " ".join(f"{score:.2f}" for score in scores))
 
 
+def wide(options: argparse.Namespace) -> None:
+    """At half of the size: the flow's error, and the confident matches of `KorniaMatcher`."""
+    cases = {case.name: load_case(case) for case in find_cases(options.data) if case.dataset == "oxford"}
+    model, halves = DeepFlow.from_preset("invariant"), {}
+    row("pair", "EPE")
+    for name, case in cases.items():
+        halves[name] = images = [F.avg_pool2d(image.to(options.device) / 255, 2) for image in case[:2]]
+        y, x = torch.meshgrid(*(torch.arange(side) for side in images[0].shape[2:]), indexing="ij")
+        moved = case.homography.float().view(3, 3) @ torch.stack([2 * x + 0.5, 2 * y + 0.5, 0.0 * x + 1]).flatten(1)
+        u, v = ((moved[:2] / moved[2] - 0.5) / 2).view(2, *x.shape)
+        errors = (model(*images)[0].cpu() - torch.stack([u - x, v - y])).norm(dim=0)
+        row(name, float(errors[(u >= 0) & (u <= x.max()) & (v >= 0) & (v <= y.max())].mean()))
+    for name in ("oxford_graf_2", "oxford_boat_2"):
+        chances = KorniaMatcher()({"image0": halves["oxford_graf_2"][0], "image1": halves[name][1]})["confidence"]
+        print(f"graf 1 with {name}: {int((chances > 0.5).sum())} of {len(chances)} matches are above one half")
+
+
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (prototypes, sizes, invariance)}
+    parts = {part.__name__: part for part in (prototypes, sizes, invariance, wide)}
     arguments = parse(__doc__, "deepmatching", parts=tuple(parts))
     for name in arguments.only:
         parts[name](arguments)

@@ -80,9 +80,11 @@ def test_a_right_init_stays_at_hidden_and_blurred_pixels(crossing, preset):
     assert flow_errors(flow, crossing.flow, crossing.visible)["epe"] < 0.15
 
 
-@pytest.mark.parametrize("fault", ["reversed", "shifted", "half", "unknown"])
+@pytest.mark.parametrize("fault", ["reversed", "shifted", "out of view", "noise", "half", "unknown"])
 def test_a_wrong_init_loses_to_the_matches(crossing, fault):
-    init = {"reversed": -crossing.flow, "shifted": crossing.flow + 9}.get(fault, crossing.flow.clone())
+    wrong = {"reversed": -crossing.flow, "shifted": crossing.flow + 9, "out of view": crossing.flow + 300}
+    wrong["noise"] = 10 * torch.randn(crossing.flow.shape, generator=torch.Generator().manual_seed(0))
+    init = wrong.get(fault, crossing.flow.clone())
     if fault in ("half", "unknown"):
         init[..., :112] = 0 if fault == "half" else torch.nan
     model = DeepFlow.from_preset("fast")

@@ -27,10 +27,12 @@ _NEAR, _WIDE, _PAIR = 1, 8, None  # How many cells around it speak for a cell.
 _SAVING = {_NEAR: 41.0, _WIDE: 33.0, _PAIR: 51.0}  # The weights of a rival flow's saving,
 _SAVING_APART = 19.0  # and in each window, of its saving for each pixel that moves differently.
 _KEEP, _HEAD_START = 1.3, 0.8  # Of `init` before its improvement, and of that before the flow from the matches.
-_EXACT = 0.0075  # An `init` is trusted if the solver lowers its mean cost by less than this.
-_ROUGH = 0.14  # If the solver lowers it by more than this, its few levels have not finished, and the excess counts.
-_TRUSTED = 18.0  # Its further head start, which is what keeps it in blur and at hidden pixels.
-_REFUTED = -0.3, -0.18  # Between these savings, a region of it regains that trust.
+_TRUSTED = 18.0  # The further head start of an exact `init`, which keeps it in blur and at hidden pixels.
+_EXACT = 0.0075  # An `init` is exact if the solver lowers its mean cost by less than this.
+_ROUGH = 0.14  # If it does by more than this, its few levels have not finished, and the excess counts against it.
+_LUCK = 0.1  # The most that a flow may gain by hiding its bad pixels, as noise does.
+_REFUTED = -0.3, -0.18  # A region has none of that trust at the first of these savings, and all at the second.
+_IN_VIEW = 0.25, 0.5  # Likewise a pair, by how much of it `init` keeps in view beside the matches.
 _DISAGREEING, _OUTSIDE = 3.8, 1.1  # Against it: the share of the pair that differs, and that of the region out of view.
 _UNKNOWN, _STALE = 4.0, 1.5  # Against a value that was filled in, and against a flow that may be another pair's.
 _STEPS = 16  # A share moves in steps, so it reaches 0 and 1, and has no gradient.
@@ -59,12 +61,13 @@ def from_init(
     with untracked():
         known = F.avg_pool2d(known, CELL, ceil_mode=True)
         given, own, *others = tested(backend, first, second, sigma, start, improved, matched)
-        loss = compared(own, given).saving
+        before = compared(own, given)
+        loss = before.saving.minimum(before.saving_in_view + _LUCK)
         against = compared(others[0], own) if others else None
-        shortfall = around(backend, loss, _PAIR)
+        shortfall = around(backend, loss, _PAIR).clamp(max=0)
         if against is not None:  # The solver cannot improve a flow that is far off either.
             shortfall = shortfall + around(backend, against.saving, _PAIR).clamp(max=0) / 4
-        trust = _TRUSTED * known / (1 + (shortfall.clamp(max=0) / _EXACT).square().square())
+        trust = _TRUSTED * known / (1 + (shortfall / _EXACT).square().square())
         doubt = _UNKNOWN * (1 - known)
         keep = _share(_KEEP + trust - doubt + _SAVING[_NEAR] * (around(backend, loss, _NEAR) + shortfall / 4), first)
 
@@ -75,7 +78,10 @@ def from_init(
         return flow
     with untracked():
         odds = _HEAD_START + _evidence(backend, against) + trust * _unrefuted(backend, against) - doubt
-        share = _share(odds + _SAVING[_PAIR] * (shortfall + _ROUGH).clamp(max=0), first)
+        odds = odds + _SAVING[_PAIR] * (shortfall + _ROUGH).clamp(max=0)
+        # Nothing can contradict a flow that leaves the view everywhere.
+        in_view = [around(backend, candidate.inside.to(odds.dtype), _PAIR) + 1e-3 for candidate in (own, others[0])]
+        share = _share(odds - (trust + _UNKNOWN) * (1 - _ramp(in_view[0] / in_view[1], *_IN_VIEW)), first)
     return matched.lerp(flow, share)
 
 
@@ -130,7 +136,11 @@ def _evidence(backend: str, rival: Comparison) -> Tensor:
 def _unrefuted(backend: str, rival: Comparison) -> Tensor:
     """(B, 1, h, w): 0 where a `rival` flow costs far more at the pixels that move differently, and 1 elsewhere."""
     saving = around(backend, rival.saving_in_view, _NEAR) / (around(backend, rival.apart, _NEAR) + 0.25)
-    return ((saving - _REFUTED[0]) / (_REFUTED[1] - _REFUTED[0])).clamp(0, 1)
+    return _ramp(saving, *_REFUTED)
+
+
+def _ramp(values: Tensor, low: float, high: float) -> Tensor:
+    return ((values - low) / (high - low)).clamp(0, 1)
 
 
 def _share(odds: Tensor, frame: DescribedFrame) -> Tensor:
