@@ -3,6 +3,7 @@
 Numba compiles on one core of a process. The two share only the cache on disk, so the helper may fail or be stopped.
 """
 
+import gc
 import os
 import subprocess
 import sys
@@ -42,5 +43,6 @@ def _compile(preset: str) -> None:
 
 
 if __name__ == "__main__":
+    gc.set_threshold(100_000)  # As a command does.
     torch.set_num_threads(1)
     _compile(sys.argv[1])
