@@ -19,6 +19,7 @@ from launches import count_call, instructions_of
 
 CALLS = {
     "`DeepMatching()`": ("matching", False),
+    "Exhaustive": ("exhaustive", False),
     "Guided, with `refine`": ("guided", False),
     "`realtime`": ("realtime", False),
     "`fast`": ("fast", False),

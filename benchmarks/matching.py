@@ -22,7 +22,14 @@ WORK: Work = {
 def main() -> None:
     options = parse(__doc__, "deepmatching")
     images = load_pairs(options)[TIMED_PAIR].images
-    settings = {"default": {}, "rank=None": {"rank": None}, 'search="guided"': {"search": "guided"}}
+    settings = {
+        "default": {},
+        'search="exhaustive"': {"search": "exhaustive"},
+        'search="guided"': {"search": "guided"},
+        "prototypes=1024": {"prototypes": 1024},
+        "rank=None, exhaustive": {"rank": None, "search": "exhaustive"},
+        "rank=None, prototypes=1024": {"rank": None, "prototypes": 1024},
+    }
     clocks = {
         name: partial(timed, partial(DeepMatching(**s), *images), options.device, 1) for name, s in settings.items()
     }
@@ -44,7 +51,7 @@ def main() -> None:
     whole, imports = times["command"], times["import"]
     rest = whole - imports - times["default"]
     print(f"dmtorch match: {whole:.2f} s; importing torch: {imports:.2f} s; the rest, less matching: {rest:.2f} s")
-    stages(partial(DeepMatching(), *images), options.device, WORK)
+    stages(partial(DeepMatching(search="exhaustive"), *images), options.device, WORK)
 
 
 if __name__ == "__main__":

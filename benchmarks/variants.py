@@ -26,7 +26,7 @@ def prototypes(options: argparse.Namespace) -> None:
 
     row("downscale", "prototypes", "accuracy@10", "of exact", "seconds", "peak GB")
     for downscale in (1, 2):
-        exact = accuracy(DeepMatching(downscale=downscale, rank=None))
+        exact = accuracy(DeepMatching(downscale=downscale, rank=None, search="exhaustive"))
         for count in (None, 1024, 256, 64):
             matcher = DeepMatching(downscale=downscale, prototypes=count)
             memory = peak_memory(
