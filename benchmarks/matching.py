@@ -13,7 +13,7 @@ from dmtorch.ops.pyramid.smallest_motion.definition import SHIFTS
 # All but `project_patches` work in 16 bits, where one instruction does two of float32's multiply-adds.
 WORK: Work = {
     "project_patches": lambda a, vectors: vectors.numel() * a[1][0].numel(),
-    "correlate": lambda a, maps: math.prod(maps.shape[:2]) * a[0].shape[2] * math.prod(a[-2:]) / 2,
+    "correlate": lambda a, maps: math.prod(maps.shape[:2]) * a[0].shape[2] * math.prod(a[6:8]) / 2,
     "correlate_aggregate": lambda a, _: a[0].shape[:3].numel() * a[2].shape[1:].numel() / 2,
     "smallest_motion": lambda a, _: a[0].numel() * SHIFTS**2 / 2,
 }

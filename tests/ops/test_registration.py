@@ -34,8 +34,8 @@ DIFFERENTIABLE |= {
     "solve_affine",
     "agree_affine",
 }
-DIFFERENTIABLE |= {"solve_planes", "agree_planes", "planar_flow", "merge_matches", "stay_in_view"}
-DIFFERENTIABLE |= {"resize", "smooth", "subtract_base", "sharpen", "extremum", "soften", "relight"}
+DIFFERENTIABLE |= {"plane_variables", "solve_planes", "agree_planes", "planar_flow", "merge_matches", "stay_in_view"}
+DIFFERENTIABLE |= {"resize", "resize_together", "smooth", "sharpen", "extremum", "soften", "relight"}
 
 
 class Recorder(TorchDispatchMode):

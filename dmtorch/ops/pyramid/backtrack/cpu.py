@@ -123,6 +123,6 @@ def backtrack(
         (array(origins), array(centres)),
         reach,
     )
-    keys = best_keys(lambda: select, tiers, listed(tiers[1:]), no_keys(*origins.shape[:2], height, width))
+    keys = best_keys(lambda: select, tiers, listed(tiers[1:]), no_keys(len(origins), origins.shape[1], height, width))
     reached = [tier.reached.reshape(*tier.rows.shape, *tier.maps.shape[2:]) for tier in tiers if keep]
     return [torch.from_numpy(result) for result in (*keys, *reached)]
