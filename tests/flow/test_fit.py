@@ -36,6 +36,7 @@ DAMAGE = {
     "blur": lambda image, side: gaussian_blur(image, 15, 2.5) if side else image,
     "tone": lambda image, side: 0.4 * image**1.5 if side else image,
     "uneven light": lamp,
+    "darkness": lambda image, side: 0.07 * image,
 }
 each_damage = pytest.mark.parametrize("damage", DAMAGE)
 
@@ -109,7 +110,7 @@ def test_gradients_reach_the_images(spoiled, damage):
 def test_the_triton_kernels_fit_as_the_definitions_do(spoiled):
     from emulator import emulated
 
-    pairs = (spoiled(damage) for damage in ("streaks", "blur", "tone", "uneven light"))
+    pairs = (spoiled(damage) for damage in ("streaks", "blur", "tone", "uneven light", "darkness"))
     images = [torch.cat(side)[:, :1, :112, :160] for side in zip(*pairs, strict=True)]
     with emulated():
         got = pixels(images, "triton")

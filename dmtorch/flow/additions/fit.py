@@ -57,18 +57,16 @@ def fitted(backend: str, first: DescribedFrame, second: DescribedFrame, in_runs:
         results = (in_runs or Runs())(partial(_fitted_pixels, backend), *images)
     if _is_at_hand(first.image) and all(a is b or torch.equal(a, b) for a, b in zip(results, images, strict=True)):
         return first, second  # Their features still hold.
-    return DescribedFrame(first.image, first.mask, scaled=results[0]), DescribedFrame(
-        second.image, second.mask, scaled=results[1]
+    first, second = (
+        DescribedFrame(f.image, f.mask, scaled=new) for f, new in zip((first, second), results, strict=True)
     )
+    return first, second
 
 
 def fit_cost(first: DescribedFrame, second: DescribedFrame) -> Cost:
     """The memory of one pair."""
-    channels, itemsize = (
-        max(first.image.shape[1], second.image.shape[1]),
-        flow_dtype(first.image, second.image).itemsize,
-    )
-    pair = 2 * channels * math.prod(first.size) * itemsize
+    channels = max(first.image.shape[1], second.image.shape[1])
+    pair = 2 * channels * math.prod(first.size) * flow_dtype(first.image, second.image).itemsize
     banks = 4 * TILE**2 * _count_sites(first) * 4 * (len(_RANKS) + len(_BLURS))
     kept = 7 if is_tracked(first.image, second.image) else 0
     return Cost(max(banks, max(kept, 3) * pair), kept * pair, lambda _: "use smaller images")
@@ -85,32 +83,29 @@ def _fitted_pixels(backend: str, image0: Tensor, image1: Tensor) -> tuple[Tensor
     frames = frames if _is_idle(fit.sigmas) else soften(backend, frames, fit.sigmas)
     surround = frames if _is_idle(fit.surround) else soften(backend, frames, fit.surround)
     frames = relight(backend, frames, surround, fit.softness, fit.lifts)
-    frames = frames.mul_(255).round_().byte() if image0.dtype == torch.uint8 else frames
+    frames = frames.mul_(255).round_().clamp_(0, 255).byte() if image0.dtype == torch.uint8 else frames
     return frames[: image0.shape[0]], frames[image0.shape[0] :]
 
 
 def _chosen(backend: str, image0: Tensor, image1: Tensor) -> Fit:
     images = [image if image.dtype == torch.uint8 else image.float() for image in (image0, image1)]
-    corners, trust = find_sites(backend, _outlines(backend, *images))
+    halves = smooth(backend, *images, image0.shape[2] // 2, image0.shape[3] // 2, 0, True)
+    corners, trust = find_sites(backend, _outlines(backend, halves))
     tiles, tones = cut_tiles(backend, *images, corners)
     passes, radii, sigmas = _banks(tiles.device)
     ranked = tile_agreement(backend, reduce(partial(extremum, backend), passes, tiles))
     blurred = tile_agreement(backend, soften(backend, tiles, sigmas))
-    return Fit(
-        *choose_filter(backend, trust, ranked, blurred, radii, sigmas), *choose_light(backend, trust, tones, ranked)
-    )
+    light = choose_light(backend, trust, tones, ranked, *halves.flatten(1).aminmax(dim=1))
+    return Fit(*choose_filter(backend, trust, ranked, blurred, radii, sigmas), *light)
 
 
-def _outlines(backend: str, image0: Tensor, image1: Tensor) -> Tensor:
-    """(B, 4, h, w): both images, shrunk, without their light and small bright things, and again without dark ones."""
-    (batch, _, height, width), (passes, surround, softness, lifts) = image0.shape, _outline_settings(image0.device)
-    halves = reduce(
-        partial(extremum, backend), passes, smooth(backend, image0, image1, height // 2, width // 2, 0, True)
-    )
-    planes = resize(backend, halves, height // SHRINK, width // SHRINK, [1 / 255] * 2).flatten(0, 1)[:, None]
-    return relight(backend, planes, soften(backend, planes, surround), softness, lifts).view(
-        batch, 4, *planes.shape[2:]
-    )
+def _outlines(backend: str, halves: Tensor) -> Tensor:
+    """(B, 4, h, w): two grey images, halved again, without their light and their small bright or small dark things."""
+    passes, surround, softness, lifts = _outline_settings(halves.device)
+    size = halves.shape[2] // 2, halves.shape[3] // 2
+    planes = resize(backend, reduce(partial(extremum, backend), passes, halves), *size, [1 / 255] * 2)
+    planes = planes.view(-1, 1, *size)
+    return relight(backend, planes, soften(backend, planes, surround), softness, lifts).view(-1, 4, *size)
 
 
 def _is_at_hand(tensor: Tensor) -> bool:

@@ -53,5 +53,7 @@ def frame_samples(generator: torch.Generator, height: int, width: int) -> Iterat
     gains = torch.stack(
         [torch.tensor([0.5, 1]).view(1, 2, 1, 1).expand(1, 2, 60, 1), (3 * uniform(2, 60, 1)[:1] - 2).exp()]
     )
+    tones, extremes = torch.cat([tones, tones * gains], dim=1), (torch.tensor([9.0, 0]), torch.tensor([13.0, 60]))
     # A lift may be rounded to the next step.
-    yield Sample(choose_light, (trust, torch.cat([tones, tones * gains], dim=1), ranked + 0.2), 1 / STEPS, 1)
+    yield Sample(choose_light, (trust, tones, ranked + 0.2, *extremes), 1 / STEPS, 1)
+    yield Sample(choose_light, (trust, tones / 12, ranked, *extremes), 1 / STEPS, 1)

@@ -13,6 +13,9 @@ _CAP, _DETAIL, _FEW, _FLAT, _GAIN, _KNOTS, _SOFTNESS, _SPREAD, _STEPS, _SURROUND
     tl.constexpr(getattr(definition, name))
     for name in ("CAP", "DETAIL", "FEW", "FLAT", "GAIN", "KNOTS", "SOFTNESS", "SPREAD", "STEPS", "SURROUND", "UNEVEN")
 )
+_FILLED, _FOUND, _LEAST_GAIN, _MOST_GAIN = (
+    tl.constexpr(getattr(definition, name)) for name in ("FILLED", "FOUND", "LEAST_GAIN", "MOST_GAIN")
+)
 _SITES, _TONES = tl.constexpr(triton.next_power_of_2(MAX_SITES**2)), tl.constexpr(TONES)
 
 
@@ -60,11 +63,23 @@ def _gap(first: tl.tensor, second: tl.tensor, trust: tl.tensor) -> tl.tensor:
     return tl.sum(tl.minimum(tl.abs(_contrast(first) - _contrast(second)), _CAP) * trust) / (tl.sum(trust) + _FEW)
 
 
+@triton.jit
+def _stretch(tones: tl.tensor, count: tl.tensor, low: tl.tensor, high: tl.tensor) -> tl.tuple:
+    """The value that becomes almost black, and the factor."""
+    for start in range(0, count, _SITES * _TONES):
+        values = tl.load(tones + tl.minimum(start + tl.arange(0, _SITES * _TONES), count - 1))
+        low, high = tl.minimum(low, tl.min(values)), tl.maximum(high, tl.max(values))
+    low = tl.floor(low * _STEPS) * (1 / _STEPS)
+    return low, tl.floor(_FILLED / tl.maximum(high - low, _FILLED / _MOST_GAIN))
+
+
 @kernel
 def _choose_light(
     trusts: tl.tensor,
     tones: tl.tensor,
     ranked: tl.tensor,
+    darkest: tl.tensor,
+    brightest: tl.tensor,
     sigmas: tl.tensor,
     softness: tl.tensor,
     lifts: tl.tensor,
@@ -76,7 +91,9 @@ def _choose_light(
     live, within = site < sites, site[:, None] * _TONES + tl.arange(0, _TONES)[None, :]
     trust = tl.load(trusts + b * sites + site, mask=live, other=0)
     detail = tl.sum(tl.load(ranked + b * ranks * sites + site, mask=live, other=0)) / sites
-    gaps = detail * 0
+    count = 2 * channels * sites * _TONES
+    low, gain = _stretch(tones + b * count, count, tl.load(darkest + b) / 255, tl.load(brightest + b) / 255)
+    gaps, is_dim, knots = detail * 0, (gain >= _LEAST_GAIN) & (tl.sum(trust) / sites > _FOUND), knot / (_KNOTS - 1)
     for c in range(channels):
         first = tl.load(tones + (2 * b * channels + c) * sites * _TONES + within, mask=live[:, None], other=0)
         second = tl.load(tones + ((2 * b + 1) * channels + c) * sites * _TONES + within, mask=live[:, None], other=0)
@@ -86,15 +103,31 @@ def _choose_light(
         before, after = _gap(first, second, trust), _gap(_lifted(first, lifts0), _lifted(second, lifts1), trust)
         is_toned = before - after > _GAIN
         gaps += tl.where(is_toned, after, before)
-        tl.store(lifts + (b * channels + c) * _KNOTS + knot, tl.where(is_toned, lifts0, 0.0))
-        tl.store(lifts + ((batch + b) * channels + c) * _KNOTS + knot, tl.where(is_toned, lifts1, 0.0))
+        for side in tl.static_range(2):
+            lift = tl.where(is_toned, lifts1 if side else lifts0, 0.0)
+            lift = tl.where(is_dim, (knots + lift - low) * gain + (1 - _FILLED) / 2 - knots, lift)
+            tl.store(lifts + ((side * batch + b) * channels + c) * _KNOTS + knot, lift)
 
     is_uneven, row = (gaps / channels > _UNEVEN) & (detail > _DETAIL), tl.arange(0, 2) * batch + b
     tl.store(softness + row, tl.where(is_uneven, _SOFTNESS, 0.0))
     tl.store(sigmas + 2 * row[:, None] + tl.arange(0, 2)[None, :], tl.where(is_uneven, _SURROUND, 0.0))
 
 
-def choose_light(trust: Tensor, tones: Tensor, ranked: Tensor) -> tuple[Tensor, ...]:
-    out = definition.empty_light(trust, tones, ranked)
-    launch(_choose_light, len(trust), trust, tones, ranked, *out, ranked.shape[1], *tones.shape[2:4], num_warps=4)
+def choose_light(
+    trust: Tensor, tones: Tensor, ranked: Tensor, darkest: Tensor, brightest: Tensor
+) -> tuple[Tensor, ...]:
+    out = definition.empty_light(trust, tones)
+    launch(
+        _choose_light,
+        len(trust),
+        trust,
+        tones,
+        ranked,
+        darkest,
+        brightest,
+        *out,
+        ranked.shape[1],
+        *tones.shape[2:4],
+        num_warps=4,
+    )
     return out
