@@ -59,27 +59,25 @@ def widened(image: Tensor, input_range: InputRange) -> Tensor:
 
 
 def to_unit_range(
-    module: nn.Module,
-    input_range: InputRange,
-    images: Sequence[Tensor],
-    masks: Sequence[Tensor | None],
-    *,
-    warn_if_dim: bool = False,
-) -> list[Tensor]:
-    """Check the values of a `module`'s two `images`, and give them as uint8 or in [0, 1].
+    module: nn.Module, input_range: InputRange, images: Sequence[Tensor], masks: Sequence[Tensor | None]
+) -> tuple[list[Tensor], bool]:
+    """Check the values of a `module`'s two `images`. Gives them as uint8 or in [0, 1], and whether the host waited.
 
     What lay under a mask (B, 1, H, W) is gone. With no range and no masks, these are the same tensors.
     """
     images = [_prepared(image, mask, input_range) for image, mask in zip(images, masks, strict=True)]
-    checked = check_values(module, images[0], images[1], input_range, _limits(input_range))
-    images = _rescaled(images, masks, input_range)
-    if checked and warn_if_dim and _any_dim(images, masks):
+    waited = check_values(module, images[0], images[1], input_range, _limits(input_range))
+    return _rescaled(images, masks, input_range), waited
+
+
+def report_if_dim(module: nn.Module, images: list[Tensor], masks: Sequence[Tensor | None]) -> None:
+    """Warn once if a pair of `images`, uint8 or in [0, 1], uses very little of that range. The host waits for it."""
+    if _any_dim(images, masks):
         say_once(
             module,
             f"a pair of images spans less than {_DIM:.0%} of its range, which is too dim to match well; "
             "set input_range to the images' own (low, high), or to 'auto'",
         )
-    return images
 
 
 def rescaled(images: Sequence[Tensor], masks: Sequence[Tensor | None], input_range: InputRange) -> list[Tensor]:

@@ -162,7 +162,7 @@ class DeepFlow(Configurable):
         self.fit_frames, self.input_range, self.backend = fit_frames, input_range, backend
         self._keep("input_range", self._range())
 
-    @transformable
+    @transformable  # For `torch.func`.
     def forward(
         self,
         image0: Tensor | DescribedFrame,
@@ -199,8 +199,49 @@ class DeepFlow(Configurable):
         if previous is not None:
             flows = both_ways(self, (image0, image1), (mask0, mask1), matches, init)
             return corrected(flows.judged(), flow_back_to(self, previous, flows.first))
-        first, second, in_runs = self._prepare((image0, image1), (mask0, mask1), matches, init)
-        return in_runs(self._flow, first, second, matches, init)
+        first, second, in_runs = self._prepare((image0, image1), (mask0, mask1), matches, init)  # Checks, scales, fits.
+        return in_runs(self._flow, first, second, matches, init)  # Splits a batch that would not fit in memory.
+
+    def _flow(
+        self, first: DescribedFrame, second: DescribedFrame, matches: Matches | None, init: Tensor | None
+    ) -> Tensor:
+        first, second, matches, matcher = self._matched(first, second, matches)
+        return self._guided_flow(first, second, matches, matcher, init=init)
+
+    def _matched(
+        self, first: DescribedFrame, second: DescribedFrame, given: Matches | None
+    ) -> tuple[DescribedFrame, DescribedFrame, Matches | None, nn.Module | None]:
+        """The first step, `self.matcher`. Gives the frames with their features, the matches, and what made them."""
+        matcher = self._matcher_for(first) if given is None else None
+        if matcher is None:
+            return first, second, given, None
+        first, second = described_for(matcher, first, second)
+        return first, second, call_matcher(matcher, first, second), matcher
+
+    def _guided_flow(
+        self,
+        first: DescribedFrame,
+        second: DescribedFrame,
+        matches: Matches | None,
+        matcher: nn.Module | None,
+        reverse: Matches | None = None,
+        init: Tensor | None = None,
+    ) -> Tensor:
+        """The other two steps, `self.guidance` and `self.solver`."""
+        backend = resolve_backend(self.backend, first.image.device)
+        if self.straighten and matches is not None and matches.angles is not None and matches.valid.numel():
+            is_checked = self.cross_check is not None  # This comes back here, with an upright second frame.
+            return straightened_flow(backend, self._guided_flow, first, second, matches, matcher, init, is_checked)
+        if self.adaptive:
+            first = measured(backend, first, second)  # Both steps need the noise and the contrast.
+        guide = None
+        if matches is not None and not first.is_empty:
+            coarsest = solver_sizes(self.solver, first.size, True)[-1]
+            guide = self.guidance(
+                first, second, matches, matcher=matcher, reverse=reverse, start_size=coarsest, grey=self.grey
+            )
+        flow = call_solver(self.solver, first, second, guide, init)
+        return with_overflow(flow, matcher, matches)
 
     @transformable
     def bidirectional(
@@ -223,52 +264,17 @@ class DeepFlow(Configurable):
             return corrected(flows.judged(), flow_back_to(self, previous, flows.first)), flows.backward
         return flows.forward, flows.backward
 
-    def _flow(
-        self, first: DescribedFrame, second: DescribedFrame, matches: Matches | None, init: Tensor | None
-    ) -> Tensor:
-        matcher = self._matcher_for(first) if matches is None else None
-        if matcher is not None:
-            first, second = described_for(matcher, first, second)
-            matches = call_matcher(matcher, first, second)
-        return self._guided_flow(first, second, matches, matcher, init=init)
-
     def _both_flows(
         self, first: DescribedFrame, second: DescribedFrame, matches: Matches | None, init: Tensor | None
     ) -> tuple[Tensor, Tensor]:
-        matcher = self._matcher_for(first) if matches is None else None
-        if matcher is not None:
-            first, second = described_for(matcher, first, second)
-            matches = call_matcher(matcher, first, second)
+        first, second, matches, matcher = self._matched(first, second, matches)
         # `repair` searches wherever the turned matches explain the images badly, and so can contradict them.
         if matcher is None or (self.repair and not self.cross_check and not self.rematch and is_guided(matcher)):
             back = None if matches is None else turned(matches)
         else:
             back = call_matcher(matcher, second, first)
-        flow = self._guided_flow(first, second, matches, matcher, back, init)
-        return flow, self._guided_flow(second, first, back, matcher, matches)
-
-    def _guided_flow(
-        self,
-        first: DescribedFrame,
-        second: DescribedFrame,
-        matches: Matches | None,
-        matcher: nn.Module | None,
-        reverse: Matches | None = None,
-        init: Tensor | None = None,
-    ) -> Tensor:
-        backend = resolve_backend(self.backend, first.image.device)
-        if self.straighten and matches is not None and matches.angles is not None and matches.valid.numel():
-            is_checked = self.cross_check is not None
-            return straightened_flow(backend, self._guided_flow, first, second, matches, matcher, init, is_checked)
-        if self.adaptive:
-            first = measured(backend, first, second)
-        guide = None
-        if matches is not None and not first.is_empty:
-            coarsest = solver_sizes(self.solver, first.size, True)[-1]
-            guide = self.guidance(
-                first, second, matches, matcher=matcher, reverse=reverse, start_size=coarsest, grey=self.grey
-            )
-        return with_overflow(call_solver(self.solver, first, second, guide, init), matcher, matches)
+        forward = self._guided_flow(first, second, matches, matcher, reverse=back, init=init)
+        return forward, self._guided_flow(second, first, back, matcher, reverse=matches)
 
     def describe(self, image: Tensor, mask: Tensor | None = None) -> DescribedFrame:
         """Compute the descriptors of `image` once, for all the pairs that hold it. The arguments are as in `forward`.
@@ -346,10 +352,8 @@ class DeepFlow(Configurable):
         both: bool = False,
     ) -> tuple[DescribedFrame, DescribedFrame, Runs]:
         cost = partial(self._checked_cost, given=matches, init=init, both=both)
-        warn = matches is None and minds_dim(self.matcher)
-        first, second, runs = prepare(self, images, masks, self._range(), cost, warn_if_dim=warn)
-        if self.fit_frames and first is not images[0]:  # Prepared frames pass through.
-            first, second = fitted(resolve_backend(self.backend, first.image.device), first, second, runs)
+        fit, warn = fitted if self.fit_frames else None, matches is None and minds_dim(self.matcher)
+        first, second, runs = prepare(self, images, masks, self._range(), cost, fit=fit, warn_if_dim=warn)
         matcher = self._matcher_for(first) if matches is None else None
         return *described_for(matcher, first, second, ahead=True), runs
 

@@ -167,13 +167,11 @@ class VariationalSolver(Configurable):
         if first.is_empty:
             return first.image.new_zeros(0, 2, *first.size, dtype=flow_dtype(first.pixels, second.pixels))
         first = measured(backend, first, second) if self.adaptive else replace(first, statistics=None)
-        flow = None
-        if init is None or guide is not None:
-            sizes = solver_sizes(self, first.size, guide is not None and guide.start is not None)
-            flow = self._coarse_to_fine(backend, first, second, guide or Guide(), sizes)
-            if init is None:
-                return flow
+        sizes = solver_sizes(self, first.size, guide is not None and guide.start is not None)
+        if init is None:
+            return self._coarse_to_fine(backend, first, second, guide or Guide(), sizes)
 
+        flow = None if guide is None else self._coarse_to_fine(backend, first, second, guide, sizes)
         sizes = solver_sizes(self, first.size, True)
         if guide is not None or self.levels is None:
             sizes = [level for level in sizes if level[0] >= _FINE * sizes[0][0]]

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from dmtorch._internal.checks import check_mask, check_pair
-from dmtorch._internal.ranges import InputRange, to_unit_range, widened
+from dmtorch._internal.ranges import InputRange, report_if_dim, to_unit_range, widened
 from dmtorch._internal.runs import Cost, Runs, split_batch
 from dmtorch.matching.masks import fill_masked
 from dmtorch.ops.backends.registry import resolve_backend
@@ -78,6 +78,7 @@ def prepare(
     input_range: InputRange,
     cost: Callable[[DescribedFrame, DescribedFrame], Cost],
     *,
+    fit: Callable[[str, DescribedFrame, DescribedFrame, Runs], Pair] | None = None,
     warn_if_dim: bool = False,
 ) -> tuple[DescribedFrame, DescribedFrame, Runs]:
     """Check and scale the two `images` of a call, and plan the runs of their batch. Prepared frames pass through.
@@ -87,6 +88,7 @@ def prepare(
         images, masks: as it got them.
         input_range: the scale of the images.
         cost: the memory of one pair. It runs before any pixel is read, and may refuse the pair.
+        fit: changes the scaled frames, given the back end and the runs.
         warn_if_dim: whether the module is known to do badly on a pair that spans very little of the range.
     """
     first, second = (_frame(f"mask{i}", images[i], masks[i], input_range) for i in range(2))
@@ -98,10 +100,14 @@ def prepare(
     runs = split_batch(first.image, cost(first, second))
     backend = resolve_backend(str(module.backend), first.image.device)
     masks = first.mask, second.mask
-    pixels = to_unit_range(module, input_range, [first.image, second.image], masks, warn_if_dim=warn_if_dim)
+    pixels, waited = to_unit_range(module, input_range, [first.image, second.image], masks)
     first, second = (
         _scaled(frame, scaled, input_range, backend) for frame, scaled in zip((first, second), pixels, strict=True)
     )
+    if fit is not None:
+        first, second = fit(backend, first, second, runs)
+    if waited and warn_if_dim:
+        report_if_dim(module, [first.pixels, second.pixels], masks)
     return first, second, runs
 
 

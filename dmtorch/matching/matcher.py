@@ -97,18 +97,16 @@ class DeepMatching(Configurable):
                 "power cannot be combined with pyramid; give it rectification=PowerRectification(power=...)"
             )
         self.descriptor = OrientedGradients(backend=backend) if descriptor is None else descriptor
-        self.pyramid, self.backtracking, self.reciprocal_check = (
-            pyramid,
-            Backtracking(backend=backend),
-            ReciprocalCheck(),
-        )
+        self.pyramid = pyramid
+        self.backtracking = Backtracking(backend=backend)
+        self.reciprocal_check = ReciprocalCheck()
 
         self.downscale, self.rank, self.prototypes, self.radius = downscale, rank, prototypes, radius
         self.max_scale, self.rotation, self.prune = max_scale, rotation, prune
         self.search, self.candidates, self.refine, self.prefer_small = search, candidates, refine, prefer_small
         self.input_range, self.backend = input_range, backend
 
-    @transformable
+    @transformable  # For `torch.func`.
     def forward(
         self,
         image0: Tensor | DescribedFrame,
@@ -139,8 +137,9 @@ class DeepMatching(Configurable):
         cost = partial(matching_cost, self, within=within)
         images, masks = (image0, image1), (mask0, mask1)
         first, second, in_runs = prepare(self, images, masks, self.input_range, cost, warn_if_dim=minds_dim(self))
-        with untracked(not (scored or self.refine)):  # Whole pixels have no gradient.
-            first, second = described_ahead(self, first, second)
+        has_gradient = scored or self.refine  # Whole pixels have none.
+        with untracked(not has_gradient):
+            first, second = described_ahead(self, first, second)  # Only what the whole batch shares.
             return in_runs(partial(self._match, within=within, rough=rough, scored=scored), first, second)
 
     def _match(

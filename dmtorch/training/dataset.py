@@ -153,7 +153,7 @@ class GuidedDataset(Dataset[dict[str, Tensor]]):
                 taken = found if found.bits else "stretching each pair from its darkest to its brightest values"
                 say_once(self.matcher, f"GuidedDataset: {taken}; the matcher's input_range sets another range")
         check_pair(*given)
-        scaled = to_unit_range(self.matcher, input_range, given, masks)
+        scaled, _ = to_unit_range(self.matcher, input_range, given, masks)
         digests = [] if self.cache is None else ["" if part is None else digest(part) for part in (*scaled, *masks)]
         return _Pair(given, scaled, masks, digests)
 
