@@ -65,13 +65,15 @@ def confidence(
     image0, image1 = (image.detach().expand(forward.shape[0], -1, -1, -1) for image in (image0, image1))
     if input_range is not None:
         image0, image1 = _in_unit_range((image0, image1), (mask0, mask1), input_range)
+    are_bytes = image0.dtype == image1.dtype == torch.uint8
     image0, image1 = (as_float(image).expand(-1, channels, -1, -1) for image in (image0, image1))
     forward, backward = forward.detach().float(), backward.detach().float()
     if mask0 is not None:
         image0, forward = (torch.where(mask0, planes, torch.nan) for planes in (image0, forward))
     if mask1 is not None:
         image1, backward = (torch.where(mask1, planes, torch.nan) for planes in (image1, backward))
-    _check_range(input_range, image0=image0, image1=image1)
+    if not are_bytes:
+        _check_range(input_range, image0=image0, image1=image1)
 
     evidence = gather_evidence(backend, image0, image1, forward, backward)
     weights, readout = _network(forward.device)

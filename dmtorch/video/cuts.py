@@ -4,7 +4,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from dmtorch._internal.checks import as_float
+from dmtorch._internal.checks import as_float, has_values
 from dmtorch.flow import warp
 from dmtorch.flow.reliability import THRESHOLD
 
@@ -36,11 +36,14 @@ def is_cut(
     needed: Tensor | float = CUT_SHARE
     if masks := [mask for mask in (mask0, mask1) if mask is not None]:
         needed = CUT_SHARE * _mean(masks[0]).minimum(_mean(masks[-1]))
+    is_unconfirmed = _mean(chance > THRESHOLD) < needed
+    if chance.is_cpu and has_values(chance) and not is_unconfirmed.any():  # On a device, asking would mean waiting.
+        return is_unconfirmed
     own, other = _aligned(image0, image1, forward)
     lights = _mean(own) + _DARK, _mean(other) + _DARK
     change = ((own + _DARK) / lights[0] - (other + _DARK) / lights[1]) * (lights[0] + lights[1]) / 2
     is_plain = _mean(change.abs().mean(1, keepdim=True) < _SAME) >= _PLAIN
-    return (_mean(chance > THRESHOLD) < needed) & ~is_plain & (_correlation(own, other) < ALIKE)
+    return is_unconfirmed & ~is_plain & (_correlation(own, other) < ALIKE)
 
 
 def resemblance(image0: Tensor, image1: Tensor, forward: Tensor) -> Tensor:
