@@ -67,8 +67,8 @@ class Chains(NamedTuple):
         doubts, moves = _at(step.doubt, self.places), _at(step.flow, self.places)
         moving = self.doubts.isfinite() & ~crosses_cut(doubts)
         sure = (doubts < LOST) & _is_at(self.colours, self.places, start) & _is_inside(self.places, start)
-        planes = [step.flow, step.doubt, start]
-        moves = _asked(_common_motion, moving & ~sure, moves, planes, self.places, self.colours, self.speeds)
+        asking, planes = moving & ~sure & _is_inside(self.places, start, _RADIUS), [step.flow, step.doubt, start]
+        moves = _asked(_common_motion, asking, moves, planes, self.places, self.colours, self.speeds)
 
         places, colours = self.places + moves, self.colours * _at(step.gain, self.places, end)
         inside, found = _is_inside(places, end), _at(end, places)
@@ -141,9 +141,9 @@ def _at(planes: Tensor, places: Tensor, frame: Tensor | None = None) -> Tensor:
     return sampled(planes, x, y, size)[:, :, 0].mT
 
 
-def _is_inside(places: Tensor, frame: Tensor) -> Tensor:
-    x, y = places.split(1, dim=2)
-    return (x >= -0.5) & (x <= frame.shape[3] - 0.5) & (y >= -0.5) & (y <= frame.shape[2] - 0.5)
+def _is_inside(places: Tensor, frame: Tensor, margin: float = 0) -> Tensor:
+    x, y = (places + 0.5).split(1, dim=2)
+    return (x >= -margin) & (x <= frame.shape[3] + margin) & (y >= -margin) & (y <= frame.shape[2] + margin)
 
 
 def _is_at(colours: Tensor, places: Tensor, look: Tensor) -> Tensor:
