@@ -17,8 +17,8 @@ BUDGETS = [
     ("fast", False, (191, 191), 1.28),
     ("accurate", False, (490, 490), 3.48),
     ("default", False, (1365, 1525), 8.29),
-    ("fast", True, (511, 515), 4.9),
-    ("default", True, (4643, 5127), 50.13),
+    ("fast", True, (515, 515), 4.9),
+    ("default", True, (4647, 5127), 50.13),
 ]
 
 

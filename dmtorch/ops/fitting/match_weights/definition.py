@@ -29,8 +29,8 @@ def samples_at_ends(
     backend: str, smooth: Tensor, keypoints0: Tensor, keypoints1: Tensor, usable: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The moves (B, N, 4), image0's structure tensor (B, 3, N), and both ends' values and slopes (2 B, 3 C, N)."""
-    ends = torch.stack([keypoints0, keypoints1], dim=1).where(usable[:, None, :, None], 0)
-    start, end = ends.unbind(1)
+    start, end = (torch.where(usable[..., None], keypoints, 0) for keypoints in (keypoints0, keypoints1))
+    ends = torch.stack([start, end], dim=1)
     images = smooth.unflatten(1, (2, smooth.shape[1] // 2)).flatten(0, 1)
     dx, dy = convolve(backend, images, list(DERIVATIVE), [1.0]), convolve(backend, images, [1.0], list(DERIVATIVE))
     x, y = dx[::2], dy[::2]
