@@ -6,7 +6,7 @@ from torch import Tensor
 from dmtorch.ops.backends.gradients import differentiate_by, empty_gradients
 from dmtorch.ops.backends.registry import operator, pull_back
 
-DARK = 0.02  # Added to the surround, so that the noise of black regions is not amplified without end.
+DARK = 0.15  # Added to the surround, so that the noise of black regions is not amplified without end.
 
 
 def _relit(images: Tensor, surround: Tensor, softness: Tensor, lifts: Tensor) -> Tensor:
