@@ -102,7 +102,7 @@ def _giving_up(locator: Any) -> Any:
 
 
 class _Storage(CompileResultCacheImpl):
-    _locator_classes = [*map(_giving_up, CompileResultCacheImpl._locator_classes), _ReadOnlyLocator]  # noqa: RUF012
+    _locator_classes: Any = [*map(_giving_up, CompileResultCacheImpl._locator_classes), _ReadOnlyLocator]  # noqa: RUF012
 
 
 class KernelCache(FunctionCache):
