@@ -14,10 +14,10 @@ BUDGETS = [
     ("exhaustive", False, (32, 32), 2.2),
     ("guided", False, (55, 55), 0.43),
     ("realtime", False, (116, 116), 0.3),
-    ("fast", False, (191, 191), 1.28),
+    ("fast", False, (185, 185), 1.27),
     ("accurate", False, (490, 490), 3.48),
     ("default", False, (1365, 1525), 8.29),
-    ("fast", True, (515, 515), 4.9),
+    ("fast", True, (496, 496), 4.83),
     ("default", True, (4647, 5127), 50.13),
 ]
 
