@@ -27,6 +27,6 @@ def confidence_samples(generator: torch.Generator, height: int, width: int) -> I
     fine = pixel_evidence("torch", *arguments)
     yield Sample(pool_evidence, (fine,), 1e-5)
     coarse, weights, readout = pool_evidence("torch", fine), noise(3, FEATURES), noise(3)
-    arguments = coarse, coarse[:, :0], weights, readout[:0]
-    yield Sample(confidence_layer, arguments, 1e-4)
-    yield Sample(confidence_layer, (fine, confidence_layer("torch", *arguments), weights / 2, readout), 1e-4)
+    layer = coarse, coarse[:, :0], weights, readout[:0]
+    yield Sample(confidence_layer, layer, 1e-4)
+    yield Sample(confidence_layer, (fine, confidence_layer("torch", *layer), weights / 2, readout), 1e-4)
