@@ -49,8 +49,5 @@ class Arena:
             return tree
         if isinstance(tree, ndarray):
             return ndarray(tree.shape, tree.dtype, self._memory, offset, tree.strides)
-        return (
-            torch.from_numpy(self._memory)
-            .view(tree.dtype)
-            .as_strided(tree.shape, tree.stride(), offset // tree.itemsize)
-        )
+        whole = torch.from_numpy(self._memory)
+        return whole.view(tree.dtype).as_strided(tree.shape, tree.stride(), offset // tree.itemsize)
