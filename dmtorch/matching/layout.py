@@ -113,10 +113,14 @@ def plan_layout(
     return Layout(levels, usable, tile_origins, tile_patches, tile_rows=tile_rows)
 
 
-@planned
 def no_shifts(batch: int, rows: int, columns: int, device: torch.device) -> Tensor:
     """The `Windows.shifts` of tiles that search around their own place."""
-    return torch.zeros(batch, 1, rows, columns, 2, dtype=torch.int32, device=device)
+    return _zero_shifts(rows, columns, device).expand(batch, -1, -1, -1, -1)
+
+
+@planned
+def _zero_shifts(rows: int, columns: int, device: torch.device) -> Tensor:
+    return torch.zeros(1, 1, rows, columns, 2, dtype=torch.int32, device=device)
 
 
 @planned

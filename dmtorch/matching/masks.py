@@ -6,7 +6,6 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from dmtorch._internal.plans import planned
 from dmtorch.ops.image.halve.definition import halve
 from dmtorch.ops.image.nearest_usable.definition import nearest_usable
 from dmtorch.ops.pyramid.packing.definition import CELL
@@ -42,15 +41,10 @@ class MaskedImage:
     def usable_positions(self) -> Tensor:
         """(B, H + 1, W + 1) bool, True for pixel corners that touch no masked pixel."""
         if self.mask is None:
-            return _all_usable(self.pixels.shape[0], self.size[0] + 1, self.size[1] + 1, self.pixels.device)
+            return self.pixels.new_ones(self.pixels.shape[0], self.size[0] + 1, self.size[1] + 1, dtype=torch.bool)
         mask = F.pad(self.mask[:, 0], (1, 1, 1, 1), value=True)
         rows = mask[:, 1:] & mask[:, :-1]
         return rows[..., 1:] & rows[..., :-1]
-
-
-@planned
-def _all_usable(batch: int, height: int, width: int, device: torch.device) -> Tensor:
-    return torch.ones(batch, height, width, dtype=torch.bool, device=device)
 
 
 def shrink_mask(mask: Tensor | None, halvings: int) -> Tensor | None:

@@ -56,7 +56,8 @@ def with_shared_motion(backend: str, patches: Patches, usable: Tensor, shifts: T
 def _whole_maps(backend: str, vectors: Tensor, dense: Tensor, usable: Tensor) -> Tensor:
     """The maps (B, N, h, w) over the whole target of N times 2x2 patches, whose `vectors` (B, 4 N, R) come in turn."""
     table = fixed_table(POWER, vectors.device)
-    children, rows, links = _families(vectors.shape[0], vectors.shape[1] // 4, vectors.device)
+    tables = _families(vectors.shape[1] // 4, vectors.device)
+    children, rows, links = (part.expand(vectors.shape[0], *part.shape) for part in tables)
     maps = correlate(backend, vectors, dense, usable, None, None, table, *dense.shape[2:])
     return aggregate(backend, maps, children, links, rows, table, *maps.shape[2:], 2)
 
@@ -96,12 +97,8 @@ def _probes(grid: tuple[int, int], device: torch.device) -> tuple[Tensor, Tensor
 
 
 @planned
-def _families(batch: int, count: int, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
+def _families(count: int, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
     """For `count` parents whose children come in turn: the `Level.rows` of both, and the parents' links."""
     children, rows = (torch.arange(n, dtype=torch.int32, device=device) for n in (4 * count, count))
     fields = children, (children & 2) - 1, 2 * (children & 1) - 1, torch.full_like(children, TOTAL_WEIGHT // 4)
-    return (
-        children.repeat(batch, 1),
-        rows.repeat(batch, 1),
-        torch.stack(fields, dim=1).view(count, 4, 4).repeat(batch, 1, 1, 1),
-    )
+    return children, rows, torch.stack(fields, dim=1).view(count, 4, 4)

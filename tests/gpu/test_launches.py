@@ -10,13 +10,13 @@ from dmtorch.ops.samples import samples
 # The call, whether it is the backward pass, its launches for one pair and for eight, and its gigabytes a pair.
 # Each is within 3% of what is counted, so that whatever adds to a call has to be weighed.
 BUDGETS = [
-    ("matching", False, (113, 113), 0.63),
-    ("exhaustive", False, (32, 32), 2.2),
-    ("guided", False, (55, 55), 0.43),
-    ("realtime", False, (116, 116), 0.3),
-    ("fast", False, (185, 185), 1.27),
-    ("accurate", False, (490, 490), 3.48),
-    ("default", False, (1365, 1525), 8.29),
+    ("matching", False, (115, 119), 0.63),
+    ("exhaustive", False, (33, 34), 2.2),
+    ("guided", False, (57, 61), 0.43),
+    ("realtime", False, (118, 119), 0.3),
+    ("fast", False, (187, 191), 1.27),
+    ("accurate", False, (497, 507), 3.48),
+    ("default", False, (1367, 1531), 8.29),
     ("fast", True, (496, 496), 4.83),
     ("default", True, (4647, 5127), 50.13),
 ]
