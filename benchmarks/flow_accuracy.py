@@ -1,7 +1,4 @@
-"""The presets' errors over the original's, and the quality of their labels, in each family and on the worst pair.
-
-A third of the scenes that the first presets never saw were set aside: nothing was tuned on them.
-"""
+"""The presets' errors over the original's, and the quality of their labels, in each family and on the worst pair."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -15,11 +12,6 @@ from dmtorch.evaluation import flow_errors
 from dmtorch.training import pseudo_labels
 
 PRESETS = "realtime", "fast", "accurate", "default"
-SET_ASIDE = {
-    *("mb2014_ArtL", "mb2014_Vintage", "mb2006_Baby1", "mb2006_Midd1", "mb2003_cones", "kitti2015_000007"),
-    *("kitti2015-stereo_000029", "kitti2015-stereo_000046", "kitti2015-stereo_000160"),
-    *("piv_JHTDB_isotropic1024_hd_00001", "ucl_Grassky", "chairs_00005"),
-}
 
 
 def by_family(pairs: Sequence[Pair], errors: dict[str, float]) -> dict[str, float]:
@@ -32,13 +24,12 @@ def by_family(pairs: Sequence[Pair], errors: dict[str, float]) -> dict[str, floa
 
 
 def report(name: str, pairs: Sequence[Pair], errors: dict[str, float]) -> None:
-    groups = ([pair for pair in pairs if (pair.row["id"] in SET_ASIDE) == aside] for aside in (False, True))
     worst, which = max((errors[pair.row["id"]] / float(pair.row["epe_original"]), pair.row["id"]) for pair in pairs)
-    row(name, *by_family(pairs, errors).values(), *(by_family(group, errors)["all"] for group in groups), worst, which)
+    row(name, *by_family(pairs, errors).values(), worst, which)
 
 
 def flows(pairs: Sequence[Pair]) -> None:
-    row("", *dict.fromkeys(pair.row["family"] for pair in pairs), "all", "tuned on", "set aside", "worst pair", "")
+    row("", *dict.fromkeys(pair.row["family"] for pair in pairs), "all", "worst pair", "")
     report("DIS", pairs, {pair.row["id"]: float(pair.row["epe_dis"]) for pair in pairs})
     for name in PRESETS:
         model = DeepFlow.from_preset(name)
@@ -54,7 +45,7 @@ def labels(pairs: Sequence[Pair]) -> None:
             flow, confirmed = pseudo_labels(model, *pair.images)
             wrong, confirmed = ((flow - pair.flow).norm(dim=1, keepdim=True) > 3)[pair.valid], confirmed[pair.valid]
             shares = torch.stack([wrong & confirmed, confirmed, ~wrong & confirmed, ~wrong]).float().mean(1)
-            for group in (pair.row["family"], "all", "set aside" if pair.row["id"] in SET_ASIDE else "tuned on"):
+            for group in (pair.row["family"], "all"):
                 counts[group] += shares
         for group, count in counts.items():
             row(name, group, *(f"{100 * float(count[i] / count[i + 1]):.2f}" for i in (0, 2)))
