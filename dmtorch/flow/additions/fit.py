@@ -30,7 +30,7 @@ from dmtorch.ops.image.resize.definition import resize, smooth
 
 # The radii of an opening and a closing of both frames, which remove small bright and small dark things.
 _RANKS = (0, 0), (3, 0), (0, 3), (1, 1)
-_RIVAL = 0.8, 0.8  # The last of those is for single pixels, and has to beat this blur of both frames.
+_RIVAL = 0.8, 0.8  # Every filter has to beat this blur of both frames, which only lessens noise.
 _BLURS = (1.6, 1.6), (2.7, 2.7), (0.7, 3.0), (3.0, 0.7)  # Deviations along y and x, for either frame alone.
 _OUTLINE_RADII, _OUTLINE_SURROUND, _OUTLINE_SOFTNESS = (-1, 2, -3), 1.4, 0.03
 _LEAST_SITES = 8  # With fewer, no choice would be clear enough.

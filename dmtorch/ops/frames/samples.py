@@ -46,7 +46,7 @@ def frame_samples(generator: torch.Generator, height: int, width: int) -> Iterat
 
     trust, ranked, blurred = uniform(60), uniform(4, 60) / 3, uniform(3, 60) / 3
     ranked[0, 2] *= 3
-    blurred[1, ::2] *= torch.tensor([[3], [2]])
+    blurred[1, ::2] *= torch.tensor([[1.5], [3]])
     banks = torch.arange(24).int().view(3, 1, 8), torch.arange(12.0).view(1, 6, 2)
     yield Sample(choose_filter, (trust, ranked, blurred, *banks), 0)
     tones = uniform(1, 2, 60, TONES)

@@ -5,10 +5,10 @@ import triton.language as tl
 from torch import Tensor
 
 from dmtorch.ops.backends.cuda.launch import kernel, launch, program
-from dmtorch.ops.frames.choose_filter.definition import FEW, FLOOR, MARGIN, empty_choice
+from dmtorch.ops.frames.choose_filter.definition import FEW, FLOOR, MARGIN, OVER_NOISE, empty_choice
 from dmtorch.ops.frames.find_sites.definition import MAX_SITES
 
-_FEW, _FLOOR, _MARGIN = map(tl.constexpr, (FEW, FLOOR, MARGIN))
+_FEW, _FLOOR, _MARGIN, _OVER_NOISE = map(tl.constexpr, (FEW, FLOOR, MARGIN, OVER_NOISE))
 _SITES = tl.constexpr(triton.next_power_of_2(MAX_SITES**2))
 
 
@@ -31,11 +31,13 @@ def _choose_filter(
     weight = tl.load(trust + b * sites + site, mask=site < sites, other=0)
     weight /= tl.sum(weight) + _FEW
     plain = tl.sum(weight * tl.load(ranked + b * ranks * sites + site, mask=site < sites, other=0))
+    slight = _score(ranked, blurred, weight, ranks, ranks, blurs, sites)
     best, chosen = plain * 0, ranks * 0
     for v in range(1, ranks + blurs):
         score = _score(ranked, blurred, weight, v, ranks, blurs, sites)
         rival = tl.maximum(_score(ranked, blurred, weight, (v - 1 ^ 1) + 1, ranks, blurs, sites), plain)
-        is_better = ((score - rival) / (plain + _FLOOR) > _MARGIN) & (v != ranks) & (score > best)
+        is_better = ((score - rival) / (plain + _FLOOR) > _MARGIN) & (score > best)
+        is_better &= (score - slight) / (plain + _FLOOR) > _OVER_NOISE
         best, chosen = tl.where(is_better, score, best), tl.where(is_better, v, chosen)
 
     side = tl.arange(0, 2)
