@@ -25,15 +25,16 @@ _FILL_CELLS, _WIDER = (64, 8), 1e-3  # Sides of the cells that fill unknown pixe
 
 _NEAR, _WIDE, _PAIR = 1, 8, None  # How many cells around it speak for a cell.
 _SAVING = {_NEAR: 41.0, _WIDE: 33.0, _PAIR: 51.0}  # The weights of a rival flow's saving,
+_APART = {_NEAR: 2.5, _WIDE: -2.5, _PAIR: -3.8}  # of the share of it that moves differently,
 _SAVING_APART = 19.0  # and in each window, of its saving for each pixel that moves differently.
-_KEEP, _HEAD_START = 1.3, 0.8  # Of `init` before its improvement, and of that before the flow from the matches.
+_KEEP, _HEAD_START = 1.3, 0.5  # Of `init` before its improvement, and of that before the flow from the matches.
 _TRUSTED = 18.0  # The further head start of an exact `init`, which keeps it in blur and at hidden pixels.
 _EXACT = 0.0075  # An `init` is exact if the solver lowers its mean cost by less than this.
-_ROUGH = 0.14  # If it does by more than this, its few levels have not finished, and the excess counts against it.
+_ROUGH = 0.11  # If it does by more than this, its few levels have not finished, and the excess counts against it.
 _LUCK = 0.1  # The most that a flow may gain by hiding its bad pixels, as noise does.
 _REFUTED = -0.3, -0.18  # A region has none of that trust at the first of these savings, and all at the second.
 _IN_VIEW = 0.25, 0.5  # Likewise a pair, by how much of it `init` keeps in view beside the matches.
-_DISAGREEING, _OUTSIDE = 3.8, 1.1  # Against it: the share of the pair that differs, and that of the region out of view.
+_OUTSIDE = 1.1  # Against a rival, where the other flow leaves the view. Planes extrapolate better than networks do.
 _UNKNOWN, _STALE = 4.0, 1.5  # Against a value that was filled in, and against a flow that may be another pair's.
 _STEPS = 16  # A share moves in steps, so it reaches 0 and 1, and has no gradient.
 
@@ -125,11 +126,11 @@ def _planes(backend: str, image0: Tensor, flow: Tensor) -> Tensor:
 
 def _evidence(backend: str, rival: Comparison) -> Tensor:
     """(B, 1, h, w): the log odds that the images give a `rival` flow in each cell."""
-    odds = -_DISAGREEING * around(backend, rival.apart, _PAIR) - _OUTSIDE * around(backend, rival.outside, _NEAR)
+    odds = -_OUTSIDE * around(backend, rival.outside, _NEAR)
     planes = torch.cat([rival.saving, rival.apart, rival.saving_apart], dim=1)
     for reach, weight in _SAVING.items():
         saving, apart, saving_apart = around(backend, planes, reach).split(1, dim=1)
-        odds = odds + weight * saving + _SAVING_APART * saving_apart / (apart + 0.05)
+        odds = odds + weight * saving + _APART[reach] * apart + _SAVING_APART * saving_apart / (apart + 0.05)
     return odds
 
 
