@@ -142,7 +142,7 @@ def test_the_flow_back_starts_from_the_same_matches_but_can_contradict_them(text
 
 def test_a_small_thing_that_moves_far_gets_labels(texture, shifted):
     flow, valid = pseudo_labels(DeepFlow.from_preset("fast"), *ball(texture, shifted, 16, (30, -12)))
-    inside = torch.hypot(X - 70, Y - 80) < 16
+    inside = torch.hypot(X - 70, Y - 80) <= 15.5  # Beyond it, a pixel blends the ball with the ground.
     assert valid[0, 0, inside].float().mean() > 0.5
     assert (flow[0, :, inside & valid[0, 0]].T - torch.tensor([30, -12])).norm(dim=1).max() < 3
 
