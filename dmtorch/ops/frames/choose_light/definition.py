@@ -52,7 +52,7 @@ def empty_light(trust: Tensor, tones: Tensor, *others: Tensor) -> tuple[Tensor, 
     return trust.new_empty(frames, 1, 2), trust.new_empty(frames), trust.new_empty(frames, tones.shape[2], KNOTS)
 
 
-@operator(empty_light, kernels=("triton",))
+@operator(empty_light)
 def choose_light(
     trust: Tensor, tones: Tensor, ranked: Tensor, darkest: Tensor, brightest: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:

@@ -113,7 +113,7 @@ def lay_out(shifts: Tensor, grid: list[int], target: list[int], depth: int, radi
     arrays, below = tuple(map(array, outputs)), 0
     for section, place in enumerate(section_places(grid, depth, layers)):
         work = partial(_lay_out, *inputs, place, below, section, section == 1 and radius is not None, arrays)
-        parallel(work, batch * layers * place[2], 16384 // place[3] + 1)
+        parallel(work, batch * layers * place[2], 1024 // place[3] + 1)
         below = place[0]
     return outputs
 
