@@ -9,12 +9,18 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable
 from pathlib import Path
 
 import torch
 from checkout import HERE, environment_of
 
 PRESETS = "fast", "default"
+
+
+def at_zero(method: Callable[..., torch.Tensor]) -> Callable[..., torch.Tensor]:
+    """`method`, with zeros for its index."""
+    return lambda tensor, axis, index, *rest: method(tensor, axis, index.new_zeros(()).expand_as(index), *rest)
 
 
 def serve(folder: str) -> None:
@@ -27,10 +33,12 @@ def serve(folder: str) -> None:
     counts, images = driver.install(folder), torch.randint(256, (2, 1, 3, 436, 1024), dtype=torch.uint8)
     torch.set_num_threads(1)
     # Rows that no kernel has written must still be indices, if a checkout gathers with them.
-    gather = torch.Tensor.gather
-    torch.Tensor.gather = lambda tensor, axis, index: gather(
-        tensor, axis, torch.zeros((), dtype=torch.long).expand_as(index)
-    )
+    for name in ("gather", "scatter", "scatter_reduce"):
+        setattr(torch.Tensor, name, at_zero(getattr(torch.Tensor, name)))
+    # As on a GPU, no step may read a value to check it or to skip work.
+    for name, module in list(sys.modules.items()):
+        if name.startswith(("dmtorch.flow.", "dmtorch.matching.")) and hasattr(module, "has_values"):
+            module.has_values = lambda tensor: False
     models = {name: DeepFlow.from_preset(name, backend="triton") for name in PRESETS}
     for line in sys.stdin:
         start = time.perf_counter()
