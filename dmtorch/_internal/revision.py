@@ -2,4 +2,4 @@
 
 # Raise it whenever matches, flow or confidence change for the same images and options. `tests/test_revision.py` fails
 # until then, and `python tests/test_revision.py` records the new results.
-REVISION = 4
+REVISION = 5
