@@ -37,8 +37,8 @@ def serve(folder: str) -> None:
         setattr(torch.Tensor, name, at_zero(getattr(torch.Tensor, name)))
     # As on a GPU, no step may read a value to check it or to skip work.
     for name, module in list(sys.modules.items()):
-        if name.startswith(("dmtorch.flow.", "dmtorch.matching.")) and hasattr(module, "has_values"):
-            module.has_values = lambda tensor: False
+        if name.startswith(("dmtorch.flow.", "dmtorch.matching.")) and hasattr(module, "is_at_hand"):
+            module.is_at_hand = lambda tensor: False
     models = {name: DeepFlow.from_preset(name, backend="triton") for name in PRESETS}
     for line in sys.stdin:
         start = time.perf_counter()

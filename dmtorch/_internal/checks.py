@@ -135,6 +135,11 @@ def has_values(tensor: Tensor) -> bool:
     return not (torch.compiler.is_compiling() or tensor.is_meta or is_fake(tensor))
 
 
+def is_at_hand(tensor: Tensor) -> bool:
+    """Whether its values can be read without waiting for a device."""
+    return tensor.is_cpu and has_values(tensor)
+
+
 def channels_come_last(shape: Sequence[int]) -> bool:
     """Whether a `shape` that should be (C, H, W) is far more likely (H, W, C): its last axis is much the shortest."""
     channels, height, width = shape

@@ -8,7 +8,7 @@ from importlib.resources import files
 import torch
 from torch import Tensor
 
-from dmtorch._internal.checks import SLACK, as_float, check_both_flows, check_mask, choice, has_values, kind_of
+from dmtorch._internal.checks import SLACK, as_float, check_both_flows, check_mask, choice, is_at_hand, kind_of
 from dmtorch._internal.plans import planned
 from dmtorch._internal.ranges import InputRange, check_input_range, rescaled, widened
 from dmtorch._internal.transforms import takes_tv_tensors
@@ -156,7 +156,7 @@ def _check_input(image0: Tensor, image1: Tensor, forward: Tensor, backward: Tens
 def _check_range(input_range: InputRange, **images: Tensor) -> None:
     """The network reads contrast on a 0 to 1 scale. Only on the CPU can that be checked without waiting."""
     for name, image in images.items():
-        if image.is_cpu and has_values(image) and image.numel():
+        if is_at_hand(image) and image.numel():
             low, high = map(float, image.nan_to_num(0.5, 0.5, 0.5).aminmax())
             if low < -SLACK or high > 1 + SLACK:
                 if input_range is not None:

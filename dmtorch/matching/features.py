@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from dmtorch._internal.checks import as_float, check_image, check_mask, has_values
+from dmtorch._internal.checks import as_float, check_image, check_mask, is_at_hand
 from dmtorch._internal.options import has_own_forward, is_stock
 from dmtorch._internal.ranges import InputRange, rescaled, widened
 from dmtorch._internal.transforms import takes_tv_tensors, untracked
@@ -144,7 +144,7 @@ def _are_better_together(matcher: Any, first: DescribedFrame, second: DescribedF
 def _are_consecutive(first: DescribedFrame, second: DescribedFrame, downscale: int) -> bool:
     """Whether the images were given as `frames[:-1]` and `frames[1:]`, and are worth describing together."""
     image0, image1 = first.image, second.image
-    if not image0.is_cpu or not has_values(image0) or first.mask is not None or second.mask is not None:
+    if not is_at_hand(image0) or first.mask is not None or second.mask is not None:
         return False
     if len(image0) < 2 or is_repeated(image0) or image0.requires_grad or image1.requires_grad:
         return False
@@ -168,6 +168,6 @@ def _checked(features: Any, images: Tensor) -> tuple[Tensor, int]:
         )
     # In half precision an overflow is routine, and shows in the scores.
     may_overflow = features.dtype == torch.float16 or torch.is_autocast_enabled("cpu")
-    if features.is_cpu and has_values(features) and not may_overflow and not features.detach().float().sum().isfinite():
+    if is_at_hand(features) and not may_overflow and not features.detach().float().sum().isfinite():
         raise ValueError("descriptor must return finite features, but they hold NaN or infinity")
     return features[..., : height >> halvings, : width >> halvings].float().contiguous(), halvings

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from dmtorch._internal.checks import has_values, image_size, whole
+from dmtorch._internal.checks import image_size, is_at_hand, whole
 from dmtorch._internal.private.of_torch import collate_functions
 
 _FIELDS = ("keypoints0", "keypoints1", "scores", "valid", "scales", "angles")
@@ -130,7 +130,7 @@ def check_matches_for(matches: Matches, image: Tensor) -> None:
         raise ValueError(f"matches must have the images' batch size, {len(image)}, got {len(matches)}")
     if matches.valid.device != image.device:
         raise ValueError(f"matches must be on the images' device, {image.device}, got {matches.valid.device}")
-    if image.is_cpu and has_values(image):
+    if is_at_hand(image):
         finite = matches.keypoints0.isfinite().all(2) & matches.keypoints1.isfinite().all(2)
         if not (finite | ~matches.valid).all():
             raise ValueError("valid matches must be finite, but these hold NaN or infinity")

@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from dmtorch._internal.checks import has_values
+from dmtorch._internal.checks import is_at_hand
 from dmtorch.matching.correspondences import PatchMatches, best_matches
 from dmtorch.matching.layout import MAX_LEVELS, Layout, Level, plan_layout
 from dmtorch.matching.masks import MaskedImage
@@ -82,7 +82,7 @@ def _pack_maps(pooling: nn.Module, maps: Sequence[Tensor]) -> tuple[list[Tensor]
     That is 1, unless a stage gives more. An entry holds the similarity at the position to which `pooling` moves.
     """
     ceiling = torch.stack([level.amax((1, 2, 3)).float() for level in maps]).amax(0).clamp(min=1)
-    if ceiling.is_cpu and has_values(ceiling) and not ceiling.isfinite().all():
+    if is_at_hand(ceiling) and not ceiling.isfinite().all():
         raise ValueError("pyramid must return finite maps, but they hold NaN or infinity")
     scale, packed = ceiling[:, None, None, None], []
     for level in maps[:-1]:

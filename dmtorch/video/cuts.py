@@ -4,7 +4,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from dmtorch._internal.checks import as_float, has_values
+from dmtorch._internal.checks import as_float, is_at_hand
 from dmtorch.flow import warp
 from dmtorch.flow.reliability import THRESHOLD
 
@@ -37,7 +37,7 @@ def is_cut(
     if masks := [mask for mask in (mask0, mask1) if mask is not None]:
         needed = CUT_SHARE * _mean(masks[0]).minimum(_mean(masks[-1]))
     is_unconfirmed = _mean(chance > THRESHOLD) < needed
-    if chance.is_cpu and has_values(chance) and not is_unconfirmed.any():  # On a device, asking would mean waiting.
+    if is_at_hand(chance) and not is_unconfirmed.any():  # On a device, asking would mean waiting.
         return is_unconfirmed
     own, other = _aligned(image0, image1, forward)
     lights = _mean(own) + _DARK, _mean(other) + _DARK

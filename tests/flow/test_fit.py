@@ -69,7 +69,7 @@ def test_damage_does_less_harm(motorcycle, damage):
 
 @pytest.mark.parametrize("convert", [as_bytes, list, lambda images: [image.double() for image in images]])
 def test_a_clean_pair_keeps_its_bits_even_where_no_step_is_skipped(spoiled, monkeypatch, convert):
-    monkeypatch.setattr(fit, "_is_at_hand", lambda _: False)
+    monkeypatch.setattr(fit, "is_at_hand", lambda _: False)
     images = convert(spoiled())
     assert all(map(torch.equal, pixels(images), images))
 

@@ -66,7 +66,7 @@ def test_opcheck(shifted, monkeypatch):
             prepared(image0), prepared(image1), matches.detach(), matcher=dmtorch.DeepMatching()
         )
         (guide.start.sum() + guide.base.sum()).backward()
-        monkeypatch.setattr("dmtorch.flow.additions.fit._is_at_hand", lambda _: False)  # As on a GPU.
+        monkeypatch.setattr("dmtorch.flow.additions.fit.is_at_hand", lambda _: False)  # As on a GPU.
         larger = (prepared(image.requires_grad_()) for image in shifted(88, 136, 2, 0))
         fitted("numba", *larger)[0].pixels.sum().backward()
         dmtorch.flow.confidence(image0, image1, flow, -flow)

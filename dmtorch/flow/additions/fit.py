@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from dmtorch._internal.checks import as_float, has_values
+from dmtorch._internal.checks import as_float, is_at_hand
 from dmtorch._internal.plans import planned
 from dmtorch._internal.runs import Cost, Runs
 from dmtorch._internal.transforms import is_tracked, untracked
@@ -55,7 +55,7 @@ def fitted(backend: str, first: DescribedFrame, second: DescribedFrame, in_runs:
     images = alike(first.pixels, second.pixels)
     with no_autocast(first.image.device):
         results = (in_runs or Runs())(partial(_fitted_pixels, backend), *images)
-    if _is_at_hand(first.image) and all(a is b or torch.equal(a, b) for a, b in zip(results, images, strict=True)):
+    if is_at_hand(first.image) and all(a is b or torch.equal(a, b) for a, b in zip(results, images, strict=True)):
         return first, second  # Their features still hold.
     first, second = (
         DescribedFrame(f.image, f.mask, scaled=new) for f, new in zip((first, second), results, strict=True)
@@ -108,13 +108,9 @@ def _outlines(backend: str, halves: Tensor) -> Tensor:
     return relight(backend, planes, soften(backend, planes, surround), softness, lifts).view(-1, 4, *size)
 
 
-def _is_at_hand(tensor: Tensor) -> bool:
-    """Whether its values can be read without waiting for a device. Steps that change nothing are then skipped."""
-    return tensor.is_cpu and has_values(tensor)
-
-
 def _is_idle(*settings: Tensor) -> bool:
-    return _is_at_hand(settings[0]) and not any(setting.any() for setting in settings)
+    """Whether they are known to change nothing, so that their steps can be skipped."""
+    return is_at_hand(settings[0]) and not any(setting.any() for setting in settings)
 
 
 def _count_sites(frame: DescribedFrame) -> int:

@@ -10,7 +10,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from dmtorch._internal.checks import check_flow, has_values
+from dmtorch._internal.checks import check_flow, is_at_hand
 from dmtorch._internal.transforms import untracked
 from dmtorch.flow.additions.geodesic import Cells
 from dmtorch.flow.additions.planes import PLANE_STRIDE, planar_motion, scaled_by_fit
@@ -156,7 +156,7 @@ def _is_known(init: Tensor) -> Tensor:
 def _filled(init: Tensor) -> Tensor:
     """`init`, with the mean of the known pixels around in place of each value that cannot be a motion."""
     known = _is_known(init)
-    if init.is_cpu and has_values(init) and known.all():
+    if is_at_hand(init) and known.all():
         return init
     sums = torch.cat([init.where(known, 0), known.to(init.dtype)], dim=1)
     total = sums.mean((2, 3), keepdim=True) * _WIDER

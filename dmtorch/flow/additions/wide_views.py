@@ -11,7 +11,7 @@ from functools import partial
 import torch
 from torch import Tensor, nn
 
-from dmtorch._internal.checks import as_float, has_values
+from dmtorch._internal.checks import as_float, is_at_hand
 from dmtorch.flow.additions.homography import Homography, leading_homography
 from dmtorch.flow.additions.initial import known_at_full_size
 from dmtorch.flow.additions.rivals import where_far_better
@@ -56,7 +56,7 @@ def straightened_flow(
         apart = (left.keypoints1 - left.keypoints0).square().sum(2) > (_OTHER * max(first.size)) ** 2
         further = leading_homography(left[apart], first.size, _STRONG)
     flow = solved(matches, view)
-    if flow.is_cpu and has_values(flow) and not further.acts.any():
+    if is_at_hand(flow) and not further.acts.any():
         return flow
     rival = solved(matches[apart], Homography((view.matrix[..., None] * further.matrix[:, None]).sum(2), first.size))
     return flow.lerp(rival, where_far_better(backend, first, second, flow, rival) * further.acts)
